@@ -1,0 +1,75 @@
+//! The Diameter EAP application (RFC 4072): EAP packets between a NAS and a server, and the key at the end.
+
+use super::session::{Address, Terms};
+use crate::diameter::node::{Node, Request};
+use crate::diameter::{Application, Builder, Command, Message, ResultCode, avp};
+use crate::eap::authenticator::Authenticated;
+use crate::refusal::{Reason, Refusal};
+use crate::secret::Secret;
+
+/// The values of Auth-Request-Type (RFC 6733 §8.7).
+pub const AUTHENTICATE_ONLY: u32 = 1;
+pub const AUTHORIZE_ONLY: u32 = 2;
+const AUTHORIZE_AUTHENTICATE: u32 = 3;
+
+/// RFC 3748 §7.10.
+const LEAST_MSK: usize = 64;
+
+/// DER.
+pub fn request<T>(node: &Node<T>, address: &Address<'_>, packet: &[u8]) -> Builder {
+    let request = address.request(node, Command::DIAMETER_EAP);
+    request.number(avp::AUTH_REQUEST_TYPE, AUTHORIZE_AUTHENTICATE).bytes(avp::EAP_PAYLOAD, packet)
+}
+
+/// Begins a DEA.
+pub fn answer<T>(node: &Node<T>, request: &Request, code: ResultCode) -> Builder {
+    node.answer(request, code)
+        .number(avp::AUTH_APPLICATION_ID, Application::EAP.0)
+        .numbers(avp::AUTH_REQUEST_TYPE, request.message.number(avp::AUTH_REQUEST_TYPE))
+}
+
+/// Adds to a DEA who was authenticated, how, and the key. The key's name goes only to a NAS that asked (§4.1.4).
+pub fn add_success(answer: Builder, request: &Message, who: &Authenticated) -> Builder {
+    let named = who.keys.as_ref().filter(|_| request.get(avp::EAP_KEY_NAME).is_some());
+    answer
+        .bytes(avp::USER_NAME, &who.name)
+        .each(avp::EAP_MASTER_SESSION_KEY, who.keys.as_ref().map(|keys| keys.msk.expose()))
+        .each(avp::EAP_KEY_NAME, named.map(|keys| &keys.session_id))
+        .bytes(avp::ACCOUNTING_EAP_AUTH_METHOD, u64::from(who.method.0).to_be_bytes())
+}
+
+/// What a DEA means to the NAS. The Result-Code alone decides, whatever the EAP packet says (§2.8.2).
+#[derive(Debug)]
+pub enum Outcome<'a> {
+    /// The next request for the peer, or the last one again.
+    Continue(&'a [u8]),
+    Accept {
+        packet: Option<&'a [u8]>,
+        msk: Option<Secret>,
+        terms: Terms,
+    },
+    Reject {
+        packet: Option<&'a [u8]>,
+        refusal: Refusal,
+    },
+}
+
+impl<'a> Outcome<'a> {
+    pub fn of(answer: &'a Message) -> Self {
+        let packet = answer.data(avp::EAP_PAYLOAD);
+        let unusable = |text: &str| Self::Reject { packet: None, refusal: Reason::InvalidMessage.because(text) };
+        match answer.result() {
+            Some(ResultCode::MULTI_ROUND_AUTH) => match packet.or(answer.data(avp::EAP_REISSUED_PAYLOAD)) {
+                Some(packet) => Self::Continue(packet),
+                None => unusable("the server asked for another round, and sent no EAP packet"),
+            },
+            Some(code) if code.is_success() => match answer.data(avp::EAP_MASTER_SESSION_KEY) {
+                Some(msk) if msk.len() < LEAST_MSK => {
+                    unusable("the server's EAP-Master-Session-Key is shorter than 64 bytes")
+                }
+                msk => Self::Accept { packet, msk: msk.map(Secret::new), terms: Terms::read(answer) },
+            },
+            _ => Self::Reject { packet, refusal: answer.refusal() },
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! Diameter applications: what their messages hold, apart from how they are routed.
+
+pub mod eap;
+pub mod session;

@@ -1,0 +1,257 @@
+//! Diameter messages and AVPs (RFC 6733 §3, §4): views that borrow from the received bytes.
+
+use std::fmt;
+use std::ops::BitOr;
+
+use bytes::Bytes;
+
+use super::{Application, Command, ResultCode, avp};
+use crate::wire::{Reader, padding};
+
+/// The length of the message header.
+pub const HEADER: usize = 20;
+/// The longest message that is read.
+pub const MAX_MESSAGE: usize = 1 << 20;
+pub(super) const VERSION: u8 = 1;
+
+/// The flags of the message header.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flags(pub u8);
+
+impl Flags {
+    pub const NONE: Self = Self(0);
+    pub const REQUEST: Self = Self(0x80);
+    pub const PROXIABLE: Self = Self(0x40);
+    pub const ERROR: Self = Self(0x20);
+    pub const RETRANSMITTED: Self = Self(0x10);
+    /// Each flag with its letter in the RFC.
+    pub const LETTERS: [(Self, &str); 4] =
+        [(Self::REQUEST, "R"), (Self::PROXIABLE, "P"), (Self::ERROR, "E"), (Self::RETRANSMITTED, "T")];
+
+    pub fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+}
+
+impl BitOr for Flags {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+/// The message header, less its version and length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    pub flags: Flags,
+    pub command: Command,
+    pub application: Application,
+    pub hop_by_hop: u32,
+    pub end_to_end: u32,
+}
+
+impl Header {
+    pub fn is_request(&self) -> bool {
+        self.flags.has(Flags::REQUEST)
+    }
+
+    /// The header of the answer to this request (RFC 6733 §6.2).
+    pub fn answer(&self) -> Self {
+        Self { flags: Flags(self.flags.0 & Flags::PROXIABLE.0), ..*self }
+    }
+}
+
+/// What identifies an AVP: its code and its vendor, which is zero for the IETF.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct AvpId {
+    pub code: u32,
+    pub vendor: u32,
+}
+
+impl AvpId {
+    pub const fn standard(code: u32) -> Self {
+        Self { code, vendor: 0 }
+    }
+}
+
+impl fmt::Display for AvpId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "AVP-{}", self.code)?;
+        if self.vendor == 0 { Ok(()) } else { write!(f, ":{}", self.vendor) }
+    }
+}
+
+/// One AVP, borrowing its data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Avp<'a> {
+    pub id: AvpId,
+    pub flags: u8,
+    pub data: &'a [u8],
+}
+
+impl<'a> Avp<'a> {
+    pub const VENDOR: u8 = 0x80;
+    pub const MANDATORY: u8 = 0x40;
+    pub const PROTECTED: u8 = 0x20;
+
+    pub fn is_mandatory(&self) -> bool {
+        self.flags & Self::MANDATORY != 0
+    }
+
+    pub fn number(&self) -> Option<u32> {
+        self.data.try_into().ok().map(u32::from_be_bytes)
+    }
+
+    pub fn text(&self) -> Option<&'a str> {
+        str::from_utf8(self.data).ok()
+    }
+
+    /// The AVPs inside a grouped one.
+    pub fn members(&self) -> Avps<'a> {
+        Avps(Reader::new(self.data))
+    }
+
+    /// The length of the header of an AVP with these flags.
+    pub(super) fn header_length(flags: u8) -> usize {
+        if flags & Self::VENDOR != 0 { 12 } else { 8 }
+    }
+
+    pub(super) fn write(&self, out: &mut Vec<u8>) {
+        let length = (Self::header_length(self.flags) + self.data.len()) as u32;
+        out.extend_from_slice(&self.id.code.to_be_bytes());
+        out.extend_from_slice(&(u32::from(self.flags) << 24 | length & 0xff_ffff).to_be_bytes());
+        if self.flags & Self::VENDOR != 0 {
+            out.extend_from_slice(&self.id.vendor.to_be_bytes());
+        }
+        out.extend_from_slice(self.data);
+        out.extend_from_slice(&[0; 3][..padding(self.data.len())]);
+    }
+
+    fn read(reader: &mut Reader<'a>) -> Option<Self> {
+        let (code, flags, length) = (reader.u32()?, reader.u8()?, reader.u24()? as usize);
+        let vendor = if flags & Self::VENDOR != 0 { reader.u32()? } else { 0 };
+        let data = reader.take(length.checked_sub(Self::header_length(flags))?)?;
+        reader.skip_padding(length);
+        Some(Self { id: AvpId { code, vendor }, flags, data })
+    }
+}
+
+/// A run of AVPs. It stops before one whose length cannot be right.
+#[derive(Clone, Debug)]
+pub struct Avps<'a>(Reader<'a>);
+
+impl<'a> Avps<'a> {
+    pub fn get(mut self, id: AvpId) -> Option<Avp<'a>> {
+        self.find(|avp| avp.id == id)
+    }
+
+    /// What has not been read. After the last AVP, anything here is a broken one.
+    pub fn rest(&self) -> &'a [u8] {
+        self.0.rest()
+    }
+}
+
+impl<'a> Iterator for Avps<'a> {
+    type Item = Avp<'a>;
+
+    fn next(&mut self) -> Option<Avp<'a>> {
+        let mut reader = self.0.clone();
+        let avp = Avp::read(&mut reader)?;
+        self.0 = reader;
+        Some(avp)
+    }
+}
+
+/// Why a stream cannot be cut into messages. Nothing after this point can be trusted (RFC 6733 §2.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Unframed {
+    #[error("the other end speaks TLS, and this link does not")]
+    Tls,
+    #[error("a message claims {0} bytes, which is not from {HEADER} to {MAX_MESSAGE}; is the other end Diameter?")]
+    Length(usize),
+}
+
+/// The length of the message that a stream begins with, once four bytes are there.
+pub fn frame_length(stream: &[u8]) -> Result<Option<usize>, Unframed> {
+    match *stream {
+        [0x15 | 0x16, 3, 0..=4, _, ..] => Err(Unframed::Tls),
+        [_, high, middle, low, ..] => match u32::from_be_bytes([0, high, middle, low]) as usize {
+            length @ HEADER..=MAX_MESSAGE => Ok(Some(length)),
+            length => Err(Unframed::Length(length)),
+        },
+        _ => Ok(None),
+    }
+}
+
+/// A message with a whole header. Its AVPs are read when asked for, and checked by [`validate`](super::validate).
+#[derive(Clone, Debug)]
+pub struct Message {
+    pub header: Header,
+    bytes: Bytes,
+}
+
+impl Message {
+    pub fn parse(bytes: Bytes) -> Option<Self> {
+        let mut reader = Reader::new(bytes.get(4..)?);
+        let header = Header {
+            flags: Flags(reader.u8()?),
+            command: Command(reader.u24()?),
+            application: Application(reader.u32()?),
+            hop_by_hop: reader.u32()?,
+            end_to_end: reader.u32()?,
+        };
+        Some(Self { header, bytes })
+    }
+
+    pub(super) fn built(header: Header, bytes: Vec<u8>) -> Self {
+        Self { header, bytes: bytes.into() }
+    }
+
+    pub fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    pub fn avps(&self) -> Avps<'_> {
+        Avps(Reader::new(self.bytes.get(HEADER..).unwrap_or_default()))
+    }
+
+    pub fn all(&self, id: AvpId) -> impl Iterator<Item = Avp<'_>> {
+        self.avps().filter(move |avp| avp.id == id)
+    }
+
+    pub fn get(&self, id: AvpId) -> Option<Avp<'_>> {
+        self.avps().get(id)
+    }
+
+    pub fn data(&self, id: AvpId) -> Option<&[u8]> {
+        self.get(id).map(|avp| avp.data)
+    }
+
+    pub fn number(&self, id: AvpId) -> Option<u32> {
+        self.get(id)?.number()
+    }
+
+    pub fn text(&self, id: AvpId) -> Option<&str> {
+        self.get(id)?.text()
+    }
+
+    /// The Result-Code, or else the vendor's Experimental-Result-Code.
+    pub fn result(&self) -> Option<ResultCode> {
+        let experimental =
+            || self.get(avp::EXPERIMENTAL_RESULT)?.members().get(avp::EXPERIMENTAL_RESULT_CODE)?.number();
+        self.number(avp::RESULT_CODE).or_else(experimental).map(ResultCode)
+    }
+
+    /// Who answered what, with the answer's own words.
+    pub fn refusal(&self) -> crate::refusal::Refusal {
+        let host = self.text(avp::ORIGIN_HOST).unwrap_or("the peer");
+        let Some(code) = self.result() else {
+            return crate::refusal::Reason::InvalidMessage.because(format!("{host} answered with no Result-Code"));
+        };
+        let name = code.name().map(|name| format!(" {name}")).unwrap_or_default();
+        let words = self.text(avp::ERROR_MESSAGE).map(|words| format!(" ({words})")).unwrap_or_default();
+        code.reason().because(format!("{host} answered {}{name}{words}", code.0))
+    }
+}

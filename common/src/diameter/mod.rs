@@ -1,0 +1,30 @@
+//! The Diameter base protocol (RFC 6733, RFC 3539) and its applications.
+
+pub mod app;
+mod builder;
+mod capabilities;
+mod codes;
+pub mod dictionary;
+mod duplicates;
+mod explain;
+mod message;
+pub mod node;
+mod redirect;
+pub mod routing;
+mod validate;
+mod watchdog;
+
+pub use builder::Builder;
+pub use capabilities::Advertised;
+pub use codes::{Application, Command, DisconnectCause, ResultCode, avp};
+pub use dictionary::Dictionary;
+pub use explain::explain;
+pub use message::{Avp, AvpId, Avps, Flags, HEADER, Header, MAX_MESSAGE, Message, Unframed, frame_length};
+pub use redirect::RedirectUsage;
+pub use validate::{Fault, validate};
+pub use watchdog::Health;
+
+/// Diameter's registered port for TCP.
+pub const PORT: u16 = 3868;
+/// Diameter's registered port for TLS (RFC 6733 §11.4, with erratum 3997).
+pub const TLS_PORT: u16 = 5868;

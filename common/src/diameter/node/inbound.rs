@@ -1,0 +1,212 @@
+//! Requests that come in: served here, forwarded, redirected or refused (RFC 6733 §6.1, §6.2, §7).
+
+use std::time::Instant;
+
+use super::outbound::Owner;
+use super::{Event, Host, LinkId, MandatoryBit, Node, Notice, Output};
+use crate::diameter::duplicates::Fingerprint;
+use crate::diameter::routing::{Action, PeerRule, Route};
+use crate::diameter::validate::{check_frame, describe_disagreement};
+use crate::diameter::{Application, Builder, Fault, Flags, Header, Message, ResultCode, avp, redirect, validate};
+
+/// A request that awaits our answer.
+#[derive(Debug)]
+pub struct Request {
+    pub message: Message,
+    /// The peer that it came through.
+    pub via: Host,
+    pub(super) link: LinkId,
+    fingerprint: Option<Fingerprint>,
+}
+
+impl Request {
+    pub(super) fn new(message: Message, link: LinkId, via: Host) -> Self {
+        Self { message, via, link, fingerprint: None }
+    }
+}
+
+enum Disposition {
+    Serve,
+    Relay,
+    Proxy,
+    Redirect(Route),
+}
+
+impl<T> Node<T> {
+    /// Begins the answer to a request, up to its origin.
+    pub fn answer(&self, request: &Request, code: ResultCode) -> Builder {
+        self.answer_with(request, code, if code.is_protocol_error() { Flags::ERROR } else { Flags::NONE })
+    }
+
+    /// Sends an answer by the link that its request came on, and keeps it for duplicates.
+    pub fn reply(&mut self, now: Instant, request: Request, answer: Builder) {
+        let fingerprint = request.fingerprint;
+        let answer = self.send_answer(&request, answer);
+        fingerprint.into_iter().for_each(|fingerprint| self.duplicates.remember(now, fingerprint, &answer));
+    }
+
+    /// Answers with an error. A protocol error has the E bit and the generic grammar. Any other follows the command's
+    /// own, with what that needs copied from the request; if that cannot be, it too is generic (RFC 6733 §7.1.5).
+    pub fn refuse(&mut self, request: Request, fault: &Fault) {
+        let (message, dictionary) = (&request.message, &self.settings.dictionary);
+        let ours = [avp::RESULT_CODE, avp::ORIGIN_HOST, avp::ORIGIN_REALM];
+        let is_sound =
+            |avp: &crate::diameter::Avp<'_>| dictionary.avp(avp.id).is_some_and(|known| known.allows(avp.data));
+        let needed =
+            dictionary.form(&message.header.answer()).filter(|_| !fault.code.is_protocol_error()).and_then(|form| {
+                let required = form.grammar.rules.iter().filter(|rule| rule.least > 0 && !ours.contains(&rule.id));
+                required.map(|rule| message.get(rule.id).filter(is_sound)).collect::<Option<Vec<_>>>()
+            });
+        let answer = self.answer_with(&request, fault.code, if needed.is_some() { Flags::NONE } else { Flags::ERROR });
+        let copied = needed.into_iter().flatten().filter(|avp| avp.id != avp::SESSION_ID);
+        let answer = fault.report(copied.fold(answer, |answer, avp| answer.bytes(avp.id, avp.data)));
+        let command = dictionary.abbreviation(&message.header);
+        self.send_answer(&request, answer);
+        self.notice(Notice::Rejected { peer: request.via, command, code: fault.code, refusal: fault.refusal() });
+    }
+
+    /// Validates a message from a peer, and applies the policy on M bits.
+    pub(super) fn check(&mut self, message: &Message, peer: &Host) -> Result<(), Fault> {
+        let dictionary = &self.settings.dictionary;
+        let Some(avp) = validate(message, dictionary)? else { return Ok(()) };
+        if self.settings.mandatory_bit == MandatoryBit::Refuse && message.header.is_request() {
+            return Err(Fault::new(ResultCode::INVALID_AVP_BITS, describe_disagreement(&avp, dictionary)).blaming(avp));
+        }
+        if self.disagreements.insert(avp.id) {
+            self.notice(Notice::Disagreement(peer.clone(), describe_disagreement(&avp, dictionary)));
+        }
+        Ok(())
+    }
+
+    pub(super) fn take_request(&mut self, now: Instant, request: Request) {
+        let disposition = self.dispose(&request.message).and_then(|disposition| {
+            if matches!(disposition, Disposition::Serve | Disposition::Proxy) {
+                self.check_command(&request)?;
+            }
+            Ok(disposition)
+        });
+        match disposition {
+            Err(fault) => self.refuse(request, &fault),
+            Ok(Disposition::Serve) => self.serve(request),
+            Ok(Disposition::Redirect(route)) => self.redirect(&request, &route),
+            Ok(Disposition::Relay | Disposition::Proxy) => {
+                let message = request.message.clone();
+                self.start(now, Owner::Peer(request), message, None);
+            }
+        }
+    }
+
+    /// RFC 6733 §6.1.3 to §6.1.6.
+    fn dispose(&self, message: &Message) -> Result<Disposition, Fault> {
+        let settings = &self.settings;
+        check_frame(message, &settings.dictionary)?;
+        let is_us = |name: &[u8]| name.eq_ignore_ascii_case(settings.host.as_bytes());
+        let (mut host, mut realm) = (None, None);
+        for avp in message.avps() {
+            match avp.id {
+                avp::ROUTE_RECORD if is_us(avp.data) => {
+                    return Err(Fault::new(
+                        ResultCode::LOOP_DETECTED,
+                        format!("the request has passed {} before", settings.host),
+                    ));
+                }
+                avp::DESTINATION_HOST => host = host.or(avp.text()),
+                avp::DESTINATION_REALM => realm = realm.or(avp.text()),
+                _ => {}
+            }
+        }
+        let undeliverable = |text| Err(Fault::new(ResultCode::UNABLE_TO_DELIVER, text));
+        let realm = match (host, realm) {
+            _ if !message.header.flags.has(Flags::PROXIABLE) || host.is_some_and(|host| is_us(host.as_bytes())) => {
+                return Ok(Disposition::Serve);
+            }
+            (None, None | Some("")) => return Ok(Disposition::Serve),
+            (Some(_), None) => {
+                return undeliverable("the request has a Destination-Host and no Destination-Realm".into());
+            }
+            (_, Some(realm)) => realm,
+        };
+        let is_home =
+            std::iter::once(&settings.realm).chain(&settings.local_realms).any(|home| home.eq_ignore_ascii_case(realm));
+        let route = Route::find(&settings.routes, realm, message.header.application);
+        let route = route
+            .filter(|route| (route.names(realm) || !is_home) && (settings.is_agent || route.action == Action::Local));
+        match (route.map_or(Action::Local, |route| route.action), route, host) {
+            (Action::Relay, ..) => Ok(Disposition::Relay),
+            (Action::Proxy, ..) => Ok(Disposition::Proxy),
+            (Action::Redirect, Some(route), _) => Ok(Disposition::Redirect(route.clone())),
+            (_, _, Some(host)) if settings.is_agent && self.peers.contains_key(&*host.to_ascii_lowercase()) => {
+                Ok(Disposition::Relay)
+            }
+            (_, None, _) if !is_home => Err(Fault::new(
+                ResultCode::REALM_NOT_SERVED,
+                format!("{} does not serve the realm {realm}", settings.host),
+            )),
+            (_, _, Some(host)) => {
+                undeliverable(format!("the request is for {host}, which {} cannot reach", settings.host))
+            }
+            (_, _, None) => Ok(Disposition::Serve),
+        }
+    }
+
+    fn check_command(&mut self, request: &Request) -> Result<(), Fault> {
+        let header = &request.message.header;
+        let application = header.application;
+        // Older stacks send the base protocol's session messages under application 0.
+        if application != Application::COMMON && !self.settings.served.contains(&application) {
+            let text = format!("{} does not serve application {}", self.settings.host, application.0);
+            return Err(Fault::new(ResultCode::APPLICATION_UNSUPPORTED, text));
+        }
+        if self.settings.dictionary.form(header).is_none() {
+            let text = format!("command {} is not known in application {}", header.command.0, application.0);
+            return Err(Fault::new(ResultCode::COMMAND_UNSUPPORTED, text));
+        }
+        self.check(&request.message, &request.via)?;
+        // RFC 6733 §6.8.
+        match request.message.get(avp::AUTH_APPLICATION_ID) {
+            Some(named) if application != Application::COMMON && named.number() != Some(application.0) => {
+                Err(Fault::new(ResultCode::INVALID_AVP_VALUE, "Auth-Application-Id is not the header's application")
+                    .blaming(named))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn serve(&mut self, mut request: Request) {
+        let fingerprint = self.duplicates.fingerprint(&request.message);
+        let Some(earlier) = self.duplicates.find(fingerprint) else {
+            request.fingerprint = Some(fingerprint);
+            return self.outputs.push_back(Output::Event(Event::Request(request)));
+        };
+        let header = Header { hop_by_hop: request.message.header.hop_by_hop, ..earlier.header };
+        let answer = Builder::new(&self.settings.dictionary, header)
+            .avps(earlier.avps().filter(|avp| avp.id != avp::PROXY_INFO));
+        self.send_answer(&request, answer);
+        self.notice(Notice::Duplicate(request.via));
+    }
+
+    /// RFC 6733 §6.1.8.
+    fn redirect(&mut self, request: &Request, route: &Route) {
+        let uris = route.peers.iter().map(|peer| match peer.contains("://") {
+            true => peer.clone(),
+            false => redirect::uri(peer, PeerRule::find(&self.settings.peers, peer)),
+        });
+        let answer = (self.answer(request, ResultCode::REDIRECT_INDICATION).each(avp::REDIRECT_HOST, uris))
+            .numbers(avp::REDIRECT_HOST_USAGE, route.cache.map(|(usage, _)| usage.0))
+            .seconds(avp::REDIRECT_MAX_CACHE_TIME, route.cache.map(|(_, time)| time));
+        self.send_answer(request, answer);
+    }
+
+    fn answer_with(&self, request: &Request, code: ResultCode, error: Flags) -> Builder {
+        let header = request.message.header.answer();
+        let answer = Builder::new(&self.settings.dictionary, Header { flags: header.flags | error, ..header });
+        let session = request.message.text(avp::SESSION_ID).filter(|_| !header.command.is_peer_to_peer());
+        self.origin(answer.each(avp::SESSION_ID, session).number(avp::RESULT_CODE, code.0))
+    }
+
+    fn send_answer(&mut self, request: &Request, answer: Builder) -> Message {
+        let answer = answer.avps(request.message.all(avp::PROXY_INFO)).finish();
+        self.transmit(request.link, answer.clone());
+        answer
+    }
+}

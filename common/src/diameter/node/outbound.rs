@@ -1,0 +1,247 @@
+//! Requests that go out, ours and forwarded ones: their answers, time-outs, fail-over and redirects
+//! (RFC 6733 §5.5.4, §6.1.9, §6.2.2).
+
+use std::time::Instant;
+
+use super::select::Choice;
+use super::{Answer, Event, Host, LinkId, Node, Notice, Output, Request};
+use crate::diameter::routing::{PeerRule, Security};
+use crate::diameter::{Builder, Fault, Flags, Header, Message, ResultCode, avp, redirect};
+use crate::refusal::{Reason, Refusal};
+
+const MAX_REDIRECTS: u8 = 4;
+const MAX_REDIRECT_HOSTS: usize = 16;
+
+/// Who waits for the answer.
+pub(super) enum Owner<T> {
+    Us(T),
+    Peer(Request),
+}
+
+pub(super) struct Pending<T> {
+    owner: Owner<T>,
+    pub message: Message,
+    /// The link that it went out on, unless it is parked.
+    sent: Option<(LinkId, Host)>,
+    /// The peer that this session has used so far.
+    pub via: Option<Host>,
+    /// Peers that have had it.
+    pub tried: Vec<Host>,
+    /// Peers that were dialled for it.
+    pub dialed: Vec<Host>,
+    /// Where a redirect sent it.
+    pub targets: Vec<PeerRule>,
+    redirects: u8,
+    /// What went wrong last, which is the outcome if nothing else can be tried.
+    setback: Option<Box<Result<Answer, Refusal>>>,
+    /// A server may have seen it.
+    is_repeat: bool,
+}
+
+impl<T> Pending<T> {
+    /// The peer that a forwarded request came from.
+    pub fn source(&self) -> Option<&Host> {
+        match &self.owner {
+            Owner::Us(_) => None,
+            Owner::Peer(request) => Some(&request.via),
+        }
+    }
+}
+
+impl<T> Node<T> {
+    /// Routes a request. Exactly one [`Event::Answer`] follows. `via` is preferred while it is up.
+    pub fn send(&mut self, now: Instant, token: T, request: Builder, via: Option<&Host>) {
+        let mut message = request.finish();
+        message.header.end_to_end = self.next_end_to_end();
+        self.start(now, Owner::Us(token), message, via.cloned());
+    }
+
+    pub(super) fn start(&mut self, now: Instant, owner: Owner<T>, message: Message, via: Option<Host>) {
+        let (tried, dialed, targets) = Default::default();
+        let pending = Pending {
+            owner,
+            message,
+            sent: None,
+            via,
+            tried,
+            dialed,
+            targets,
+            redirects: 0,
+            setback: None,
+            is_repeat: false,
+        };
+        if self.pending.len() >= self.settings.max_pending {
+            let text = format!("{} requests already await an answer at {}", self.pending.len(), self.settings.host);
+            return self.conclude(pending, Err(Reason::Overloaded.because(text)));
+        }
+        self.dispatch(now, pending, None);
+    }
+
+    pub(super) fn take_answer(&mut self, now: Instant, link: LinkId, via: Host, message: Message) {
+        let header = message.header;
+        let fits = |pending: &Pending<T>| {
+            let request = pending.message.header;
+            pending.sent.as_ref().is_some_and(|(sent, _)| *sent == link)
+                && (request.command, request.end_to_end) == (header.command, header.end_to_end)
+        };
+        let Some(mut pending) =
+            self.pending.get(&header.hop_by_hop).is_some_and(fits).then(|| self.release(header.hop_by_hop)).flatten()
+        else {
+            let name = self.settings.dictionary.abbreviation(&header);
+            let refusal =
+                Reason::ProtocolError.because(format!("no request awaits this {name}; it may have come too late"));
+            return self.notice(Notice::Discarded(via, refusal));
+        };
+        let code = header.flags.has(Flags::ERROR).then(|| message.result()).flatten();
+        let answer = Answer { message, via };
+        match code {
+            Some(ResultCode::UNABLE_TO_DELIVER | ResultCode::TOO_BUSY) => self.retry(now, pending, Ok(answer)),
+            Some(ResultCode::REDIRECT_INDICATION) if pending.redirects < MAX_REDIRECTS => {
+                let targets = self.redirect_targets(&answer.message);
+                let Some(first) = targets.first() else { return self.conclude(pending, Ok(answer)) };
+                self.notice(Notice::Redirected { by: answer.via.clone(), to: first.host.as_str().into() });
+                self.redirects.remember(now, &pending.message, &answer.via, &answer.message, &targets);
+                (pending.targets, pending.redirects, pending.via) = (targets, pending.redirects + 1, None);
+                self.dispatch(now, pending, None);
+            }
+            _ => self.conclude(pending, Ok(answer)),
+        }
+    }
+
+    /// Sends elsewhere all that awaits an answer on this link.
+    pub(super) fn fail_over(&mut self, now: Instant, link: LinkId, cause: &Refusal) {
+        let on_link = |hop: &u32| {
+            self.pending.get(hop).is_some_and(|pending| pending.sent.as_ref().is_some_and(|(sent, _)| *sent == link))
+        };
+        for hop in self.timeouts.iter().map(|(_, hop)| *hop).filter(on_link).collect::<Vec<_>>() {
+            if let Some(pending) = self.release(hop) {
+                self.retry(now, pending, Err(cause.clone()));
+            }
+        }
+    }
+
+    /// Gives the requests that wait for a peer another chance.
+    pub(super) fn unpark(&mut self, now: Instant) {
+        for hop in std::mem::take(&mut self.parked) {
+            if let Some(pending) = self.pending.remove(&hop) {
+                self.dispatch(now, pending, Some(hop));
+            }
+        }
+    }
+
+    pub(super) fn expire_requests(&mut self, now: Instant) {
+        let wait = humantime::format_duration(self.settings.request_timeout);
+        while let Some((_, hop)) = self.timeouts.pop_front_if(|(at, _)| *at <= now) {
+            let Some(pending) = self.release(hop) else { continue };
+            match &pending.sent {
+                Some((_, host)) => {
+                    let refusal = Reason::NoAnswer.because(format!("{host} did not answer in {wait}"));
+                    self.retry(now, pending, Err(refusal));
+                }
+                None => {
+                    let realm = pending.message.text(avp::DESTINATION_REALM).unwrap_or_default();
+                    let refusal =
+                        Reason::PeerUnreachable.because(format!("no link for the realm {realm} opened in {wait}"));
+                    self.conclude(pending, Err(refusal));
+                }
+            }
+        }
+        self.parked.retain(|hop| self.pending.contains_key(hop));
+    }
+
+    fn retry(&mut self, now: Instant, mut pending: Pending<T>, setback: Result<Answer, Refusal>) {
+        // RFC 6733 §3: an error answer shows that the request was not served, so it is no duplicate.
+        pending.is_repeat |= setback.is_err();
+        pending.setback = Some(Box::new(setback));
+        self.dispatch(now, pending, None);
+    }
+
+    /// `parked` is the identifier that the request has been waiting under, whose deadline still runs.
+    fn dispatch(&mut self, now: Instant, mut pending: Pending<T>, parked: Option<u32>) {
+        let choice = self.choose(now, &mut pending);
+        let hop = match choice {
+            Choice::Nobody(refusal) => {
+                let outcome = pending.setback.take().map_or(Err(refusal), |setback| *setback);
+                return self.conclude(pending, outcome);
+            }
+            Choice::Wait => {
+                let hop = parked.unwrap_or_else(|| self.next_timed_hop(now));
+                pending.sent = None;
+                self.parked.push(hop);
+                hop
+            }
+            Choice::Link(link, host) => {
+                if let (Some(setback), Some(last)) = (pending.setback.take(), pending.tried.last()) {
+                    let refusal = setback.map_or_else(|refusal| refusal, |answer| answer.message.refusal());
+                    self.notice(Notice::FailedOver(last.clone(), refusal));
+                }
+                let hop_by_hop = self.next_timed_hop(now);
+                let header = pending.message.header;
+                let flags = if pending.is_repeat { header.flags | Flags::RETRANSMITTED } else { header.flags };
+                let copy = Builder::copying(
+                    &self.settings.dictionary,
+                    Header { flags, hop_by_hop, ..header },
+                    &pending.message,
+                );
+                self.transmit(
+                    link,
+                    copy.each(avp::ROUTE_RECORD, pending.source().map(|host| host.as_bytes())).finish(),
+                );
+                pending.tried.push(host.clone());
+                pending.sent = Some((link, host));
+                hop_by_hop
+            }
+        };
+        self.pending.insert(hop, pending);
+    }
+
+    fn conclude(&mut self, pending: Pending<T>, outcome: Result<Answer, Refusal>) {
+        match (pending.owner, outcome) {
+            (Owner::Us(token), outcome) => {
+                let outcome =
+                    outcome.and_then(|answer| match self.check(&answer.message, &answer.via) {
+                        Ok(()) => Ok(answer),
+                        Err(fault) => Err(Reason::InvalidMessage
+                            .because(format!("in the answer from {}, {}", answer.via, fault.text))),
+                    });
+                self.outputs.push_back(Output::Event(Event::Answer(token, outcome)));
+            }
+            (Owner::Peer(request), Ok(Answer { message, .. })) => {
+                let header = Header { hop_by_hop: request.message.header.hop_by_hop, ..message.header };
+                self.transmit(request.link, Builder::copying(&self.settings.dictionary, header, &message).finish());
+            }
+            (Owner::Peer(request), Err(Refusal { reason, detail })) => {
+                let code = match reason {
+                    Reason::NoRoute => ResultCode::REALM_NOT_SERVED,
+                    Reason::Overloaded => ResultCode::TOO_BUSY,
+                    Reason::LoopDetected => ResultCode::LOOP_DETECTED,
+                    _ => ResultCode::UNABLE_TO_DELIVER,
+                };
+                self.refuse(request, &Fault::new(code, detail));
+            }
+        }
+    }
+
+    /// The hosts of a redirect that our own peer table allows. Where that knows how to reach one, its word counts.
+    fn redirect_targets(&self, answer: &Message) -> Vec<PeerRule> {
+        let named = answer.all(avp::REDIRECT_HOST).filter_map(|uri| redirect::parse_uri(uri.text()?));
+        let allowed = named.filter_map(|named| match PeerRule::find(&self.settings.peers, &named.host)? {
+            rule if !rule.is_pattern() => Some(rule.clone()),
+            rule if rule.security == Security::None => Some(named),
+            rule => Some(PeerRule { security: rule.security, ..named }),
+        });
+        allowed.take(MAX_REDIRECT_HOSTS).collect()
+    }
+
+    fn next_timed_hop(&mut self, now: Instant) -> u32 {
+        let hop = self.next_hop_by_hop();
+        self.timeouts.push_back((now + self.settings.request_timeout, hop));
+        hop
+    }
+
+    fn release(&mut self, hop: u32) -> Option<Pending<T>> {
+        let pending = self.pending.remove(&hop);
+        while self.timeouts.pop_front_if(|(_, hop)| !self.pending.contains_key(hop)).is_some() {}
+        pending
+    }
+}

@@ -1,0 +1,137 @@
+//! Which peers we talk to, and where each realm's requests go (RFC 6733 §2.6, §2.7).
+
+use super::Application;
+pub use super::capabilities::Security;
+
+/// A peer, or with `*` in its name a family of them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PeerRule {
+    /// In lower case: a host, `*.domain`, or `*`.
+    pub host: String,
+    /// `host:port` to dial. Without it, the peer dials us.
+    pub connect: Option<String>,
+    pub security: Security,
+    /// It is dialled only when a request needs it.
+    pub on_demand: bool,
+    /// Lower is used first.
+    pub priority: u16,
+    /// Its share among peers of the same priority.
+    pub weight: u16,
+}
+
+impl PeerRule {
+    pub fn new(host: &str) -> Self {
+        let host = host.to_ascii_lowercase();
+        Self { host, connect: None, security: Security::None, on_demand: false, priority: 1, weight: 1 }
+    }
+
+    pub fn is_pattern(&self) -> bool {
+        self.host.starts_with('*')
+    }
+
+    /// The rule for `host`: its own, or else the longest pattern that covers it.
+    pub fn find<'a>(rules: &'a [Self], host: &str) -> Option<&'a Self> {
+        let covers = |rule: &&Self| match rule.host.strip_prefix('*') {
+            Some("") => true,
+            Some(domain) => is_below(host, domain.trim_start_matches('.')),
+            None => rule.host.eq_ignore_ascii_case(host),
+        };
+        rules.iter().filter(covers).max_by_key(|rule| (!rule.is_pattern(), rule.host.len()))
+    }
+}
+
+/// What is done with a request for a realm.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Action {
+    /// Forwarded unread.
+    #[default]
+    Relay,
+    /// Checked against the dictionary, then forwarded.
+    Proxy,
+    /// Answered with the names of the peers.
+    Redirect,
+    /// Served here.
+    Local,
+}
+
+/// One line of the routing table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Route {
+    /// In lower case: a realm with all below it, `*.realm` for those below it only, or `*` for any.
+    pub realm: String,
+    /// The route is for this application only.
+    pub application: Option<Application>,
+    pub action: Action,
+    /// In lower case.
+    pub peers: Vec<String>,
+    /// Peers are found through DNS.
+    pub discover: bool,
+    /// What a redirect tells its receiver about keeping the answer.
+    pub cache: Option<(super::RedirectUsage, std::time::Duration)>,
+}
+
+impl Route {
+    pub fn new(realm: &str, peers: &[impl AsRef<str>]) -> Self {
+        Self {
+            realm: realm.to_ascii_lowercase(),
+            application: None,
+            action: Action::default(),
+            peers: peers.iter().map(|peer| peer.as_ref().to_ascii_lowercase()).collect(),
+            discover: false,
+            cache: None,
+        }
+    }
+
+    /// The route with the longest suffix of `realm`; among equals, one that names the application.
+    pub fn find<'a>(routes: &'a [Self], realm: &str, application: Application) -> Option<&'a Self> {
+        let covers = |route: &&Self| match route.realm.strip_prefix("*.") {
+            _ if route.application.is_some_and(|only| only != application) => false,
+            Some(domain) => is_below(realm, domain),
+            None => route.realm == "*" || route.names(realm) || is_below(realm, &route.realm),
+        };
+        let rank = |route: &&Self| (route.realm.trim_start_matches('*').len(), route.application.is_some());
+        routes.iter().filter(covers).max_by_key(rank)
+    }
+
+    pub(super) fn names(&self, realm: &str) -> bool {
+        self.realm.eq_ignore_ascii_case(realm)
+    }
+}
+
+fn is_below(name: &str, domain: &str) -> bool {
+    let split = name.len().checked_sub(domain.len()).and_then(|at| name.as_bytes().split_at_checked(at));
+    split.is_some_and(|(labels, rest)| {
+        labels.len() > 1 && labels.ends_with(b".") && rest.eq_ignore_ascii_case(domain.as_bytes())
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_suffix_of_whole_labels_wins() {
+        let routes = ["*", "example.net", "eu.example.net", "*.example.org"].map(|realm| Route::new(realm, &["p"]));
+        for (realm, route) in [
+            ("Example.NET", "example.net"),
+            ("us.example.net", "example.net"),
+            ("fr.eu.example.net", "eu.example.net"),
+            ("badexample.net", "*"),
+            ("a.example.org", "*.example.org"),
+            ("example.org", "*"),
+        ] {
+            assert_eq!(Route::find(&routes, realm, Application::EAP).unwrap().realm, route, "{realm}");
+        }
+        assert_eq!(Route::find(&routes[1..], "example.com", Application::EAP), None);
+    }
+
+    #[test]
+    fn a_host_of_its_own_beats_a_pattern() {
+        let rules = ["*.example.org", "a.example.org"].map(PeerRule::new);
+        let found = |host| PeerRule::find(&rules, host).map(|rule| rule.host.as_str());
+        assert_eq!([found("A.example.org"), found("b.c.example.org")], [Some("a.example.org"), Some("*.example.org")]);
+        assert_eq!([found("example.org"), found("badexample.org"), found(".example.org")], [None; 3]);
+    }
+}

@@ -1,0 +1,206 @@
+//! Checks a message against the dictionary. A fault holds all that its error answer needs (RFC 6733 §7).
+
+use super::dictionary::{Definition, Grammar, Kind, MAX_RULES};
+use super::message::VERSION;
+use super::{Avp, AvpId, Avps, Builder, Dictionary, Flags, Message, ResultCode, avp};
+use crate::refusal::Refusal;
+use crate::wire::Reader;
+
+/// How deep grouped AVPs may nest.
+pub(super) const MAX_DEPTH: usize = 16;
+/// An offending AVP is echoed up to this length.
+const MAX_ECHO: usize = 4096;
+
+/// Why a request is answered with an error.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fault {
+    pub code: ResultCode,
+    pub text: String,
+    /// The content of Failed-AVP: the offender, inside the groups that held it.
+    failed: Option<(AvpId, u8, Vec<u8>)>,
+}
+
+impl Fault {
+    pub fn new(code: ResultCode, text: impl Into<String>) -> Self {
+        Self { code, text: text.into(), failed: None }
+    }
+
+    pub fn blaming(self, avp: Avp<'_>) -> Self {
+        Self { failed: Some((avp.id, avp.flags, avp.data.iter().copied().take(MAX_ECHO).collect())), ..self }
+    }
+
+    pub fn refusal(&self) -> Refusal {
+        self.code.reason().because(&self.text)
+    }
+
+    /// Adds Error-Message and Failed-AVP to an answer.
+    pub(super) fn report(&self, answer: Builder) -> Builder {
+        let answer = answer.bytes(avp::ERROR_MESSAGE, &self.text);
+        match self.offender() {
+            Some(offender) => answer.group(avp::FAILED_AVP, |group| group.avp(offender)),
+            None => answer,
+        }
+    }
+
+    fn offender(&self) -> Option<Avp<'_>> {
+        self.failed.as_ref().map(|(id, flags, data)| Avp { id: *id, flags: *flags, data })
+    }
+
+    fn inside(self, group: Avp<'_>) -> Self {
+        let mut data = Vec::new();
+        self.offender().into_iter().for_each(|offender| offender.write(&mut data));
+        Self { failed: Some((group.id, group.flags, data)), ..self }
+    }
+}
+
+/// Checks what any node must, even one that only relays: the header, and that the AVPs fill the message exactly.
+pub(super) fn check_frame(message: &Message, dictionary: &Dictionary) -> Result<(), Fault> {
+    let (bytes, flags) = (message.bytes(), message.header.flags);
+    if let Some(version) = bytes.first().filter(|version| **version != VERSION) {
+        return Err(Fault::new(ResultCode::UNSUPPORTED_VERSION, format!("the message is of version {version}, not 1")));
+    }
+    if !bytes.len().is_multiple_of(4) {
+        let text = format!("the message's length, {}, is not a multiple of four", bytes.len());
+        return Err(Fault::new(ResultCode::INVALID_MESSAGE_LENGTH, text));
+    }
+    if flags.has(Flags::REQUEST) && flags.has(Flags::ERROR) {
+        return Err(Fault::new(ResultCode::INVALID_HDR_BITS, "a request has the E bit"));
+    }
+    let mut avps = message.avps();
+    avps.by_ref().for_each(drop);
+    check_end(&avps, dictionary)
+}
+
+/// Checks the whole message. On success, gives the first AVP whose M bit is not what the dictionary says, if any:
+/// whether that is a fault is the caller's choice. An answer that reports an error need not follow its command's grammar.
+pub fn validate<'a>(message: &'a Message, dictionary: &Dictionary) -> Result<Option<Avp<'a>>, Fault> {
+    check_frame(message, dictionary)?;
+    let header = &message.header;
+    let follows_grammar = header.is_request() || message.result().is_none_or(|code| code.0 < 3000);
+    let form = dictionary.form(header).filter(|_| follows_grammar);
+    if header.is_request() && form.is_some_and(|form| form.proxiable != header.flags.has(Flags::PROXIABLE)) {
+        let text = format!("the P bit is not as {} defines it", dictionary.abbreviation(header));
+        return Err(Fault::new(ResultCode::INVALID_HDR_BITS, text));
+    }
+    let mut check = Check { dictionary, disagreement: None };
+    check.members(message.avps(), form.map(|form| &form.grammar), 0)?;
+    Ok(check.disagreement)
+}
+
+/// Says how an AVP's M bit differs from the dictionary's.
+pub(super) fn describe_disagreement(avp: &Avp<'_>, dictionary: &Dictionary) -> String {
+    let (theirs, ours) = if avp.is_mandatory() { ("set", "clear") } else { ("clear", "set") };
+    format!("{} came with its M bit {theirs}, and our dictionary has it {ours}", dictionary.name(avp.id))
+}
+
+struct Check<'a, 'd> {
+    dictionary: &'d Dictionary,
+    disagreement: Option<Avp<'a>>,
+}
+
+impl<'a> Check<'a, '_> {
+    fn members(&mut self, mut avps: Avps<'a>, grammar: Option<&Grammar>, depth: usize) -> Result<(), Fault> {
+        let dictionary = self.dictionary;
+        let fault = |code, avp: Avp<'_>, text: &str| {
+            Fault::new(code, format!("{} {text}", dictionary.name(avp.id))).blaming(avp)
+        };
+        let rules = grammar.map_or(&[][..], |grammar| &grammar.rules);
+        let mut counts = [0_u16; MAX_RULES];
+        let mut past_fixed = false;
+        for avp in avps.by_ref() {
+            let Some(definition) = dictionary.avp(avp.id) else {
+                if avp.is_mandatory() {
+                    return Err(fault(ResultCode::AVP_UNSUPPORTED, avp, "is mandatory, and not in the dictionary"));
+                }
+                past_fixed = true;
+                continue;
+            };
+            self.value(avp, definition, depth)?;
+            let Some((rule, count)) = rules.iter().zip(&mut counts).find(|(rule, _)| rule.id == avp.id) else {
+                if grammar.is_some_and(|grammar| !grammar.open) {
+                    return Err(fault(ResultCode::AVP_NOT_ALLOWED, avp, "is not allowed here"));
+                }
+                past_fixed = true;
+                continue;
+            };
+            *count = count.saturating_add(1);
+            if rule.most == 0 {
+                return Err(fault(ResultCode::AVP_NOT_ALLOWED, avp, "is not allowed here"));
+            } else if u32::from(*count) > rule.most {
+                return Err(fault(ResultCode::AVP_OCCURS_TOO_MANY_TIMES, avp, "occurs too many times"));
+            } else if rule.fixed && past_fixed {
+                return Err(fault(ResultCode::MISSING_AVP, avp, "is not in its place at the start"));
+            }
+            past_fixed |= !rule.fixed;
+        }
+        check_end(&avps, dictionary)?;
+        match rules.iter().zip(counts).find(|(rule, count)| u32::from(*count) < rule.least) {
+            Some((rule, _)) => Err(fault(
+                ResultCode::MISSING_AVP,
+                example(rule.id, dictionary.flags(rule.id), dictionary),
+                "is missing",
+            )),
+            None => Ok(()),
+        }
+    }
+
+    fn value(&mut self, avp: Avp<'a>, definition: &Definition, depth: usize) -> Result<(), Fault> {
+        let Definition { name, kind, .. } = definition;
+        let fault = |code, text: String| Err(Fault::new(code, format!("{name} {text}")).blaming(avp));
+        if definition.mandatory.is_some_and(|mandatory| mandatory != avp.is_mandatory()) {
+            self.disagreement.get_or_insert(avp);
+        }
+        if avp.flags & Avp::VENDOR != 0 && avp.id.vendor == 0 {
+            return fault(ResultCode::INVALID_AVP_BITS, "has the V bit, and no vendor".into());
+        }
+        if !kind.fits(avp.data) {
+            return fault(ResultCode::INVALID_AVP_LENGTH, format!("cannot be {} bytes long", avp.data.len()));
+        }
+        let unlisted = |value: &i64| definition.closed && avp.is_mandatory() && !definition.values.contains_key(value);
+        match kind {
+            Kind::Utf8String if avp.text().is_none() => fault(ResultCode::INVALID_AVP_VALUE, "is not UTF-8".into()),
+            Kind::DiameterIdentity | Kind::DiameterUri
+                if avp.data.is_empty() || !avp.data.iter().all(u8::is_ascii_graphic) =>
+            {
+                fault(ResultCode::INVALID_AVP_VALUE, "is empty, or not a name in ASCII".into())
+            }
+            Kind::Enumerated => match kind.integer(avp.data).filter(unlisted) {
+                Some(value) => fault(ResultCode::INVALID_AVP_VALUE, format!("has no value {value}")),
+                None => Ok(()),
+            },
+            // It holds what was wrong with another message.
+            Kind::Grouped if avp.id == avp::FAILED_AVP => Ok(()),
+            Kind::Grouped if depth >= MAX_DEPTH => {
+                Err(Fault::new(ResultCode::UNABLE_TO_COMPLY, format!("AVPs nest deeper than {MAX_DEPTH}"))
+                    .blaming(Avp { data: &[], ..avp }))
+            }
+            Kind::Grouped => {
+                self.members(avp.members(), definition.grammar.as_ref(), depth + 1).map_err(|fault| fault.inside(avp))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// RFC 6733 §7.1.5: an AVP whose length is impossible is reported by its header, padded with zeros if it is cut short.
+fn check_end(avps: &Avps<'_>, dictionary: &Dictionary) -> Result<(), Fault> {
+    if avps.rest().is_empty() {
+        return Ok(());
+    }
+    let header: Vec<_> = avps.rest().iter().copied().chain([0; 12]).take(12).collect();
+    let mut reader = Reader::new(&header);
+    let (code, flags, length) = (reader.u32().unwrap_or(0), reader.u8().unwrap_or(0), reader.u24().unwrap_or(0));
+    let id = AvpId { code, vendor: reader.u32().filter(|_| flags & Avp::VENDOR != 0).unwrap_or(0) };
+    let text = format!("{} claims a length of {length}, which does not fit", dictionary.name(id));
+    Err(Fault::new(ResultCode::INVALID_AVP_LENGTH, text).blaming(example(id, flags, dictionary)))
+}
+
+/// An AVP of the least length that its format allows, filled with zeros (RFC 6733 §7.5).
+fn example(id: AvpId, flags: u8, dictionary: &Dictionary) -> Avp<'static> {
+    let length = match dictionary.avp(id).map(|definition| definition.kind) {
+        Some(Kind::Address) => 6,
+        Some(Kind::DiameterIdentity) => 1,
+        kind => kind.and_then(Kind::length).unwrap_or(0),
+    };
+    Avp { id, flags, data: &[0; 8][..length] }
+}

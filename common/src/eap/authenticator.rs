@@ -1,0 +1,216 @@
+//! The backend authenticator (RFC 4137 §6): one conversation, on the server.
+
+use std::collections::VecDeque;
+
+use rand::RngExt;
+
+use super::method::{ServerMethod, ServerStep};
+use super::{Keys, Packet, Type};
+use crate::Random;
+use crate::refusal::{Reason, Refusal};
+
+/// RFC 4072 §2.4 recommends five.
+const MAX_INVALID_PACKETS: u8 = 5;
+/// Enough for a 64 KiB flight in fragments of a hundred bytes.
+const MAX_ROUNDS: u16 = 1024;
+
+/// What a server knows about its users.
+pub trait Policy {
+    /// What to offer someone who gives this identity.
+    fn offer(&self, identity: &str) -> Result<Offer, Refusal>;
+
+    /// Begins a method from that offer. No packet that it sends may be longer than `mtu`.
+    fn begin(&self, identity: &str, method: Type, mtu: usize) -> Result<Box<dyn ServerMethod>, Refusal>;
+
+    /// Why this identity cannot have any of the methods that it asked for in a Nak.
+    fn refuse(&self, identity: &str, wanted: &[Type]) -> Refusal;
+}
+
+/// The methods that an identity may use, best first.
+#[derive(Debug, Default)]
+pub struct Offer {
+    pub methods: VecDeque<Type>,
+    /// Shown to the user before the first method.
+    pub notification: Option<String>,
+}
+
+/// What the server sends next.
+#[derive(Debug)]
+pub enum Step {
+    Request(Vec<u8>),
+    /// The response was invalid, and this is the request that is still open.
+    Reissue(Vec<u8>),
+    Success(Authenticated),
+    Failure(Refusal),
+}
+
+/// Who was authenticated, and how.
+#[derive(Debug)]
+pub struct Authenticated {
+    /// The name that the method proved, which need not be the identity first given.
+    pub name: String,
+    pub method: Type,
+    pub keys: Option<Keys>,
+}
+
+enum State {
+    Identity,
+    Notification,
+    /// The first request of a method is out, so a Nak may still come (RFC 3748 §5.3.1).
+    Proposed(Box<dyn ServerMethod>),
+    Continue(Box<dyn ServerMethod>),
+    Done,
+}
+
+/// One EAP conversation, from the server's side.
+pub struct Authenticator {
+    state: State,
+    identity: String,
+    untried: VecDeque<Type>,
+    mtu: usize,
+    id: u8,
+    request: Option<(Type, Vec<u8>)>,
+    rounds: u16,
+    invalid: u8,
+}
+
+impl Authenticator {
+    pub fn new(mtu: usize) -> Self {
+        Self {
+            state: State::Identity,
+            identity: String::new(),
+            untried: VecDeque::new(),
+            mtu,
+            id: 0,
+            request: None,
+            rounds: 0,
+            invalid: 0,
+        }
+    }
+
+    /// The identity that the peer gave, which nothing has proven.
+    pub fn identity(&self) -> &str {
+        &self.identity
+    }
+
+    /// Whether the next packet is expected to be the first of a conversation.
+    pub fn is_fresh(&self) -> bool {
+        self.request.is_none()
+    }
+
+    /// The packet that ends the conversation in success.
+    pub fn success(&self) -> Vec<u8> {
+        Packet::Success { id: self.id }.to_bytes()
+    }
+
+    /// The packet that ends the conversation in failure.
+    pub fn failure(&self) -> Vec<u8> {
+        Packet::Failure { id: self.id }.to_bytes()
+    }
+
+    /// Takes the peer's next packet. The first may be empty, which asks us to begin (RFC 4072 §2.2), or the answer to
+    /// an Identity request that the pass-through authenticator sent by itself.
+    pub fn receive(&mut self, packet: &[u8], policy: &dyn Policy, random: &mut Random) -> Step {
+        self.advance(packet, policy, random).unwrap_or_else(|refusal| {
+            self.state = State::Done;
+            Step::Failure(refusal)
+        })
+    }
+
+    fn advance(&mut self, packet: &[u8], policy: &dyn Policy, random: &mut Random) -> Result<Step, Refusal> {
+        self.rounds = self.rounds.saturating_add(1);
+        if self.rounds > MAX_ROUNDS {
+            return Err(Reason::ProtocolError.because(format!("the conversation ran past {MAX_ROUNDS} rounds")));
+        }
+        if packet.is_empty() && self.is_fresh() {
+            self.id = random.random();
+            return Ok(self.ask(Type::IDENTITY, &[]));
+        }
+        let (id, kind, data) = match Packet::parse(packet) {
+            Ok(Packet::Response { id, kind, data }) => (id, kind, data),
+            // RFC 4072 §2.8.4: roles cannot be reversed.
+            Ok(other) => return Err(Reason::ProtocolError.because(format!("the peer sent an EAP {}", other.code()))),
+            Err(malformed) => return self.ignore(&malformed.to_string()),
+        };
+        if self.is_fresh() {
+            self.id = id;
+        }
+        let asked = self.request.as_ref().map_or(Type::IDENTITY, |(kind, _)| *kind);
+        let is_nak = kind == Type::NAK && matches!(self.state, State::Proposed(_));
+        if id != self.id || (kind != asked && !is_nak) {
+            return self.ignore(&format!("got a {kind} response {id}, but expected {asked} response {}", self.id));
+        }
+        match std::mem::replace(&mut self.state, State::Done) {
+            State::Identity => self.identify(data, policy, random),
+            State::Notification => self.propose(policy, random),
+            State::Proposed(_) if is_nak => {
+                let wanted: Vec<_> = data.iter().copied().map(Type).collect();
+                self.untried.retain(|method| wanted.contains(method));
+                if self.untried.is_empty() {
+                    return Err(policy.refuse(&self.identity, &wanted));
+                }
+                self.propose(policy, random)
+            }
+            State::Proposed(method) => self.run(method, kind, data, State::Proposed),
+            State::Continue(method) => self.run(method, kind, data, State::Continue),
+            State::Done => Err(Reason::ProtocolError.because("the conversation has ended")),
+        }
+    }
+
+    fn identify(&mut self, data: &[u8], policy: &dyn Policy, random: &mut Random) -> Result<Step, Refusal> {
+        let identity = str::from_utf8(data).map_err(|_| Reason::UnknownUser.because("the identity is not UTF-8"))?;
+        identity.clone_into(&mut self.identity);
+        let offer = policy.offer(identity)?;
+        self.untried = offer.methods;
+        let Some(text) = offer.notification else { return self.propose(policy, random) };
+        self.state = State::Notification;
+        let fits = text.floor_char_boundary(self.mtu.saturating_sub(Packet::TYPED_HEADER));
+        Ok(self.ask(Type::NOTIFICATION, &text.as_bytes()[..fits]))
+    }
+
+    fn propose(&mut self, policy: &dyn Policy, random: &mut Random) -> Result<Step, Refusal> {
+        let kind = self.untried.pop_front().ok_or_else(|| policy.refuse(&self.identity, &[]))?;
+        let mut method = policy.begin(&self.identity, kind, self.mtu)?;
+        let data = method.start(random);
+        self.state = State::Proposed(method);
+        Ok(self.ask(kind, &data))
+    }
+
+    fn run(
+        &mut self,
+        mut method: Box<dyn ServerMethod>,
+        kind: Type,
+        data: &[u8],
+        unchanged: fn(Box<dyn ServerMethod>) -> State,
+    ) -> Result<Step, Refusal> {
+        match method.process(self.id, data)? {
+            ServerStep::Request(data) => {
+                self.state = State::Continue(method);
+                Ok(self.ask(kind, &data))
+            }
+            ServerStep::Ignore => {
+                self.state = unchanged(method);
+                self.ignore(&format!("the EAP-{kind} response is malformed"))
+            }
+            ServerStep::Success { name, keys } => {
+                let name = name.unwrap_or_else(|| self.identity.clone());
+                Ok(Step::Success(Authenticated { name, method: kind, keys }))
+            }
+        }
+    }
+
+    fn ask(&mut self, kind: Type, data: &[u8]) -> Step {
+        self.id = self.id.wrapping_add(1);
+        let request = Packet::Request { id: self.id, kind, data }.to_bytes();
+        self.request = Some((kind, request.clone()));
+        Step::Request(request)
+    }
+
+    fn ignore(&mut self, fault: &str) -> Result<Step, Refusal> {
+        self.invalid = self.invalid.saturating_add(1);
+        match &self.request {
+            Some((_, request)) if self.invalid < MAX_INVALID_PACKETS => Ok(Step::Reissue(request.clone())),
+            _ => Err(Reason::ProtocolError.because(fault)),
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! Takes an EAP packet apart for a person, down to the TLS records in it.
+
+use super::method::md5;
+use super::method::tls::fragment::{Fragment, LENGTH_INCLUDED, MORE, START};
+use super::{Packet, Type};
+use crate::explain::{Field, flag_letters};
+use crate::wire::Reader;
+
+/// A summary of the packet, and its fields.
+pub(crate) fn explain(bytes: &[u8]) -> (String, Vec<Field>) {
+    let packet = match Packet::parse(bytes) {
+        Ok(packet) => packet,
+        Err(_) if bytes.is_empty() => return ("EAP-Start".into(), Vec::new()),
+        Err(malformed) => return (malformed.to_string(), vec![Field::bytes("Data", bytes)]),
+    };
+    let code = packet.code();
+    let at = |range: std::ops::Range<usize>| bytes.get(range).unwrap_or_default();
+    let mut fields = vec![
+        Field::new("Code", code.0).meaning(code.name()).from(at(0..1)),
+        Field::new("Identifier", packet.id()).from(at(1..2)),
+        Field::new("Length", Reader::new(at(2..4)).u16().unwrap_or_default()).from(at(2..4)),
+    ];
+    let (Packet::Request { kind, data, .. } | Packet::Response { kind, data, .. }) = packet else {
+        return (format!("EAP {code}"), fields);
+    };
+    fields.push(Field::new("Type", kind.0).meaning(kind.name()).from(at(4..5)));
+    let gist = type_data(kind, data, &mut fields).unwrap_or_else(|| {
+        fields.push(Field::bytes("Data", data));
+        String::new()
+    });
+    (format!("EAP {code}/{kind} {gist}").trim_end().to_owned(), fields)
+}
+
+fn type_data(kind: Type, data: &[u8], fields: &mut Vec<Field>) -> Option<String> {
+    Some(match kind {
+        Type::IDENTITY | Type::NOTIFICATION => {
+            fields.push(Field::text(if kind == Type::IDENTITY { "Identity" } else { "Text" }, data));
+            String::from_utf8_lossy(data).into_owned()
+        }
+        Type::NAK => {
+            let wanted = data.chunks(1).zip(data.iter().copied().map(Type));
+            fields.extend(wanted.map(|(at, kind)| Field::new("Desired-Type", kind.0).meaning(kind.name()).from(at)));
+            format!("wants {}", data.iter().map(|kind| Type(*kind).to_string()).collect::<Vec<_>>().join(", "))
+        }
+        Type::MD5 => {
+            let (value, name) = md5::split(data)?;
+            fields.push(Field::bytes("Value", value));
+            fields.extend((!name.is_empty()).then(|| Field::text("Name", name)));
+            String::new()
+        }
+        Type::TLS | Type::TTLS | Type::PEAP => tls(&Fragment::parse(data)?, data.get(..1)?, fields),
+        _ => return None,
+    })
+}
+
+fn tls(fragment: &Fragment<'_>, flags: &[u8], fields: &mut Vec<Field>) -> String {
+    let letters = flag_letters(&[(LENGTH_INCLUDED, "L"), (MORE, "M"), (START, "S")], |bit| fragment.flags & bit != 0);
+    fields.push(Field::new("TLS-Flags", letters).from(flags));
+    fields.extend(fragment.total.map(|total| Field::new("TLS-Message-Length", total)));
+    if fragment.data.is_empty() {
+        return if fragment.flags & START != 0 { "Start" } else { "ack" }.into();
+    }
+    let records = records(fragment.data);
+    let mut names: Vec<_> = records.iter().map(|record| record.value.as_str()).collect();
+    names.dedup();
+    let gist = match (names.is_empty(), fragment.flags & MORE != 0) {
+        (true, true) => "fragment".into(),
+        (true, false) => "last fragment".into(),
+        (false, true) => format!("{}, …", names.join(", ")),
+        (false, false) => names.join(", "),
+    };
+    fields.push(Field::new("TLS-Data", format!("{} bytes", fragment.data.len())).from(fragment.data).holding(records));
+    gist
+}
+
+/// The records that begin in this fragment. One that continues a record yields none.
+fn records(data: &[u8]) -> Vec<Field> {
+    const CHANGE_CIPHER_SPEC: u8 = 20;
+    const ALERT: u8 = 21;
+    const HANDSHAKE: u8 = 22;
+    let mut found = Vec::new();
+    let mut reader = Reader::new(data);
+    let mut encrypted = false;
+    while let Some([kind @ 20..=23, 3, 0..=4, high, low]) = reader.array() {
+        let length = usize::from(u16::from_be_bytes([high, low])).min(reader.rest().len());
+        let body = reader.take(length).unwrap_or_default();
+        match (kind, body) {
+            (CHANGE_CIPHER_SPEC, _) => {
+                encrypted = true;
+                found.push(Field::new("Record", "ChangeCipherSpec"));
+            }
+            (ALERT, [_level, alert]) => {
+                let name = format!("{:?}", rustls::AlertDescription::from(*alert));
+                let field = Field::new("Alert", alert).meaning(Some(&name));
+                found.push(Field::new("Record", format!("Alert {name}")).holding(vec![field]));
+            }
+            (HANDSHAKE, _) if !encrypted => {
+                let mut messages = Reader::new(body);
+                while let (Some(kind), Some(length)) = (messages.u8(), messages.u24()) {
+                    found.push(Field::new("Record", format!("{:?}", rustls::HandshakeType::from(kind))).from(body));
+                    if messages.take(length as usize).is_none() {
+                        break;
+                    }
+                }
+            }
+            _ => found.push(Field::new("Record", "encrypted").from(body)),
+        }
+    }
+    found
+}

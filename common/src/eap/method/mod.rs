@@ -1,0 +1,59 @@
+//! EAP methods: one module each, holding both sides, behind two small interfaces (RFC 4137 §4.2, §5.2).
+//!
+//! A method sees the Type-Data of a packet, never its header.
+
+pub mod md5;
+pub mod tls;
+
+use super::{Keys, Type};
+use crate::Random;
+use crate::refusal::Refusal;
+
+/// The peer's side of a method.
+pub trait PeerMethod: Send {
+    fn kind(&self) -> Type;
+
+    /// Answers a request. `None` ignores it, and changes nothing.
+    fn process(&mut self, id: u8, data: &[u8]) -> Option<Vec<u8>>;
+
+    fn decision(&self) -> &Decision;
+
+    /// The method's name for a person.
+    fn describe(&self) -> String {
+        format!("EAP-{}", self.kind())
+    }
+
+    /// The likely cause when the server rejects this method without saying why.
+    fn rejection_hint(&self) -> &'static str;
+}
+
+/// What the peer's method has concluded so far.
+#[derive(Debug)]
+pub enum Decision {
+    Undecided,
+    /// The peer will take the server's word for success.
+    Success(Option<Keys>),
+    Failure(Refusal),
+}
+
+/// The server's side of a method.
+pub trait ServerMethod: Send {
+    /// The first request.
+    fn start(&mut self, random: &mut Random) -> Vec<u8>;
+
+    /// Takes the response to the request whose Identifier was `id`.
+    fn process(&mut self, id: u8, data: &[u8]) -> Result<ServerStep, Refusal>;
+}
+
+/// How the server's method goes on.
+#[derive(Debug)]
+pub enum ServerStep {
+    Request(Vec<u8>),
+    /// The response was malformed, and changed nothing.
+    Ignore,
+    /// `name` is set when the method proves a name of its own, not the EAP identity.
+    Success {
+        name: Option<String>,
+        keys: Option<Keys>,
+    },
+}

@@ -1,0 +1,114 @@
+//! The EAP packet (RFC 3748 §4).
+
+use crate::wire::Reader;
+
+registry! {
+    /// The kind of an EAP packet.
+    Code(u8) {
+        REQUEST = 1 "Request",
+        RESPONSE = 2 "Response",
+        SUCCESS = 3 "Success",
+        FAILURE = 4 "Failure",
+    }
+}
+
+registry! {
+    /// The type of a Request or Response.
+    Type(u8) {
+        IDENTITY = 1 "Identity",
+        NOTIFICATION = 2 "Notification",
+        NAK = 3 "Nak",
+        MD5 = 4 "MD5",
+        GTC = 6 "GTC",
+        TLS = 13 "TLS",
+        SIM = 18 "SIM",
+        TTLS = 21 "TTLS",
+        AKA = 23 "AKA",
+        PEAP = 25 "PEAP",
+        MSCHAPV2 = 26 "MS-CHAPv2",
+        PSK = 47 "PSK",
+        AKA_PRIME = 50 "AKA'",
+        EXPANDED = 254 "Expanded",
+    }
+}
+
+/// Why bytes are not an EAP packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Malformed {
+    #[error("the EAP packet is shorter than its header or its Length field")]
+    Truncated,
+    #[error("EAP code {0} is unknown")]
+    UnknownCode(u8),
+}
+
+/// An EAP packet, borrowing its data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Packet<'a> {
+    Request { id: u8, kind: Type, data: &'a [u8] },
+    Response { id: u8, kind: Type, data: &'a [u8] },
+    Success { id: u8 },
+    Failure { id: u8 },
+}
+
+impl<'a> Packet<'a> {
+    /// Code, Identifier, Length and Type.
+    pub const TYPED_HEADER: usize = 5;
+    const HEADER: usize = 4;
+
+    /// Bytes beyond the Length field are padding, and are ignored (RFC 3748 §4).
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let mut reader = Reader::new(bytes);
+        let [code, id, length @ ..] = reader.array::<4>().ok_or(Malformed::Truncated)?;
+        let length = usize::from(u16::from_be_bytes(length)).checked_sub(Self::HEADER);
+        let body = length.and_then(|length| reader.take(length)).ok_or(Malformed::Truncated)?;
+        match (Code(code), body) {
+            (Code::REQUEST, [kind, data @ ..]) => Ok(Self::Request { id, kind: Type(*kind), data }),
+            (Code::RESPONSE, [kind, data @ ..]) => Ok(Self::Response { id, kind: Type(*kind), data }),
+            (Code::REQUEST | Code::RESPONSE, []) => Err(Malformed::Truncated),
+            (Code::SUCCESS, _) => Ok(Self::Success { id }),
+            (Code::FAILURE, _) => Ok(Self::Failure { id }),
+            _ => Err(Malformed::UnknownCode(code)),
+        }
+    }
+
+    pub fn code(&self) -> Code {
+        match self {
+            Self::Request { .. } => Code::REQUEST,
+            Self::Response { .. } => Code::RESPONSE,
+            Self::Success { .. } => Code::SUCCESS,
+            Self::Failure { .. } => Code::FAILURE,
+        }
+    }
+
+    pub fn id(&self) -> u8 {
+        let (Self::Request { id, .. } | Self::Response { id, .. } | Self::Success { id } | Self::Failure { id }) = self;
+        *id
+    }
+
+    /// The data must fit the 16-bit Length field; methods fragment well below that.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let (kind, data) = match *self {
+            Self::Request { kind, data, .. } | Self::Response { kind, data, .. } => (Some(kind.0), data),
+            Self::Success { .. } | Self::Failure { .. } => (None, &[][..]),
+        };
+        let length = Self::HEADER + kind.iter().count() + data.len();
+        let [high, low] = u16::try_from(length).unwrap_or(u16::MAX).to_be_bytes();
+        [&[self.code().0, self.id(), high, low], kind.as_slice(), data].concat()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn padding_is_ignored_and_a_short_packet_is_refused() {
+        let request = Packet::Request { id: 7, kind: Type::IDENTITY, data: b"x" };
+        assert_eq!(request.to_bytes(), [1, 7, 0, 6, 1, b'x']);
+        assert_eq!(Packet::parse(&[1, 7, 0, 6, 1, b'x', 0, 0]), Ok(request));
+        for short in [&[1, 7, 0, 6, 1][..], &[1, 7, 0, 4], &[3, 7, 0, 3], &[3]] {
+            assert_eq!(Packet::parse(short), Err(Malformed::Truncated));
+        }
+        assert_eq!(Packet::parse(&[9, 7, 0, 4]), Err(Malformed::UnknownCode(9)));
+    }
+}

@@ -1,0 +1,432 @@
+//! One session, from the agent's side.
+
+use std::time::{Duration, Instant};
+
+use super::{End, Event, Output, Path, Shared, Start, Verdict};
+use crate::pana::channel::{self, Arrival, Channel, Expiry};
+use crate::pana::keys::{Association, Material, Role, Suite};
+use crate::pana::message::{AvpCode, Builder, Flags, Message, MessageType, ResultCode, SessionId, TerminationCause};
+use crate::pana::retransmit::Timer;
+use crate::pana::{Discard, can_be_extended};
+use crate::refusal::{Reason, Refusal};
+use crate::timers::{Deadline, RateLimit, earliest, is_due};
+
+/// How long the answer to a termination request is kept, in case it was lost.
+const LINGER: Duration = Duration::from_secs(10);
+
+enum Phase {
+    /// The first or a later authentication.
+    Authenticating(Box<Round>),
+    /// A success is out, and not yet confirmed.
+    Completing,
+    Open,
+    /// Our last request is out, or with a cause waits for the channel.
+    Closing(Option<TerminationCause>),
+    Lingering(Instant),
+    Over,
+}
+
+struct Round {
+    ends: Instant,
+    our_nonce: Vec<u8>,
+    nonce_sent: bool,
+    client_nonce: Option<Vec<u8>>,
+    /// What waits for the channel.
+    next: Option<Next>,
+}
+
+enum Next {
+    Eap(Vec<u8>),
+    Verdict(Verdict),
+}
+
+impl Round {
+    fn new(now: Instant, shared: &mut Shared) -> Box<Self> {
+        let our_nonce = channel::nonce(shared.settings.nonce_length, &mut shared.random);
+        let ends = now + shared.settings.authentication_timeout;
+        Box::new(Self { ends, our_nonce, nonce_sent: false, client_nonce: None, next: None })
+    }
+
+    fn unsent_nonce(&mut self) -> Option<Vec<u8>> {
+        (!std::mem::replace(&mut self.nonce_sent, true)).then(|| self.our_nonce.clone())
+    }
+}
+
+pub(super) struct Session {
+    pub path: Path,
+    pub deadline: Deadline,
+    channel: Channel,
+    phase: Phase,
+    /// Set by the first exchange. The suite is absent if the client named no algorithms.
+    agreement: Option<(Option<Suite>, Box<[u8]>)>,
+    has_had_access: bool,
+    expires: Option<Instant>,
+    renew_at: Option<Instant>,
+    ping_at: Option<Instant>,
+    wants_ping: bool,
+    wants_reauthentication: bool,
+    requests: RateLimit,
+}
+
+impl Session {
+    pub fn new(now: Instant, id: SessionId, next_sequence: u32, path: Path, shared: &mut Shared) -> Self {
+        Self {
+            path,
+            deadline: Deadline::default(),
+            channel: Channel::new(id, next_sequence),
+            phase: Phase::Authenticating(Round::new(now, shared)),
+            agreement: None,
+            has_had_access: false,
+            expires: None,
+            renew_at: None,
+            ping_at: None,
+            wants_ping: false,
+            wants_reauthentication: false,
+            requests: RateLimit::default(),
+        }
+    }
+
+    /// Sends the first request, or asks for the EAP packet that it is to carry.
+    pub fn open(&mut self, now: Instant, shared: &mut Shared) {
+        match shared.settings.start {
+            Start::Optimized => self.tell(Event::Authenticate, shared),
+            _ => self.send_first_request(now, None, shared),
+        }
+    }
+
+    /// Ends the first exchange.
+    pub fn agree(&mut self, request: &[u8], answer: &Message<'_>, shared: &mut Shared) -> Result<(), Discard> {
+        let suite = shared.settings.algorithms.choose(answer)?;
+        let optimized = Message::parse(request)?.get(AvpCode::EAP_PAYLOAD).is_some();
+        self.agreement = Some((suite, [request, answer.bytes()].concat().into()));
+        match answer.get(AvpCode::EAP_PAYLOAD) {
+            _ if !optimized => self.tell(Event::Authenticate, shared),
+            Some(packet) => self.tell(Event::Eap(packet.to_vec()), shared),
+            None => {}
+        }
+        Ok(())
+    }
+
+    pub fn is_half_open(&self) -> bool {
+        !self.has_had_access && matches!(self.phase, Phase::Authenticating(_) | Phase::Completing)
+    }
+
+    pub fn lingers(&self) -> bool {
+        matches!(self.phase, Phase::Lingering(_))
+    }
+
+    pub fn is_over(&self) -> bool {
+        matches!(self.phase, Phase::Over)
+    }
+
+    pub fn association(&self) -> Option<&Association> {
+        self.channel.association.as_ref()
+    }
+
+    pub fn queue_eap(&mut self, packet: Vec<u8>) {
+        self.queue(Next::Eap(packet));
+    }
+
+    pub fn queue_verdict(&mut self, verdict: Verdict) {
+        self.queue(Next::Verdict(verdict));
+    }
+
+    pub fn want_ping(&mut self) {
+        self.wants_ping = true;
+    }
+
+    pub fn reauthenticate(&mut self, now: Instant, shared: &mut Shared) {
+        match self.phase {
+            Phase::Open => {
+                self.phase = Phase::Authenticating(Round::new(now, shared));
+                self.tell(Event::Authenticate, shared);
+            }
+            Phase::Completing => self.wants_reauthentication = true,
+            _ => {}
+        }
+    }
+
+    pub fn terminate(&mut self, end: End, shared: &mut Shared) {
+        let cause =
+            if end == End::Expired { TerminationCause::SESSION_TIMEOUT } else { TerminationCause::ADMINISTRATIVE };
+        let client_believes_in_it = self.has_had_access || matches!(self.phase, Phase::Completing);
+        self.end(if client_believes_in_it { Phase::Closing(Some(cause)) } else { Phase::Over }, end, shared);
+    }
+
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        path: Path,
+        message: &Message<'_>,
+        shared: &mut Shared,
+    ) -> Result<(), Discard> {
+        let arrival = self.channel.classify(&message.header)?;
+        let plain = channel::open(self.association(), message)?;
+        let message = Message::parse(&plain)?;
+        if arrival == Arrival::Request && !self.expects(&message) {
+            return Err(Discard::Unexpected);
+        }
+        let cheap = arrival == Arrival::Duplicate || message.header.kind == MessageType::NOTIFICATION;
+        if arrival != Arrival::Answer && cheap && !self.requests.admit(now, shared.settings.request_rate) {
+            return Err(Discard::RateLimited);
+        }
+        match arrival {
+            // A replay must not move the session, so it is answered where it came from.
+            Arrival::Duplicate => self.channel.repeat_answer().into_iter().for_each(|answer| shared.send(path, answer)),
+            Arrival::Answer => {
+                self.take_answer(now, &message, shared)?;
+                self.follow(path, shared);
+            }
+            Arrival::Request => {
+                self.follow(path, shared);
+                self.take_request(now, &message, shared);
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends the most pressing request, if none is open.
+    pub fn proceed(&mut self, now: Instant, shared: &mut Shared) {
+        if self.channel.outstanding().is_some() {
+            return;
+        }
+        match &mut self.phase {
+            Phase::Authenticating(round) => match round.next.take() {
+                Some(Next::Eap(packet)) if self.agreement.is_none() => {
+                    self.send_first_request(now, Some(&packet), shared)
+                }
+                Some(Next::Eap(packet)) => {
+                    let nonce = round.unsent_nonce();
+                    self.request(now, (MessageType::AUTH, self.auth_flags(shared)), shared, |request| {
+                        request.optional(AvpCode::NONCE, nonce.as_deref()).bytes(AvpCode::EAP_PAYLOAD, &packet)
+                    });
+                }
+                Some(Next::Verdict(verdict)) => self.send_verdict(now, verdict, shared),
+                None => {}
+            },
+            Phase::Open if self.wants_ping => {
+                self.wants_ping = false;
+                self.request(now, (MessageType::NOTIFICATION, Flags::PING), shared, |request| request);
+            }
+            Phase::Closing(cause) => match cause.take() {
+                Some(cause) => self.request(now, (MessageType::TERMINATION, Flags::NONE), shared, |request| {
+                    request.numbers(AvpCode::TERMINATION_CAUSE, [cause.0])
+                }),
+                None => self.phase = Phase::Over,
+            },
+            _ => {}
+        }
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        let own = match &self.phase {
+            Phase::Authenticating(round) => earliest([Some(round.ends), self.expires]),
+            Phase::Completing => self.expires,
+            Phase::Open => earliest([self.expires, self.renew_at, self.ping_at]),
+            Phase::Closing(_) => None,
+            Phase::Lingering(until) => return Some(*until),
+            Phase::Over => return None,
+        };
+        earliest([own, self.channel.deadline()])
+    }
+
+    pub fn expire(&mut self, now: Instant, shared: &mut Shared) {
+        let silence = |text: &str| End::Failed(Reason::NoAnswer.because(text));
+        match self.channel.expire(now, &shared.settings.retransmission, &mut shared.random) {
+            Expiry::NotDue => {}
+            Expiry::Resend(request) => shared.send(self.path, request),
+            Expiry::GaveUp => self.end(Phase::Over, silence("the client stopped answering"), shared),
+        }
+        match &self.phase {
+            Phase::Lingering(until) if *until <= now => self.phase = Phase::Over,
+            Phase::Closing(_) | Phase::Lingering(_) | Phase::Over => {}
+            _ if is_due(self.expires, now) => self.terminate(End::Expired, shared),
+            Phase::Authenticating(round) if round.ends <= now => {
+                self.terminate(silence("the authentication did not finish in time"), shared);
+            }
+            Phase::Open if is_due(self.renew_at, now) => self.reauthenticate(now, shared),
+            Phase::Open if is_due(self.ping_at, now) => {
+                self.ping_at = shared.settings.ping_interval.map(|interval| now + interval);
+                self.wants_ping = true;
+            }
+            _ => {}
+        }
+    }
+
+    /// RFC 5191 §5.5.
+    fn expects(&self, request: &Message<'_>) -> bool {
+        let flags = request.header.flags;
+        let past_first_authentication = match self.phase {
+            Phase::Lingering(_) | Phase::Over => false,
+            Phase::Completing => true,
+            _ => self.has_had_access,
+        };
+        match request.header.kind {
+            MessageType::AUTH => {
+                flags.echoed() == Flags::NONE
+                    && self.agreement.is_some()
+                    && matches!(self.phase, Phase::Authenticating(_))
+            }
+            // If we began a re-authentication too, the client still needs its answer before it will take part.
+            _ if flags.has(Flags::REAUTHENTICATION) => {
+                self.has_had_access && matches!(self.phase, Phase::Open | Phase::Authenticating(_))
+            }
+            _ => past_first_authentication,
+        }
+    }
+
+    /// RFC 5191 §5.6.
+    fn follow(&mut self, path: Path, shared: &mut Shared) {
+        let old = std::mem::replace(&mut self.path, path).client();
+        if old != path.client() && self.is_live() {
+            self.tell(Event::Moved(old), shared);
+        }
+    }
+
+    fn take_answer(&mut self, now: Instant, answer: &Message<'_>, shared: &mut Shared) -> Result<(), Discard> {
+        let flags = answer.header.flags;
+        if flags.has(Flags::START) {
+            let request = self.channel.outstanding_message().unwrap_or_default().to_vec();
+            self.agree(&request, answer, shared)?;
+        } else if flags.has(Flags::COMPLETE) {
+            self.establish(now, shared);
+        } else if flags.has(Flags::PING) && self.is_live() {
+            self.tell(Event::Pong, shared);
+        } else if answer.header.kind == MessageType::AUTH {
+            self.take_eap(answer, shared);
+        }
+        self.channel.acknowledge();
+        Ok(())
+    }
+
+    fn take_request(&mut self, now: Instant, request: &Message<'_>, shared: &mut Shared) {
+        let nonce = match &mut self.phase {
+            Phase::Authenticating(round) if request.get(AvpCode::NONCE).is_some() => round.unsent_nonce(),
+            _ => None,
+        };
+        let answer = self.channel.answer(&request.header, |answer| answer.optional(AvpCode::NONCE, nonce.as_deref()));
+        shared.send(self.path, answer);
+        if let Some(cause) = request.number(AvpCode::TERMINATION_CAUSE) {
+            // A client that leaves has had our success, though its confirmation was lost.
+            self.establish(now, shared);
+            self.channel.acknowledge();
+            self.end(Phase::Lingering(now + LINGER), End::Left(TerminationCause(cause)), shared);
+        } else if request.header.flags.has(Flags::REAUTHENTICATION) {
+            self.reauthenticate(now, shared);
+        } else if request.header.kind == MessageType::AUTH {
+            self.take_eap(request, shared);
+        }
+    }
+
+    fn take_eap(&mut self, message: &Message<'_>, shared: &mut Shared) {
+        let Phase::Authenticating(round) = &mut self.phase else { return };
+        round.client_nonce = round.client_nonce.take().or_else(|| message.get(AvpCode::NONCE).map(<[u8]>::to_vec));
+        if let Some(packet) = message.get(AvpCode::EAP_PAYLOAD) {
+            self.tell(Event::Eap(packet.to_vec()), shared);
+        }
+    }
+
+    fn establish(&mut self, now: Instant, shared: &mut Shared) {
+        if matches!(self.phase, Phase::Completing) {
+            (self.phase, self.has_had_access) = (Phase::Open, true);
+            self.ping_at = shared.settings.ping_interval.map(|interval| now + interval);
+            self.tell(Event::Established, shared);
+            if std::mem::take(&mut self.wants_reauthentication) {
+                self.reauthenticate(now, shared);
+            }
+        }
+    }
+
+    fn queue(&mut self, next: Next) {
+        if let Phase::Authenticating(round) = &mut self.phase {
+            round.next = Some(next);
+        }
+    }
+
+    fn auth_flags(&self, shared: &Shared) -> Flags {
+        if self.has_had_access { Flags::NONE } else { shared.settings.request_flags() }
+    }
+
+    fn send_first_request(&mut self, now: Instant, eap: Option<&[u8]>, shared: &mut Shared) {
+        let algorithms = shared.settings.algorithms.clone();
+        self.request(now, (MessageType::AUTH, Flags::START | self.auth_flags(shared)), shared, |request| {
+            algorithms.offer(request).optional(AvpCode::EAP_PAYLOAD, eap)
+        });
+    }
+
+    fn send_verdict(&mut self, now: Instant, mut verdict: Verdict, shared: &mut Shared) {
+        let Phase::Authenticating(round) = &mut self.phase else { return };
+        if self.agreement.is_none() {
+            return self.end(Phase::Over, End::Rejected, shared);
+        }
+        let nonce = round.unsent_nonce();
+        let (key_id, end) = match self.derive(&verdict) {
+            Ok(key) => {
+                let key_id = key.as_ref().map(Association::key_id);
+                self.channel.association = key.or(self.channel.association.take());
+                (key_id, End::Rejected)
+            }
+            Err(refusal) => {
+                verdict.result = ResultCode::AUTHORIZATION_REJECTED;
+                (None, End::Failed(refusal))
+            }
+        };
+        let lifetime = verdict.lifetime.filter(|_| verdict.result == ResultCode::SUCCESS);
+        self.request(now, (MessageType::AUTH, Flags::COMPLETE | self.auth_flags(shared)), shared, |request| {
+            request
+                .optional(AvpCode::NONCE, nonce.as_deref())
+                .numbers(AvpCode::RESULT_CODE, [verdict.result.0])
+                .optional(AvpCode::EAP_PAYLOAD, verdict.eap.as_deref())
+                .numbers(AvpCode::KEY_ID, key_id)
+                .numbers(AvpCode::SESSION_LIFETIME, lifetime.map(|time| time.as_secs().try_into().unwrap_or(u32::MAX)))
+        });
+        if verdict.result != ResultCode::SUCCESS {
+            return self.end(Phase::Closing(None), end, shared);
+        }
+        let expires = lifetime.map(|lifetime| now + lifetime);
+        let renewable = shared.settings.reauthenticate && can_be_extended(self.expires, expires);
+        self.renew_at = lifetime.filter(|_| renewable).map(|lifetime| now + lifetime.mul_f64(0.9));
+        (self.expires, self.phase) = (expires, Phase::Completing);
+    }
+
+    fn derive(&self, verdict: &Verdict) -> Result<Option<Association>, Refusal> {
+        let (Some(msk), Phase::Authenticating(round)) = (&verdict.msk, &self.phase) else { return Ok(None) };
+        let Some((Some(suite), first_exchange)) = &self.agreement else {
+            return Err(Reason::NoCommonAlgorithm.because("the method made a key, but the client picked no algorithms"));
+        };
+        let client_nonce = round.client_nonce.as_deref();
+        let client_nonce = client_nonce.ok_or_else(|| Reason::ProtocolError.because("the client sent no Nonce"))?;
+        let key_id = self.association().map_or(1, |old| old.key_id().wrapping_add(1));
+        let material = Material { msk, first_exchange, client_nonce, agent_nonce: &round.our_nonce, key_id };
+        Ok(Some(Association::derive(Role::Agent, *suite, material)))
+    }
+
+    fn request(
+        &mut self,
+        now: Instant,
+        kind: (MessageType, Flags),
+        shared: &mut Shared,
+        fill: impl FnOnce(Builder) -> Builder,
+    ) {
+        let timer = Timer::start(now, &shared.settings.retransmission, &mut shared.random);
+        shared.send(self.path, self.channel.request(kind, timer, fill));
+    }
+
+    /// Whether the caller still knows of this session.
+    fn is_live(&self) -> bool {
+        matches!(self.phase, Phase::Authenticating(_) | Phase::Completing | Phase::Open)
+    }
+
+    fn end(&mut self, phase: Phase, end: End, shared: &mut Shared) {
+        if self.is_live() {
+            self.tell(Event::Ended(end), shared);
+        } else if matches!(phase, Phase::Closing(_)) {
+            return;
+        }
+        self.phase = phase;
+    }
+
+    fn tell(&self, event: Event, shared: &mut Shared) {
+        shared.outputs.push_back(Output::Session(self.channel.session, event));
+    }
+}

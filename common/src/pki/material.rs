@@ -1,0 +1,135 @@
+//! Certificates, keys and revocation lists, parsed from the bytes of their files: PEM or DER.
+
+use rustls::DistinguishedName;
+use rustls::crypto::aws_lc_rs;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer, TrustAnchor};
+use rustls::sign::CertifiedKey;
+use webpki::{CertRevocationList, OwnedCertRevocationList};
+use x509_parser::prelude::X509Version;
+
+/// What is wrong with a file's content. Each text continues a sentence that begins with the file's name.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum MaterialError {
+    #[error("holds no {0} in PEM or DER")]
+    Missing(&'static str),
+    #[error("holds a malformed {0}: {1}")]
+    Malformed(&'static str, String),
+    #[error("holds an X.509 version 1 certificate")]
+    Version1,
+    #[error("holds an encrypted key")]
+    EncryptedKey,
+    #[error("holds a key that is damaged, or of a kind or size that is not supported")]
+    UnsupportedKey,
+    #[error("holds a key that does not match the certificate")]
+    KeyMismatch,
+}
+
+impl MaterialError {
+    /// What to do about it.
+    pub fn remedy(&self) -> &'static str {
+        match self {
+            Self::Missing(_) | Self::Malformed(..) => {
+                "check that this is the right file and that it is whole; `panalab certs DIR` makes a test set"
+            }
+            Self::Version1 => "issue it again with an extension, such as subjectAltName: that makes it version 3",
+            Self::EncryptedKey => "decrypt it: `openssl pkey -in KEY -out PLAIN`",
+            Self::UnsupportedKey => "use P-256, P-384, Ed25519, or RSA of 2048 bits or more",
+            Self::KeyMismatch => "name the key that this certificate was issued for",
+        }
+    }
+}
+
+/// A certificate, followed by any intermediate ones.
+#[derive(Debug)]
+pub struct Chain(Vec<CertificateDer<'static>>);
+
+impl Chain {
+    pub fn parse(file: &[u8]) -> Result<Self, MaterialError> {
+        let chain = certificates(file)?;
+        let leaf = chain.first().and_then(|leaf| x509_parser::parse_x509_certificate(leaf).ok());
+        if leaf.is_some_and(|(_, leaf)| leaf.version() == X509Version::V1) {
+            return Err(MaterialError::Version1);
+        }
+        if let Some(Err(error)) = chain.first().map(webpki::EndEntityCert::try_from) {
+            return Err(MaterialError::Malformed("certificate", error.to_string()));
+        }
+        Ok(Self(chain))
+    }
+}
+
+/// A chain with the private key that belongs to it.
+#[derive(Debug)]
+pub struct Credential(pub(super) CertifiedKey);
+
+impl Credential {
+    pub fn new(chain: Chain, key_file: &[u8]) -> Result<Self, MaterialError> {
+        if contains(key_file, b"ENCRYPTED") {
+            return Err(MaterialError::EncryptedKey);
+        }
+        let key = if contains(key_file, PEM_START) {
+            PrivateKeyDer::from_pem_slice(key_file).ok()
+        } else {
+            PrivateKeyDer::try_from(key_file.to_vec()).ok()
+        };
+        let key = key.ok_or(MaterialError::Missing("private key"))?;
+        let key = aws_lc_rs::sign::any_supported_type(&key).map_err(|_| MaterialError::UnsupportedKey)?;
+        let certified = CertifiedKey::new(chain.0, key);
+        certified.keys_match().map_err(|_| MaterialError::KeyMismatch)?;
+        Ok(Self(certified))
+    }
+}
+
+/// The CAs whose word we take, and what they have revoked.
+#[derive(Debug)]
+pub struct Trust {
+    pub(super) anchors: Vec<TrustAnchor<'static>>,
+    pub(super) subjects: Vec<DistinguishedName>,
+    pub(super) revocations: Vec<CertRevocationList<'static>>,
+}
+
+impl Trust {
+    pub fn parse(file: &[u8]) -> Result<Self, MaterialError> {
+        let anchor = |der| webpki::anchor_from_trusted_cert(der).map(|anchor| anchor.to_owned());
+        let anchors: Result<Vec<_>, _> = certificates(file)?.iter().map(anchor).collect();
+        let anchors = anchors.map_err(|error| MaterialError::Malformed("CA certificate", error.to_string()))?;
+        let subjects = anchors.iter().map(|anchor| DistinguishedName::in_sequence(&anchor.subject)).collect();
+        Ok(Self { anchors, subjects, revocations: Vec::new() })
+    }
+
+    pub fn add_revocations(&mut self, file: &[u8]) -> Result<(), MaterialError> {
+        const WHAT: &str = "revocation list";
+        for der in objects::<CertificateRevocationListDer<'static>>(file, WHAT)? {
+            let list = OwnedCertRevocationList::from_der(&der);
+            self.revocations.push(list.map_err(|error| MaterialError::Malformed(WHAT, error.to_string()))?.into());
+        }
+        Ok(())
+    }
+}
+
+const PEM_START: &[u8] = b"-----BEGIN";
+const DER_SEQUENCE: u8 = 0x30;
+
+fn certificates(file: &[u8]) -> Result<Vec<CertificateDer<'static>>, MaterialError> {
+    let all = objects::<CertificateDer<'static>>(file, "certificate")?;
+    if all.iter().any(|der| x509_parser::parse_x509_certificate(der).is_err()) {
+        return Err(MaterialError::Malformed("certificate", "it is not X.509".into()));
+    }
+    Ok(all)
+}
+
+fn objects<T: PemObject + From<Vec<u8>>>(file: &[u8], what: &'static str) -> Result<Vec<T>, MaterialError> {
+    if file.first() == Some(&DER_SEQUENCE) && !contains(file, PEM_START) {
+        return Ok(vec![file.to_vec().into()]);
+    }
+    match T::pem_slice_iter(file).collect::<Result<Vec<_>, _>>() {
+        Ok(found) if found.is_empty() => Err(MaterialError::Missing(what)),
+        Ok(found) => Ok(found),
+        Err(_) => Err(MaterialError::Malformed(what, "its PEM text is damaged or cut short".into())),
+    }
+}
+
+fn contains(file: &[u8], marker: &[u8]) -> bool {
+    file.windows(marker.len()).any(|window| window == marker)
+}

@@ -1,0 +1,144 @@
+//! Certificates and TLS set-up, shared by the EAP methods and by Diameter's transport.
+//!
+//! Each handshake gets a rustls configuration of its own, around parts that are parsed once. That lets its verifier
+//! keep the particulars of a refusal (which issuer, which date), for which rustls's errors have no room.
+
+mod material;
+mod names;
+mod verify;
+
+use std::sync::Arc;
+
+use rustls::crypto::{CryptoProvider, SupportedKxGroup, aws_lc_rs};
+use rustls::server::NoServerSessionStorage;
+use rustls::sign::SingleCertAndKey;
+use rustls::time_provider::TimeProvider;
+use rustls::{ClientConfig, KeyLog, ServerConfig, SupportedProtocolVersion};
+
+pub use material::{Chain, Credential, MaterialError, Trust};
+pub use names::Names;
+pub use verify::{Admit, Verifier};
+
+use crate::refusal::{Reason, Refusal};
+
+/// A version of TLS.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Version {
+    Tls12,
+    Tls13,
+}
+
+/// A key-exchange group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Group {
+    X25519,
+    P256,
+    P384,
+    /// Post-quantum. Its key share adds 1,200 bytes to each hello, and so costs EAP rounds.
+    X25519MlKem768,
+}
+
+impl Group {
+    pub const DEFAULT: &[Self] = &[Self::X25519, Self::P256, Self::P384];
+
+    fn implementation(self) -> &'static dyn SupportedKxGroup {
+        match self {
+            Self::X25519 => aws_lc_rs::kx_group::X25519,
+            Self::P256 => aws_lc_rs::kx_group::SECP256R1,
+            Self::P384 => aws_lc_rs::kx_group::SECP384R1,
+            Self::X25519MlKem768 => aws_lc_rs::kx_group::X25519MLKEM768,
+        }
+    }
+}
+
+/// All that one end needs for mutually authenticated handshakes.
+#[derive(Clone, Debug)]
+pub struct Context {
+    provider: Arc<CryptoProvider>,
+    versions: Vec<&'static SupportedProtocolVersion>,
+    credential: Arc<SingleCertAndKey>,
+    trust: Arc<Trust>,
+    clock: Arc<dyn TimeProvider>,
+    key_log: Arc<dyn KeyLog>,
+}
+
+impl Context {
+    /// `clock` gives the date against which certificates are checked.
+    pub fn new(
+        credential: Credential,
+        trust: Trust,
+        versions: &[Version],
+        groups: &[Group],
+        clock: Arc<dyn TimeProvider>,
+    ) -> Result<Self, Refusal> {
+        let kx_groups = groups.iter().map(|group| group.implementation()).collect();
+        let version = |version: &Version| match version {
+            Version::Tls12 => &rustls::version::TLS12,
+            Version::Tls13 => &rustls::version::TLS13,
+        };
+        let context = Self {
+            provider: Arc::new(CryptoProvider { kx_groups, ..aws_lc_rs::default_provider() }),
+            versions: versions.iter().map(version).collect(),
+            credential: Arc::new(credential.0.into()),
+            trust: Arc::new(trust),
+            clock,
+            key_log: Arc::new(rustls::NoKeyLog),
+        };
+        // Versions and groups that do not fit together are found now, not at the first handshake.
+        context.client(Arc::new(|_| Ok(String::new())))?;
+        Ok(context)
+    }
+
+    /// Hands the secrets of every handshake to `key_log`.
+    pub fn with_key_log(self, key_log: Arc<dyn KeyLog>) -> Self {
+        Self { key_log, ..self }
+    }
+
+    /// The configuration for one handshake as the server.
+    pub fn server(&self, admit: Admit) -> Result<(Arc<ServerConfig>, Arc<Verifier>), Refusal> {
+        let verifier = self.verifier(admit);
+        let mut config = ServerConfig::builder_with_details(self.provider.clone(), self.clock.clone())
+            .with_protocol_versions(&self.versions)
+            .map_err(unusable)?
+            .with_client_cert_verifier(verifier.clone())
+            .with_cert_resolver(self.credential.clone());
+        config.session_storage = Arc::new(NoServerSessionStorage {});
+        config.send_tls13_tickets = 0;
+        config.key_log = self.key_log.clone();
+        Ok((Arc::new(config), verifier))
+    }
+
+    /// The configuration for one handshake as the client.
+    pub fn client(&self, admit: Admit) -> Result<(Arc<ClientConfig>, Arc<Verifier>), Refusal> {
+        let verifier = self.verifier(admit);
+        let mut config = ClientConfig::builder_with_details(self.provider.clone(), self.clock.clone())
+            .with_protocol_versions(&self.versions)
+            .map_err(unusable)?
+            .dangerous()
+            .with_custom_certificate_verifier(verifier.clone())
+            .with_client_cert_resolver(self.credential.clone());
+        config.resumption = rustls::client::Resumption::disabled();
+        config.key_log = self.key_log.clone();
+        Ok((Arc::new(config), verifier))
+    }
+
+    fn verifier(&self, admit: Admit) -> Arc<Verifier> {
+        Arc::new(Verifier::new(self.trust.clone(), self.provider.signature_verification_algorithms, admit))
+    }
+}
+
+/// Admits a certificate that names `host`.
+pub fn admit_host(host: &str) -> Admit {
+    let host = host.to_owned();
+    Arc::new(move |names| names.require_host(&host).map(|()| host.clone()))
+}
+
+/// Admits any certificate that the CA vouches for, under its first name.
+pub fn admit_any() -> Admit {
+    Arc::new(|names| Ok(names.all().first().cloned().unwrap_or_default()))
+}
+
+pub(crate) fn unusable(error: rustls::Error) -> Refusal {
+    Reason::TlsFailed.because(format!("the TLS settings cannot be used: {error}"))
+}

@@ -1,0 +1,238 @@
+//! Judges the other end's certificate: the chain with webpki, the name by the caller's rule.
+
+use std::fmt;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, UNIX_EPOCH};
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::{AlertDescription, CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
+use webpki::{EndEntityCert, KeyPurposeIdIter, RevocationOptionsBuilder, UnknownStatusPolicy};
+use x509_parser::prelude::X509Certificate;
+
+use super::{Names, Trust};
+use crate::refusal::{Reason, Refusal};
+
+/// Decides on the names in a certificate whose chain is good, and gives the name that it is admitted under.
+pub type Admit = Arc<dyn Fn(&Names) -> Result<String, Refusal> + Send + Sync>;
+
+/// The judge of one handshake, which remembers its verdict.
+pub struct Verifier {
+    trust: Arc<Trust>,
+    algorithms: WebPkiSupportedAlgorithms,
+    admit: Admit,
+    verdict: Mutex<Option<Result<(String, Names), Refusal>>>,
+}
+
+impl Verifier {
+    pub(super) fn new(trust: Arc<Trust>, algorithms: WebPkiSupportedAlgorithms, admit: Admit) -> Self {
+        Self { trust, algorithms, admit, verdict: Mutex::new(None) }
+    }
+
+    /// The admitted name, and all the names. They are proven only once the handshake has finished.
+    pub fn admitted(&self) -> Option<(String, Names)> {
+        self.verdict()?.ok()
+    }
+
+    /// Says in plain words why this verifier's handshake failed.
+    pub fn explain(&self, error: &Error) -> Refusal {
+        if let Some(Err(refusal)) = self.verdict() {
+            return refusal;
+        }
+        match error {
+            Error::AlertReceived(alert) => Reason::TlsAlert.because(explain_alert(*alert)),
+            Error::NoCertificatesPresented => Reason::BadCertificate.because("the other end sent no certificate"),
+            Error::PeerIncompatible(why) => Reason::TlsFailed.because(format!(
+                "no TLS version, cipher or group in common ({why:?}); the other end needs TLS 1.2 or 1.3, \
+                 as `versions` allows, with ECDHE and AES-GCM or ChaCha20"
+            )),
+            error => Reason::TlsFailed.because(error.to_string()),
+        }
+    }
+
+    fn verdict(&self) -> Option<Result<(String, Names), Refusal>> {
+        self.verdict.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    fn judge(&self, chain: Presented<'_>, purpose: Purpose) -> Result<(), Error> {
+        let verdict = self.examine(&chain, purpose);
+        let alert = verdict.as_ref().err().map(|refusal| match refusal.reason {
+            Reason::UnknownCa => CertificateError::UnknownIssuer,
+            Reason::CertificateExpired => CertificateError::Expired,
+            Reason::CertificateNotYetValid => CertificateError::NotValidYet,
+            Reason::CertificateRevoked => CertificateError::Revoked,
+            Reason::CertificateName => CertificateError::NotValidForName,
+            Reason::BadCertificate => CertificateError::BadEncoding,
+            _ => CertificateError::ApplicationVerificationFailure,
+        });
+        *self.verdict.lock().unwrap_or_else(PoisonError::into_inner) = Some(verdict);
+        alert.map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    fn examine(&self, chain: &Presented<'_>, purpose: Purpose) -> Result<(String, Names), Refusal> {
+        let (_, parsed) = x509_parser::parse_x509_certificate(chain.leaf)
+            .map_err(|_| Reason::BadCertificate.because("the other end's certificate is not X.509"))?;
+        let names = Names::of(&parsed);
+        let lists: Vec<_> = self.trust.revocations.iter().collect();
+        let revocation = RevocationOptionsBuilder::new(&lists)
+            .ok()
+            .map(|options| options.with_status_policy(UnknownStatusPolicy::Allow).build());
+        let Presented { leaf, intermediates, now } = *chain;
+        EndEntityCert::try_from(leaf)
+            .and_then(|leaf| {
+                let anchors = &self.trust.anchors;
+                leaf.verify_for_usage(self.algorithms.all, anchors, intermediates, now, purpose, revocation, None)
+                    .map(drop)
+            })
+            .map_err(|error| explain_chain(&error, &parsed, &names))?;
+        Ok(((self.admit)(&names)?, names))
+    }
+}
+
+impl fmt::Debug for Verifier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Verifier").field("verdict", &self.verdict).finish_non_exhaustive()
+    }
+}
+
+struct Presented<'a> {
+    leaf: &'a CertificateDer<'a>,
+    intermediates: &'a [CertificateDer<'a>],
+    now: UnixTime,
+}
+
+/// The extended key usage that a role calls for.
+#[derive(Clone, Copy)]
+struct Purpose(&'static [usize]);
+
+impl Purpose {
+    const SERVER: Self = Self(&[1, 3, 6, 1, 5, 5, 7, 3, 1]);
+    const CLIENT: Self = Self(&[1, 3, 6, 1, 5, 5, 7, 3, 2]);
+    const EAP_OVER_LAN: &[usize] = &[1, 3, 6, 1, 5, 5, 7, 3, 14];
+    const ANY: &[usize] = &[2, 5, 29, 37, 0];
+}
+
+impl webpki::ExtendedKeyUsageValidator for Purpose {
+    /// RFC 5216 §5.3: no usage stated, any usage, or the role's. RFC 4334 adds eapOverLAN.
+    fn validate(&self, usages: KeyPurposeIdIter<'_, '_>) -> Result<(), webpki::Error> {
+        let usages: Vec<_> = usages.map(|usage| usage.map(|id| id.to_decoded_oid())).collect::<Result<_, _>>()?;
+        let fits = |usage: &Vec<usize>| [self.0, Self::ANY, Self::EAP_OVER_LAN].contains(&usage.as_slice());
+        if usages.is_empty() || usages.iter().any(fits) { Ok(()) } else { Err(WRONG_PURPOSE) }
+    }
+}
+
+/// webpki's own error for this cannot be built from outside it.
+const WRONG_PURPOSE: webpki::Error = webpki::Error::EmptyEkuExtension;
+
+fn explain_chain(error: &webpki::Error, leaf: &X509Certificate<'_>, names: &Names) -> Refusal {
+    use webpki::Error::*;
+    let issuer = leaf.issuer();
+    let (reason, fault) = match error {
+        UnknownIssuer => (Reason::UnknownCa, format!("was issued by \"{issuer}\", which is not in the `ca` file")),
+        InvalidSignatureForPublicKey => (
+            Reason::UnknownCa,
+            format!("was issued by another \"{issuer}\" than the one in the `ca` file; was one of them made anew?"),
+        ),
+        CertExpired { not_after, .. } => (Reason::CertificateExpired, format!("expired on {}", date(*not_after))),
+        CertNotValidYet { not_before, .. } => {
+            (Reason::CertificateNotYetValid, format!("is not valid before {}", date(*not_before)))
+        }
+        CertRevoked => (Reason::CertificateRevoked, format!("was revoked by \"{issuer}\"")),
+        other => {
+            let fault = match other {
+                UnsupportedCertVersion => {
+                    "is X.509 version 1; issue it again with an extension, such as subjectAltName"
+                }
+                CaUsedAsEndEntity => "is a CA's; use one that the CA issued, with basicConstraints CA:FALSE",
+                UnsupportedSignatureAlgorithmContext(_) | UnsupportedSignatureAlgorithmForPublicKeyContext(_) => {
+                    "is signed with a weak or unknown algorithm, such as SHA-1; sign it with SHA-256"
+                }
+                InvalidCrlSignatureForPublicKey => "cannot be checked: the `crl` file was not signed by its CA",
+                other if *other == WRONG_PURPOSE => "has an extended key usage that does not allow this role",
+                other => &format!("cannot be used: {other}"),
+            };
+            (Reason::BadCertificate, fault.to_owned())
+        }
+    };
+    reason.because(format!("the certificate of {names} {fault}"))
+}
+
+fn date(time: UnixTime) -> String {
+    const END_OF_9999: u64 = 253_402_300_799;
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time.as_secs().min(END_OF_9999))).to_string()
+}
+
+fn explain_alert(alert: AlertDescription) -> String {
+    let meaning = match alert {
+        AlertDescription::UnknownCA => "unknown_ca: the other end does not trust the CA that issued our certificate",
+        AlertDescription::CertificateExpired => "certificate_expired: our certificate has expired or is not yet valid",
+        AlertDescription::CertificateRevoked => "certificate_revoked: our certificate was revoked",
+        AlertDescription::BadCertificate => "bad_certificate: the other end refused our certificate or its name",
+        AlertDescription::AccessDenied => "access_denied: our certificate is good, but its name is not allowed in",
+        AlertDescription::ProtocolVersion => "protocol_version: the two ends have no TLS version in common",
+        AlertDescription::HandshakeFailure => "handshake_failure: the two ends have no cipher or group in common",
+        other => return format!("{other:?}"),
+    };
+    meaning.to_owned()
+}
+
+/// The three methods that rustls asks of both kinds of verifier, word for word.
+macro_rules! signature_checks {
+    () => {
+        fn verify_tls12_signature(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer<'_>,
+            signature: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            verify_tls12_signature(message, certificate, signature, &self.algorithms)
+        }
+
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer<'_>,
+            signature: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            verify_tls13_signature(message, certificate, signature, &self.algorithms)
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            self.algorithms.supported_schemes()
+        }
+    };
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        _name_that_admit_checks: &ServerName<'_>,
+        _ocsp_response: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        self.judge(Presented { leaf, intermediates, now }, Purpose::SERVER).map(|()| ServerCertVerified::assertion())
+    }
+
+    signature_checks!();
+}
+
+impl ClientCertVerifier for Verifier {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &self.trust.subjects
+    }
+
+    fn verify_client_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        self.judge(Presented { leaf, intermediates, now }, Purpose::CLIENT).map(|()| ClientCertVerified::assertion())
+    }
+
+    signature_checks!();
+}
