@@ -1,1 +1,59 @@
-fn main() {}
+//! `aaa`: a Diameter node that decides who gets access, or passes the question on.
+
+mod commands;
+mod role;
+mod server;
+mod sessions;
+mod users;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use panalab_common::runtime::Observer;
+use panalab_common::runtime::cli::{self, Exit, Failure, Logging, Recording, Results};
+use panalab_common::runtime::config::AaaSetup;
+use panalab_common::runtime::control::{self, ServerCommand};
+
+/// A Diameter EAP server, and a relay, proxy or redirect agent.
+///
+/// Without a command it serves, until SIGINT or SIGTERM. SIGHUP makes it read its file again.
+#[derive(Parser)]
+#[command(name = "aaa", version)]
+struct Arguments {
+    /// The configuration file
+    #[arg(short, long, global = true, default_value = "aaa.toml")]
+    file: PathBuf,
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    results: Results,
+    #[command(flatten)]
+    logging: Logging,
+    #[command(flatten)]
+    recording: Recording,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Validate the file and all that it names, and start nothing
+    Check,
+    #[command(flatten)]
+    Server(ServerCommand),
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    cli::run(&arguments.logging.clone(), run(arguments))
+}
+
+async fn run(Arguments { file, command, results, recording, .. }: Arguments) -> Result<Exit, Failure> {
+    match command {
+        None => server::serve(file, &recording).await,
+        Some(Command::Check) => {
+            AaaSetup::load(&file, &Observer::default())?;
+            Ok(results.valid(&file))
+        }
+        Some(Command::Server(command)) => control::run(&file, command.into(), &results).await,
+    }
+}

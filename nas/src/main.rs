@@ -1,1 +1,94 @@
-fn main() {}
+//! `nas`: a network access server that passes its clients' EAP through to Diameter.
+
+mod backend;
+mod commands;
+mod front;
+mod passthrough;
+mod relay;
+mod server;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use panalab_common::runtime::Observer;
+use panalab_common::runtime::cli::{self, Exit, Failure, Logging, Recording, Results};
+use panalab_common::runtime::config::{NasRole, NasSetup};
+use panalab_common::runtime::control::{self, ServerCommand};
+use panalab_common::runtime::operator::Operator;
+use panalab_common::runtime::udp::Sockets;
+
+/// A network access server: a PANA agent that passes EAP through to Diameter.
+///
+/// Without a command it serves, until SIGINT or SIGTERM. SIGHUP makes it read its file again.
+#[derive(Parser)]
+#[command(name = "nas", version)]
+struct Arguments {
+    /// The configuration file
+    #[arg(short, long, global = true, default_value = "nas.toml")]
+    file: PathBuf,
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    results: Results,
+    #[command(flatten)]
+    logging: Logging,
+    #[command(flatten)]
+    recording: Recording,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Validate the file and all that it names, and start nothing
+    Check,
+    #[command(flatten)]
+    Server(ServerCommand),
+    /// Check that a client still has its session
+    Ping {
+        /// A user's name, or a session's identifier
+        who: String,
+    },
+    /// Start a session toward a client that waits for one
+    Initiate {
+        /// The client's address and port
+        address: String,
+    },
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    cli::run(&arguments.logging.clone(), run(arguments))
+}
+
+async fn run(Arguments { file, command, results, recording, .. }: Arguments) -> Result<Exit, Failure> {
+    let command = match command {
+        None => return serve(file, &recording).await,
+        Some(Command::Check) => {
+            NasSetup::load(&file, &Observer::default())?;
+            return Ok(results.valid(&file));
+        }
+        Some(Command::Server(command)) => command.into(),
+        Some(Command::Ping { who }) => control::Command::Ping { who },
+        Some(Command::Initiate { address }) => control::Command::Initiate { address },
+    };
+    control::run(&file, command, &results).await
+}
+
+async fn serve(file: PathBuf, recording: &Recording) -> Result<Exit, Failure> {
+    let mut operator = Operator::new()?;
+    let observer = Observer::new(recording)?;
+    let setup = NasSetup::load(&file, &observer)?;
+    let sockets = Sockets::bind(&setup.listen, &observer)?;
+    sockets.announce();
+    operator.listen(&setup.operation).await?;
+    match setup.role {
+        NasRole::Relay(agent) => relay::serve(sockets, agent, operator).await,
+        NasRole::Agent { pana, diameter, default_realm } => {
+            let front = front::pana::Front::new(sockets, pana);
+            let backend = backend::diameter::Backend::start(*diameter, &observer).await?;
+            let core = passthrough::Core::new(front, backend, default_realm, &observer);
+            server::Server { core, file, observer, fixed: (setup.listen, setup.operation) }.run(operator).await;
+        }
+    }
+    Ok(Exit::Success)
+}

@@ -17,6 +17,7 @@ use rustls::{ClientConfig, KeyLog, ServerConfig, SupportedProtocolVersion};
 
 pub use material::{Chain, Credential, MaterialError, Trust};
 pub use names::Names;
+pub(crate) use verify::alert_received;
 pub use verify::{Admit, Verifier};
 
 use crate::refusal::{Reason, Refusal};

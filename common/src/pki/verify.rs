@@ -42,7 +42,7 @@ impl Verifier {
             return refusal;
         }
         match error {
-            Error::AlertReceived(alert) => Reason::TlsAlert.because(explain_alert(*alert)),
+            Error::AlertReceived(alert) => alert_received(*alert),
             Error::NoCertificatesPresented => Reason::BadCertificate.because("the other end sent no certificate"),
             Error::PeerIncompatible(why) => Reason::TlsFailed.because(format!(
                 "no TLS version, cipher or group in common ({why:?}); the other end needs TLS 1.2 or 1.3, \
@@ -164,7 +164,7 @@ fn date(time: UnixTime) -> String {
     humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time.as_secs().min(END_OF_9999))).to_string()
 }
 
-fn explain_alert(alert: AlertDescription) -> String {
+pub(crate) fn alert_received(alert: AlertDescription) -> Refusal {
     let meaning = match alert {
         AlertDescription::UnknownCA => "unknown_ca: the other end does not trust the CA that issued our certificate",
         AlertDescription::CertificateExpired => "certificate_expired: our certificate has expired or is not yet valid",
@@ -173,9 +173,9 @@ fn explain_alert(alert: AlertDescription) -> String {
         AlertDescription::AccessDenied => "access_denied: our certificate is good, but its name is not allowed in",
         AlertDescription::ProtocolVersion => "protocol_version: the two ends have no TLS version in common",
         AlertDescription::HandshakeFailure => "handshake_failure: the two ends have no cipher or group in common",
-        other => return format!("{other:?}"),
+        other => &format!("{other:?}"),
     };
-    meaning.to_owned()
+    Reason::TlsAlert.because(meaning)
 }
 
 /// The three methods that rustls asks of both kinds of verifier, word for word.

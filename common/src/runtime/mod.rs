@@ -1,1 +1,55 @@
-//! x
+//! All that touches the world: configuration, sockets, logs, captures, metrics and the control socket.
+
+pub mod capture;
+pub mod cli;
+pub mod config;
+pub mod control;
+pub mod diameter;
+mod log;
+pub mod metrics;
+mod observer;
+pub mod operator;
+pub mod udp;
+
+use std::time::Instant;
+
+pub use observer::{Direction, Observer};
+
+/// A random source seeded by the system.
+pub fn random() -> crate::Random {
+    rand::make_rng()
+}
+
+/// Waits until a deadline, or for ever if there is none.
+pub async fn sleep_until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+        None => std::future::pending().await,
+    }
+}
+
+/// Lets the process open as many sockets as the system allows it.
+pub fn raise_descriptor_limit() {
+    use nix::sys::resource::{Resource, getrlimit, setrlimit};
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
+}
+
+/// Opens a file that will hold secrets, for its owner alone.
+fn create_private(path: &std::path::Path, options: &mut std::fs::OpenOptions) -> Result<std::fs::File, cli::Failure> {
+    use std::os::unix::fs::OpenOptionsExt;
+    let opened = options.create(true).mode(0o600).open(path);
+    opened.map_err(|error| cli::Failure::usage(format!("cannot write {}: {error}", path.display())))
+}
+
+/// Says why a socket could not be bound, and what to do.
+fn bind_failure(what: &str, address: std::net::SocketAddr, error: &std::io::Error) -> cli::Failure {
+    let remedy = match error.kind() {
+        std::io::ErrorKind::AddrInUse => "; stop the program that has it, or change `listen`",
+        std::io::ErrorKind::PermissionDenied => "; a port below 1024 needs root or CAP_NET_BIND_SERVICE",
+        std::io::ErrorKind::AddrNotAvailable => "; no interface of this machine has that address",
+        _ => "",
+    };
+    cli::Failure::usage(format!("cannot listen for {what} on {address}: {error}{remedy}"))
+}

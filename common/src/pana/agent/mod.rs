@@ -194,6 +194,11 @@ impl Agent {
         self.shared.settings = settings;
     }
 
+    /// Starts no more sessions, until it is reconfigured.
+    pub fn refuse_new_sessions(&mut self) {
+        self.shared.settings.max_sessions = 0;
+    }
+
     pub fn receive(&mut self, now: Instant, mut path: Path, datagram: &[u8]) -> Result<(), Discard> {
         let mut message = Message::valid(datagram)?;
         if message.header.kind == MessageType::RELAY {

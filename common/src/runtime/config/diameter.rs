@@ -1,0 +1,351 @@
+//! The `[diameter]` table of `aaa` and `nas`.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::source::read_text;
+use super::{At, Error, Source, Time, nearest};
+use crate::diameter::node::{MandatoryBit, Settings};
+use crate::diameter::routing::{Action, PeerRule, Route, Security};
+use crate::diameter::{Advertised, Application, Dictionary, PORT, RedirectUsage};
+use crate::pki::Context;
+use crate::runtime::Observer;
+
+choice! {
+    LinkSecurity(Security) {
+        "none" => Security::None,
+        "tls" => Security::Tls,
+        "inband" => Security::Inband,
+    }
+}
+
+choice! {
+    RouteAction(Action) {
+        "relay" => Action::Relay,
+        "proxy" => Action::Proxy,
+        "redirect" => Action::Redirect,
+        "local" => Action::Local,
+    }
+}
+
+choice! {
+    MBit(MandatoryBit) {
+        "warn" => MandatoryBit::Warn,
+        "refuse" => MandatoryBit::Refuse,
+    }
+}
+
+choice! {
+    CacheScope(RedirectUsage) {
+        "session" => RedirectUsage::ALL_SESSION,
+        "user" => RedirectUsage::ALL_USER,
+        "realm" => RedirectUsage::ALL_REALM,
+        "realm-and-application" => RedirectUsage::REALM_AND_APPLICATION,
+        "application" => RedirectUsage::ALL_APPLICATION,
+        "host" => RedirectUsage::ALL_HOST,
+    }
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Diameter {
+    /// Our Origin-Host.
+    host: Option<At<String>>,
+    /// Our Origin-Realm.
+    realm: Option<At<String>>,
+    /// Where peers dial us over TCP. Default: "127.0.0.1:3868" for aaa, nowhere for nas.
+    listen: Option<Vec<At<String>>>,
+    /// The peers that we dial, and those that may dial us. Any other is refused.
+    #[serde(default)]
+    peer: Vec<Peer>,
+    /// Where requests go, by realm.
+    #[serde(default)]
+    route: Vec<RouteTable>,
+    /// The certificate for links with TLS.
+    tls: Option<At<DiameterTls>>,
+    /// The applications advertised, in place of those that the roles imply.
+    applications: Option<Vec<ApplicationEntry>>,
+    /// More dictionaries, in our own format or in Wireshark's XML.
+    #[serde(default)]
+    dictionaries: Vec<At<String>>,
+    /// What to do when an AVP's M bit is not as the dictionary has it. Default: "warn".
+    m_bit: Option<MBit>,
+    /// The quiet time before a watchdog request, Tw. Default: "30s".
+    watchdog: Option<Time>,
+    /// The longest wait between attempts to dial a peer, Tc. Default: "30s".
+    reconnect: Option<Time>,
+    /// How long one peer may take to answer. Default: "5s".
+    request_timeout: Option<Time>,
+    /// How many requests may await an answer. Default: 100000.
+    max_pending: Option<At<usize>>,
+    /// The name servers for routes with `discover`, such as "127.0.0.1:53". Default: the system's.
+    #[serde(default)]
+    name_servers: Vec<At<String>>,
+}
+
+tls_table!(DiameterTls {
+    /// Where peers dial us over TLS. The usual port is 5868.
+    #[serde(default)]
+    listen: Vec<At<String>>,
+});
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Peer {
+    /// Its Origin-Host, or a pattern: "*.example.org", or "*".
+    host: At<String>,
+    /// The address that we dial. Without it, the peer dials us.
+    connect: Option<At<String>>,
+    /// "tls" from the first byte, "inband" after the capabilities exchange. Default: "none".
+    security: Option<At<LinkSecurity>>,
+    /// Dial it only when a request needs it.
+    #[serde(default)]
+    on_demand: bool,
+    /// Among a route's peers, the lowest that is up is used. Default: 1.
+    priority: Option<u16>,
+    /// Its share among peers of the same priority. Default: 1.
+    weight: Option<At<u16>>,
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct RouteTable {
+    /// A realm with all below it; "*.realm" for those below it only; "*" for the default route.
+    realm: At<String>,
+    /// The peers that lead there. A redirect may also name URIs.
+    #[serde(default)]
+    peers: Vec<At<String>>,
+    /// For aaa: what it does with the realm's requests. Default: "relay".
+    action: Option<At<RouteAction>>,
+    /// Only requests of this application take the route.
+    application: Option<u32>,
+    /// Find the peers in DNS.
+    #[serde(default)]
+    discover: bool,
+    /// For a redirect: how long its receiver may remember it. Default: not at all.
+    cache: Option<At<Time>>,
+    /// For a redirect: which later requests it also holds for. Default: "realm".
+    cache_for: Option<CacheScope>,
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(
+    untagged,
+    deny_unknown_fields,
+    expecting = "write an application as 5, or as { vendor = 10415, id = 16777216 }"
+)]
+enum ApplicationEntry {
+    Standard(u32),
+    Vendor { vendor: u32, id: u32 },
+}
+
+/// Which program the table is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Program {
+    Aaa,
+    Nas,
+}
+
+/// All that a Diameter node runs with.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DiameterSetup {
+    pub node: Settings,
+    pub listen: Vec<(SocketAddr, Security)>,
+    pub tls: Option<Context>,
+    pub name_servers: Vec<SocketAddr>,
+}
+
+impl At<Diameter> {
+    /// `serves_eap` says whether the program takes part in EAP itself, or is only an agent.
+    pub(super) fn setup(
+        &self,
+        source: &Source,
+        program: Program,
+        serves_eap: bool,
+        observer: &Observer,
+    ) -> Result<DiameterSetup, Error> {
+        let host = name(source, source.required(&self.host, self.span(), "host = \"node.example.net\"")?, "")?;
+        let realm = name(source, source.required(&self.realm, self.span(), "realm = \"example.net\"")?, "")?;
+        let mut node = Settings::new(host, realm);
+        for peer in &self.peer {
+            let rule = peer.rule(source, self.tls.is_some())?;
+            if node.peers.iter().any(|earlier| earlier.host == rule.host) || rule.host.eq_ignore_ascii_case(host) {
+                return Err(source
+                    .error(peer.host.span(), format!("{} is named twice", rule.host))
+                    .remedy("each node needs a name of its own"));
+            }
+            node.peers.push(rule);
+        }
+        for table in &self.route {
+            let route = table.route(source, program, &node.peers)?;
+            if node
+                .routes
+                .iter()
+                .any(|earlier| (&earlier.realm, earlier.application) == (&route.realm, route.application))
+            {
+                return Err(source
+                    .error(table.realm.span(), "this realm has a route already")
+                    .remedy("list all its peers in one route"));
+            }
+            node.routes.push(route);
+        }
+        node.is_agent = program == Program::Aaa && node.routes.iter().any(|route| route.action != Action::Local);
+        self.choose_applications(&mut node, serves_eap);
+        let paths =
+            self.dictionaries.iter().map(|name| source.named(name, |path| path.metadata()).map(|(path, _)| path));
+        node.dictionary = load_dictionaries(&paths.collect::<Result<Vec<_>, _>>()?)?;
+        node.mandatory_bit = self.m_bit.map_or(node.mandatory_bit, |choice| choice.0);
+        node.watchdog = self.watchdog.map_or(node.watchdog, |time| time.0);
+        node.reconnect = self.reconnect.map_or(node.reconnect, |time| time.0);
+        node.request_timeout = self.request_timeout.map_or(node.request_timeout, |time| time.0);
+        node.max_pending = source.bounded(&self.max_pending, 1..=10_000_000, node.max_pending)?;
+        let secured = source.addresses(self.tls.as_ref().map_or(&[], |tls| &tls.listen))?;
+        let plain = match &self.listen {
+            Some(addresses) => source.addresses(addresses)?,
+            None if program == Program::Aaa && secured.is_empty() => vec![([127, 0, 0, 1], PORT).into()],
+            None => Vec::new(),
+        };
+        let with = |security| move |address| (address, security);
+        Ok(DiameterSetup {
+            node,
+            listen: plain
+                .into_iter()
+                .map(with(Security::None))
+                .chain(secured.into_iter().map(with(Security::Tls)))
+                .collect(),
+            tls: self.tls.as_ref().map(|tls| tls.context(source, observer)).transpose()?,
+            name_servers: source.addresses(&self.name_servers)?,
+        })
+    }
+
+    /// RFC 6733 §2.4 and §2.8: a relay or redirect agent advertises the relay application, and a proxy those it knows.
+    fn choose_applications(&self, node: &mut Settings, serves_eap: bool) {
+        let routed = node.routes.iter().filter(|_| node.is_agent);
+        let proxied = routed
+            .clone()
+            .filter(|route| route.action == Action::Proxy)
+            .map(|route| route.application.unwrap_or(Application::EAP));
+        let relays = routed.clone().any(|route| matches!(route.action, Action::Relay | Action::Redirect));
+        let mut served: Vec<_> = proxied.chain((serves_eap || !node.is_agent).then_some(Application::EAP)).collect();
+        served.sort();
+        served.dedup();
+        node.advertised = match &self.applications {
+            None => served.iter().copied().chain(relays.then_some(Application::RELAY)).map(Advertised::from).collect(),
+            Some(entries) => Vec::from_iter(entries.iter().map(|entry| match *entry {
+                ApplicationEntry::Standard(id) => Application(id).into(),
+                ApplicationEntry::Vendor { vendor, id } => {
+                    Advertised { application: Application(id), vendor: Some(vendor) }
+                }
+            })),
+        };
+        node.served = served;
+    }
+}
+
+impl Peer {
+    fn rule(&self, source: &Source, has_tls: bool) -> Result<PeerRule, Error> {
+        let mut rule = PeerRule::new(name(source, &self.host, "*")?);
+        if let Some(connect) = &self.connect {
+            if rule.is_pattern() {
+                return Err(source
+                    .error(connect.span(), "a pattern cannot be dialled")
+                    .remedy("give the peer's own name as `host`"));
+            }
+            rule.connect = Some(source.destination(connect)?);
+        }
+        if let Some(security) = self.security.as_ref().filter(|security| security.0 != Security::None) {
+            if !has_tls {
+                return Err(source
+                    .error(security.span(), "TLS needs a certificate")
+                    .remedy("add [diameter.tls] with cert, key and ca"));
+            }
+            rule.security = security.0;
+        }
+        (rule.on_demand, rule.priority) = (self.on_demand, self.priority.unwrap_or(rule.priority));
+        rule.weight = source.bounded(&self.weight, 1..=u16::MAX, rule.weight)?;
+        Ok(rule)
+    }
+}
+
+impl RouteTable {
+    fn route(&self, source: &Source, program: Program, rules: &[PeerRule]) -> Result<Route, Error> {
+        let peers: Vec<_> = self.peers.iter().map(|peer| peer.trim()).collect();
+        let mut route = Route::new(name(source, &self.realm, "*")?, &peers);
+        if let Some(action) = &self.action {
+            if program == Program::Nas {
+                return Err(source
+                    .error(action.span(), "a NAS routes only its own requests")
+                    .remedy("remove `action`; an agent is an `aaa`"));
+            }
+            route.action = action.0;
+        }
+        let needs_peers = route.action != Action::Local && !(self.discover && route.action != Action::Redirect);
+        if needs_peers == self.peers.is_empty() {
+            let remedy = "a route has either `peers`, or `discover = true`, or `action = \"local\"`";
+            return Err(source
+                .error(
+                    self.realm.span(),
+                    if needs_peers { "the route has no peers" } else { "the route has no use for its peers" },
+                )
+                .remedy(remedy));
+        }
+        for peer in self.peers.iter().filter(|_| route.action != Action::Redirect) {
+            if PeerRule::find(rules, name(source, peer, "")?).is_none() {
+                let known = rules.iter().map(|rule| rule.host.as_str());
+                return Err(source
+                    .error(peer.span(), format!("no [[diameter.peer]] is {}", **peer))
+                    .remedy(nearest(peer, known)));
+            }
+        }
+        if let Some(cache) = &self.cache {
+            if route.action != Action::Redirect {
+                return Err(source
+                    .error(cache.span(), "only a redirect is cached")
+                    .remedy("add: action = \"redirect\""));
+            }
+            route.cache = Some((self.cache_for.map_or(RedirectUsage::ALL_REALM, |scope| scope.0), cache.0));
+        }
+        (route.application, route.discover) = (self.application.map(Application), self.discover);
+        Ok(route)
+    }
+}
+
+/// A host or a realm. `wildcard` is `*` where a pattern is allowed.
+pub(super) fn name<'a>(source: &Source, text: &'a At<String>, wildcard: &str) -> Result<&'a str, Error> {
+    let name = text.trim();
+    let labels = name.strip_prefix("*.").filter(|_| !wildcard.is_empty()).unwrap_or(name);
+    let is_label = |label: &str| {
+        !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    if name.len() <= 255 && (labels.split('.').all(is_label) || (name == "*" && name == wildcard)) {
+        return Ok(name);
+    }
+    Err(source
+        .error(text.span(), format!("\"{name}\" is not a domain name"))
+        .remedy("use ASCII letters, digits, hyphens and dots, as in \"aaa.example.net\""))
+}
+
+/// The standard dictionary with these files on top, each in our own format or in Wireshark's.
+pub fn load_dictionaries(paths: &[PathBuf]) -> Result<Arc<Dictionary>, Error> {
+    let mut dictionary = Dictionary::standard();
+    for path in paths {
+        let source = Source::read(path)?;
+        let text = source.text();
+        let is_xml = text.trim_start().starts_with('<') && !text.contains("::=") || text.contains("<avp ");
+        let include = |name: &str| {
+            read_text(&source.beside(Path::new(name))).map_err(|error| format!("cannot read {name}: {error}"))
+        };
+        let dictionary = Arc::make_mut(&mut dictionary);
+        let added = if is_xml { dictionary.add_wireshark(text, include) } else { dictionary.add_text(text) };
+        added.map_err(|error| {
+            let start = text.split_inclusive('\n').take(error.line.saturating_sub(1)).map(str::len).sum();
+            source.error(start..text.len(), error.message)
+        })?;
+    }
+    Ok(dictionary)
+}

@@ -1,0 +1,185 @@
+//! `pac.toml`, and the flags that stand in for parts of it.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::operation::Control;
+use super::pana::PanaClient;
+use super::source::read_text;
+use super::{At, EapTls, Error, Method, Operation, Source};
+use crate::eap::Type;
+use crate::pana::client;
+use crate::runtime::Observer;
+use crate::secret::Secret;
+
+/// RFC 7542 §2.3 asks every system to take 253 bytes. We send more on request, for testing others, up to this.
+const MAX_IDENTITY: usize = 1020;
+
+/// When a client starts another session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reconnect {
+    Never,
+    /// When it has had access, and that ran out or the agent fell silent.
+    Lost,
+    Always,
+}
+
+choice! {
+    ReconnectChoice(Reconnect) {
+        "never" => Reconnect::Never,
+        "lost" => Reconnect::Lost,
+        "always" => Reconnect::Always,
+    }
+}
+
+/// The settings of `pac`.
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct PacFile {
+    /// Who we say we are: "user@realm".
+    identity: Option<At<String>>,
+    /// The EAP method. Default: "tls" if there is an [eap.tls] and no password, else "md5".
+    method: Option<At<Method>>,
+    /// For EAP-MD5.
+    password: Option<String>,
+    /// A file whose first line is the password.
+    password_file: Option<At<String>>,
+    /// When we start again, with back-off. "lost" is when a session runs out or its agent falls silent; "always"
+    /// is after a rejection or a termination too. Default: "lost".
+    reconnect: Option<ReconnectChoice>,
+    /// A program and its arguments, run when access starts.
+    on_access: Option<At<Vec<String>>>,
+    /// A program and its arguments, run when access ends.
+    on_end: Option<At<Vec<String>>>,
+    /// Where the agent is, and how we talk to it.
+    #[serde(default)]
+    pana: PanaClient,
+    /// The settings of the methods.
+    #[serde(default)]
+    eap: ClientEap,
+    /// Turns on the socket for `pac status` and its kin.
+    control: Option<Control>,
+}
+
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct ClientEap {
+    /// Our certificate, for EAP-TLS.
+    tls: Option<At<ClientTls>>,
+}
+
+tls_table!(ClientTls {
+    /// The name that the server's certificate must have. Without it, any from the CA is taken.
+    server_name: Option<String>,
+    /// The longest EAP packet that we send. Default: 1140.
+    fragment_size: Option<At<usize>>,
+});
+
+/// What the command line says, which wins over the file.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Overrides {
+    pub identity: Option<String>,
+    pub password: Option<Secret>,
+    pub password_file: Option<PathBuf>,
+    pub server: Option<SocketAddr>,
+}
+
+/// What the client proves itself with.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Credential {
+    /// Without a password, the program must ask for one.
+    Md5(Option<Secret>),
+    Tls {
+        settings: EapTls,
+        server_name: Option<String>,
+    },
+}
+
+/// All that `pac` runs with.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct PacSetup {
+    pub identity: String,
+    pub credential: Credential,
+    pub pana: client::Settings,
+    pub bind: SocketAddr,
+    /// Absent when we wait for an agent to start the session.
+    pub server: Option<SocketAddr>,
+    pub reconnect: Reconnect,
+    pub on_access: Vec<String>,
+    pub on_end: Vec<String>,
+    /// Where those two are run.
+    pub folder: PathBuf,
+    pub operation: Operation,
+}
+
+impl PacSetup {
+    /// Without a file, the flags and the defaults are all there is.
+    pub fn load(path: Option<&Path>, flags: Overrides, observer: &Observer) -> Result<Self, Error> {
+        let source = &path.map_or_else(|| Ok(Source::new(Path::new("pac"), "")), Source::read)?;
+        let file: PacFile = source.parse()?;
+        let identity = match &flags.identity {
+            Some(identity) => identity.clone(),
+            None => source.required(&file.identity, 0..0, "identity = \"alice@example.net\"")?.to_string(),
+        };
+        if identity.len() > MAX_IDENTITY {
+            return Err(Error::new(source.path(), format!("the identity is longer than {MAX_IDENTITY} bytes")));
+        }
+        let (bind, server) = file.pana.addresses(source, flags.server)?;
+        Ok(Self {
+            identity,
+            credential: file.credential(source, flags, observer)?,
+            pana: file.pana.settings(source)?,
+            bind,
+            server,
+            reconnect: file.reconnect.map_or(Reconnect::Lost, |choice| choice.0),
+            on_access: source.listed(&file.on_access, &[], String::clone)?,
+            on_end: source.listed(&file.on_end, &[], String::clone)?,
+            folder: source.beside("."),
+            operation: if file.control.is_some() {
+                Operation::new(source, &file.control, &None)?
+            } else {
+                Operation::default()
+            },
+        })
+    }
+}
+
+impl PacFile {
+    fn credential(&self, source: &Source, flags: Overrides, observer: &Observer) -> Result<Credential, Error> {
+        let first_line =
+            |text: String| Secret::new(zeroize::Zeroizing::new(text).lines().next().unwrap_or_default().as_bytes());
+        let from_flags = match (flags.password, flags.password_file) {
+            (None, Some(path)) => Some(first_line(
+                read_text(&path).map_err(|error| Error::new(&path, format!("cannot be read: {error}")))?,
+            )),
+            (password, _) => password,
+        };
+        let has_password = self.password.is_some() || self.password_file.is_some();
+        // A password on the command line can only be meant for a method that takes one.
+        let method = match &self.method {
+            _ if from_flags.is_some() => Type::MD5,
+            Some(method) => method.0,
+            None if self.eap.tls.is_some() && !has_password => Type::TLS,
+            None => Type::MD5,
+        };
+        if method == Type::TLS {
+            let tls = source.required(&self.eap.tls, self.method.as_ref().map_or(0..0, At::span), "[eap.tls]")?;
+            let settings = EapTls::new(tls.context(source, observer)?, &tls.fragment_size, source)?;
+            return Ok(Credential::Tls { settings, server_name: tls.server_name.clone() });
+        }
+        Ok(Credential::Md5(match (from_flags, &self.password, &self.password_file) {
+            (Some(password), ..) => Some(password),
+            (None, Some(_), Some(name)) => {
+                return Err(source.error(name.span(), "there is a `password` too").remedy("keep one of the two"));
+            }
+            (None, None, Some(name)) => Some(first_line(source.named(name, read_text)?.1)),
+            (None, password, None) => password.clone().map(Secret::from),
+        }))
+    }
+}

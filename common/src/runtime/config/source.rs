@@ -1,0 +1,147 @@
+//! The text of a file, however its editor saved it, and the files that it names.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+
+use super::{At, Error, nearest};
+
+const MAX_FILE: u64 = 256 << 20;
+
+/// A file that has been read.
+#[derive(Clone, Debug)]
+pub struct Source {
+    path: PathBuf,
+    text: Arc<str>,
+}
+
+impl Source {
+    pub fn read(path: &Path) -> Result<Self, Error> {
+        let text = read_text(path).map_err(|error| {
+            let failure = Error::new(path, format!("cannot be read: {error}"));
+            match error.kind() {
+                io::ErrorKind::NotFound => {
+                    failure.remedy("check the path; `panalab init DIR` writes a working set of files")
+                }
+                _ => failure,
+            }
+        })?;
+        Ok(Self::new(path, &text))
+    }
+
+    pub fn new(path: &Path, text: &str) -> Self {
+        Self { path: path.to_owned(), text: text.into() }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
+        toml::from_str(&self.text).map_err(|error| self.explain(&error))
+    }
+
+    pub fn error(&self, span: Range<usize>, message: impl Into<String>) -> Error {
+        Error::new(&self.path, message).at(&self.text, span)
+    }
+
+    /// Puts the TOML reader's error in a user's words.
+    pub fn explain(&self, error: &toml::de::Error) -> Error {
+        let (text, span) = (error.message(), error.span().unwrap_or_default());
+        let quoted: Vec<_> = text.split('`').skip(1).step_by(2).collect();
+        let is_typographic = self
+            .text
+            .get(span.start..)
+            .and_then(|rest| rest.lines().next())
+            .is_some_and(|line| line.contains(['“', '”', '‘', '’']));
+        match quoted.split_first() {
+            Some((wrong, known)) if text.starts_with("unknown field") || text.starts_with("unknown variant") => {
+                let what = if text.starts_with("unknown field") { "key" } else { "value" };
+                self.error(span, format!("unknown {what} `{wrong}`")).remedy(nearest(wrong, known.iter().copied()))
+            }
+            Some((key, _)) if text.starts_with("missing field") => {
+                self.error(span, format!("`{key}` is missing")).remedy("add it to this table")
+            }
+            _ if is_typographic => {
+                self.error(span, text).remedy("use straight quotes (\") in place of typographic ones")
+            }
+            _ if text.starts_with("invalid type: map, expected a sequence") => self
+                .error(span, "a list is expected here")
+                .remedy("a table that can repeat has two brackets, as in [[user]]"),
+            _ if text.ends_with("expected a sequence") => {
+                self.error(span, "a list is expected here").remedy("put it in brackets: [\"…\"]")
+            }
+            _ if text.ends_with("expected a string") => {
+                self.error(span, "text is expected here").remedy("put it in quotes")
+            }
+            _ => self.error(span, text),
+        }
+    }
+
+    /// A key that must be there. `table` is where it is missing from.
+    pub(super) fn required<'a, T>(
+        &self,
+        value: &'a Option<T>,
+        table: Range<usize>,
+        example: &str,
+    ) -> Result<&'a T, Error> {
+        let name = example.split(" = ").next().unwrap_or(example);
+        value
+            .as_ref()
+            .ok_or_else(|| self.error(table, format!("`{name}` is missing")).remedy(format!("add: {example}")))
+    }
+
+    /// Where a path that is written in this file leads.
+    pub fn beside(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    /// Reads a file that this one names.
+    pub(super) fn named<T>(&self, name: &At<String>, read: fn(&Path) -> io::Result<T>) -> Result<(PathBuf, T), Error> {
+        let path = self.beside(&**name);
+        match read(&path) {
+            Ok(content) => Ok((path, content)),
+            Err(error) => Err(self
+                .error(name.span(), format!("cannot read {}: {error}", path.display()))
+                .remedy("a path is relative to the file that it is written in")),
+        }
+    }
+}
+
+pub(super) fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(MAX_FILE + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE {
+        return Err(io::Error::other(format!("it is longer than {} MiB", MAX_FILE >> 20)));
+    }
+    Ok(bytes)
+}
+
+pub(super) fn read_text(path: &Path) -> io::Result<String> {
+    decode(&read_bytes(path)?)
+}
+
+/// UTF-8 or UTF-16, with or without a byte-order mark, and with any kind of line end.
+pub(super) fn decode(bytes: &[u8]) -> io::Result<String> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16(&units).map_err(|_| io::Error::other("it is not valid UTF-16; save it as UTF-8"))
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes)?,
+        _ => str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
+            let line = bytes[..error.valid_up_to()].iter().filter(|byte| **byte == b'\n').count() + 1;
+            io::Error::other(format!("line {line} is not UTF-8; save the file as UTF-8"))
+        })?,
+    };
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}

@@ -1,0 +1,248 @@
+//! The control socket, from both ends. A request is one line of JSON, and so is each row of its answer.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, BufWriter};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use super::cli::{Exit, Failure, Results, print};
+use super::operator::Call;
+use crate::explain::printable;
+
+const MAX_REQUEST: u64 = 4096;
+const PATIENCE: Duration = Duration::from_secs(60);
+/// The longest path that a socket address holds on every system.
+const MAX_SOCKET_PATH: usize = 100;
+
+/// What a running program can be asked. `who` is a user's name or a session's identifier.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Command {
+    Status,
+    Peers,
+    Sessions { who: Option<String> },
+    Reauth { who: String },
+    Disconnect { who: String },
+    Ping { who: String },
+    Initiate { address: String },
+    Reload,
+}
+
+/// The subcommands that `aaa` and `nas` share.
+#[derive(Clone, Debug, clap::Subcommand)]
+pub enum ServerCommand {
+    /// Show the running server's name, uptime and counts
+    Status,
+    /// List its Diameter peers
+    Peers,
+    /// List its sessions
+    Sessions {
+        /// Only those of this user, or this one session
+        who: Option<String>,
+    },
+    /// Make a user, or one session, authenticate again
+    Reauth {
+        /// A user's name, or a session's identifier
+        who: String,
+    },
+    /// End a user's sessions, or one session
+    Disconnect {
+        /// A user's name, or a session's identifier
+        who: String,
+    },
+    /// Make it read its file again, as SIGHUP does
+    Reload,
+}
+
+impl From<ServerCommand> for Command {
+    fn from(command: ServerCommand) -> Self {
+        match command {
+            ServerCommand::Status => Self::Status,
+            ServerCommand::Peers => Self::Peers,
+            ServerCommand::Sessions { who } => Self::Sessions { who },
+            ServerCommand::Reauth { who } => Self::Reauth { who },
+            ServerCommand::Disconnect { who } => Self::Disconnect { who },
+            ServerCommand::Reload => Self::Reload,
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Line {
+    Row(Value),
+    Error(String),
+}
+
+/// Where the rows of one answer go. The answer ends when the last clone is dropped.
+#[derive(Clone, Debug)]
+pub struct Responder(mpsc::UnboundedSender<Line>);
+
+impl Responder {
+    pub fn nobody() -> Self {
+        Self(mpsc::unbounded_channel().0)
+    }
+
+    pub fn row(&self, row: Value) {
+        let _ = self.0.send(Line::Row(row));
+    }
+
+    pub fn error(&self, text: impl Into<String>) {
+        let _ = self.0.send(Line::Error(text.into()));
+    }
+}
+
+/// A listening socket, removed when dropped.
+pub(super) struct Socket(PathBuf);
+
+impl Socket {
+    pub fn listen(path: &Path, calls: mpsc::Sender<Call>) -> io::Result<Self> {
+        let (short, _folder) = shorten(path)?;
+        if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket()) {
+            if std::os::unix::net::UnixStream::connect(&short).is_ok() {
+                return Err(io::Error::other("another process is listening on it"));
+            }
+            fs::remove_file(path)?;
+        }
+        let listener = UnixListener::bind(&short)?;
+        let socket = Self(path.to_owned());
+        fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
+        tokio::spawn(async move {
+            loop {
+                match listener.accept().await {
+                    Ok((stream, _)) => drop(tokio::spawn(timeout(PATIENCE, serve(stream, calls.clone())))),
+                    Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                }
+            }
+        });
+        Ok(socket)
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+async fn serve(mut stream: UnixStream, calls: mpsc::Sender<Call>) -> Option<()> {
+    // The file's mode is set a moment after it is made, so the caller is checked as well.
+    stream.peer_cred().ok().filter(|caller| [0, nix::unistd::geteuid().as_raw()].contains(&caller.uid()))?;
+    let request = BufReader::new((&mut stream).take(MAX_REQUEST)).lines().next_line().await.ok()??;
+    let (sender, mut lines) = mpsc::unbounded_channel();
+    match (serde_json::from_str(&request), Responder(sender)) {
+        (Ok(command), responder) => calls.send(Call::Command(command, responder)).await.ok()?,
+        (Err(error), responder) => responder.error(format!("the request is not understood: {error}")),
+    }
+    let mut stream = BufWriter::new(stream);
+    while let Some(line) = lines.recv().await {
+        stream.write_all(format!("{}\n", serde_json::to_string(&line).ok()?).as_bytes()).await.ok()?;
+    }
+    stream.flush().await.ok()
+}
+
+/// The answer of a running program.
+#[derive(Debug, Default)]
+pub struct Answer {
+    pub rows: Vec<Value>,
+    pub errors: Vec<String>,
+}
+
+/// Asks the program behind a control socket.
+pub async fn ask(path: &Path, command: &Command) -> Result<Answer, Failure> {
+    let talk = async {
+        let (short, _folder) = shorten(path)?;
+        let mut stream = UnixStream::connect(short).await?;
+        stream.write_all(format!("{}\n", serde_json::to_string(command)?).as_bytes()).await?;
+        let (mut lines, mut answer) = (BufReader::new(stream).lines(), Answer::default());
+        while let Some(line) = lines.next_line().await? {
+            match serde_json::from_str(&line)? {
+                Line::Row(row) => answer.rows.push(row),
+                Line::Error(text) => answer.errors.push(text),
+            }
+        }
+        io::Result::Ok(answer)
+    };
+    timeout(PATIENCE, talk).await.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| {
+        let hint = match error.kind() {
+            io::ErrorKind::PermissionDenied => "only the user who started the program may use it",
+            _ => "is the program running, and with this file?",
+        };
+        Failure::Other(Exit::NoAnswer, format!("no answer on the control socket {}: {error}; {hint}", path.display()))
+    })
+}
+
+/// Asks the program that runs with `file`, and prints its answer.
+pub async fn run(file: &Path, command: Command, results: &Results) -> Result<Exit, Failure> {
+    let answer = ask(&super::config::control_socket(file)?, &command).await?;
+    if results.json {
+        answer.rows.iter().for_each(print);
+    } else {
+        answer.print(&command);
+    }
+    if answer.errors.is_empty() {
+        Ok(Exit::Success)
+    } else {
+        Err(Failure::Other(Exit::Rejected, answer.errors.join("; ")))
+    }
+}
+
+impl Answer {
+    /// A status as a list of names and values, and anything else as a table.
+    fn print(&self, command: &Command) {
+        let objects: Vec<_> = self.rows.iter().filter_map(Value::as_object).collect();
+        let table: Vec<Vec<String>> = match (command, objects.first()) {
+            (_, None) if self.errors.is_empty() => vec![vec!["none".into()]],
+            (_, None) => Vec::new(),
+            (Command::Status | Command::Reload, Some(row)) => {
+                row.iter().map(|(name, value)| vec![name.clone(), cell(value)]).collect()
+            }
+            (_, Some(first)) => {
+                let heading = first.keys().map(|name| name.to_ascii_uppercase()).collect();
+                std::iter::once(heading).chain(objects.iter().map(|row| row.values().map(cell).collect())).collect()
+            }
+        };
+        let width =
+            |column| table.iter().filter_map(|row| row.get(column)).map(|cell: &String| cell.chars().count()).max();
+        let widths: Vec<_> = (0..).map_while(width).collect();
+        for row in &table {
+            let cells: Vec<_> =
+                row.iter().zip(&widths).map(|(cell, width)| format!("{cell:0$}", (*width).min(200))).collect();
+            print(cells.join("  ").trim_end());
+        }
+    }
+}
+
+fn cell(value: &Value) -> String {
+    let text = match value {
+        Value::Null => String::new(),
+        Value::String(text) => printable(text).into_owned(),
+        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
+        Value::Object(items) => {
+            items.iter().map(|(name, value)| format!("{name} {}", cell(value))).collect::<Vec<_>>().join(", ")
+        }
+        other => other.to_string(),
+    };
+    if text.is_empty() { "-".into() } else { text }
+}
+
+/// A path that fits a socket address. A long one goes through its open folder, which must be kept until it is used.
+fn shorten(path: &Path) -> io::Result<(PathBuf, Option<File>)> {
+    match path.parent().zip(path.file_name()) {
+        Some((folder, name)) if path.as_os_str().len() > MAX_SOCKET_PATH => {
+            let folder = File::open(folder)?;
+            Ok((Path::new(&format!("/proc/self/fd/{}", folder.as_raw_fd())).join(name), Some(folder)))
+        }
+        _ => Ok((path.to_owned(), None)),
+    }
+}

@@ -1,0 +1,340 @@
+//! The tasks that listen, dial, and carry the bytes of one link, in the clear or in TLS.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use bytes::{Bytes, BytesMut};
+use rustls::pki_types::ServerName;
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpSocket, TcpStream};
+use tokio::sync::{mpsc, oneshot};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use super::Ends;
+use crate::diameter::node::{Connection, Host, LinkId};
+use crate::diameter::routing::{PeerRule, Security};
+use crate::diameter::{Application, frame_length};
+use crate::pki::{self, Admit, Context, Names, Verifier};
+use crate::refusal::{Reason, Refusal};
+use crate::runtime::cli::Failure;
+
+const READ_SIZE: usize = 64 * 1024;
+/// A peer that lets this much wait unread loses its link.
+const MAX_QUEUED: usize = 64 << 20;
+const TLS_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a closed link may take to write what is left.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+pub(super) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Io for S {}
+type Stream = Box<dyn Io>;
+
+pub(super) enum Report {
+    /// With [`Security::Tls`] the handshake is still to come.
+    Accepted(Stream, Connection, Security),
+    Refused(SocketAddr, Refusal),
+    Connected(LinkId, Connection),
+    Secured(LinkId, Names),
+    /// One or more whole messages.
+    Received(LinkId, Bytes),
+    Closed(LinkId, Refusal),
+    Discovered((String, Application), Result<Vec<PeerRule>, Refusal>, Instant),
+}
+
+pub(super) enum Order {
+    Write(Vec<u8>),
+    Proceed,
+    StartTls(Option<Context>, Host),
+}
+
+#[derive(Clone, Copy)]
+enum Side {
+    Dialer,
+    Listener,
+}
+
+/// The driver's end of a link's task. Dropping it closes the link.
+pub(super) struct Handle {
+    pub ends: Option<Ends>,
+    pub unsent: Vec<u8>,
+    orders: mpsc::UnboundedSender<Order>,
+    queued: Arc<AtomicUsize>,
+    _alive: oneshot::Sender<()>,
+}
+
+struct Task {
+    id: LinkId,
+    orders: mpsc::UnboundedReceiver<Order>,
+    queued: Arc<AtomicUsize>,
+    reporter: mpsc::Sender<Report>,
+}
+
+impl Handle {
+    pub fn accepted(id: LinkId, stream: Stream, connection: &Connection, reporter: mpsc::Sender<Report>) -> Self {
+        Self {
+            ends: Some(Ends::of(connection)),
+            ..Self::spawn(id, reporter, |task| task.carry(stream, Side::Listener))
+        }
+    }
+
+    pub fn dial(
+        id: LinkId,
+        address: String,
+        tls: Option<(Option<Context>, Host)>,
+        reporter: mpsc::Sender<Report>,
+    ) -> Self {
+        Self::spawn(id, reporter, async move |task| {
+            let unreachable = |error| Reason::PeerUnreachable.because(format!("cannot connect to {address}: {error}"));
+            let stream = TcpStream::connect(&address).await.and_then(prepare).map_err(unreachable);
+            let (mut stream, mut connection) = stream?;
+            if let Some((context, host)) = tls {
+                let (secured, names) = secure(stream, Side::Dialer, context, Some(&host)).await?;
+                (stream, connection.names) = (secured, Some(names));
+            }
+            let _ = task.reporter.send(Report::Connected(id, connection)).await;
+            task.carry(stream, Side::Dialer).await
+        })
+    }
+
+    /// Hands what is unsent to the task. False if too much is waiting there.
+    pub fn flush(&mut self) -> bool {
+        let bytes = std::mem::take(&mut self.unsent);
+        let queued = self.queued.fetch_add(bytes.len(), Ordering::Relaxed);
+        if !bytes.is_empty() {
+            self.order(Order::Write(bytes));
+        }
+        queued <= MAX_QUEUED
+    }
+
+    pub fn order(&self, order: Order) {
+        let _ = self.orders.send(order);
+    }
+
+    fn spawn<F>(id: LinkId, reporter: mpsc::Sender<Report>, run: impl FnOnce(Task) -> F) -> Self
+    where
+        F: Future<Output = Result<(), Refusal>> + Send + 'static,
+    {
+        let ((orders, receiver), (alive, dropped)) = (mpsc::unbounded_channel(), oneshot::channel());
+        let queued = Arc::new(AtomicUsize::new(0));
+        let running = run(Task { id, orders: receiver, queued: queued.clone(), reporter: reporter.clone() });
+        tokio::spawn(async move {
+            let overdue = async {
+                let _ = dropped.await;
+                tokio::time::sleep(FAREWELL).await;
+            };
+            tokio::select! {
+                outcome = running => if let Err(cause) = outcome {
+                    let _ = reporter.send(Report::Closed(id, cause)).await;
+                },
+                () = overdue => {}
+            }
+        });
+        Self { ends: None, unsent: Vec::new(), orders, queued, _alive: alive }
+    }
+}
+
+impl Task {
+    async fn carry(mut self, stream: Stream, side: Side) -> Result<(), Refusal> {
+        let Some(stream) = self.exchange_capabilities(stream, side).await? else { return Ok(()) };
+        let (reader, mut writer) = tokio::io::split(stream);
+        let writing = async {
+            while let Some(Order::Write(bytes)) = self.orders.recv().await {
+                write(&mut writer, &bytes, &self.queued).await?;
+            }
+            let _ = writer.shutdown().await;
+            Ok::<_, Refusal>(())
+        };
+        // Reading goes on after our side has closed: closing with data unread would reset what we last sent.
+        tokio::try_join!(report_messages(self.id, reader, &self.reporter), writing).map(drop)
+    }
+
+    /// Reads the first message and not a byte more, since TLS may start right behind it.
+    async fn exchange_capabilities(&mut self, mut stream: Stream, side: Side) -> Result<Option<Stream>, Refusal> {
+        let (mut first, mut missing) = (BytesMut::new(), 4);
+        loop {
+            let mut limited = (&mut stream).take(missing as u64);
+            tokio::select! {
+                outcome = read(&mut limited, &mut first), if missing > 0 => {
+                    outcome?;
+                    missing = frame_length(&first).map_err(unframed)?.unwrap_or(4).saturating_sub(first.len());
+                    if missing == 0 {
+                        let _ = self.reporter.send(Report::Received(self.id, first.split().freeze())).await;
+                    }
+                }
+                order = self.orders.recv() => match order {
+                    Some(Order::Write(bytes)) => write(&mut stream, &bytes, &self.queued).await?,
+                    Some(Order::Proceed) => return Ok(Some(stream)),
+                    Some(Order::StartTls(context, host)) => {
+                        let (stream, names) = secure(stream, side, context, Some(&host)).await?;
+                        let _ = self.reporter.send(Report::Secured(self.id, names)).await;
+                        return Ok(Some(stream));
+                    }
+                    None => {
+                        let _ = stream.shutdown().await;
+                        let _ = tokio::io::copy(&mut stream, &mut tokio::io::sink()).await;
+                        return Ok(None);
+                    }
+                },
+            }
+        }
+    }
+}
+
+pub(super) fn listen(address: SocketAddr, security: Security, reporter: mpsc::Sender<Report>) -> Result<(), Failure> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+        if address.is_ipv6() {
+            SockRef::from(&socket).set_only_v6(true)?;
+        }
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        Ok((socket.local_addr()?, socket.listen(1024)?))
+    };
+    let (protocol, what) =
+        if security == Security::Tls { ("diameter-tls", "Diameter over TLS") } else { ("diameter", "Diameter") };
+    let (address, listener) = bind().map_err(|error: io::Error| crate::runtime::bind_failure(what, address, &error))?;
+    tracing::info!(event = "listening", protocol, %address, "listening for {what} on {address}");
+    tokio::spawn(async move {
+        loop {
+            match listener.accept().await.map(|(stream, _)| prepare(stream)) {
+                Ok(Ok((stream, connection))) => _ = reporter.send(Report::Accepted(stream, connection, security)).await,
+                Ok(Err(_)) => {}
+                // Most likely we are out of descriptors, and trying at once would spin.
+                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
+        }
+    });
+    Ok(())
+}
+
+/// The peer's name is not known before its capabilities request, so the node checks it then.
+pub(super) async fn accept_tls(
+    stream: Stream,
+    connection: Connection,
+    context: Context,
+    reporter: mpsc::Sender<Report>,
+) {
+    let report = match secure(stream, Side::Listener, Some(context), None).await {
+        Ok((stream, names)) => {
+            Report::Accepted(stream, Connection { names: Some(names), ..connection }, Security::None)
+        }
+        Err(refusal) => Report::Refused(connection.remote, refusal),
+    };
+    let _ = reporter.send(report).await;
+}
+
+fn prepare(stream: TcpStream) -> io::Result<(Stream, Connection)> {
+    stream.set_nodelay(true)?;
+    let connection = Connection { local: stream.local_addr()?, remote: stream.peer_addr()?, names: None };
+    Ok((Box::new(stream), connection))
+}
+
+async fn secure(
+    stream: Stream,
+    side: Side,
+    context: Option<Context>,
+    host: Option<&str>,
+) -> Result<(Stream, Names), Refusal> {
+    let context =
+        context.ok_or_else(|| Reason::NoCommonSecurity.because("the link needs TLS, and [diameter.tls] is not set"))?;
+    let admit: Admit = host.map_or_else(pki::admit_any, pki::admit_host);
+    let handshake = async {
+        Ok::<_, Refusal>(match side {
+            Side::Dialer => {
+                let (config, verifier) = context.client(admit)?;
+                let name = host.and_then(|host| ServerName::try_from(host.to_owned()).ok());
+                let name = name.unwrap_or_else(|| std::net::Ipv4Addr::UNSPECIFIED.into());
+                (
+                    TlsConnector::from(config).connect(name, stream).await.map(|stream| Box::new(stream) as Stream),
+                    verifier,
+                )
+            }
+            Side::Listener => {
+                let (config, verifier) = context.server(admit)?;
+                (TlsAcceptor::from(config).accept(stream).await.map(|stream| Box::new(stream) as Stream), verifier)
+            }
+        })
+    };
+    let timed_out = |_| Reason::TlsFailed.because("the TLS handshake timed out");
+    let (stream, verifier) = tokio::time::timeout(TLS_TIMEOUT, handshake).await.map_err(timed_out)??;
+    let stream = stream.map_err(|error| explain_handshake(&error, &verifier))?;
+    let (_, names) =
+        verifier.admitted().ok_or_else(|| Reason::BadCertificate.because("the other end sent no certificate"))?;
+    Ok((stream, names))
+}
+
+fn explain_handshake(error: &io::Error, verifier: &Verifier) -> Refusal {
+    match tls_error(error) {
+        Some(rustls::Error::InvalidMessage(_)) => {
+            Reason::NoCommonSecurity.because("this link needs TLS, and the other end does not speak it")
+        }
+        Some(error) => verifier.explain(error),
+        None => Reason::NoCommonSecurity
+            .because(format!("the other end broke off the TLS handshake ({error}); does it speak TLS on this port?")),
+    }
+}
+
+fn tls_error(error: &io::Error) -> Option<&rustls::Error> {
+    error.get_ref()?.downcast_ref()
+}
+
+async fn report_messages(
+    id: LinkId,
+    mut reader: impl AsyncRead + Unpin,
+    reporter: &mpsc::Sender<Report>,
+) -> Result<(), Refusal> {
+    let mut buffer = BytesMut::new();
+    loop {
+        if buffer.capacity() - buffer.len() < READ_SIZE / 4 {
+            buffer.reserve(READ_SIZE);
+        }
+        read(&mut reader, &mut buffer).await?;
+        let whole = whole_messages(&buffer);
+        if whole > 0 {
+            let _ = reporter.send(Report::Received(id, buffer.split_to(whole).freeze())).await;
+        }
+        frame_length(&buffer).map_err(unframed)?;
+    }
+}
+
+async fn read(stream: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut) -> Result<(), Refusal> {
+    match stream.read_buf(buffer).await {
+        Ok(0) => Err(broken(&io::ErrorKind::UnexpectedEof.into())),
+        Ok(_) => Ok(()),
+        Err(error) => Err(broken(&error)),
+    }
+}
+
+async fn write(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8], queued: &AtomicUsize) -> Result<(), Refusal> {
+    stream.write_all(bytes).await.and(stream.flush().await).map_err(|error| broken(&error))?;
+    queued.fetch_sub(bytes.len(), Ordering::Relaxed);
+    Ok(())
+}
+
+/// The length of the whole messages at the start of a buffer.
+fn whole_messages(buffer: &[u8]) -> usize {
+    let mut rest = buffer;
+    while let Some(after) = frame_length(rest).ok().flatten().and_then(|length| rest.get(length..)) {
+        rest = after;
+    }
+    buffer.len() - rest.len()
+}
+
+fn unframed(fault: crate::diameter::Unframed) -> Refusal {
+    let reason =
+        if fault == crate::diameter::Unframed::Tls { Reason::NoCommonSecurity } else { Reason::InvalidMessage };
+    reason.because(fault.to_string())
+}
+
+fn broken(error: &io::Error) -> Refusal {
+    match (tls_error(error), error.kind()) {
+        // Under TLS 1.3 a client learns only now that its certificate was refused.
+        (Some(rustls::Error::AlertReceived(alert)), _) => pki::alert_received(*alert),
+        (_, io::ErrorKind::UnexpectedEof) => Reason::PeerUnreachable.because("the other end closed the connection"),
+        _ => Reason::PeerUnreachable.because(format!("the connection failed: {error}")),
+    }
+}

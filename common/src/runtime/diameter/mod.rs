@@ -1,0 +1,246 @@
+//! A Diameter node on real sockets. Each link has a task that moves bytes in batches; all decisions are the node's.
+
+mod discovery;
+mod link;
+mod notice;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::{Instant, SystemTime, UNIX_EPOCH};
+
+use bytes::Bytes;
+use serde_json::{Map, Value, json};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use link::{Handle, Order, Report};
+
+use super::cli::{Failure, duration};
+use super::config::DiameterSetup;
+use super::metrics::{Counters, Snapshot};
+use super::{Direction, Observer};
+use crate::diameter::frame_length;
+use crate::diameter::node::{Connection, Event, LinkId, Node, Notice, Output};
+use crate::diameter::routing::Security;
+use crate::refusal::Reason;
+
+/// Connections at once, open or not.
+const MAX_LINKS: usize = 4096;
+
+/// The two ends of a link, for recordings.
+pub(super) struct Ends {
+    pub local: SocketAddr,
+    pub remote: SocketAddr,
+    pub encrypted: bool,
+}
+
+/// A node, its listeners and its links.
+pub struct Diameter<T> {
+    pub node: Node<T>,
+    setup: DiameterSetup,
+    observer: Observer,
+    links: BTreeMap<LinkId, Handle>,
+    /// Links with something to write.
+    dirty: Vec<LinkId>,
+    reports: mpsc::Receiver<Report>,
+    reporter: mpsc::Sender<Report>,
+    /// TLS handshakes of links that the node has not yet heard of.
+    handshakes: JoinSet<()>,
+    counters: Counters,
+    started: Instant,
+}
+
+impl<T> Diameter<T> {
+    /// Listens, and begins to dial.
+    pub async fn start(setup: DiameterSetup, observer: &Observer) -> Result<Self, Failure> {
+        let (reporter, reports) = mpsc::channel(64);
+        for (address, security) in &setup.listen {
+            link::listen(*address, *security, reporter.clone())?;
+        }
+        let started = Instant::now();
+        let state_id = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs() as u32;
+        Ok(Self {
+            node: Node::new(started, setup.node.clone(), state_id, super::random()),
+            setup,
+            observer: observer.clone(),
+            links: BTreeMap::new(),
+            dirty: Vec::new(),
+            reports,
+            reporter,
+            handshakes: JoinSet::new(),
+            counters: Counters::default(),
+            started,
+        })
+    }
+
+    /// Takes new settings, and names those that only a restart changes.
+    pub fn reconfigure(&mut self, now: Instant, mut setup: DiameterSetup) -> Vec<&'static str> {
+        let old = &self.setup;
+        let differences = [
+            ("diameter.host", setup.node.host != old.node.host),
+            ("diameter.realm", setup.node.realm != old.node.realm),
+            ("diameter.listen", setup.listen != old.listen),
+        ];
+        (setup.node.host, setup.node.realm, setup.listen) =
+            (old.node.host.clone(), old.node.realm.clone(), old.listen.clone());
+        self.node.reconfigure(now, setup.node.clone());
+        self.setup = setup;
+        differences.into_iter().filter_map(|(name, differs)| differs.then_some(name)).collect()
+    }
+
+    /// Waits until the network has done something, and tells the node. It may be cancelled.
+    pub async fn wait(&mut self) {
+        if let Some(report) = self.reports.recv().await {
+            self.take(Instant::now(), report);
+        }
+    }
+
+    /// Carries out what the node wants, up to its next event. When there is none, all that it sent is on its way.
+    pub fn next_event(&mut self, now: Instant) -> Option<Event<T>> {
+        loop {
+            match self.node.poll() {
+                Some(Output::Event(event)) => return Some(event),
+                Some(output) => self.carry_out(output),
+                None => {
+                    let id = self.dirty.pop()?;
+                    if self.links.get_mut(&id).is_some_and(|link| !link.flush()) {
+                        self.node.closed(now, id, Reason::Overloaded.because("the peer does not read what we send"));
+                    }
+                }
+            }
+        }
+    }
+
+    /// The row of `status`.
+    pub fn status(&self, snapshot: &Snapshot) -> Value {
+        let settings = self.node.settings();
+        let mut status = Map::new();
+        status.insert("host".into(), json!(settings.host));
+        status.insert("realm".into(), json!(settings.realm));
+        status.insert("uptime".into(), json!(duration(self.started.elapsed())));
+        snapshot.add_to(&mut status);
+        status.into()
+    }
+
+    /// The node's figures, to which a program adds its own.
+    pub fn snapshot(&self) -> Snapshot {
+        let open = self.node.peers().filter(|peer| peer.state == "open").count();
+        Snapshot {
+            gauges: vec![
+                ("open_peers", "Diameter peers that carry requests", open),
+                ("pending_requests", "Diameter requests that await an answer", self.node.pending()),
+            ],
+            counters: vec![self.counters.clone()],
+        }
+    }
+
+    /// The rows of `peers`.
+    pub fn peers(&self) -> impl Iterator<Item = Value> {
+        self.node.peers().map(|peer| {
+            json!({
+                "host": *peer.host,
+                "state": peer.state,
+                "address": peer.address,
+                "tls": peer.tls,
+                "realm": peer.realm,
+                "product": peer.product,
+                "applications": peer.applications.iter().map(|application| application.0).collect::<Vec<_>>(),
+                "last_failure": peer.last_failure.map(|failure| failure.to_string()),
+            })
+        })
+    }
+
+    fn take(&mut self, now: Instant, report: Report) {
+        match report {
+            Report::Accepted(stream, connection, security) => {
+                while self.handshakes.try_join_next().is_some() {}
+                match self.setup.tls.clone().filter(|_| security == Security::Tls) {
+                    _ if self.links.len() + self.handshakes.len() >= MAX_LINKS => {
+                        let refusal = Reason::Overloaded.because(format!("{MAX_LINKS} connections are open"));
+                        notice::log(&Notice::Refused(connection.remote, refusal), &mut self.counters);
+                    }
+                    Some(context) => drop(self.handshakes.spawn(link::accept_tls(
+                        stream,
+                        connection,
+                        context,
+                        self.reporter.clone(),
+                    ))),
+                    None => {
+                        let id = self.node.accepted(now, connection.clone());
+                        self.links.insert(id, Handle::accepted(id, stream, &connection, self.reporter.clone()));
+                    }
+                }
+            }
+            Report::Refused(remote, refusal) => notice::log(&Notice::Refused(remote, refusal), &mut self.counters),
+            Report::Connected(id, connection) => {
+                self.links.entry(id).and_modify(|link| link.ends = Some(Ends::of(&connection)));
+                self.node.connected(id, connection);
+            }
+            Report::Secured(id, names) => {
+                self.links
+                    .get_mut(&id)
+                    .and_then(|link| link.ends.as_mut())
+                    .into_iter()
+                    .for_each(|ends| ends.encrypted = true);
+                self.node.secured(now, id, names);
+            }
+            Report::Received(id, mut batch) => {
+                while let Ok(Some(length)) = frame_length(&batch) {
+                    let message = batch.split_to(length.min(batch.len()));
+                    self.observe(Direction::Received, id, &message);
+                    self.node.receive(now, id, message);
+                }
+            }
+            Report::Closed(id, cause) => self.node.closed(now, id, cause),
+            Report::Discovered(key, peers, expires) => self.node.discovered(now, key, peers, expires),
+        }
+    }
+
+    fn carry_out(&mut self, output: Output<T>) {
+        match output {
+            Output::Dial { link, host, address, security } => {
+                let tls = (security == Security::Tls).then(|| (self.setup.tls.clone(), host));
+                self.links.insert(link, Handle::dial(link, address, tls, self.reporter.clone()));
+            }
+            Output::Send(id, message) => {
+                self.observe(Direction::Sent, id, message.bytes());
+                if let Some(link) = self.links.get_mut(&id) {
+                    self.dirty.extend(link.unsent.is_empty().then_some(id));
+                    link.unsent.extend_from_slice(message.bytes());
+                }
+            }
+            Output::Proceed(id) => self.order(id, Order::Proceed),
+            Output::StartTls(id, host) => self.order(id, Order::StartTls(self.setup.tls.clone(), host)),
+            Output::Close(id) => self.links.remove(&id).into_iter().for_each(|mut link| _ = link.flush()),
+            Output::Discover { realm, application } => {
+                let security = if self.setup.tls.is_some() { Security::Tls } else { Security::None };
+                let (servers, reporter) = (self.setup.name_servers.clone(), self.reporter.clone());
+                tokio::spawn(async move {
+                    let (peers, expires) = discovery::find(&servers, &realm, application, security).await;
+                    let _ = reporter.send(Report::Discovered((realm, application), peers, expires)).await;
+                });
+            }
+            Output::Notice(notice) => notice::log(&notice, &mut self.counters),
+            Output::Event(_) => {}
+        }
+    }
+
+    fn order(&mut self, id: LinkId, order: Order) {
+        if let Some(link) = self.links.get_mut(&id) {
+            link.flush();
+            link.order(order);
+        }
+    }
+
+    fn observe(&self, direction: Direction, id: LinkId, message: &Bytes) {
+        if let Some(ends) = self.links.get(&id).and_then(|link| link.ends.as_ref()) {
+            self.observer.diameter(direction, ends, message, &self.setup.node.dictionary);
+        }
+    }
+}
+
+impl Ends {
+    fn of(connection: &Connection) -> Self {
+        Self { local: connection.local, remote: connection.remote, encrypted: connection.names.is_some() }
+    }
+}

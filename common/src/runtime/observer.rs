@@ -1,0 +1,147 @@
+//! Shows and records what passes: verbose logs, `--capture` and `--keylog`.
+
+use std::fs::{File, OpenOptions};
+use std::io::{BufWriter, Write};
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use tracing::{Level, debug, enabled, warn};
+
+use super::capture::{Capture, Packet, Transport};
+use super::cli::{Failure, Recording};
+use crate::diameter::{self, Dictionary};
+use crate::explain::{Explanation, Secrets};
+use crate::secret::Secret;
+
+/// Which way a message went.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Sent,
+    Received,
+}
+
+/// A handle on the program's recordings.
+#[derive(Clone, Default)]
+pub struct Observer {
+    capture: Option<Arc<Mutex<Option<Capture<BufWriter<File>>>>>>,
+    key_log: Option<Arc<KeyLog>>,
+}
+
+impl Observer {
+    pub fn new(recording: &Recording) -> Result<Self, Failure> {
+        let mut observer = Self::default();
+        if let Some(path) = &recording.capture {
+            let file = super::create_private(path, OpenOptions::new().write(true).truncate(true))?;
+            let capture = Capture::new(BufWriter::new(file)).and_then(|mut capture| capture.flush().map(|()| capture));
+            let capture =
+                capture.map_err(|error| Failure::usage(format!("cannot write {}: {error}", path.display())))?;
+            observer.capture = Some(Arc::new(Mutex::new(Some(capture))));
+        }
+        if let Some(path) = &recording.keylog {
+            observer.key_log = Some(Arc::new(KeyLog(super::create_private(path, OpenOptions::new().append(true))?)));
+        }
+        Ok(observer)
+    }
+
+    /// Where rustls puts its secrets.
+    pub fn tls_key_log(&self) -> Arc<dyn rustls::KeyLog> {
+        match &self.key_log {
+            Some(key_log) => key_log.clone(),
+            None => Arc::new(rustls::NoKeyLog),
+        }
+    }
+
+    /// Writes a key to the key log, as a comment, which Wireshark passes over.
+    pub fn key(&self, label: &str, session: impl std::fmt::Display, key: &Secret) {
+        if let Some(key_log) = &self.key_log {
+            let session = session.to_string();
+            key_log.line(format!("# {label} {} {}\n", crate::explain::printable(&session), hex::encode(key.expose())));
+        }
+    }
+
+    pub fn pana(&self, direction: Direction, local: SocketAddr, remote: SocketAddr, bytes: &[u8]) {
+        self.record(direction, Transport::Udp, (local, remote), bytes);
+        if enabled!(Level::DEBUG) {
+            self.show(direction, &remote.to_string(), &crate::pana::explain(bytes), bytes, false);
+        }
+    }
+
+    pub(super) fn diameter(
+        &self,
+        direction: Direction,
+        link: &super::diameter::Ends,
+        bytes: &Bytes,
+        dictionary: &Dictionary,
+    ) {
+        // Messages are recorded in the clear, which Wireshark does not expect on the TLS port.
+        let plain = |end: SocketAddr| {
+            if end.port() == diameter::TLS_PORT { SocketAddr::new(end.ip(), diameter::PORT) } else { end }
+        };
+        self.record(direction, Transport::Tcp, (plain(link.local), plain(link.remote)), bytes);
+        if enabled!(Level::DEBUG) {
+            let secrets = if self.key_log.is_some() { Secrets::Shown } else { Secrets::Hidden };
+            self.show(
+                direction,
+                &link.remote.to_string(),
+                &diameter::explain(bytes, dictionary, secrets),
+                bytes,
+                link.encrypted,
+            );
+        }
+    }
+
+    fn show(&self, direction: Direction, remote: &str, message: &Explanation, bytes: &[u8], tls: bool) {
+        let (direction, toward) = if direction == Direction::Sent { ("sent", "to") } else { ("received", "from") };
+        let hex = self.key_log.is_some().then(|| hex::encode(bytes));
+        let (protocol, label, tree) = (message.protocol, &message.label, message.tree());
+        debug!(
+            event = "message",
+            direction,
+            remote,
+            protocol,
+            tls,
+            label,
+            tree,
+            hex,
+            "{direction} {toward} {remote}: {}",
+            message.headline()
+        );
+    }
+
+    fn record(
+        &self,
+        direction: Direction,
+        transport: Transport,
+        (local, remote): (SocketAddr, SocketAddr),
+        bytes: &[u8],
+    ) {
+        let Some(capture) = &self.capture else { return };
+        let (from, to) = if direction == Direction::Sent { (local, remote) } else { (remote, local) };
+        let packet = Packet { time: SystemTime::now(), transport, from, to, bytes, comment: None };
+        let mut capture = capture.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(Err(error)) = capture.as_mut().map(|capture| capture.add(&packet).and_then(|()| capture.flush())) {
+            warn!(event = "capture-failed", "the capture has stopped: {error}");
+            *capture = None;
+        }
+    }
+}
+
+#[derive(Debug)]
+struct KeyLog(File);
+
+impl KeyLog {
+    /// One write for each line, so that several programs can share the file.
+    fn line(&self, line: String) {
+        if let Err(error) = (&self.0).write_all(zeroize::Zeroizing::new(line).as_bytes()) {
+            warn!(event = "keylog-failed", "cannot write to the key log: {error}");
+        }
+    }
+}
+
+impl rustls::KeyLog for KeyLog {
+    fn log(&self, label: &str, client_random: &[u8], secret: &[u8]) {
+        self.line(format!("{label} {} {}\n", hex::encode(client_random), hex::encode(secret)));
+    }
+}

@@ -1,0 +1,3 @@
+//! The sides toward servers.
+
+pub mod diameter;

@@ -1,0 +1,3 @@
+//! The sides toward clients. A front carries EAP packets and verdicts, and reads neither.
+
+pub mod pana;

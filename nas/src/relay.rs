@@ -1,0 +1,73 @@
+//! The PANA relay element (RFC 6345). It keeps nothing about its clients.
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use panalab_common::pana::{Discard, relay};
+use panalab_common::runtime::control::Command;
+use panalab_common::runtime::metrics::Snapshot;
+use panalab_common::runtime::operator::{Call, Operator};
+use panalab_common::runtime::udp::{Datagram, Drops, MAX_DATAGRAM, Sockets};
+use serde_json::Map;
+use tracing::{info, warn};
+
+struct Relay {
+    sockets: Sockets,
+    agent: SocketAddr,
+    drops: Drops,
+    /// For each IP version, our address at which a client was last heard, and that client's zone. PaC-Information has
+    /// no room for either, so a relay serves one link of each version.
+    access: [Option<(SocketAddr, u32)>; 2],
+}
+
+pub async fn serve(sockets: Sockets, agent: SocketAddr, mut operator: Operator) {
+    let mut relay = Relay { sockets, agent, drops: Drops::default(), access: [None; 2] };
+    let mut buffer = vec![0; MAX_DATAGRAM];
+    info!(event = "ready", "relaying PANA to {agent}");
+    loop {
+        tokio::select! {
+            () = relay.sockets.readable() => if let Some(datagram) = relay.sockets.receive(&mut buffer) {
+                relay.pass(&datagram).unwrap_or_else(|discard| relay.drops.note(Instant::now(), datagram.remote, discard));
+            },
+            call = operator.next() => {
+                let snapshot = Snapshot { gauges: Vec::new(), counters: vec![relay.drops.counters.clone()] };
+                match call {
+                    Call::Stop => return,
+                    Call::Measure(sender) => _ = sender.send(snapshot),
+                    Call::Command(Command::Status, responder) => {
+                        let mut status = Map::from_iter([("relay_to".into(), agent.to_string().into())]);
+                        snapshot.add_to(&mut status);
+                        responder.row(status.into());
+                    }
+                    Call::Command(Command::Reload, responder) => {
+                        warn!(event = "reload-failed", "only a restart changes a relay's settings");
+                        responder.error("only a restart changes a relay's settings");
+                    }
+                    Call::Command(_, responder) => responder.error("a relay has no peers and no sessions"),
+                }
+            }
+        }
+    }
+}
+
+impl Relay {
+    fn pass(&mut self, datagram: &Datagram<'_>) -> Result<(), Discard> {
+        let (local, remote, bytes) =
+            if (datagram.remote.ip(), datagram.remote.port()) == (self.agent.ip(), self.agent.port()) {
+                let (mut client, message) = relay::unwrap(datagram.bytes)?;
+                let (local, zone) = self.access[usize::from(client.is_ipv6())].ok_or(Discard::Unexpected)?;
+                if let SocketAddr::V6(client) = &mut client {
+                    client.set_scope_id(if client.ip().is_unicast_link_local() { zone } else { 0 });
+                }
+                (local, client, message.to_vec())
+            } else {
+                let envelope = relay::toward_agent(datagram.remote, datagram.bytes)?;
+                let zone = if let SocketAddr::V6(client) = datagram.remote { client.scope_id() } else { 0 };
+                self.access[usize::from(datagram.remote.is_ipv6())] = Some((datagram.local, zone));
+                (self.sockets.toward(self.agent).ok_or(Discard::Unexpected)?, self.agent, envelope)
+            };
+        self.drops.counters.count("relayed", "");
+        self.drops.note_unsent(Instant::now(), remote, self.sockets.send(local, remote, &bytes));
+        Ok(())
+    }
+}
