@@ -1,1 +1,73 @@
-fn main() {}
+//! `panalab`: runs scenarios, makes test certificates, and explains captures.
+
+mod check;
+mod decode;
+mod init;
+mod lab;
+mod report;
+mod run;
+mod scenario;
+mod schema;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use panalab_certs::KeyKind;
+use panalab_common::runtime::cli::{self, Exit, Failure, Logging, Results};
+
+/// A lab for network-access authentication.
+#[derive(Parser)]
+#[command(name = "panalab", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    results: Results,
+    #[command(flatten)]
+    logging: Logging,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Run scenario files, or folders of them
+    Run(run::Options),
+    /// Write a working lab: the three programs' files, certificates, and sample scenarios
+    Init {
+        /// A folder, made if need be. Files that are there already are kept
+        dir: PathBuf,
+    },
+    /// Make the test certificates anew
+    Certs {
+        /// A folder, made if need be. Earlier test certificates in it are replaced
+        dir: PathBuf,
+        /// Use RSA-2048 keys in place of P-256
+        #[arg(long)]
+        rsa: bool,
+    },
+    /// Explain the PANA and Diameter messages in a pcap or pcapng file
+    Decode(decode::Options),
+    /// Print the JSON Schema of a kind of file, for an editor
+    Schema { kind: schema::Kind },
+}
+
+fn main() -> ExitCode {
+    if let Some(exit) = lab::process::become_node() {
+        return exit;
+    }
+    let Arguments { command, results, logging } = Arguments::parse();
+    cli::run(&logging, async {
+        match command {
+            Command::Run(options) => tokio::task::LocalSet::new().run_until(run::run(options, results, &logging)).await,
+            Command::Init { dir } => init::write_lab(&dir, &results),
+            Command::Certs { dir, rsa } => {
+                init::write_certificates(&dir, if rsa { KeyKind::Rsa2048 } else { KeyKind::P256 }, &results)
+            }
+            Command::Decode(options) => decode::run(&options, results, &logging),
+            Command::Schema { kind } => {
+                cli::print(format_args!("{:#}", schema::of(kind)));
+                Ok::<_, Failure>(Exit::Success)
+            }
+        }
+    })
+}

@@ -1,7 +1,7 @@
 //! The `[diameter]` table of `aaa` and `nas`.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use schemars::JsonSchema;
@@ -330,22 +330,24 @@ pub(super) fn name<'a>(source: &Source, text: &'a At<String>, wildcard: &str) ->
         .remedy("use ASCII letters, digits, hyphens and dots, as in \"aaa.example.net\""))
 }
 
-/// The standard dictionary with these files on top, each in our own format or in Wireshark's.
+/// The standard dictionary with these files on top.
 pub fn load_dictionaries(paths: &[PathBuf]) -> Result<Arc<Dictionary>, Error> {
     let mut dictionary = Dictionary::standard();
-    for path in paths {
-        let source = Source::read(path)?;
-        let text = source.text();
+    paths.iter().try_for_each(|path| Source::read(path)?.add_to(Arc::make_mut(&mut dictionary)))?;
+    Ok(dictionary)
+}
+
+impl Source {
+    /// Reads this file as a dictionary, in our own format or in Wireshark's.
+    pub fn add_to(&self, dictionary: &mut Dictionary) -> Result<(), Error> {
+        let text = self.text();
         let is_xml = text.trim_start().starts_with('<') && !text.contains("::=") || text.contains("<avp ");
-        let include = |name: &str| {
-            read_text(&source.beside(Path::new(name))).map_err(|error| format!("cannot read {name}: {error}"))
-        };
-        let dictionary = Arc::make_mut(&mut dictionary);
+        let include =
+            |name: &str| read_text(&self.beside(name)).map_err(|error| format!("cannot read {name}: {error}"));
         let added = if is_xml { dictionary.add_wireshark(text, include) } else { dictionary.add_text(text) };
         added.map_err(|error| {
             let start = text.split_inclusive('\n').take(error.line.saturating_sub(1)).map(str::len).sum();
-            source.error(start..text.len(), error.message)
-        })?;
+            self.error(start..text.len(), error.message)
+        })
     }
-    Ok(dictionary)
 }

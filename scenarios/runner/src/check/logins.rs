@@ -1,0 +1,121 @@
+//! Follows each login from the client to the server, and compares the keys that each of them holds.
+
+use std::time::SystemTime;
+
+use panalab_common::diameter::avp;
+use panalab_common::runtime::config::Error;
+use panalab_common::secret::Secret;
+
+use super::{Judge, list};
+use crate::lab::journal::Entry;
+use crate::scenario::expect::{Expect, Keys};
+
+/// One successful authentication. Keys are known by their fingerprints.
+#[derive(Clone, Debug)]
+pub struct Login {
+    pub time: SystemTime,
+    pub identity: String,
+    pub method: String,
+    /// Who holds which MSK, the client first.
+    pub holders: Vec<(String, Option<String>)>,
+    /// Another key that two nodes do not agree on.
+    pub disagreement: Option<&'static str>,
+}
+
+impl Login {
+    pub fn msk(&self) -> Option<&str> {
+        self.holders.first()?.1.as_deref()
+    }
+
+    pub fn agrees(&self) -> bool {
+        self.disagreement.is_none() && self.holders.iter().all(|(_, msk)| msk.as_deref() == self.msk())
+    }
+
+    pub fn describe(&self) -> String {
+        let Self { identity, method, .. } = self;
+        let keys = match (self.agrees(), self.msk()) {
+            (true, None) => "no key".into(),
+            (true, Some(msk)) => format!("the same MSK, {msk}, at {}", list(self.holders.iter().map(|(node, _)| node))),
+            (false, _) => {
+                let held =
+                    self.holders.iter().map(|(node, msk)| format!("{} at {node}", msk.as_deref().unwrap_or("none")));
+                format!("keys differ ({}): MSK {}", self.disagreement.unwrap_or("MSK"), list(held))
+            }
+        };
+        format!("{identity} with {method}: {keys}")
+    }
+}
+
+impl Judge<'_> {
+    pub(super) fn logins(&self) -> Vec<Login> {
+        self.entries().filter(|entry| entry.event() == "authenticated").map(|client| self.login(client)).collect()
+    }
+
+    pub(super) fn keys(&self, expect: &Expect, logins: &[Login]) -> Vec<Error> {
+        let span = expect.keys.as_ref().map_or(self.step.span(), |keys| keys.span());
+        let wanted = expect.keys.as_deref().copied();
+        let is_old = |login: &Login| self.earlier.iter().any(|earlier| earlier.msk() == login.msk());
+        let words = match wanted {
+            Some(Keys::None) => "a login without a key",
+            Some(Keys::New) => "a login with a new key, the same at every node",
+            _ => "a login with the same keys at every node",
+        };
+        let fits = |login: &Login| match wanted {
+            _ if !login.agrees() => false,
+            None => true,
+            Some(Keys::None) => login.msk().is_none(),
+            Some(keys) => login.msk().is_some() && login.holders.len() > 1 && !(keys == Keys::New && is_old(login)),
+        };
+        let found = logins
+            .iter()
+            .find(|login| !fits(login))
+            .map(Login::describe)
+            .or((logins.is_empty() && wanted.is_some()).then(|| "no login".into()));
+        found.map(|found| self.miss(span, "the keys are not as expected", words, &found)).into_iter().collect()
+    }
+
+    /// A session may authenticate several times, and its nth time at the client is its nth everywhere.
+    fn login(&self, client: &Entry) -> Login {
+        let of_session = |event: &'static str, field: &'static str, session: &str| -> Vec<&Entry> {
+            self.record.entries.iter().filter(|entry| entry.event() == event && entry.text(field) == session).collect()
+        };
+        let pana_session = client.text("pana_session");
+        let nth = of_session("authenticated", "pana_session", pana_session)
+            .iter()
+            .position(|entry| std::ptr::eq(*entry, client))
+            .unwrap_or(0);
+        let nas = of_session("established", "pana_session", pana_session).get(nth).copied();
+        let session = nas.map(|nas| nas.text("session"));
+        let answers =
+            self.record.messages.iter().filter(|seen| {
+                nas.is_some_and(|nas| seen.way.to == nas.node && seen.time <= nas.time) && !seen.fate.lost
+            });
+        let mut successes = answers
+            .rev()
+            .filter_map(|seen| seen.diameter())
+            .filter(|answer| answer.text(avp::SESSION_ID) == session && answer.get(avp::AUTH_REQUEST_TYPE).is_some());
+        let wire = successes.find(|answer| answer.result().is_some_and(|code| code.is_success()));
+        let accepted = session.map(|session| of_session("accepted", "session", session)).unwrap_or_default();
+        let server = accepted
+            .into_iter()
+            .filter(|server| nas.is_some_and(|nas| server.time <= nas.time))
+            .max_by_key(|server| server.time);
+        let holder = |entry: &Entry| (entry.node.clone(), entry.fields["msk"].as_str().map(str::to_owned));
+        let on_wire = wire.map(|answer| {
+            ("the DEA".to_owned(), answer.data(avp::EAP_MASTER_SESSION_KEY).map(|msk| Secret::new(msk).fingerprint()))
+        });
+        let differs = |other: Option<&Entry>, field| other.is_some_and(|other| other.text(field) != client.text(field));
+        Login {
+            time: nas.map_or(client.time, |nas| nas.time.max(client.time)),
+            identity: client.text("identity").to_owned(),
+            method: client.text("method").to_owned(),
+            holders: [Some(holder(client)), nas.map(holder), server.map(holder).or(on_wire)]
+                .into_iter()
+                .flatten()
+                .collect(),
+            disagreement: differs(nas, "auth_key")
+                .then_some("PANA_AUTH_KEY")
+                .or(differs(server, "emsk").then_some("EMSK")),
+        }
+    }
+}

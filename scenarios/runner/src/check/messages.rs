@@ -1,0 +1,193 @@
+//! Expectations about the wire: sequences, counts, fields and gaps.
+
+use std::time::Duration;
+
+use panalab_common::explain::{Explanation, Field};
+use panalab_common::runtime::cli::duration;
+use panalab_common::runtime::config::{At, Error};
+use toml::Value;
+
+use super::{Judge, list};
+use crate::lab::journal::Seen;
+use crate::scenario::expect::{Count, Expect, Messages};
+use crate::scenario::format::Protocol;
+use crate::scenario::vocabulary::{self, ANY_RUN};
+
+impl Judge<'_> {
+    pub(super) fn wire(&self, expect: &Expect) -> Vec<Error> {
+        let is_pana = |seen: &Seen| seen.way.protocol == Protocol::Pana;
+        let sequences = [
+            expect.diameter.as_ref().and_then(|wanted| {
+                self.sequence(wanted, "the Diameter messages", |seen| !is_pana(seen) && !seen.is_base())
+            }),
+            expect.base.as_ref().and_then(|wanted| self.sequence(wanted, "the base messages", Seen::is_base)),
+            expect.pana.as_ref().and_then(|wanted| self.sequence(wanted, "the PANA messages", is_pana)),
+        ];
+        let links = expect.links.iter().map(|(link, wanted)| {
+            self.sequence(wanted, &format!("the messages on {link}"), |seen| seen.way.is_on(link) && !seen.is_base())
+        });
+        sequences
+            .into_iter()
+            .chain(links)
+            .flatten()
+            .chain(expect.messages.iter().flat_map(|wanted| self.messages(wanted)))
+            .collect()
+    }
+
+    fn sequence(&self, wanted: &At<Vec<String>>, what: &str, counts: impl Fn(&Seen) -> bool) -> Option<Error> {
+        let found: Vec<_> = self
+            .record
+            .messages_since(self.since)
+            .iter()
+            .filter(|seen| counts(seen))
+            .map(|seen| self.lens.of(seen))
+            .collect();
+        let differs = !fits_sequence(wanted, &found, |pattern, message| vocabulary::matches(pattern, message));
+        differs.then(|| {
+            self.miss(
+                wanted.span(),
+                &format!("{what} differ"),
+                &list(wanted.iter()),
+                &list(found.iter().map(|message| &message.label)),
+            )
+        })
+    }
+
+    fn messages(&self, wanted: &At<Messages>) -> Vec<Error> {
+        let is = |node: &Option<At<String>>, name: &str| node.as_ref().is_none_or(|node| **node == name);
+        let sent = self
+            .record
+            .messages_since(self.since)
+            .iter()
+            .filter(|seen| is(&wanted.from, &seen.way.from) && is(&wanted.to, &seen.way.to));
+        let has = |message: &Explanation| wanted.with.iter().all(|(path, value)| fits(value, &message.find(path)));
+        let found: Vec<_> = sent
+            .map(|seen| (seen, self.lens.of(seen)))
+            .filter(|(_, message)| vocabulary::matches(&wanted.is, message) && has(message))
+            .collect();
+        let (kind, nth) = (&*wanted.is, wanted.nth.map(usize::from));
+        // A gap needs two.
+        let needed = nth.unwrap_or(1).max(1 + usize::from(wanted.gap.is_some()));
+        let (counts, words) = match wanted.count {
+            Some(Count::Exactly(count)) => (count..=count, count.to_string()),
+            Some(Count::Between([least, most])) => (least..=most, format!("from {least} to {most}")),
+            None => (needed..=usize::MAX, format!("at least {needed}")),
+        };
+        if !counts.contains(&found.len()) || nth.is_some_and(|nth| found.len() < nth) {
+            return vec![self.miss(
+                wanted.is.span(),
+                &format!("the number of {kind} differs"),
+                &words,
+                &found.len().to_string(),
+            )];
+        }
+        let mut misses = Vec::new();
+        for (index, (seen, message)) in
+            found.iter().enumerate().filter(|(index, _)| nth.is_none_or(|nth| nth == index + 1))
+        {
+            let which = format!("{} number {}, from {} to {}", message.label, index + 1, seen.way.from, seen.way.to);
+            for (path, value) in wanted.has.iter().filter(|(path, value)| !fits(value, &message.find(path))) {
+                let shown = message.find(path).into_iter().map(|field| {
+                    field
+                        .meaning
+                        .iter()
+                        .fold(format!("\"{}\"", field.value), |text, meaning| format!("{text} ({meaning})"))
+                });
+                misses.push(self.miss(
+                    wanted.has.span(),
+                    &format!("{path} differs in {which}"),
+                    &value.to_string(),
+                    &list(shown),
+                ));
+            }
+            if let (Some([least, most]), Some((before, _))) =
+                (wanted.gap, index.checked_sub(1).and_then(|index| found.get(index)))
+            {
+                let gap = seen.time.duration_since(before.time).unwrap_or(Duration::ZERO);
+                let range = format!("from {} to {}", duration(least.0), duration(most.0));
+                misses.extend((!(least.0..=most.0).contains(&gap)).then(|| {
+                    self.miss(wanted.is.span(), &format!("the gap differs before {which}"), &range, &duration(gap))
+                }));
+            }
+            if !misses.is_empty() {
+                break;
+            }
+        }
+        misses
+    }
+}
+
+/// Whether the patterns cover the items exactly, where `...` takes any run.
+fn fits_sequence<T>(patterns: &[String], items: &[T], matches: impl Fn(&str, &T) -> bool) -> bool {
+    // For each length, whether the patterns so far can cover that many items.
+    let mut covered: Vec<_> = (0..=items.len()).map(|length| length == 0).collect();
+    for pattern in patterns {
+        covered = if pattern == ANY_RUN {
+            let first = covered.iter().position(|covers| *covers).unwrap_or(usize::MAX);
+            (0..=items.len()).map(|length| length >= first).collect()
+        } else {
+            std::iter::once(false)
+                .chain(covered.iter().zip(items).map(|(covers, item)| *covers && matches(pattern, item)))
+                .collect()
+        };
+    }
+    covered.last() == Some(&true)
+}
+
+fn fits(wanted: &Value, found: &[&Field]) -> bool {
+    match wanted {
+        Value::Boolean(present) => *present != found.is_empty(),
+        Value::Array(values) => {
+            values.len() == found.len() && values.iter().zip(found).all(|(value, field)| fits(value, &[field]))
+        }
+        Value::String(text) => found.iter().any(|field| {
+            field.value == *text || field.meaning.as_ref() == Some(text) || compares(text, &field.value) == Some(true)
+        }),
+        other => found.iter().any(|field| field.value == other.to_string()),
+    }
+}
+
+/// `<= 500` and its kin, against the number that a value begins with.
+fn compares(wanted: &str, found: &str) -> Option<bool> {
+    let bound = wanted.trim_start_matches(['<', '>', '=']);
+    let order = found.split(' ').next()?.parse::<i128>().ok()?.cmp(&bound.trim().parse().ok()?);
+    match wanted.strip_suffix(bound)? {
+        "<" => Some(order.is_lt()),
+        "<=" => Some(order.is_le()),
+        ">" => Some(order.is_gt()),
+        ">=" => Some(order.is_ge()),
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sequence_is_exact_except_where_it_says_otherwise() {
+        let fits = |patterns: &str, items: &str| {
+            let patterns: Vec<_> = patterns.split_whitespace().map(String::from).collect();
+            fits_sequence(&patterns, &items.split_whitespace().collect::<Vec<_>>(), |pattern, item| pattern == *item)
+        };
+        for (patterns, items) in
+            [("", ""), ("a b", "a b"), ("...", ""), ("a ... b", "a b"), ("... b ... c", "a b b a c")]
+        {
+            assert!(fits(patterns, items), "{patterns} against {items}");
+        }
+        for (patterns, items) in
+            [("", "a"), ("a", "a b"), ("a b", "a"), ("b a", "a b"), ("... a", "a b"), ("c ...", "a")]
+        {
+            assert!(!fits(patterns, items), "{patterns} against {items}");
+        }
+    }
+
+    #[test]
+    fn comparisons_are_of_numbers() {
+        assert_eq!(
+            [compares("<= 500", "500"), compares("< 500", "500"), compares(">90", "100 bytes")],
+            [Some(true), Some(false), Some(true)]
+        );
+        assert_eq!([compares("500", "500"), compares("< 5", "five")], [None, None]);
+    }
+}

@@ -1,0 +1,189 @@
+//! Holds a step's expectations against what happened. A miss points at its line, and shows wanted beside found.
+
+mod logins;
+mod messages;
+
+use std::ops::Range;
+use std::time::{Duration, SystemTime};
+
+use panalab_common::runtime::cli::duration;
+use panalab_common::runtime::config::{At, Error, Source};
+
+pub use logins::Login;
+
+use crate::lab::journal::{Entry, Lens, Record};
+use crate::scenario::expect::{Expect, Outcome};
+use crate::scenario::format::Step;
+
+/// How many things a miss lists as found.
+const MOST_LISTED: usize = 40;
+
+/// What an action came to.
+#[derive(Debug, Default)]
+pub struct Done {
+    /// The nodes that it acted on.
+    pub nodes: Vec<String>,
+    pub outcomes: Vec<Outcome>,
+    pub took: Duration,
+    /// These three are a command's. A node's are in the journal.
+    pub exit: Option<i32>,
+    pub output: String,
+    pub rows: usize,
+}
+
+pub struct Judge<'a> {
+    pub source: &'a Source,
+    pub step: &'a At<Step>,
+    pub since: SystemTime,
+    pub done: &'a Done,
+    pub record: &'a Record,
+    pub lens: &'a Lens,
+    /// The logins of earlier steps.
+    pub earlier: &'a [Login],
+}
+
+impl Judge<'_> {
+    /// The step's logins, and its misses.
+    pub fn verdict(&self, expect: &Expect) -> (Vec<Login>, Vec<Error>) {
+        let logins = self.logins();
+        let misses = [
+            self.outcome(expect),
+            self.process(expect),
+            self.logs(expect),
+            self.wire(expect),
+            self.keys(expect, &logins),
+        ]
+        .concat();
+        (logins, misses)
+    }
+
+    fn outcome(&self, expect: &Expect) -> Vec<Error> {
+        let Done { outcomes, took, .. } = self.done;
+        let word = |outcome: &Outcome| format!("{outcome:?}").to_ascii_lowercase();
+        let mut misses = Vec::new();
+        if let Some(wanted) = expect.result.as_ref().filter(|wanted| outcomes.iter().any(|found| found != &***wanted)) {
+            let causes = self
+                .entries()
+                .filter(|entry| !entry.text("reason").is_empty() || entry.event() == "summary")
+                .map(quote);
+            let causes: Vec<_> = self.done.output.lines().map(str::to_owned).chain(causes).take(6).collect();
+            let miss = self.miss(wanted.span(), "the result differs", &word(wanted), &list(outcomes.iter().map(word)));
+            misses.push(if causes.is_empty() { miss } else { miss.remedy(causes.join("\n")) });
+        }
+        if let Some(limit) = expect.within.as_ref().filter(|limit| *took > limit.0) {
+            misses.push(self.miss(
+                limit.span(),
+                "the step took too long",
+                &format!("at most {}", duration(limit.0)),
+                &duration(*took),
+            ));
+        }
+        if let Some(limit) = expect.after.as_ref().filter(|limit| *took < limit.0) {
+            misses.push(self.miss(
+                limit.span(),
+                "the step ended too soon",
+                &format!("at least {}", duration(limit.0)),
+                &duration(*took),
+            ));
+        }
+        misses
+    }
+
+    fn process(&self, expect: &Expect) -> Vec<Error> {
+        let own = self.entries().filter(|entry| self.done.nodes.contains(&entry.node));
+        let statuses: Vec<_> = own
+            .clone()
+            .filter_map(|entry| entry.fields["status"].as_i64())
+            .chain(self.done.exit.map(i64::from))
+            .collect();
+        let lines: Vec<_> = own.map(|entry| entry.text("message")).chain(self.done.output.lines()).collect();
+        let mut misses = Vec::new();
+        if let Some(wanted) = &expect.exit
+            && (statuses.len() < self.done.nodes.len().max(1)
+                || statuses.iter().any(|status| *status != i64::from(**wanted)))
+        {
+            let found = if statuses.is_empty() { "it is still running".into() } else { list(statuses.iter()) };
+            misses.push(self.miss(wanted.span(), "the exit status differs", &wanted.to_string(), &found));
+        }
+        if let Some(wanted) = expect.rows.as_ref().filter(|wanted| ***wanted != self.done.rows) {
+            misses.push(self.miss(
+                wanted.span(),
+                "the number of rows differs",
+                &wanted.to_string(),
+                &self.done.rows.to_string(),
+            ));
+        }
+        misses.extend(
+            expect.output.iter().flat_map(|texts| self.missing_texts(texts.all(), texts.span(), "the output", &lines)),
+        );
+        misses
+    }
+
+    fn logs(&self, expect: &Expect) -> Vec<Error> {
+        let mut misses = Vec::new();
+        for (reasons, (node, wanted)) in
+            expect.reason.iter().flat_map(|reasons| reasons.all().into_iter().map(move |entry| (reasons, entry)))
+        {
+            let given = self
+                .entries()
+                .filter(|entry| node.is_none_or(|node| entry.node == node) && !entry.text("reason").is_empty());
+            if !given.clone().any(|entry| entry.text("reason") == wanted) {
+                let found = list(given.map(|entry| format!("{} from {}", entry.text("reason"), entry.node)));
+                misses.push(self.miss(
+                    reasons.span(),
+                    "the reason differs",
+                    &format!("{wanted} from {}", node.unwrap_or("any node")),
+                    &found,
+                ));
+            }
+        }
+        for (node, texts) in &expect.log {
+            let lines: Vec<_> =
+                self.entries().filter(|entry| entry.node == *node).map(|entry| entry.text("message")).collect();
+            misses.extend(self.missing_texts(texts.all(), texts.span(), &format!("the log of {node}"), &lines));
+        }
+        for (node, events) in &expect.never {
+            let found = self
+                .entries()
+                .find(|entry| entry.node == *node && events.all().iter().any(|event| event == entry.event()));
+            misses.extend(found.map(|entry| {
+                self.miss(
+                    events.span(),
+                    "an event came that must not",
+                    &format!("no `{}`", entry.event()),
+                    &quote(entry),
+                )
+            }));
+        }
+        misses
+    }
+
+    fn missing_texts(&self, wanted: &[String], span: Range<usize>, place: &str, lines: &[&str]) -> Vec<Error> {
+        let found =
+            if lines.is_empty() { "nothing".into() } else { lines[lines.len().saturating_sub(8)..].join("\n        ") };
+        let missing = wanted.iter().filter(|text| !lines.iter().any(|line| line.contains(*text)));
+        missing.map(|text| self.miss(span.clone(), &format!("text is missing from {place}"), text, &found)).collect()
+    }
+
+    fn entries(&self) -> impl Iterator<Item = &Entry> + Clone {
+        self.record.entries_since(self.since)
+    }
+
+    fn miss(&self, span: Range<usize>, what: &str, wanted: &str, found: &str) -> Error {
+        self.source.error(span, format!("{what}\nwanted: {wanted}\nfound:  {found}"))
+    }
+}
+
+fn quote(entry: &Entry) -> String {
+    format!(
+        "{}: {}",
+        entry.node,
+        entry.fields["message"].as_str().map_or_else(|| entry.fields.to_string(), str::to_owned)
+    )
+}
+
+fn list(items: impl Iterator<Item = impl ToString>) -> String {
+    let mut items: Vec<_> = items.take(MOST_LISTED + 1).map(|item| item.to_string()).collect();
+    items.iter_mut().skip(MOST_LISTED).for_each(|last| *last = "…".into());
+    if items.is_empty() { "nothing".into() } else { items.join(", ") }
+}

@@ -1,0 +1,254 @@
+//! What each kind of step does to the nodes.
+
+use std::time::SystemTime;
+
+use nix::sys::signal::Signal;
+use panalab_common::explain::Secrets;
+use panalab_common::runtime::config::At;
+use serde_json::Value;
+use tokio::process::Command;
+
+use super::journal::Record;
+use super::process::{self, Process};
+use super::topology::{Kind, Node};
+use super::{Lab, keys};
+use crate::check::Done;
+use crate::scenario::Action;
+use crate::scenario::expect::Outcome;
+use crate::scenario::format::Step;
+
+/// How a client's attempt can end.
+const OUTCOMES: [&str; 5] = ["authenticated", "rejected", "timeout", "summary", "exited"];
+
+type Acted<T = ()> = Result<T, String>;
+
+impl Lab<'_> {
+    pub async fn act(&mut self, action: &Action<'_>, step: &Step) -> Acted<Done> {
+        let (names, since) = (action.nodes().0, SystemTime::now());
+        let mut done = Done { nodes: names.to_vec(), ..Done::default() };
+        let exit = step.expect.as_ref().and_then(|expect| expect.exit.as_ref());
+        match action {
+            Action::Start(_) => self.start(names, exit).await?,
+            Action::Stop(_) | Action::Logout(_) => self.end(names, Signal::SIGTERM).await?,
+            Action::Kill(_) => self.end(names, Signal::SIGKILL).await?,
+            Action::Reload(name) => done.outcomes.push(self.reload(name, step).await?),
+            Action::Authenticate(_) => done.outcomes = self.authenticate(names, step).await?,
+            Action::Ping(_) | Action::Reauthenticate(_) => {
+                let word = if matches!(action, Action::Ping(_)) { "ping" } else { "reauth" };
+                for name in names {
+                    self.running(name)?;
+                    let answered = self.command(name, &[word.into()]).await?.exit == Some(0);
+                    let ending = if answered && word == "ping" {
+                        None
+                    } else {
+                        Some(self.network.journal.take(name, &OUTCOMES, since).await)
+                    };
+                    done.outcomes.push(ending.map_or(Outcome::Success, |ending| outcome(&ending)));
+                }
+            }
+            Action::Move(name) => self.network.with(|state| {
+                state.flows.iter().filter(|flow| flow.way.from == ***name).for_each(|flow| flow.relocate())
+            }),
+            Action::Command(words) => return self.command(&names[0], &words[1..]).await,
+            Action::Send(send) => done.outcomes.push(self.send(send).await?),
+            Action::Fault(fault) => self.network.with(|state| state.faults.add(fault)),
+            Action::Heal => {
+                self.network.journal.change(|_| self.network.with(|state| state.faults.heal()));
+                self.await_links().await;
+            }
+            Action::Sleep(time) => tokio::time::sleep(*time).await,
+            Action::Steps(_) => {}
+        }
+        Ok(done)
+    }
+
+    /// With an `exit` to expect, the nodes are meant to end at once.
+    pub async fn start(&mut self, names: &[String], exit: Option<&At<i32>>) -> Acted {
+        for name in names {
+            self.launch(name, &[], exit.is_some())?;
+            let (since, ready) =
+                (self.running(name)?.started, self.programs.get(name).map(|(_, ready)| ready.as_deref()));
+            let is_ready = |record: &mut Record| {
+                let mut own = record.entries_since(since).filter(|entry| entry.node == *name);
+                let has_exited = own.clone().any(|entry| entry.event() == "exited");
+                let is_ready = match ready {
+                    None => own.any(|entry| entry.event() == "ready"),
+                    Some(text) => {
+                        exit.is_none() && text.is_none_or(|text| own.any(|entry| entry.text("message").contains(text)))
+                    }
+                };
+                (is_ready || has_exited).then_some(is_ready)
+            };
+            if !self.network.journal.until(is_ready).await && exit.is_none() {
+                return Err(self.last_words(&self.network.journal.read(), name, since));
+            }
+        }
+        self.await_links().await;
+        Ok(())
+    }
+
+    /// That a node has ended, with the last that it wrote.
+    pub fn last_words(&self, record: &Record, name: &str, since: SystemTime) -> String {
+        let mut lines: Vec<_> =
+            record.entries_since(since).filter(|entry| entry.node == name).map(|entry| entry.text("message")).collect();
+        let ending = lines.pop().unwrap_or_default();
+        format!("{name} {ending}:\n{}", lines[lines.len().saturating_sub(4)..].join("\n"))
+    }
+
+    async fn end(&mut self, names: &[String], signal: Signal) -> Acted {
+        for name in names {
+            let process = self.running(name)?;
+            process.may_exit = signal == Signal::SIGKILL;
+            process.signal(signal);
+            let since = process.started;
+            let status = self.network.journal.take(name, &["exited"], since).await["status"].as_i64();
+            if signal != Signal::SIGKILL && self.node(name)?.kind.is_ours() && !matches!(status, Some(0..=3)) {
+                return Err(self.last_words(&self.network.journal.read(), name, since));
+            }
+            self.processes.remove(name);
+        }
+        Ok(())
+    }
+
+    async fn reload(&mut self, name: &str, step: &Step) -> Acted<Outcome> {
+        let mut node = self.node(name)?;
+        step.set.iter().for_each(|changes| keys::merge(&mut node.table, changes));
+        let node = self.topology.completed(&node);
+        self.write_file(&node)?;
+        self.topology.nodes.iter_mut().filter(|old| old.name == name).for_each(|old| *old = node.clone());
+        let since = SystemTime::now();
+        self.running(name)?.signal(Signal::SIGHUP);
+        if self.network.journal.take(name, &["reloaded", "reload-failed", "exited"], since).await["event"] != "reloaded"
+        {
+            return Ok(Outcome::Rejected);
+        }
+        self.await_links().await;
+        Ok(Outcome::Success)
+    }
+
+    async fn authenticate(&mut self, names: &[String], step: &Step) -> Acted<Vec<Outcome>> {
+        let since = SystemTime::now();
+        let load = step.count.iter().flat_map(|count| {
+            let at_once = step.concurrency.as_ref().unwrap_or(count);
+            ["load".into(), format!("--count={}", **count), format!("--concurrency={}", **at_once)]
+        });
+        let arguments: Vec<_> = load.collect();
+        for name in names {
+            if self.processes.get(name).is_some_and(Process::is_running) {
+                return Err(format!("{name} is still running; log it out first, or use `reauthenticate`"));
+            }
+            self.launch(name, &arguments, false)?;
+        }
+        let mut outcomes = Vec::new();
+        for name in names {
+            let ending = self.network.journal.take(name, &OUTCOMES, since).await;
+            let stays = ending["event"] == "authenticated"
+                || keys::text(&self.node(name)?.table, "reconnect") == Some("always");
+            if ending["event"] == "exited" {
+                return Err(self.last_words(&self.network.journal.read(), name, since));
+            } else if !stays {
+                self.network.journal.take(name, &["exited"], since).await;
+            }
+            outcomes.push(outcome(&ending));
+        }
+        Ok(outcomes)
+    }
+
+    /// Runs a node's program as its operator would.
+    async fn command(&self, name: &str, words: &[String]) -> Acted<Done> {
+        let node = self.node(name)?;
+        let mut command = self.program_of(&node)?;
+        let output = command
+            .arg("-f")
+            .arg(self.file_of(&node))
+            .arg("--json")
+            .args(words)
+            .output()
+            .await
+            .map_err(|error| error.to_string())?;
+        let exit = output.status.code();
+        let outcome = match exit {
+            Some(0) => Outcome::Success,
+            Some(3) => Outcome::Timeout,
+            _ => Outcome::Rejected,
+        };
+        let (rows, errors) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+        Ok(Done {
+            outcomes: vec![outcome],
+            exit,
+            rows: rows.lines().count(),
+            output: format!("{rows}{errors}"),
+            ..Done::default()
+        })
+    }
+
+    fn launch(&mut self, name: &str, extra: &[String], may_exit: bool) -> Acted {
+        if self.processes.get(name).is_some_and(Process::is_running) {
+            return Err(format!("{name} is running already"));
+        }
+        let node = self.node(name)?;
+        let command = match self.programs.get(name).map(|(words, _)| words.split_first()) {
+            Some(None) => return Err(format!("the command of {name} is empty")),
+            Some(Some((program, arguments))) => {
+                self.ports
+                    .get(name)
+                    .into_iter()
+                    .for_each(|port| self.expect_at(name, (self.network.loopback, *port).into()));
+                let mut command = process::command(program, &self.home).map_err(|error| error.to_string())?;
+                command.args(arguments);
+                command
+            }
+            None => {
+                self.write_file(&node)?;
+                let mut command = self.program_of(&node)?;
+                match &node.options.arguments {
+                    Some(arguments) => command.args(arguments),
+                    None => command.arg("-f").arg(self.file_of(&node).file_name().unwrap_or_default()),
+                };
+                command.args(["--json", "--log-format=json"]).args(node.uses_tls().then_some("-v")).args(extra);
+                if node.uses_tls() || self.setting.secrets == Secrets::Shown {
+                    command.arg("--keylog").arg(self.key_log());
+                }
+                command
+            }
+        };
+        let mut process =
+            Process::spawn(command, name, &self.network).map_err(|error| format!("cannot start {name}: {error}"))?;
+        process.may_exit = may_exit;
+        self.processes.insert(name.to_owned(), process);
+        Ok(())
+    }
+
+    fn program_of(&self, node: &Node) -> Acted<Command> {
+        let program = self.setting.programs.clone().unwrap_or_default().join(node.kind.name());
+        process::command(program, &self.folder).map_err(|error| error.to_string())
+    }
+
+    fn node(&self, name: &str) -> Acted<Node> {
+        self.topology
+            .get(name)
+            .filter(|node| node.kind != Kind::Server)
+            .cloned()
+            .ok_or_else(|| format!("{name} is not a node that the runner starts"))
+    }
+
+    fn running(&mut self, name: &str) -> Acted<&mut Process> {
+        self.processes
+            .get_mut(name)
+            .filter(|process| process.is_running())
+            .ok_or_else(|| format!("{name} is not running"))
+    }
+}
+
+fn outcome(ending: &Value) -> Outcome {
+    let failures = ending["failures"].as_object();
+    match ending["event"].as_str() {
+        Some("authenticated") => Outcome::Success,
+        Some("summary") if failures.is_some_and(|failures| failures.is_empty()) => Outcome::Success,
+        Some("summary") if failures.is_some_and(|failures| failures.keys().all(|reason| reason == "no-answer")) => {
+            Outcome::Timeout
+        }
+        Some("timeout") => Outcome::Timeout,
+        _ => Outcome::Rejected,
+    }
+}

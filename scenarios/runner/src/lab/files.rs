@@ -1,0 +1,155 @@
+//! Writes the file that a node runs with: its own keys, and ports, names and certificates from the runner.
+
+use std::path::PathBuf;
+
+use panalab_certs::{Subject, Validity};
+use toml::{Table, Value};
+
+use super::Lab;
+use super::keys::{fill, get, get_mut, put, tables, text, texts};
+use super::topology::{Kind, Node};
+
+/// The name in the test PKI's EAP server certificate.
+const EAP_SERVER: &str = "aaa.example.net";
+
+impl Lab<'_> {
+    pub fn file_of(&self, node: &Node) -> PathBuf {
+        self.folder.join(node.options.file.clone().unwrap_or_else(|| format!("{}.toml", node.name)))
+    }
+
+    pub fn write_file(&mut self, node: &Node) -> Result<(), String> {
+        let text = match &node.options.text {
+            Some(text) => text.clone(),
+            None => toml::to_string(&self.table_of(node)?).map_err(|error| error.to_string())?,
+        };
+        let path = self.file_of(node);
+        std::fs::write(&path, text).map_err(|error| format!("cannot write {}: {error}", path.display()))
+    }
+
+    fn table_of(&mut self, node: &Node) -> Result<Table, String> {
+        let mut table = node.table.clone();
+        self.anchor_paths(&mut table);
+        let any_port = std::net::SocketAddr::new(self.network.loopback, 0).to_string();
+        match node.kind {
+            Kind::Pac => {
+                fill(&mut table, "control", Table::new());
+                node.waits_for_agent().then(|| fill(&mut table, "pana.bind", &*any_port));
+            }
+            Kind::Nas => fill(&mut table, "pana.listen", vec![&*any_port]),
+            _ => {}
+        }
+        if self.topology.nodes.iter().any(|relay| text(&relay.table, "pana.relay_to") == Some(&node.name)) {
+            fill(&mut table, "pana.relays", vec![self.network.loopback.to_string()]);
+        }
+        if node.speaks_diameter() {
+            fill(&mut table, "diameter.host", &*node.host);
+            fill(&mut table, "diameter.realm", &*node.realm);
+            fill(&mut table, "diameter.listen", vec![&*any_port]);
+            // Nodes come and go within seconds here.
+            fill(&mut table, "diameter.reconnect", "500ms");
+        }
+        if node.uses_tls() {
+            fill(&mut table, "diameter.tls.listen", vec![&*any_port]);
+            self.certify(
+                &mut table,
+                "diameter.tls",
+                node,
+                Subject::Host(node.options.certificate.as_deref().unwrap_or(&node.host)),
+            )?;
+        }
+        let is_tls = |method: &str| method.trim().eq_ignore_ascii_case("tls");
+        let wants_eap_tls = text(&table, "method").is_some_and(is_tls)
+            || tables(&table, "user").any(|user| texts(user, "methods").any(is_tls));
+        if wants_eap_tls || get(&table, "eap.tls").is_some() {
+            let (name, identity) =
+                (node.options.certificate.as_deref(), text(&node.table, "identity").unwrap_or_default());
+            if node.kind == Kind::Pac {
+                // Only against a server of ours do we know the name.
+                self.topology
+                    .nodes
+                    .iter()
+                    .any(|server| server.kind == Kind::Aaa)
+                    .then(|| fill(&mut table, "eap.tls.server_name", EAP_SERVER));
+                self.certify(&mut table, "eap.tls", node, Subject::User(name.unwrap_or(identity)))?;
+            } else {
+                self.certify(&mut table, "eap.tls", node, Subject::Host(name.unwrap_or(EAP_SERVER)))?;
+            }
+        }
+        self.replace_names(&mut table, node)?;
+        Ok(table)
+    }
+
+    /// A path is relative to the scenario, but the node's file is written elsewhere.
+    fn anchor_paths(&self, table: &mut Table) {
+        let tls = ["eap.tls", "diameter.tls"]
+            .into_iter()
+            .flat_map(|table| ["cert", "key", "ca", "crl"].map(|key| format!("{table}.{key}")));
+        let anchor = |value: &mut Value| {
+            if let Value::String(path) = value {
+                *path = self.home.join(&path).display().to_string();
+            }
+        };
+        for key in tls.chain(["password_file", "diameter.dictionaries"].map(String::from)) {
+            match get_mut(table, &key) {
+                Some(Value::Array(paths)) => paths.iter_mut().for_each(anchor),
+                path => path.into_iter().for_each(anchor),
+            }
+        }
+        for key in ["on_access", "on_end"] {
+            let program = get_mut(table, key).and_then(|words| words.get_mut(0));
+            program
+                .filter(|program| program.as_str().is_some_and(|program| program.contains('/')))
+                .into_iter()
+                .for_each(anchor);
+        }
+    }
+
+    fn certify(&self, table: &mut Table, at: &str, node: &Node, subject: Subject<'_>) -> Result<(), String> {
+        let stem = format!("{}.{}", node.name, at.replace('.', "-"));
+        let issued = self
+            .setting
+            .authority
+            .issue(subject, Validity::Current)
+            .and_then(|issued| issued.write(&self.folder, &stem));
+        issued.map_err(|error| error.to_string())?;
+        fill(table, &format!("{at}.cert"), format!("{stem}.pem"));
+        fill(table, &format!("{at}.key"), format!("{stem}.key"));
+        fill(table, &format!("{at}.ca"), self.setting.certificates.join("ca.pem").display().to_string());
+        Ok(())
+    }
+
+    /// Puts hosts and the addresses of taps where the scenario has the names of nodes.
+    fn replace_names(&mut self, table: &mut Table, node: &Node) -> Result<(), String> {
+        for edge in self.topology.edges_of(node) {
+            let address = self
+                .network
+                .tap(&edge)
+                .map_err(|error| format!("cannot open a port on loopback: {error}"))?
+                .to_string();
+            for key in ["pana.server", "pana.relay_to"] {
+                (text(table, key) == Some(&edge.to)).then(|| put(table, key, &*address));
+            }
+            for peer in items(table, "diameter.peer")
+                .filter_map(Value::as_table_mut)
+                .filter(|peer| text(peer, "connect") == Some(&edge.to))
+            {
+                put(peer, "connect", &*address);
+            }
+        }
+        let rename = |name: &mut Value| {
+            if let Some(node) = name.as_str().and_then(|name| self.topology.get(name)) {
+                *name = node.host.as_str().into();
+            }
+        };
+        items(table, "diameter.peer").filter_map(|peer| peer.get_mut("host")).for_each(rename);
+        items(table, "diameter.route")
+            .filter_map(|route| route.get_mut("peers")?.as_array_mut())
+            .flatten()
+            .for_each(rename);
+        Ok(())
+    }
+}
+
+fn items<'a>(table: &'a mut Table, path: &str) -> impl Iterator<Item = &'a mut Value> + use<'a> {
+    get_mut(table, path).and_then(Value::as_array_mut).into_iter().flatten()
+}

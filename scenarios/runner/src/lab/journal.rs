@@ -1,0 +1,201 @@
+//! All that was seen in one run: the nodes' logs, and the messages on the wire.
+
+use std::cell::{Ref, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use panalab_common::diameter::{self, Dictionary};
+use panalab_common::explain::{Explanation, Secrets};
+use panalab_common::pana;
+use serde_json::Value;
+use tokio::sync::Notify;
+
+use crate::scenario::format::Protocol;
+
+/// One line that a node wrote, or its exit.
+#[derive(Debug)]
+pub struct Entry {
+    pub node: String,
+    pub time: SystemTime,
+    /// The line's object. A line that is not JSON has only `message`.
+    pub fields: Value,
+    /// A step has waited for it, so the next wait needs another.
+    pub taken: bool,
+}
+
+impl Entry {
+    pub fn text(&self, field: &str) -> &str {
+        self.fields[field].as_str().unwrap_or_default()
+    }
+
+    pub fn event(&self) -> &str {
+        self.text("event")
+    }
+
+    pub fn is(&self, node: &str, events: &[&str]) -> bool {
+        self.node == node && events.contains(&self.event())
+    }
+}
+
+/// What the wire did to a message.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Fate {
+    pub lost: bool,
+    /// It waits behind a partition.
+    pub held: bool,
+    /// How it was changed. The bytes that are kept are the changed ones.
+    pub altered: Option<String>,
+    pub duplicated: bool,
+    pub delayed: bool,
+    pub hand_written: bool,
+    pub in_tls: bool,
+}
+
+impl Fate {
+    pub fn words(&self) -> Vec<String> {
+        let marks = [
+            (self.lost, "lost"),
+            (self.held, "held up"),
+            (self.duplicated, "duplicated"),
+            (self.delayed, "delayed"),
+            (self.hand_written, "hand-written"),
+            (self.in_tls, "in TLS"),
+        ];
+        let marks = marks.into_iter().filter(|(applies, _)| *applies).map(|(_, word)| word.to_owned());
+        self.altered.iter().map(|how| format!("altered: {how}")).chain(marks).collect()
+    }
+}
+
+/// One direction of one connection.
+#[derive(Clone, Debug)]
+pub struct Way {
+    pub from: String,
+    pub to: String,
+    pub protocol: Protocol,
+    /// The port of the end that began the connection.
+    pub port: u16,
+    pub toward_listener: bool,
+}
+
+impl Way {
+    pub fn back(&self) -> Self {
+        Self { from: self.to.clone(), to: self.from.clone(), toward_listener: !self.toward_listener, ..*self }
+    }
+
+    /// Whether it is a direction of the link `one/other`.
+    pub fn is_on(&self, link: &str) -> bool {
+        link.split_once('/').is_some_and(|ends| ends == (&self.from, &self.to) || ends == (&self.to, &self.from))
+    }
+}
+
+/// One message on the wire.
+#[derive(Clone, Debug)]
+pub struct Seen {
+    pub time: SystemTime,
+    pub way: Way,
+    pub bytes: Bytes,
+    pub fate: Fate,
+}
+
+impl Seen {
+    pub fn diameter(&self) -> Option<diameter::Message> {
+        diameter::Message::parse(self.bytes.clone()).filter(|_| self.way.protocol == Protocol::Diameter)
+    }
+
+    /// Capabilities, watchdog and disconnect messages.
+    pub fn is_base(&self) -> bool {
+        self.diameter().is_some_and(|message| message.header.command.is_peer_to_peer())
+    }
+}
+
+/// The beginning of a step.
+#[derive(Clone, Debug)]
+pub struct Mark {
+    pub time: SystemTime,
+    pub text: String,
+}
+
+#[derive(Debug, Default)]
+pub struct Record {
+    pub entries: Vec<Entry>,
+    /// In the order of their times.
+    pub messages: Vec<Seen>,
+    pub marks: Vec<Mark>,
+}
+
+impl Record {
+    pub fn messages_since(&self, time: SystemTime) -> &[Seen] {
+        &self.messages[self.messages.partition_point(|seen| seen.time < time)..]
+    }
+
+    pub fn entries_since(&self, time: SystemTime) -> impl DoubleEndedIterator<Item = &Entry> + Clone {
+        self.entries.iter().filter(move |entry| entry.time >= time)
+    }
+}
+
+/// How this run's messages are taken apart.
+#[derive(Clone)]
+pub struct Lens {
+    pub dictionary: Arc<Dictionary>,
+    pub secrets: Secrets,
+}
+
+impl Lens {
+    pub fn explain(&self, protocol: Protocol, bytes: &Bytes) -> Explanation {
+        match protocol {
+            Protocol::Pana => pana::explain(bytes),
+            Protocol::Diameter => diameter::explain(bytes, &self.dictionary, self.secrets),
+        }
+    }
+
+    pub fn of(&self, seen: &Seen) -> Explanation {
+        self.explain(seen.way.protocol, &seen.bytes)
+    }
+}
+
+/// The record, shared by the tasks that add to it and the step that waits on it.
+#[derive(Clone, Default)]
+pub struct Journal(Rc<(RefCell<Record>, Notify)>);
+
+impl Journal {
+    pub fn read(&self) -> Ref<'_, Record> {
+        self.0.0.borrow()
+    }
+
+    pub fn change<T>(&self, change: impl FnOnce(&mut Record) -> T) -> T {
+        self.0.1.notify_waiters();
+        change(&mut self.0.0.borrow_mut())
+    }
+
+    pub fn see(&self, seen: Seen) {
+        self.change(|record| {
+            record.messages.insert(record.messages.partition_point(|earlier| earlier.time <= seen.time), seen)
+        });
+    }
+
+    /// Waits until `look` finds something. It looks again after every change.
+    pub async fn until<T>(&self, mut look: impl FnMut(&mut Record) -> Option<T>) -> T {
+        loop {
+            let changed = self.0.1.notified();
+            if let Some(found) = look(&mut self.0.0.borrow_mut()) {
+                return found;
+            }
+            changed.await;
+        }
+    }
+
+    /// Waits for one of these events from a node, which no step has taken yet, and gives its fields.
+    pub async fn take(&self, node: &str, events: &[&str], since: SystemTime) -> Value {
+        self.until(|record| {
+            let entry = record
+                .entries
+                .iter_mut()
+                .find(|entry| !entry.taken && entry.time >= since && entry.is(node, events))?;
+            entry.taken = true;
+            Some(entry.fields.clone())
+        })
+        .await
+    }
+}

@@ -1,0 +1,207 @@
+//! One run of one case: its nodes, the wire between them, and its steps.
+
+mod actions;
+pub mod compose;
+mod fault;
+mod files;
+pub mod journal;
+mod keys;
+mod network;
+pub mod process;
+mod sender;
+mod settle;
+mod steps;
+mod tcp_tap;
+pub mod topology;
+mod udp_tap;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use panalab_certs::Authority;
+use panalab_common::explain::Secrets;
+use panalab_common::runtime::config::{Error, Source, resolve};
+
+use journal::{Lens, Record};
+use network::Network;
+use process::Process;
+use topology::{Edge, Kind, Topology};
+
+use crate::check::Login;
+use crate::scenario::Case;
+use crate::scenario::format::{self, Protocol, Scenario};
+
+/// What all the cases of one `panalab run` share.
+pub struct Setting {
+    pub authority: Authority,
+    pub certificates: PathBuf,
+    /// Where `pac`, `nas` and `aaa` are, unless they are to be found on the PATH.
+    pub programs: Option<PathBuf>,
+    pub secrets: Secrets,
+    /// Wins over a scenario's own.
+    pub seed: Option<u64>,
+}
+
+/// How one case went.
+pub struct Run {
+    pub name: String,
+    pub title: String,
+    pub seed: u64,
+    pub took: Duration,
+    pub failures: Vec<Error>,
+    /// The nodes, from the clients to the servers.
+    pub nodes: Vec<(String, Kind)>,
+    pub record: Record,
+    pub logins: Vec<Login>,
+    pub lens: Lens,
+    /// The files that the nodes ran with.
+    pub files: Vec<(String, String)>,
+    pub key_log: Vec<u8>,
+}
+
+struct Lab<'a> {
+    setting: &'a Setting,
+    source: &'a Source,
+    /// The scenario file's folder.
+    home: PathBuf,
+    /// `${dir}`.
+    folder: PathBuf,
+    topology: Topology,
+    network: Network,
+    processes: BTreeMap<String, Process>,
+    /// Each outside program's command, and the text that shows it to be ready.
+    programs: BTreeMap<String, (Vec<String>, Option<String>)>,
+    /// Where outside programs listen while they run.
+    ports: BTreeMap<String, u16>,
+    outlets: BTreeMap<Edge, sender::Outlet>,
+    last_identifier: u32,
+    logins: Vec<Login>,
+}
+
+/// Runs a case in `folder`. An error means that it could not be tried at all.
+pub async fn run(case: &Case, setting: &Setting, folder: PathBuf) -> Result<Run, Error> {
+    let (began, source) = (Instant::now(), &case.source);
+    let trouble = |error: std::io::Error| Error::new(source.path(), format!("cannot be set up: {error}"));
+    let draft = case.read(None)?;
+    let topology = Topology::new(source, &draft)?;
+    let seed = setting.seed.or(draft.seed).unwrap_or_else(|| rand::random::<u32>().into());
+    let loopback: IpAddr =
+        if draft.network == format::Network::Ipv6 { Ipv6Addr::LOCALHOST.into() } else { Ipv4Addr::LOCALHOST.into() };
+    let lens = Lens { dictionary: topology.dictionary(source, &draft), secrets: setting.secrets };
+    let (processes, programs, ports, outlets, logins) = Default::default();
+    let (home, network) =
+        (std::path::absolute(source.beside(".")).map_err(trouble)?, Network::new(loopback, lens, seed));
+    let mut lab = Lab {
+        setting,
+        source,
+        home,
+        folder,
+        topology,
+        network,
+        processes,
+        programs,
+        ports,
+        outlets,
+        last_identifier: 0,
+        logins,
+    };
+    let scenario = case.read(Some(&lab.variables().map_err(trouble)?))?;
+    lab.prepare(&scenario)?;
+    std::fs::create_dir_all(&lab.folder).map_err(trouble)?;
+    scenario
+        .files
+        .iter()
+        .try_for_each(|(name, text)| std::fs::write(lab.folder.join(name), &**text))
+        .map_err(trouble)?;
+    let failures = lab.play(&scenario).await.err().unwrap_or_default();
+    let (record, logins) = (lab.network.journal.change(std::mem::take), std::mem::take(&mut lab.logins));
+    let read = |node: &topology::Node| Some((node.name.clone(), std::fs::read_to_string(lab.file_of(node)).ok()?));
+    Ok(Run {
+        name: case.name.clone(),
+        title: case.title.clone(),
+        seed,
+        took: began.elapsed(),
+        failures,
+        nodes: lab.topology.nodes.iter().map(|node| (node.name.clone(), node.kind)).collect(),
+        record,
+        logins,
+        lens: lab.network.lens.clone(),
+        files: lab.topology.nodes.iter().filter(|node| node.kind.is_ours()).filter_map(read).collect(),
+        key_log: std::fs::read(lab.key_log()).ok().filter(|_| setting.secrets == Secrets::Shown).unwrap_or_default(),
+    })
+}
+
+impl Lab<'_> {
+    fn key_log(&self) -> PathBuf {
+        self.folder.join("keys.log")
+    }
+
+    fn variables(&mut self) -> std::io::Result<BTreeMap<String, String>> {
+        let folders = [("dir", &self.folder), ("certs", &self.setting.certificates)];
+        let mut variables: BTreeMap<_, _> =
+            folders.map(|(name, path)| (name.to_owned(), path.display().to_string())).into();
+        for node in &self.topology.nodes {
+            let protocol = node.serves.unwrap_or(Protocol::Diameter);
+            let tap = self.network.tap(&Edge {
+                from: self.topology.stranger().to_owned(),
+                to: node.name.clone(),
+                protocol,
+                tls: false,
+            })?;
+            let port = match (node.kind, protocol) {
+                (Kind::Program, Protocol::Diameter) => {
+                    std::net::TcpListener::bind((self.network.loopback, 0))?.local_addr()?.port()
+                }
+                (Kind::Program, Protocol::Pana) => {
+                    std::net::UdpSocket::bind((self.network.loopback, 0))?.local_addr()?.port()
+                }
+                _ => tap.port(),
+            };
+            self.ports.insert(node.name.clone(), port);
+            let parts = [("address", tap.to_string()), ("port", port.to_string()), ("host", node.host.clone())];
+            variables.extend(parts.map(|(part, value)| (format!("{}.{part}", node.name), value)));
+        }
+        Ok(variables)
+    }
+
+    fn prepare(&mut self, scenario: &Scenario) -> Result<(), Error> {
+        self.topology = Topology::new(self.source, scenario)?;
+        self.programs = scenario
+            .program
+            .iter()
+            .map(|(name, program)| (name.clone(), (program.command.clone(), program.ready.clone())))
+            .collect();
+        for (name, server) in &scenario.server {
+            self.expect_at(
+                name,
+                resolve(&server.address).map_err(|text| self.source.error(server.address.span(), text))?,
+            );
+        }
+        let witnesses = self.topology.nodes.iter().filter(|node| node.uses_tls()).map(|node| node.name.clone());
+        self.network.with(|state| {
+            state.witnesses = witnesses.collect();
+            scenario.fault.iter().for_each(|fault| state.faults.add(fault));
+        });
+        Ok(())
+    }
+
+    /// Notes where a node listens that will not say so itself.
+    fn expect_at(&self, name: &str, address: std::net::SocketAddr) {
+        let protocol = if self.topology.get(name).and_then(|node| node.serves) == Some(Protocol::Pana) {
+            "pana"
+        } else {
+            "diameter"
+        };
+        self.network.with(|state| state.listeners.insert((name.to_owned(), protocol.to_owned()), address));
+    }
+}
+
+impl Drop for Lab<'_> {
+    fn drop(&mut self) {
+        self.processes.clear();
+        self.network.close();
+        let _ = std::fs::remove_dir_all(&self.folder);
+    }
+}

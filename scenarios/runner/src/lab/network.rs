@@ -1,0 +1,139 @@
+//! The wire of one run. Every link passes through a tap on loopback, which records it and applies its faults.
+//!
+//! Nodes listen on ports that the system picks, and say which in their logs. A tap keeps its own port and follows its
+//! node, so nodes can be stopped and started in any order.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use tokio::task::JoinSet;
+
+use super::fault::{Faults, Passage};
+use super::journal::{Entry, Fate, Journal, Lens, Seen, Way};
+use super::topology::Edge;
+use super::{tcp_tap, udp_tap};
+use crate::scenario::format::Protocol;
+
+#[derive(Clone)]
+pub struct Network {
+    pub loopback: IpAddr,
+    pub journal: Journal,
+    pub lens: Lens,
+    state: Rc<RefCell<State>>,
+}
+
+pub struct State {
+    pub faults: Faults,
+    /// Where each node listens, by the protocol's name in its log.
+    pub listeners: BTreeMap<(String, String), SocketAddr>,
+    /// The nodes whose logs show what passes inside TLS.
+    pub witnesses: Vec<String>,
+    /// What a node is really talking to, by the address of the tap that it sees. Each way leads away from the node.
+    pub disguises: BTreeMap<(String, SocketAddr), Way>,
+    pub flows: Vec<Rc<udp_tap::Flow>>,
+    taps: BTreeMap<Edge, SocketAddr>,
+    tasks: JoinSet<()>,
+}
+
+impl Network {
+    pub fn new(loopback: IpAddr, lens: Lens, seed: u64) -> Self {
+        let (listeners, witnesses, disguises, flows, taps, tasks) = Default::default();
+        let state = State { faults: Faults::new(seed), listeners, witnesses, disguises, flows, taps, tasks };
+        Self { loopback, journal: Journal::default(), lens, state: Rc::new(RefCell::new(state)) }
+    }
+
+    pub fn with<T>(&self, act: impl FnOnce(&mut State) -> T) -> T {
+        act(&mut self.state.borrow_mut())
+    }
+
+    /// The address by which one node reaches another.
+    pub fn tap(&self, edge: &Edge) -> io::Result<SocketAddr> {
+        if let Some(address) = self.with(|state| state.taps.get(edge).copied()) {
+            return Ok(address);
+        }
+        let address =
+            if edge.protocol == Protocol::Pana { udp_tap::open(self, edge)? } else { tcp_tap::open(self, edge)? };
+        self.with(|state| state.taps.insert(edge.clone(), address));
+        Ok(address)
+    }
+
+    /// Where the far end of an edge listens now. If not for what the edge speaks, then wherever it does: the two ends
+    /// are then left to find out, as they would on a real network.
+    pub fn target(&self, edge: &Edge) -> Option<SocketAddr> {
+        let wanted = match edge {
+            Edge { protocol: Protocol::Pana, .. } => "pana",
+            Edge { tls: true, .. } => "diameter-tls",
+            _ => "diameter",
+        };
+        self.with(|state| {
+            [wanted, "diameter", "diameter-tls"]
+                .iter()
+                .find_map(|name| state.listeners.get(&(edge.to.clone(), (*name).to_owned())).copied())
+        })
+    }
+
+    /// Runs a task until [`Self::close`].
+    pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
+        self.with(|state| {
+            while state.tasks.try_join_next().is_some() {}
+            state.tasks.spawn_local(task);
+        });
+    }
+
+    pub fn close(&self) {
+        drop(self.with(|state| (std::mem::take(&mut state.tasks), std::mem::take(&mut state.flows))));
+    }
+
+    /// Applies the faults to a message, and records it.
+    pub fn pass(&self, way: &Way, bytes: Bytes) -> Passage {
+        let passage = self.with(|state| state.faults.apply(way, bytes, Some(&self.lens)));
+        self.journal.see(Seen {
+            time: SystemTime::now(),
+            way: way.clone(),
+            bytes: passage.bytes.clone(),
+            fate: passage.fate.clone(),
+        });
+        passage
+    }
+
+    /// Takes a line of a node's log, and learns from it.
+    pub fn note(&self, entry: Entry) {
+        match entry.event() {
+            "listening" => {
+                let key = (entry.node.clone(), entry.text("protocol").to_owned());
+                self.with(|state| {
+                    state.listeners.extend(entry.text("address").parse().ok().map(|address| (key, address)))
+                });
+            }
+            // The system may give its port to a node of another run.
+            "exited" => self.with(|state| state.listeners.retain(|(node, _), _| *node != entry.node)),
+            "message" => return self.seen_inside_tls(&entry).into_iter().for_each(|seen| self.journal.see(seen)),
+            _ => {}
+        }
+        self.journal.change(|record| record.entries.push(entry));
+    }
+
+    /// A message is taken from its sender's log, or from its receiver's if the sender is not ours.
+    fn seen_inside_tls(&self, entry: &Entry) -> Option<Seen> {
+        let remote = entry.text("remote").parse().ok().filter(|_| entry.fields["tls"] == true)?;
+        let way = self.with(|state| {
+            let outward = state.disguises.get(&(entry.node.clone(), remote))?;
+            if entry.text("direction") == "sent" {
+                Some(outward.clone())
+            } else {
+                (!state.witnesses.contains(&outward.to)).then(|| outward.back())
+            }
+        })?;
+        Some(Seen {
+            time: entry.time,
+            way,
+            bytes: hex::decode(entry.text("hex")).ok()?.into(),
+            fate: Fate { in_tls: true, ..Fate::default() },
+        })
+    }
+}

@@ -1,0 +1,196 @@
+//! Sends hand-written messages: PANA as if from a node or from a stranger, Diameter on a link of the sender's own.
+
+use std::net::SocketAddr;
+use std::time::{Duration, SystemTime};
+
+use bytes::{Bytes, BytesMut};
+use panalab_common::diameter::{Application, Builder, Command, Message, ResultCode, avp, frame_length};
+use panalab_common::pana::message::{self as pana, SessionId};
+use panalab_common::runtime::udp::client_address;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use super::Lab;
+use super::compose::{Composer, sender_host};
+use super::journal::{Fate, Record, Seen};
+use super::topology::{ACCESS_REALM, Edge};
+use crate::scenario::expect::Outcome;
+use crate::scenario::format::{Protocol, Send};
+
+/// How long an answer is awaited. A PANA message that is dropped gets none, and scenarios wait that out.
+const PANA_PATIENCE: Duration = Duration::from_millis(700);
+const DIAMETER_PATIENCE: Duration = Duration::from_secs(3);
+
+/// A sender's own end of a link.
+pub enum Outlet {
+    Pana(std::net::UdpSocket),
+    Diameter(mpsc::UnboundedSender<Bytes>),
+}
+
+impl Lab<'_> {
+    /// Success means that an answer came, whatever it says.
+    pub async fn send(&mut self, send: &Send) -> Result<Outcome, String> {
+        let dictionary = self.network.lens.dictionary.clone();
+        let composer = Composer { source: self.source, send, dictionary: &dictionary };
+        let edge = Edge {
+            from: composer.sender().to_owned(),
+            to: send.to.to_string(),
+            protocol: composer.protocol(),
+            tls: false,
+        };
+        let answered = if edge.protocol == Protocol::Pana {
+            self.send_pana(&composer, &edge).await?
+        } else {
+            self.send_diameter(&composer, &edge).await?
+        };
+        Ok(if answered { Outcome::Success } else { Outcome::Timeout })
+    }
+
+    async fn send_pana(&mut self, composer: &Composer<'_>, edge: &Edge) -> Result<bool, String> {
+        let (session, sequence) = expected_numbers(&self.network.journal.read(), edge);
+        let bytes = Bytes::from(composer.pana(session, sequence).map_err(|error| error.to_string())?);
+        let since = SystemTime::now();
+        if self.topology.get(&edge.from).is_some() {
+            let link = format!("{}/{}", edge.from, edge.to);
+            let flow = self.network.with(|state| state.flows.iter().rfind(|flow| flow.way.is_on(&link)).cloned());
+            let flow = flow.ok_or_else(|| {
+                format!(
+                    "nothing has passed between {} and {} yet, so there is no address to send from",
+                    edge.from, edge.to
+                )
+            })?;
+            let way = if flow.way.from == edge.from { flow.way.clone() } else { flow.way.back() };
+            flow.deliver(&self.network, &way, &bytes);
+            self.network.journal.see(Seen {
+                time: since,
+                way,
+                bytes,
+                fate: Fate { hand_written: true, ..Fate::default() },
+            });
+        } else {
+            let tap = self.network.tap(edge).map_err(|error| error.to_string())?;
+            if !self.outlets.contains_key(edge) {
+                let socket = std::net::UdpSocket::bind(client_address(tap)).map_err(|error| error.to_string())?;
+                self.outlets.insert(edge.clone(), Outlet::Pana(socket));
+            }
+            if let Some(Outlet::Pana(socket)) = self.outlets.get(edge) {
+                socket.send_to(&bytes, tap).map_err(|error| error.to_string())?;
+            }
+        }
+        Ok(self.answer(edge, since, PANA_PATIENCE, |_| true).await.is_some())
+    }
+
+    async fn send_diameter(&mut self, composer: &Composer<'_>, edge: &Edge) -> Result<bool, String> {
+        let realm = self.topology.get(&edge.to).map(|node| node.realm.clone()).unwrap_or_default();
+        self.last_identifier += 1;
+        let bytes = Bytes::from(composer.diameter(&realm, self.last_identifier).map_err(|error| error.to_string())?);
+        let is_open = matches!(self.outlets.get(edge), Some(Outlet::Diameter(queue)) if !queue.is_closed());
+        if !is_open {
+            let tap = self.network.tap(edge).map_err(|error| error.to_string())?;
+            self.dial(edge, tap).await.map_err(|error| format!("cannot connect to {}: {error}", edge.to))?;
+            if Message::parse(bytes.clone())
+                .is_none_or(|message| message.header.command != Command::CAPABILITIES_EXCHANGE)
+            {
+                let answer = self.exchange(edge, self.capabilities(edge, tap)).await.and_then(|seen| seen.diameter());
+                let answer = answer
+                    .ok_or_else(|| format!("{} did not answer the capabilities request of {}", edge.to, edge.from))?;
+                answer.result().filter(|code| code.is_success()).ok_or_else(|| answer.refusal().detail)?;
+            }
+        }
+        Ok(self.exchange(edge, bytes).await.is_some())
+    }
+
+    fn capabilities(&self, edge: &Edge, tap: SocketAddr) -> Bytes {
+        let dictionary = &self.network.lens.dictionary;
+        let request = dictionary.header_named("CER").map(|header| {
+            origin(Builder::new(dictionary, header), &edge.from)
+                .address(avp::HOST_IP_ADDRESS, tap.ip())
+                .number(avp::VENDOR_ID, 0)
+                .bytes(avp::PRODUCT_NAME, "panalab")
+                .number(avp::AUTH_APPLICATION_ID, Application::RELAY.0)
+        });
+        request.map(|request| request.finish().bytes().clone()).unwrap_or_default()
+    }
+
+    /// Opens a connection that writes what is queued for it, and answers the link's own requests.
+    async fn dial(&mut self, edge: &Edge, tap: SocketAddr) -> std::io::Result<()> {
+        let mut stream = TcpStream::connect(tap).await?;
+        let (queue, mut queued) = mpsc::unbounded_channel::<Bytes>();
+        let (dictionary, sender) = (self.network.lens.dictionary.clone(), edge.from.clone());
+        self.outlets.insert(edge.clone(), Outlet::Diameter(queue));
+        self.network.spawn(async move {
+            let mut buffer = BytesMut::new();
+            loop {
+                tokio::select! {
+                    Some(bytes) = queued.recv() => drop(stream.write_all(&bytes).await),
+                    read = stream.read_buf(&mut buffer) => if !read.is_ok_and(|length| length > 0) {
+                        return;
+                    },
+                }
+                while let Some(length) = frame_length(&buffer).ok().flatten().filter(|length| *length <= buffer.len()) {
+                    let header = Message::parse(buffer.split_to(length).freeze()).map(|message| message.header);
+                    if let Some(header) =
+                        header.filter(|header| header.is_request() && header.command.is_peer_to_peer())
+                    {
+                        let answer =
+                            Builder::new(&dictionary, header.answer()).number(avp::RESULT_CODE, ResultCode::SUCCESS.0);
+                        let _ = stream.write_all(origin(answer, &sender).finish().bytes()).await;
+                    }
+                }
+            }
+        });
+        Ok(())
+    }
+
+    async fn exchange(&self, edge: &Edge, request: Bytes) -> Option<Seen> {
+        let (since, hop) = (SystemTime::now(), Message::parse(request.clone())?.header.hop_by_hop);
+        let Outlet::Diameter(queue) = self.outlets.get(edge)? else { return None };
+        queue.send(request).ok()?;
+        let is_answer = |seen: &Seen| {
+            seen.diameter().is_some_and(|answer| !answer.header.is_request() && answer.header.hop_by_hop == hop)
+        };
+        self.answer(edge, since, DIAMETER_PATIENCE, is_answer).await
+    }
+
+    async fn answer(
+        &self,
+        edge: &Edge,
+        since: SystemTime,
+        patience: Duration,
+        fits: impl Fn(&Seen) -> bool,
+    ) -> Option<Seen> {
+        let comes_back =
+            |seen: &&Seen| seen.way.from == edge.to && seen.way.to == edge.from && !seen.fate.lost && fits(seen);
+        timeout(
+            patience,
+            self.network.journal.until(|record| record.messages_since(since).iter().find(comes_back).cloned()),
+        )
+        .await
+        .ok()
+    }
+}
+
+fn origin(message: Builder, sender: &str) -> Builder {
+    message.bytes(avp::ORIGIN_HOST, sender_host(sender)).bytes(avp::ORIGIN_REALM, ACCESS_REALM)
+}
+
+/// The session last seen at the receiver, and the number that follows the last request that it answered.
+fn expected_numbers(record: &Record, edge: &Edge) -> (SessionId, u32) {
+    let sent =
+        record.messages.iter().rev().filter(|seen| seen.way.protocol == Protocol::Pana && seen.way.from == edge.to);
+    let to_sender: Vec<_> = sent.clone().filter(|seen| seen.way.to == edge.from).collect();
+    let relevant = if to_sender.is_empty() { sent.collect() } else { to_sender };
+    let mut headers = relevant
+        .into_iter()
+        .filter_map(|seen| pana::Message::parse(&seen.bytes).ok().map(|message| message.header))
+        .peekable();
+    let session = headers.peek().map(|header| header.session).unwrap_or_default();
+    (
+        session,
+        headers
+            .find(|header| header.session == session && !header.is_request())
+            .map_or(1, |answer| answer.sequence.wrapping_add(1)),
+    )
+}

@@ -1,0 +1,52 @@
+//! All the messages of a run in one pcapng file that Wireshark dissects with no set-up.
+//!
+//! On loopback every node has the same address and any port. So here each gets an address of its own, 10.0.CASE.NODE,
+//! and listens on its protocol's registered port.
+
+use std::fs::File;
+use std::io::{self, BufWriter};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+
+use panalab_common::runtime::capture::{Capture, Packet, Transport};
+use panalab_common::{diameter, pana};
+
+use crate::lab::Run;
+use crate::scenario::format::Protocol;
+
+pub fn write(path: &Path, runs: &[Run]) -> io::Result<()> {
+    let mut capture = Capture::new(BufWriter::new(File::create(path)?))?;
+    for (case, run) in (1_u32..).zip(runs) {
+        if !run.key_log.is_empty() {
+            capture.add_tls_secrets(&run.key_log)?;
+        }
+        let mut parties: Vec<&str> = run.nodes.iter().map(|(name, _)| name.as_str()).collect();
+        for seen in &run.record.messages {
+            let way = &seen.way;
+            let (transport, port) = if way.protocol == Protocol::Pana {
+                (Transport::Udp, pana::PORT)
+            } else {
+                (Transport::Tcp, diameter::PORT)
+            };
+            let ports = if way.toward_listener { [way.port, port] } else { [port, way.port] };
+            let [from, to] = [(&way.from, ports[0]), (&way.to, ports[1])].map(|(name, port)| {
+                let index = parties.iter().position(|known| known == name).unwrap_or_else(|| {
+                    parties.push(name);
+                    parties.len() - 1
+                });
+                SocketAddr::from((Ipv4Addr::from(10 << 24 | (case & 0xffff) << 8 | (index as u32 + 1) & 0xff), port))
+            });
+            let comment =
+                [vec![format!("{}: {} to {}", run.name, way.from, way.to)], seen.fate.words()].concat().join("; ");
+            capture.add(&Packet {
+                time: seen.time,
+                transport,
+                from,
+                to,
+                bytes: &seen.bytes,
+                comment: Some(&comment),
+            })?;
+        }
+    }
+    capture.flush()
+}

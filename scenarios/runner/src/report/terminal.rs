@@ -1,0 +1,97 @@
+//! A case on the terminal: one line, its ladder, and what failed.
+
+use panalab_common::explain::printable;
+use panalab_common::runtime::cli::{Results, duration};
+use serde_json::json;
+
+use super::ladder::{Ladder, Row};
+use crate::lab::Run;
+
+const MOST_ROWS: usize = 200;
+/// The room for the arrows, which are shared out between the columns.
+const ARROWS_WIDTH: usize = 36;
+const TIME_WIDTH: usize = 9;
+
+/// How much is shown of a case that passed. One that failed always shows its ladder.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Detail {
+    Nothing,
+    Line,
+    Ladder,
+    Fields,
+}
+
+pub fn print(run: &Run, detail: Detail, results: Results) {
+    let passed = run.failures.is_empty();
+    if results.json {
+        let errors: Vec<_> = run.failures.iter().map(ToString::to_string).collect();
+        let logins: Vec<_> = run.logins.iter().map(|login| login.describe()).collect();
+        let seconds = run.took.as_secs_f64();
+        let object = json!({ "name": run.name, "title": run.title, "passed": passed, "seconds": seconds, "seed": run.seed, "failures": errors, "logins": logins });
+        return results.print(object, &[]);
+    }
+    let mut lines = vec![format!(
+        "{}  {}  {}  ({})",
+        if passed { "ok  " } else { "FAIL" },
+        run.name,
+        run.title,
+        duration(run.took)
+    )];
+    if !passed || detail >= Detail::Ladder {
+        lines.extend(draw(&Ladder::of(run, MOST_ROWS), detail));
+    }
+    if !passed {
+        lines.extend(failures(run).lines().map(str::to_owned).chain([String::new()]));
+    }
+    if !passed || detail > Detail::Nothing {
+        results.print(json!(null), &lines);
+    }
+}
+
+pub fn failures(run: &Run) -> String {
+    let errors: String = run.failures.iter().map(|error| error.render()).collect();
+    format!("{errors}  The seed was {0}; repeat it with --seed {0}", run.seed)
+}
+
+/// Arrows carry the short label, and the summary stands at the right, where its length disturbs nothing.
+fn draw(ladder: &Ladder<'_>, detail: Detail) -> Vec<String> {
+    let headings = ladder.columns.iter().map(|(_, heading)| heading.chars().count() + 2);
+    let gaps = ladder.columns.len().saturating_sub(1);
+    let gap = headings.max().unwrap_or(0).max(ARROWS_WIDTH / gaps.max(2)).max(16);
+    let heading: String = ladder.columns.iter().map(|(_, heading)| format!("{heading:gap$}")).collect();
+    let mut lines = vec![String::new(), format!("{:>TIME_WIDTH$}  {}", "ms", heading.trim_end())];
+    for (time, row) in &ladder.rows {
+        match row {
+            Row::Step(text) => lines.push(format!("{:TIME_WIDTH$}  ── {text} ──", "")),
+            Row::Note(text) => lines.push(format!("{:TIME_WIDTH$}  • {text}", "")),
+            Row::Message { from, to, seen, message } => {
+                let mut cells: Vec<_> = (0..=gaps * gap).map(|at| if at % gap == 0 { '│' } else { ' ' }).collect();
+                let (left, right) = (from.min(to) * gap + 1, from.max(to) * gap);
+                let label: String = format!(" {} ", message.label).chars().take(gap - 3).collect();
+                let shaft = format!("{label:─^0$}", right.saturating_sub(left));
+                cells
+                    .iter_mut()
+                    .skip(left)
+                    .zip(shaft.chars())
+                    .take(right.saturating_sub(left))
+                    .for_each(|(cell, stroke)| *cell = stroke);
+                let (tip, head) = if from < to { (right - 1, '▶') } else { (left, '◀') };
+                cells.get_mut(tip).into_iter().for_each(|cell| *cell = if seen.fate.lost { '✗' } else { head });
+                let caption = super::ladder::caption(seen, message);
+                let gist = caption.strip_prefix(&message.label).unwrap_or(&caption).trim_start();
+                let line = format!(
+                    "{:>TIME_WIDTH$.1}  {}  {}",
+                    time.as_secs_f64() * 1000.0,
+                    String::from_iter(cells),
+                    printable(gist)
+                );
+                lines.push(line.trim_end().to_owned());
+                if detail == Detail::Fields {
+                    lines.extend(message.tree().lines().map(|line| format!("{:TIME_WIDTH$}      {line}", "")));
+                }
+            }
+        }
+    }
+    lines.extend(ladder.omission().into_iter().chain([String::new()]));
+    if ladder.rows.is_empty() { Vec::new() } else { lines }
+}

@@ -1,0 +1,136 @@
+//! `panalab run`: many cases side by side, with their results in order.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::time::Instant;
+
+use indicatif::{ProgressBar, ProgressStyle};
+use panalab_certs::KeyKind;
+use panalab_common::explain::Secrets;
+use panalab_common::runtime::cli::{Exit, Failure, Logging, Results, duration};
+use panalab_common::runtime::operator::Operator;
+use serde_json::json;
+use tokio::task::JoinSet;
+
+use crate::lab::{self, Run, Setting};
+use crate::report::{self, terminal::Detail};
+use crate::scenario::{self, Case};
+
+/// Up to this many cases, each shows its ladder unasked.
+const FEW: usize = 4;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Scenario files, or folders of them
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// Run only the cases whose file, matrix values or title hold this text
+    #[arg(long, value_name = "TEXT")]
+    filter: Option<String>,
+    /// List the cases, and run nothing
+    #[arg(long)]
+    list: bool,
+    /// Leave logs, a capture, JUnit XML, Mermaid ladders and index.html in this folder
+    #[arg(long, value_name = "DIR")]
+    report: Option<PathBuf>,
+    /// Show keys in the report, and embed TLS secrets in its capture
+    #[arg(long)]
+    secrets: bool,
+    /// Show the ladder of every case [default: of failures, and when there are few]
+    #[arg(long)]
+    ladder: bool,
+    /// The seed of the random faults
+    #[arg(long)]
+    seed: Option<u64>,
+    /// How many cases run at a time [default: four for each core]
+    #[arg(short, long)]
+    jobs: Option<NonZeroUsize>,
+}
+
+pub async fn run(options: Options, results: Results, logging: &Logging) -> Result<Exit, Failure> {
+    let mut cases = scenario::find(&options.paths)?;
+    if let Some(filter) = &options.filter {
+        cases.retain(|case| format!("{} {}", case.name, case.title).to_lowercase().contains(&filter.to_lowercase()));
+        if cases.is_empty() {
+            return Err(Failure::usage(format!("no case holds \"{filter}\"; --list shows them")));
+        }
+    }
+    if options.list {
+        cases.iter().for_each(|case| {
+            results
+                .print(json!({ "name": case.name, "title": case.title }), &[format!("{}  {}", case.name, case.title)])
+        });
+        return Ok(Exit::Success);
+    }
+    options.report.iter().try_for_each(|folder| report::prepare(folder))?;
+    let detail = match logging {
+        Logging { verbose: true, .. } => Detail::Fields,
+        _ if options.ladder => Detail::Ladder,
+        Logging { quiet: true, .. } => Detail::Nothing,
+        _ if cases.len() <= FEW => Detail::Ladder,
+        _ => Detail::Line,
+    };
+    let began = Instant::now();
+    let runs = run_all(cases, &options, |run| report::terminal::print(run, detail, results)).await?;
+    options.report.iter().try_for_each(|folder| report::write(folder, &runs))?;
+    let failed = runs.iter().filter(|run| !run.failures.is_empty()).count();
+    if !results.json {
+        let page = options.report.iter().map(|folder| format!("The report is {}", folder.join("index.html").display()));
+        let total = format!("{} passed, {failed} failed, in {}", runs.len() - failed, duration(began.elapsed()));
+        results.print(json!(null), &std::iter::once(total).chain(page).collect::<Vec<_>>());
+    }
+    Ok(if failed == 0 { Exit::Success } else { Exit::Rejected })
+}
+
+async fn run_all(mut cases: Vec<Case>, options: &Options, show: impl Fn(&Run)) -> Result<Vec<Run>, Failure> {
+    let mut signals = Operator::new()?;
+    let scratch = tempfile::Builder::new().prefix("panalab-").tempdir();
+    let scratch = scratch.map_err(|error| Failure::usage(format!("cannot make a temporary folder: {error}")))?;
+    let certificates = scratch.path().join("certs");
+    let setting = Rc::new(Setting {
+        authority: panalab_certs::generate(&certificates, KeyKind::P256)
+            .map_err(|error| Failure::usage(error.to_string()))?,
+        certificates,
+        programs: std::env::current_exe()
+            .ok()
+            .and_then(|us| Some(us.parent()?.to_owned()))
+            .filter(|folder| folder.join("aaa").is_file()),
+        secrets: if options.secrets { Secrets::Shown } else { Secrets::Hidden },
+        seed: options.seed,
+    });
+    // Most of a case's time is spent waiting.
+    let jobs =
+        options.jobs.map_or_else(|| 4 * std::thread::available_parallelism().map_or(1, usize::from), usize::from);
+    let progress = ProgressBar::new(cases.len() as u64).with_style(ProgressStyle::default_bar());
+    cases.sort_by_key(|case| case.exclusive);
+    let mut waiting = cases.into_iter().enumerate().peekable();
+    let (mut running, mut finished, mut runs) = (JoinSet::new(), BTreeMap::new(), Vec::new());
+    let outcome = loop {
+        while let Some((index, case)) =
+            waiting.next_if(|(_, case)| running.len() < if case.exclusive { 1 } else { jobs })
+        {
+            let (setting, folder) = (setting.clone(), scratch.path().join(index.to_string()));
+            running.spawn_local(async move { (index, lab::run(&case, &setting, folder).await) });
+        }
+        let ended = tokio::select! {
+            ended = running.join_next() => ended,
+            _ = signals.next() => break Err(Failure::Other(Exit::Rejected, "interrupted; every node has been stopped".into())),
+        };
+        match ended {
+            None => break Ok(()),
+            Some(Ok((index, Ok(run)))) => _ = finished.insert(index, run),
+            Some(Ok((_, Err(error)))) => break Err(error.into()),
+            Some(Err(error)) => break Err(Failure::Other(Exit::Rejected, format!("the runner failed: {error}"))),
+        }
+        progress.inc(1);
+        while let Some(run) = finished.remove(&runs.len()) {
+            progress.suspend(|| show(&run));
+            runs.push(run);
+        }
+    };
+    running.shutdown().await;
+    progress.finish_and_clear();
+    outcome.map(|()| runs)
+}

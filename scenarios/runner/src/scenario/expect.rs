@@ -1,0 +1,140 @@
+//! What a step can expect. The comments here are the descriptions in the JSON Schema.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+
+use panalab_common::runtime::config::{At, Time};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::format::{AnyTable, Texts};
+
+/// All of these must hold. Each is about what happened during the step.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Expect {
+    /// How the action came out.
+    pub result: Option<At<Outcome>>,
+    /// A reason that some node gave, or the reasons of particular nodes: { home = "wrong-password" }.
+    pub reason: Option<At<Reasons>>,
+    /// Exactly these Diameter application messages, on all links together. "..." stands for any run.
+    pub diameter: Option<At<Vec<String>>>,
+    /// Exactly these capabilities, watchdog and disconnect messages.
+    pub base: Option<At<Vec<String>>>,
+    /// Exactly these PANA messages.
+    pub pana: Option<At<Vec<String>>>,
+    /// Exactly these PANA or application messages on each link: { "edge/home" = ["DER", "DEA 2001"] }.
+    #[serde(default)]
+    pub links: BTreeMap<String, At<Vec<String>>>,
+    /// What particular messages hold, how many there are, and when they come.
+    #[serde(default)]
+    pub messages: Vec<At<Messages>>,
+    /// The keys of each login. Keys that differ between nodes fail a step even without this.
+    pub keys: Option<At<Keys>>,
+    /// The step takes no longer than this.
+    pub within: Option<At<Time>>,
+    /// The step takes at least this long.
+    pub after: Option<At<Time>>,
+    /// The exit status of the step's node or command.
+    pub exit: Option<At<i32>>,
+    /// Text that the step's node or command prints.
+    pub output: Option<At<Texts>>,
+    /// How many rows a command prints.
+    pub rows: Option<At<usize>>,
+    /// Text in the logs of particular nodes.
+    #[serde(default)]
+    pub log: BTreeMap<String, At<Texts>>,
+    /// Events that particular nodes do not log.
+    #[serde(default)]
+    pub never: BTreeMap<String, At<Texts>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Outcome {
+    Success,
+    Rejected,
+    Timeout,
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "write a reason, or a table of nodes and their reasons")]
+pub enum Reasons {
+    Any(String),
+    ByNode(BTreeMap<String, String>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Keys {
+    /// The client, the NAS and the server hold the same.
+    Equal,
+    /// That, and no earlier login had them.
+    New,
+    /// The method made none.
+    None,
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Messages {
+    /// Their kind: "DER", "DEA 2001", "PAR C".
+    pub is: At<String>,
+    /// Only those that this node sent.
+    pub from: Option<At<String>>,
+    /// Only those sent to this node.
+    pub to: Option<At<String>>,
+    /// Only those with these fields.
+    #[serde(default)]
+    #[schemars(with = "AnyTable")]
+    pub with: At<toml::Table>,
+    /// How many there are: a number, or [least, most]. Default: at least one.
+    pub count: Option<Count>,
+    /// Check only the nth of them, counting from 1.
+    pub nth: Option<NonZeroUsize>,
+    /// Fields that each has: a value or its name, "<= 500", true or false for presence, or a list for repeats.
+    #[serde(default)]
+    #[schemars(with = "AnyTable")]
+    pub has: At<toml::Table>,
+    /// The time since the one before: [least, most].
+    pub gap: Option<[Time; 2]>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "write a number, or [least, most]")]
+pub enum Count {
+    Exactly(usize),
+    Between([usize; 2]),
+}
+
+impl Reasons {
+    /// Each reason, with the node that must give it.
+    pub fn all(&self) -> Vec<(Option<&str>, &str)> {
+        match self {
+            Self::Any(reason) => vec![(None, reason)],
+            Self::ByNode(reasons) => {
+                reasons.iter().map(|(node, reason)| (Some(node.as_str()), reason.as_str())).collect()
+            }
+        }
+    }
+}
+
+impl Expect {
+    pub fn is_empty(&self) -> bool {
+        let no_lists = self.diameter.is_none()
+            && self.base.is_none()
+            && self.pana.is_none()
+            && self.links.is_empty()
+            && self.messages.is_empty();
+        let no_outcome = self.result.is_none() && self.keys.is_none() && self.exit.is_none() && self.rows.is_none();
+        let mut texts =
+            self.output.iter().chain(self.log.values()).chain(self.never.values()).flat_map(|texts| texts.all());
+        let no_reason = self.reason.iter().all(|reasons| reasons.all().is_empty());
+        no_lists
+            && no_outcome
+            && no_reason
+            && self.within.is_none()
+            && self.after.is_none()
+            && texts.all(String::is_empty)
+    }
+}

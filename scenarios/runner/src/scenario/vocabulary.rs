@@ -1,0 +1,73 @@
+//! The words that a scenario may use for messages, fields, events and reasons. A misspelt one could never match, and
+//! an expectation of its absence could never fail, so each is checked.
+
+use panalab_common::diameter::Dictionary;
+use panalab_common::explain::Explanation;
+use panalab_common::pana::message::{AvpCode, Flags, MessageType};
+use panalab_common::refusal::Reason;
+
+/// In a list of messages, any run of them.
+pub const ANY_RUN: &str = "...";
+
+pub const PANA_MESSAGES: [(&str, MessageType, Flags); 8] = [
+    ("PCI", MessageType::CLIENT_INITIATION, Flags::NONE),
+    ("PAR", MessageType::AUTH, Flags::REQUEST),
+    ("PAN", MessageType::AUTH, Flags::NONE),
+    ("PTR", MessageType::TERMINATION, Flags::REQUEST),
+    ("PTA", MessageType::TERMINATION, Flags::NONE),
+    ("PNR", MessageType::NOTIFICATION, Flags::REQUEST),
+    ("PNA", MessageType::NOTIFICATION, Flags::NONE),
+    ("PRY", MessageType::RELAY, Flags::NONE),
+];
+
+/// Every `event` that a program logs or prints. `exited` is the runner's own.
+pub const EVENTS: &str = "abandoned accepted answer-dropped authenticated capture-failed cleared command-failed \
+    dictionary-mismatch dropped duplicate ended established exited expired failed-over failure keylog-failed link-refused \
+    listening message moved no-control-socket no-server-name notification peer-down peer-suspect peer-unreachable peer-up \
+    ready reconnecting redirected rejected release-failed released reload-failed reloaded request-refused restart-needed \
+    stopping summary timeout unsent";
+
+/// The fields that are not AVPs.
+const HEADER_FIELDS: &str = "Version Message-Length Flags Message-Type Sequence-Number Command-Code Application-Id \
+    Hop-by-Hop-Id End-to-End-Id Code Identifier Length Type Identity Text Desired-Type Value Name Data TLS-Flags \
+    TLS-Message-Length TLS-Data Record Alert Undecodable";
+
+pub fn reasons() -> impl Iterator<Item = &'static str> {
+    let others = ["logout", "wrong-sequence", "unexpected-message", "bad-auth", "rate-limited"];
+    Reason::ALL.iter().map(|reason| reason.code()).chain(others)
+}
+
+pub fn fields(dictionary: &Dictionary) -> impl Iterator<Item = &str> {
+    let pana = AvpCode::KNOWN.iter().filter_map(|code| code.name());
+    HEADER_FIELDS.split(' ').chain(pana).chain(dictionary.avps().map(|avp| avp.name.as_str()))
+}
+
+/// The type and flags that a name such as `PNR P` stands for.
+pub fn pana_message(pattern: &str) -> Option<(MessageType, Flags)> {
+    let mut words = pattern.split_whitespace();
+    let name = words.next()?;
+    let (_, kind, flags) = PANA_MESSAGES.iter().find(|(known, ..)| known.eq_ignore_ascii_case(name))?;
+    let letter = |word: &str| {
+        Flags::LETTERS[1..5].iter().find(|(_, letter)| letter.eq_ignore_ascii_case(word)).map(|(flag, _)| *flag)
+    };
+    // Diameter has a PNR and a PNA too, in 3GPP's Sh; here they are always PANA's.
+    words.try_fold(*flags, |flags, word| Some(flags | letter(word)?)).map(|flags| (*kind, flags))
+}
+
+pub fn is_diameter_message(pattern: &str, dictionary: &Dictionary) -> bool {
+    let is_known = |name: &str| {
+        dictionary.header_named(name).is_some()
+            || name.strip_prefix(['R', 'A']).is_some_and(|code| code.parse::<u32>().is_ok())
+    };
+    match pattern.split_whitespace().collect::<Vec<_>>()[..] {
+        [name] => is_known(name),
+        [name, code] => is_known(name) && code.parse::<u32>().is_ok(),
+        _ => false,
+    }
+}
+
+/// `DEA` matches every DEA, and `DEA 2001` only a success.
+pub fn matches(pattern: &str, message: &Explanation) -> bool {
+    let pattern = pattern.split_whitespace().collect::<Vec<_>>().join(" ");
+    pattern.eq_ignore_ascii_case(&message.name) || pattern.eq_ignore_ascii_case(&message.label)
+}

@@ -1,0 +1,56 @@
+//! JSON Schemas of the files that users write, made from the types that read them.
+
+use panalab_common::runtime::config::{AaaFile, NasFile, PacFile};
+use schemars::JsonSchema;
+use schemars::generate::SchemaSettings;
+use serde_json::{Value, json};
+
+use crate::scenario::format::{NodeOptions, Scenario};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Kind {
+    Scenario,
+    Aaa,
+    Nas,
+    Pac,
+}
+
+impl Kind {
+    pub const ALL: [(Self, &str); 4] =
+        [(Self::Scenario, "scenario"), (Self::Aaa, "aaa"), (Self::Nas, "nas"), (Self::Pac, "pac")];
+}
+
+pub fn of(kind: Kind) -> Value {
+    match kind {
+        Kind::Aaa => root::<AaaFile>(),
+        Kind::Nas => root::<NasFile>(),
+        Kind::Pac => root::<PacFile>(),
+        Kind::Scenario => {
+            let mut schema = root::<Scenario>();
+            let options = SchemaSettings::draft07()
+                .with(|settings| settings.inline_subschemas = true)
+                .into_generator()
+                .subschema_for::<NodeOptions>();
+            for file in ["AaaFile", "NasFile", "PacFile"] {
+                schema["definitions"][file]["properties"]["lab"] = options.clone().into();
+            }
+            allow_variables(&mut schema["definitions"]);
+            schema
+        }
+    }
+}
+
+fn root<T: JsonSchema>() -> Value {
+    SchemaSettings::draft07().into_generator().into_root_schema_for::<T>().into()
+}
+
+/// In a scenario, `"${name}"` may stand for a value of any type.
+fn allow_variables(definitions: &mut Value) {
+    let or_variable = |schema: Value| json!({ "description": schema["description"].as_str().unwrap_or_default(), "anyOf": [schema, { "type": "string", "pattern": "\\$\\{" }] });
+    for definition in definitions.as_object_mut().into_iter().flat_map(|definitions| definitions.values_mut()) {
+        match definition.get_mut("properties").and_then(Value::as_object_mut) {
+            Some(properties) => properties.values_mut().for_each(|property| *property = or_variable(property.take())),
+            None => *definition = or_variable(definition.take()),
+        }
+    }
+}
