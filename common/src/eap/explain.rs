@@ -94,7 +94,8 @@ fn records(data: &[u8]) -> Vec<Field> {
                 let field = Field::new("Alert", alert).meaning(Some(&name));
                 found.push(Field::new("Record", format!("Alert {name}")).holding(vec![field]));
             }
-            (HANDSHAKE, _) if !encrypted => {
+            // A second ClientHello follows a ChangeCipherSpec, and is in the clear all the same.
+            (HANDSHAKE, _) if !encrypted || matches!(body, [1, 0, _, _, 3, 3, ..]) => {
                 let mut messages = Reader::new(body);
                 while let (Some(kind), Some(length)) = (messages.u8(), messages.u24()) {
                     found.push(Field::new("Record", format!("{:?}", rustls::HandshakeType::from(kind))).from(body));

@@ -41,7 +41,11 @@ pub enum Group {
 }
 
 impl Group {
-    pub const DEFAULT: &[Self] = &[Self::X25519, Self::P256, Self::P384];
+    /// Under TLS 1.2 a client must list the curve of the server's certificate, so it offers P-384 too.
+    const CLIENT_DEFAULT: &[Self] = &[Self::X25519, Self::P256, Self::P384];
+    /// A rustls server picks P-384 whenever both ends have it, whatever their order. Few clients send its key share,
+    /// so that would cost nearly every login another round.
+    const SERVER_DEFAULT: &[Self] = &[Self::X25519, Self::P256];
 
     fn implementation(self) -> &'static dyn SupportedKxGroup {
         match self {
@@ -56,7 +60,8 @@ impl Group {
 /// All that one end needs for mutually authenticated handshakes.
 #[derive(Clone, Debug)]
 pub struct Context {
-    provider: Arc<CryptoProvider>,
+    as_client: Arc<CryptoProvider>,
+    as_server: Arc<CryptoProvider>,
     versions: Vec<&'static SupportedProtocolVersion>,
     credential: Arc<SingleCertAndKey>,
     trust: Arc<Trust>,
@@ -70,16 +75,20 @@ impl Context {
         credential: Credential,
         trust: Trust,
         versions: &[Version],
-        groups: &[Group],
+        groups: Option<&[Group]>,
         clock: Arc<dyn TimeProvider>,
     ) -> Result<Self, Refusal> {
-        let kx_groups = groups.iter().map(|group| group.implementation()).collect();
+        let provider = |default| {
+            let kx_groups = groups.unwrap_or(default).iter().map(|group| group.implementation()).collect();
+            Arc::new(CryptoProvider { kx_groups, ..aws_lc_rs::default_provider() })
+        };
         let version = |version: &Version| match version {
             Version::Tls12 => &rustls::version::TLS12,
             Version::Tls13 => &rustls::version::TLS13,
         };
         let context = Self {
-            provider: Arc::new(CryptoProvider { kx_groups, ..aws_lc_rs::default_provider() }),
+            as_client: provider(Group::CLIENT_DEFAULT),
+            as_server: provider(Group::SERVER_DEFAULT),
             versions: versions.iter().map(version).collect(),
             credential: Arc::new(credential.0.into()),
             trust: Arc::new(trust),
@@ -99,7 +108,7 @@ impl Context {
     /// The configuration for one handshake as the server.
     pub fn server(&self, admit: Admit) -> Result<(Arc<ServerConfig>, Arc<Verifier>), Refusal> {
         let verifier = self.verifier(admit);
-        let mut config = ServerConfig::builder_with_details(self.provider.clone(), self.clock.clone())
+        let mut config = ServerConfig::builder_with_details(self.as_server.clone(), self.clock.clone())
             .with_protocol_versions(&self.versions)
             .map_err(unusable)?
             .with_client_cert_verifier(verifier.clone())
@@ -113,7 +122,7 @@ impl Context {
     /// The configuration for one handshake as the client.
     pub fn client(&self, admit: Admit) -> Result<(Arc<ClientConfig>, Arc<Verifier>), Refusal> {
         let verifier = self.verifier(admit);
-        let mut config = ClientConfig::builder_with_details(self.provider.clone(), self.clock.clone())
+        let mut config = ClientConfig::builder_with_details(self.as_client.clone(), self.clock.clone())
             .with_protocol_versions(&self.versions)
             .map_err(unusable)?
             .dangerous()
@@ -125,7 +134,7 @@ impl Context {
     }
 
     fn verifier(&self, admit: Admit) -> Arc<Verifier> {
-        Arc::new(Verifier::new(self.trust.clone(), self.provider.signature_verification_algorithms, admit))
+        Arc::new(Verifier::new(self.trust.clone(), self.as_client.signature_verification_algorithms, admit))
     }
 }
 

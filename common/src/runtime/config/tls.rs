@@ -42,7 +42,7 @@ macro_rules! tls_table {
             crl: Option<At<String>>,
             /// The TLS versions allowed. Default: both.
             versions: Option<At<Vec<super::tls::TlsVersion>>>,
-            /// Key-exchange groups, best first. Default: x25519, p256, p384.
+            /// Key-exchange groups. Default: x25519 and p256, and for a client p384 too. A server prefers the strongest.
             groups: Option<At<Vec<super::tls::TlsGroup>>>,
             $($own)*
         }
@@ -96,9 +96,9 @@ impl Keys<'_> {
         let mut trust = file.parse(ca, Trust::parse)?;
         self.crl.iter().try_for_each(|crl| file.parse(crl, |bytes| trust.add_revocations(bytes)))?;
         let versions = source.listed(self.versions, &[Version::Tls13, Version::Tls12], |version| version.0)?;
-        let groups = source.listed(self.groups, Group::DEFAULT, |group| group.0)?;
+        let groups = source.listed(self.groups, &[], |group| group.0)?;
         let clock = Arc::new(rustls::time_provider::DefaultTimeProvider);
-        match Context::new(credential, trust, &versions, &groups, clock) {
+        match Context::new(credential, trust, &versions, self.groups.is_some().then_some(&groups), clock) {
             Ok(context) => Ok(context.with_key_log(observer.tls_key_log())),
             Err(refusal) => {
                 Err(source.error(self.table.clone(), refusal.detail).remedy("x25519mlkem768 works with TLS 1.3 only"))
