@@ -356,6 +356,6 @@ impl Core {
             }
         }
         let answer = node.answer(&request, ResultCode::SUCCESS);
-        node.reply(now, request, answer);
+        node.reply(request, answer);
     }
 }

@@ -82,7 +82,7 @@ impl EapServer {
             _ => Err(Fault::new(ResultCode::COMMAND_UNSUPPORTED, "an EAP server serves only DER and STR")),
         };
         match answer {
-            Ok(answer) => node.reply(now, request, answer),
+            Ok(answer) => node.reply(request, answer),
             Err(fault) => node.refuse(request, &fault),
         }
     }

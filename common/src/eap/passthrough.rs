@@ -6,15 +6,15 @@ use crate::refusal::{Reason, Refusal};
 /// One EAP conversation, as a NAS sees it.
 #[derive(Debug)]
 pub struct PassThrough {
-    state: State,
+    awaiting: Awaiting,
     id: u8,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-enum State {
-    AwaitingIdentity,
-    AwaitingPeer,
-    AwaitingServer,
+enum Awaiting {
+    Identity,
+    Peer,
+    Server,
 }
 
 /// A response to hand to the server.
@@ -29,19 +29,19 @@ impl PassThrough {
     /// Begins a conversation, and gives the Identity request to send.
     pub fn start(id: u8) -> (Self, Vec<u8>) {
         let request = Packet::Request { id, kind: Type::IDENTITY, data: &[] };
-        (Self { state: State::AwaitingIdentity, id }, request.to_bytes())
+        (Self { awaiting: Awaiting::Identity, id }, request.to_bytes())
     }
 
     /// Checks a packet from the peer (RFC 4072 §2.4). `None` means that it is silently discarded.
     pub fn check_response<'a>(&mut self, packet: &'a [u8]) -> Option<Forward<'a>> {
         let Ok(Packet::Response { id, kind, data }) = Packet::parse(packet) else { return None };
-        let forward = match self.state {
+        let forward = match self.awaiting {
             _ if id != self.id => return None,
-            State::AwaitingIdentity if kind == Type::IDENTITY => Forward::Identity(data),
-            State::AwaitingPeer => Forward::Next,
+            Awaiting::Identity if kind == Type::IDENTITY => Forward::Identity(data),
+            Awaiting::Peer => Forward::Next,
             _ => return None,
         };
-        self.state = State::AwaitingServer;
+        self.awaiting = Awaiting::Server;
         Some(forward)
     }
 
@@ -50,7 +50,7 @@ impl PassThrough {
         let Ok(Packet::Request { id, .. }) = Packet::parse(packet) else {
             return Err(Reason::ProtocolError.because("the server asked for another round without an EAP Request"));
         };
-        (self.id, self.state) = (id, State::AwaitingPeer);
+        (self.id, self.awaiting) = (id, Awaiting::Peer);
         Ok(())
     }
 

@@ -110,7 +110,10 @@ pub fn run(logging: &Logging, program: impl Future<Output = Result<Exit, Failure
     };
     let exit = outcome.unwrap_or_else(|failure| {
         let _ = match (&failure, logging.log_format) {
-            (_, LogFormat::Json) => Ok(tracing::error!(event = "failure", "{failure}")),
+            (_, LogFormat::Json) => {
+                tracing::error!(event = "failure", "{failure}");
+                Ok(())
+            }
             (Failure::File(error), _) => write!(std::io::stderr(), "{}", error.render()),
             (Failure::Other(_, text), _) => writeln!(std::io::stderr(), "error: {}", printable(text)),
         };

@@ -22,10 +22,13 @@ pub enum Direction {
     Received,
 }
 
+/// Empty once writing has failed.
+type CaptureFile = Option<Capture<BufWriter<File>>>;
+
 /// A handle on the program's recordings.
 #[derive(Clone, Default)]
 pub struct Observer {
-    capture: Option<Arc<Mutex<Option<Capture<BufWriter<File>>>>>>,
+    capture: Option<Arc<Mutex<CaptureFile>>>,
     key_log: Option<Arc<KeyLog>>,
 }
 

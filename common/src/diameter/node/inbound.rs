@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::outbound::Owner;
 use super::{Event, Host, LinkId, MandatoryBit, Node, Notice, Output};
-use crate::diameter::duplicates::Fingerprint;
+use crate::diameter::duplicates::{Fingerprint, Sighting};
 use crate::diameter::routing::{Action, PeerRule, Route};
 use crate::diameter::validate::{check_frame, describe_disagreement};
 use crate::diameter::{Application, Builder, Fault, Flags, Header, Message, ResultCode, avp, redirect, validate};
@@ -39,10 +39,11 @@ impl<T> Node<T> {
     }
 
     /// Sends an answer by the link that its request came on, and keeps it for duplicates.
-    pub fn reply(&mut self, now: Instant, request: Request, answer: Builder) {
-        let fingerprint = request.fingerprint;
+    pub fn reply(&mut self, request: Request, answer: Builder) {
         let answer = self.send_answer(&request, answer);
-        fingerprint.into_iter().for_each(|fingerprint| self.duplicates.remember(now, fingerprint, &answer));
+        for copy in request.fingerprint.map(|known| self.duplicates.settle(known, Some(&answer))).unwrap_or_default() {
+            self.repeat_answer(copy, &answer);
+        }
     }
 
     /// Answers with an error. A protocol error has the E bit and the generic grammar. Any other follows the command's
@@ -61,7 +62,10 @@ impl<T> Node<T> {
         let copied = needed.into_iter().flatten().filter(|avp| avp.id != avp::SESSION_ID);
         let answer = fault.report(copied.fold(answer, |answer, avp| answer.bytes(avp.id, avp.data)));
         let command = dictionary.abbreviation(&message.header);
-        self.send_answer(&request, answer);
+        let answer = self.send_answer(&request, answer);
+        for copy in request.fingerprint.map(|known| self.duplicates.settle(known, None)).unwrap_or_default() {
+            self.repeat_answer(copy, &answer);
+        }
         self.notice(Notice::Rejected { peer: request.via, command, code: fault.code, refusal: fault.refusal() });
     }
 
@@ -87,7 +91,7 @@ impl<T> Node<T> {
         });
         match disposition {
             Err(fault) => self.refuse(request, &fault),
-            Ok(Disposition::Serve) => self.serve(request),
+            Ok(Disposition::Serve) => self.serve(now, request),
             Ok(Disposition::Redirect(route)) => self.redirect(&request, &route),
             Ok(Disposition::Relay | Disposition::Proxy) => {
                 let message = request.message.clone();
@@ -172,12 +176,16 @@ impl<T> Node<T> {
         }
     }
 
-    fn serve(&mut self, mut request: Request) {
+    fn serve(&mut self, now: Instant, request: Request) {
         let fingerprint = self.duplicates.fingerprint(&request.message);
-        let Some(earlier) = self.duplicates.find(fingerprint) else {
-            request.fingerprint = Some(fingerprint);
-            return self.outputs.push_back(Output::Event(Event::Request(request)));
-        };
+        match self.duplicates.sight(now, fingerprint, Request { fingerprint: Some(fingerprint), ..request }) {
+            Sighting::First(request) => self.outputs.push_back(Output::Event(Event::Request(request))),
+            Sighting::Waiting => {}
+            Sighting::Answered(request, earlier) => self.repeat_answer(request, &earlier),
+        }
+    }
+
+    fn repeat_answer(&mut self, request: Request, earlier: &Message) {
         let header = Header { hop_by_hop: request.message.header.hop_by_hop, ..earlier.header };
         let answer = Builder::new(&self.settings.dictionary, header)
             .avps(earlier.avps().filter(|avp| avp.id != avp::PROXY_INFO));

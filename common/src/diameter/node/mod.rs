@@ -202,7 +202,7 @@ pub struct Node<T> {
     parked: Vec<u32>,
     redirects: Redirects,
     discoveries: HashMap<(String, Application), Discovery>,
-    duplicates: Duplicates,
+    duplicates: Duplicates<Request>,
     disagreements: HashSet<AvpId>,
     last_link: u64,
     last_hop_by_hop: u32,

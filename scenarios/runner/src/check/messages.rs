@@ -42,7 +42,7 @@ impl Judge<'_> {
             .filter(|seen| counts(seen))
             .map(|seen| self.lens.of(seen))
             .collect();
-        let differs = !fits_sequence(wanted, &found, |pattern, message| vocabulary::matches(pattern, message));
+        let differs = !fits_sequence(wanted, &found, vocabulary::matches);
         differs.then(|| {
             self.miss(
                 wanted.span(),

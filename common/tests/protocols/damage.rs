@@ -1,0 +1,115 @@
+//! Real messages with bytes changed, cut or added must never cause a panic, nor forge a success.
+
+use std::sync::LazyLock;
+
+use bytes::Bytes;
+use panalab_common::diameter::{self, Dictionary};
+use panalab_common::explain::Secrets;
+use panalab_common::pana::agent::Path;
+use panalab_common::pki::{Chain, Trust, Version};
+use proptest::prelude::*;
+use proptest::sample::Index;
+
+use crate::diameter_network::{self, node};
+use crate::eap::{Method, converse};
+use crate::pana_network::{self, AGENT, CLIENT};
+use crate::vectors;
+
+static PANA: LazyLock<Vec<Vec<u8>>> = LazyLock::new(vectors::pana_datagrams);
+static DIAMETER: LazyLock<Vec<Bytes>> =
+    LazyLock::new(|| vectors::diameter_messages().into_iter().map(|(_, bytes)| bytes).collect());
+
+#[derive(Clone, Debug)]
+struct Damage {
+    changes: Vec<(Index, u8)>,
+    length: Option<Index>,
+}
+
+fn damage() -> impl Strategy<Value = Damage> {
+    let byte = prop_oneof![any::<u8>(), Just(0), Just(0xff), 0..32_u8];
+    (prop::collection::vec((any::<Index>(), byte), 1..5), prop::option::weighted(0.2, any::<Index>()))
+        .prop_map(|(changes, length)| Damage { changes, length })
+}
+
+impl Damage {
+    fn apply(&self, bytes: &[u8]) -> Vec<u8> {
+        let mut bytes = bytes.to_vec();
+        self.changes.iter().for_each(|(place, byte)| *place.get_mut(&mut bytes) = *byte);
+        self.length.iter().for_each(|length| bytes.resize(length.index(bytes.len() + 8), 0));
+        bytes
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 1000, failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn any_pana_datagram_is_explained_in_printable_text(which: Index, damage in damage()) {
+        let explained = panalab_common::pana::explain(&damage.apply(which.get::<Vec<u8>>(&PANA)));
+        prop_assert!(!explained.tree().replace('\n', "").contains(char::is_control));
+    }
+
+    #[test]
+    fn a_diameter_node_gives_only_sound_answers_to_damaged_messages(which: Index, damage in damage()) {
+        let (bytes, dictionary) = (Bytes::from(damage.apply(which.get::<Bytes>(&DIAMETER))), Dictionary::standard());
+        let explained = diameter::explain(&bytes, &dictionary, Secrets::Shown);
+        prop_assert!(!explained.tree().replace('\n', "").contains(char::is_control));
+
+        let mut server = node("aaa", &[]);
+        server.local_realms = diameter::Message::parse(bytes.clone())
+            .and_then(|message| message.text(diameter::avp::DESTINATION_REALM).map(str::to_owned))
+            .into_iter()
+            .collect();
+        let mut network = diameter_network::Network::new(1, [node("nas", &["aaa"]), server]);
+        let link = network.link(1);
+        network.nodes[1].receive(network.now, link, bytes);
+        network.pass(1);
+        for (.., message) in &network.sent {
+            // Proxy-Info is echoed as it came, damage included.
+            let own = message.avps().filter(|avp| avp.id != diameter::avp::PROXY_INFO);
+            let own = diameter::Builder::new(&dictionary, message.header).avps(own).finish();
+            prop_assert_eq!(diameter::validate(&own, &dictionary).map(drop), Ok(()));
+        }
+    }
+
+    #[test]
+    fn a_pana_session_ends_or_opens_whatever_is_damaged(step in 1..12_usize, which: Index, damage in damage()) {
+        let mut network = pana_network::Network::new(1, Method::Md5, Default::default(), Default::default());
+        network.run(|network| network.sent.len() >= step);
+        let (to, bytes) = which.get(&network.sent);
+        let _ = match *to {
+            AGENT => network.agent.receive(network.now, Path::direct(AGENT, CLIENT), &damage.apply(bytes)),
+            _ => network.client.receive(network.now, AGENT, &damage.apply(bytes)),
+        };
+        prop_assert!(network.run(|network| network.client_end.is_some() || !network.accesses.is_empty()));
+    }
+
+    #[test]
+    fn damaged_tls_never_gives_two_different_keys(is_old: bool, nth in 0..12_usize, damage in damage()) {
+        let method = Method::Tls(if is_old { Version::Tls12 } else { Version::Tls13 }, 600);
+        let (mut peer, mut count) = (method.peer().expect("a peer"), 0..);
+        let outcome = converse(&mut peer, method, |packet| {
+            if count.next() == Some(nth) {
+                *packet = damage.apply(packet);
+            }
+        });
+        if let (Ok(who), Some(keys)) = (outcome, peer.keys()) {
+            prop_assert_eq!(who.keys.as_ref(), Some(keys));
+        }
+    }
+
+    #[test]
+    fn a_damaged_dictionary_is_taken_or_refused_at_one_of_its_lines(damage in damage()) {
+        let text = damage.apply(include_bytes!("../../src/diameter/dictionary/base.dict"));
+        let text = String::from_utf8_lossy(&text);
+        if let Err(error) = Dictionary::default().add_text(&text) {
+            prop_assert!((1..=text.lines().count()).contains(&error.line));
+        }
+    }
+
+    #[test]
+    fn random_bytes_are_no_certificate(mut bytes: Vec<u8>) {
+        bytes.insert(0, 0x30);
+        prop_assert!(Chain::parse(&bytes).is_err() && Trust::parse(&bytes).is_err());
+    }
+}

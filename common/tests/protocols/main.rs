@@ -1,0 +1,9 @@
+//! The state machines without any I/O: against recorded traffic, on a virtual clock, and under damaged input.
+
+mod damage;
+mod diameter;
+mod diameter_network;
+mod eap;
+mod pana;
+mod pana_network;
+mod vectors;
