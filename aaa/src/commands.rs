@@ -47,7 +47,7 @@ impl Server {
                 if found.peek().is_none() {
                     responder.error(format!("{who} has no session; `aaa sessions` lists them"));
                 }
-                for (id, Session { user, nas, via, .. }) in found {
+                for (id, Session { user, nas, .. }) in found {
                     let node = &mut self.diameter.node;
                     let address = Address {
                         application: Application::EAP,
@@ -64,7 +64,7 @@ impl Server {
                         now,
                         Errand { session: id.clone(), user: user.clone(), result, responder: responder.clone() },
                         request,
-                        Some(via),
+                        Some(&nas.via),
                     );
                 }
             }

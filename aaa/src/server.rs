@@ -82,7 +82,7 @@ impl Server {
             match event {
                 Event::Request(request) => self.eap.serve(now, &mut self.diameter.node, request),
                 Event::Answer(errand, answer) => self.conclude(errand, answer),
-                Event::PeerState(host, state_id) => self.eap.note_state(&host, state_id),
+                Event::PeerState(host, state_id) => self.eap.note_state(&host, &host, state_id),
             }
         }
     }

@@ -1,26 +1,29 @@
 //! The sessions that this server has authorized and keeps (RFC 6733 §8.1).
 
+use std::borrow::Cow;
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::collections::hash_map::Entry;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use panalab_common::diameter::node::Host;
 use panalab_common::eap::Type;
 use panalab_common::timers::{Deadline, Timers};
 
-/// A NAS that holds sessions.
+/// A NAS that holds sessions, as it is known through one peer.
 #[derive(Debug)]
 pub struct Nas {
     pub host: Box<str>,
     pub realm: Box<str>,
+    /// The peer that its requests come through, and ours go back through.
+    pub via: Host,
+    state_id: OnceLock<u32>,
 }
 
 pub struct Session {
     pub user: Arc<str>,
     pub method: Type,
     pub nas: Arc<Nas>,
-    /// The peer that the NAS's requests come through, and ours go back through.
-    pub via: Host,
     pub since: Instant,
     /// When it is forgotten unless it is renewed.
     pub expires: Option<Instant>,
@@ -31,8 +34,8 @@ pub struct Session {
 pub struct Sessions {
     by_id: HashMap<Arc<str>, Session>,
     timers: Timers<Arc<str>>,
-    /// Each NAS with its Origin-State-Id, by its name in lower case.
-    nases: HashMap<Box<str>, (Arc<Nas>, Option<u32>)>,
+    /// By their names in lower case.
+    nases: HashMap<Box<str>, Vec<Arc<Nas>>>,
 }
 
 impl Sessions {
@@ -49,9 +52,18 @@ impl Sessions {
     }
 
     /// The one record of a NAS, for a session that is about to be inserted.
-    pub fn nas(&mut self, host: &str, realm: &str, state_id: Option<u32>) -> Arc<Nas> {
-        let new = || (Arc::new(Nas { host: host.into(), realm: realm.into() }), state_id);
-        self.nases.entry(host.to_ascii_lowercase().into()).or_insert_with(new).0.clone()
+    pub fn nas(&mut self, host: &str, realm: &str, via: &Host, state_id: Option<u32>) -> Arc<Nas> {
+        if let Some(known) = self.ways(host).find(|nas| nas.via == *via) {
+            return known.clone();
+        }
+        let state_id = state_id.map(OnceLock::from).unwrap_or_default();
+        let nas = Arc::new(Nas { host: host.into(), realm: realm.into(), via: via.clone(), state_id });
+        self.nases.entry(lower_case(host).into()).or_default().push(nas.clone());
+        nas
+    }
+
+    fn ways(&self, host: &str) -> impl Iterator<Item = &Arc<Nas>> {
+        self.nases.get(&*lower_case(host)).into_iter().flatten()
     }
 
     pub fn insert(&mut self, id: Arc<str>, mut session: Session) {
@@ -65,20 +77,29 @@ impl Sessions {
         let (id, mut session) = self.by_id.remove_entry(id)?;
         self.timers.set(&id, &mut session.deadline, None);
         // Only this session and the table of NASes still hold it.
-        if Arc::strong_count(&session.nas) <= 2 {
-            self.nases.remove(&*session.nas.host.to_ascii_lowercase());
+        if Arc::strong_count(&session.nas) <= 2
+            && let Entry::Occupied(mut ways) = self.nases.entry(lower_case(&session.nas.host).into())
+        {
+            ways.get_mut().retain(|nas| !Arc::ptr_eq(nas, &session.nas));
+            if ways.get().is_empty() {
+                ways.remove();
+            }
         }
         Some(session.user)
     }
 
     /// RFC 6733 §8.6: a higher Origin-State-Id means that the NAS has lost its sessions. Gives how many that ends.
-    pub fn note_state(&mut self, host: &str, state_id: u32) -> usize {
-        let Some((nas, known)) = self.nases.get_mut(&*host.to_ascii_lowercase()) else { return 0 };
-        if *known.get_or_insert(state_id) >= state_id {
+    ///
+    /// Any peer can put any Origin-Host in a request, so its word ends only sessions that came through it.
+    pub fn note_state(&mut self, host: &str, via: &str, state_id: u32) -> usize {
+        let is_believed = |nas: &Nas| *nas.via == *via || host.eq_ignore_ascii_case(via);
+        let is_stale = |nas: &&Arc<Nas>| is_believed(nas) && *nas.state_id.get_or_init(|| state_id) < state_id;
+        let stale: Vec<_> = self.ways(host).filter(is_stale).map(Arc::as_ptr).collect();
+        if stale.is_empty() {
             return 0;
         }
-        let lost: Vec<_> =
-            self.by_id.iter().filter(|(_, session)| Arc::ptr_eq(&session.nas, nas)).map(|(id, _)| id.clone()).collect();
+        let lost = self.by_id.iter().filter(|(_, session)| stale.contains(&Arc::as_ptr(&session.nas)));
+        let lost: Vec<_> = lost.map(|(id, _)| id.clone()).collect();
         lost.iter().filter_map(|id| self.remove(id)).count()
     }
 
@@ -91,4 +112,8 @@ impl Sessions {
         let id = self.timers.pop_due(now)?;
         self.remove(&id).map(|user| (id, user))
     }
+}
+
+fn lower_case(host: &str) -> Cow<'_, str> {
+    if host.bytes().any(|byte| byte.is_ascii_uppercase()) { host.to_ascii_lowercase().into() } else { host.into() }
 }

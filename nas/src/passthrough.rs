@@ -153,7 +153,9 @@ impl Core {
                     return Err(Reason::NoRoute.because(format!("the realm \"{realm}\" is not a domain name in ASCII")));
                 }
                 session.binding = Binding::to(realm);
-            } else if nai::canonical(identity) == nai::canonical(&session.identity) {
+            } else if nai::realm(identity).unwrap_or(&self.default_realm).eq_ignore_ascii_case(&session.binding.realm) {
+                // It may be a new pseudonym. The name that the server authorizes is what must stay.
+                session.identity = identity.into();
                 round.retry = Some(packet.to_vec());
             } else {
                 return Err(Reason::UserChanged.because(format!("it now calls itself {identity}")));
@@ -174,10 +176,13 @@ impl Core {
             return answer.into_iter().for_each(|answer| self.give_back(now, key, &answer));
         };
         let Some(round) = &mut session.round else { return };
-        let answer = answer.and_then(|answer| match answer.message.result() {
-            Some(code) if code.is_protocol_error() => Err(answer.message.refusal()),
-            _ => Ok(answer),
-        });
+        let answer = match answer {
+            Ok(Answer { message, .. }) if message.result().is_some_and(ResultCode::is_protocol_error) => {
+                Err(message.refusal())
+            }
+            Err(refusal) if refusal.reason == Reason::InvalidMessage => return self.disown(now, key, refusal),
+            other => other,
+        };
         let answer = match (answer, round.retry.take()) {
             (Ok(answer), _) => answer,
             (Err(_), Some(packet)) => {
@@ -227,11 +232,20 @@ impl Core {
                     Verdict { result: message::ResultCode::SUCCESS, eap: Some(eap), msk, lifetime },
                 );
             }
+            Outcome::Unusable(refusal) => self.disown(now, key, refusal),
             Outcome::Reject { packet, refusal } => {
                 session.binding.revoke();
                 self.reject(now, key.id, packet.filter(|packet| !too_long(packet)), refusal);
             }
         }
+    }
+
+    fn disown(&mut self, now: Instant, key: Key, refusal: Refusal) {
+        let Some(session) = self.sessions.get_mut(&key.id) else { return };
+        session.binding.presume_held();
+        self.backend.release(now, key, &session.binding, session.user(), TerminationCause::BAD_ANSWER);
+        session.binding.revoke();
+        self.reject(now, key.id, None, refusal);
     }
 
     /// RFC 6733 §8.1: access was granted to a client that has left in the meantime.
@@ -341,7 +355,10 @@ impl Core {
     /// RAR and ASR.
     fn take_request(&mut self, now: Instant, request: Request) {
         let key = request.message.text(avp::SESSION_ID).and_then(|session| self.backend.key_of(session));
-        let key = key.filter(|key| self.sessions.get(&key.id).is_some_and(|session| session.serial == key.serial));
+        let is_its_own = |key: &Key, session: &Session| {
+            session.serial == key.serial && self.backend.is_entitled(&session.binding, &request)
+        };
+        let key = key.filter(|key| self.sessions.get(&key.id).is_some_and(|session| is_its_own(key, session)));
         let node = &mut self.backend.diameter.node;
         match (request.message.header.command, key) {
             (Command::RE_AUTH, Some(key)) => self.front.agent.reauthenticate(now, key.id),

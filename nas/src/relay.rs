@@ -51,23 +51,33 @@ pub async fn serve(sockets: Sockets, agent: SocketAddr, mut operator: Operator) 
 }
 
 impl Relay {
+    /// The way to a client that has not spoken since we started.
+    fn unheard(&self, client: SocketAddr) -> Option<(SocketAddr, u32)> {
+        self.sockets.toward(client).map(|local| (local, zone(local)))
+    }
+
     fn pass(&mut self, datagram: &Datagram<'_>) -> Result<(), Discard> {
         let (local, remote, bytes) =
             if (datagram.remote.ip(), datagram.remote.port()) == (self.agent.ip(), self.agent.port()) {
                 let (mut client, message) = relay::unwrap(datagram.bytes)?;
-                let (local, zone) = self.access[usize::from(client.is_ipv6())].ok_or(Discard::Unexpected)?;
+                let heard = self.access[usize::from(client.is_ipv6())];
+                let (local, zone) = heard.or_else(|| self.unheard(client)).ok_or(Discard::Unexpected)?;
                 if let SocketAddr::V6(client) = &mut client {
                     client.set_scope_id(if client.ip().is_unicast_link_local() { zone } else { 0 });
                 }
                 (local, client, message.to_vec())
             } else {
                 let envelope = relay::toward_agent(datagram.remote, datagram.bytes)?;
-                let zone = if let SocketAddr::V6(client) = datagram.remote { client.scope_id() } else { 0 };
-                self.access[usize::from(datagram.remote.is_ipv6())] = Some((datagram.local, zone));
+
+                self.access[usize::from(datagram.remote.is_ipv6())] = Some((datagram.local, zone(datagram.remote)));
                 (self.sockets.toward(self.agent).ok_or(Discard::Unexpected)?, self.agent, envelope)
             };
         self.drops.counters.count("relayed", "");
         self.drops.note_unsent(Instant::now(), remote, self.sockets.send(local, remote, &bytes));
         Ok(())
     }
+}
+
+fn zone(address: SocketAddr) -> u32 {
+    if let SocketAddr::V6(address) = address { address.scope_id() } else { 0 }
 }

@@ -139,7 +139,7 @@ impl Keeper<'_> {
         let again = match self.setup.reconnect {
             _ if self.ending == Ending::AtOnce => false,
             Reconnect::Always => true,
-            Reconnect::Lost => self.has_had_access && matches!(end, End::Silent(_) | End::Expired),
+            Reconnect::Lost => self.has_had_access && matches!(end, End::Silent(_) | End::Expired | End::Unserved(_)),
             Reconnect::Never => false,
         };
         if !again {

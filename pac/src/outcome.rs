@@ -33,7 +33,7 @@ impl From<&End> for Farewell {
                 "Disconnected",
                 "the session's lifetime ran out".into(),
             ),
-            End::Rejected(refusal) => {
+            End::Rejected(refusal) | End::Unserved(refusal) => {
                 ("rejected", refusal.reason.code(), Exit::Rejected, "Rejected", refusal.to_string())
             }
             End::Silent(refusal) => {

@@ -37,6 +37,8 @@ pub struct Settings {
 struct Conversation {
     authenticator: Authenticator,
     nas: Box<str>,
+    /// The longest Authorization-Lifetime that the NAS will take (RFC 6733 §8.9).
+    lifetime: Option<Duration>,
     deadline: Deadline,
 }
 
@@ -65,7 +67,10 @@ impl EapServer {
         let message = &request.message;
         let (id, nas) =
             (message.text(avp::SESSION_ID).unwrap_or_default(), message.text(avp::ORIGIN_HOST).unwrap_or_default());
-        message.number(avp::ORIGIN_STATE_ID).into_iter().for_each(|state_id| self.note_state(nas, state_id));
+        message
+            .number(avp::ORIGIN_STATE_ID)
+            .into_iter()
+            .for_each(|state_id| self.note_state(nas, &request.via, state_id));
         let owner = self
             .sessions
             .get(id)
@@ -87,8 +92,8 @@ impl EapServer {
         }
     }
 
-    pub fn note_state(&mut self, nas: &str, state_id: u32) {
-        let count = self.sessions.note_state(nas, state_id);
+    pub fn note_state(&mut self, nas: &str, via: &str, state_id: u32) {
+        let count = self.sessions.note_state(nas, via, state_id);
         if count > 0 {
             self.counters.count("cleared", "");
             warn!(event = "cleared", nas, count, "{nas} has restarted; sessions cleared: {count}");
@@ -126,6 +131,7 @@ impl EapServer {
             Some(known) => known,
             None => (id.into(), self.begin(&request.message, (id, nas), packet)?),
         };
+        conversation.lifetime = Terms::lifetime(&request.message).or(conversation.lifetime);
         let verdict = match conversation.authenticator.receive(packet, &self.settings.users, &mut self.random) {
             Step::Request(packet) => {
                 return Ok(self.await_next(now, id, conversation, next_round(node, request, avp::EAP_PAYLOAD, packet)));
@@ -138,7 +144,9 @@ impl EapServer {
                     next_round(node, request, avp::EAP_REISSUED_PAYLOAD, packet),
                 ));
             }
-            Step::Success(who) => self.authorize(now, &id, request, &who).map(|terms| (who, terms)),
+            Step::Success(who) => {
+                self.authorize(now, &id, request, &who, conversation.lifetime).map(|terms| (who, terms))
+            }
             Step::Failure(refusal) => Err(refusal),
         };
         self.timers.set(&id, &mut conversation.deadline, None);
@@ -199,7 +207,7 @@ impl EapServer {
             .number(avp::FRAMED_MTU)
             .map_or(MAX_EAP_PAYLOAD, |mtu| (mtu as usize).saturating_sub(LOWER_LAYER_HEADER));
         let authenticator = Authenticator::new(mtu.clamp(MIN_FRAGMENT_SIZE, MAX_EAP_PAYLOAD));
-        Ok(Box::new(Conversation { authenticator, nas: nas.into(), deadline: Deadline::default() }))
+        Ok(Box::new(Conversation { authenticator, nas: nas.into(), lifetime: None, deadline: Deadline::default() }))
     }
 
     fn authorize(
@@ -208,6 +216,7 @@ impl EapServer {
         id: &Arc<str>,
         request: &Request,
         who: &Authenticated,
+        longest: Option<Duration>,
     ) -> Result<Terms, Refusal> {
         let (name, user) = self.settings.users.find(&who.name)?;
         let old = self.sessions.get(id);
@@ -218,19 +227,25 @@ impl EapServer {
         }
         let (since, renewal) = (old.map_or(now, |old| old.since), old.is_some());
         let left = |timeout: Duration| (timeout + Duration::from_millis(500)).saturating_sub(now - since).as_secs();
-        let terms = Terms { timeout: user.terms.timeout.map(left).map(Duration::from_secs), ..user.terms };
+        let lifetime = user.terms.lifetime.into_iter().chain(longest).min();
+        let terms = Terms { lifetime, timeout: user.terms.timeout.map(left).map(Duration::from_secs), ..user.terms };
         if terms.timeout == Some(Duration::ZERO) {
             return Err(Reason::SessionTimeout.because("its `session_timeout` has passed"));
         }
         let text = |id| request.message.text(id).unwrap_or_default();
         let nas = text(avp::ORIGIN_HOST);
         if terms.state == State::Maintained {
-            let nas = self.sessions.nas(nas, text(avp::ORIGIN_REALM), request.message.number(avp::ORIGIN_STATE_ID));
+            let nas = self.sessions.nas(
+                nas,
+                text(avp::ORIGIN_REALM),
+                &request.via,
+                request.message.number(avp::ORIGIN_STATE_ID),
+            );
             let expires = terms.access_time().map(|time| now + time + terms.grace.unwrap_or_default());
-            let (user, via) = (name.clone(), request.via.clone());
+            let user = name.clone();
             self.sessions.insert(
                 id.clone(),
-                Session { user, method: who.method, nas, via, since, expires, deadline: Deadline::default() },
+                Session { user, method: who.method, nas, since, expires, deadline: Deadline::default() },
             );
         } else {
             self.sessions.remove(id);

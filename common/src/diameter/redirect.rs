@@ -7,6 +7,8 @@ use super::routing::{PeerRule, Security};
 use super::{Message, PORT, TLS_PORT, avp};
 
 const MAX_REMEMBERED: usize = 65_536;
+const MAX_KEY: usize = 1024;
+const LONGEST_KEPT: Duration = Duration::from_secs(86_400);
 
 registry! {
     /// Which later requests a redirect also holds for.
@@ -52,8 +54,12 @@ pub(super) fn parse_uri(uri: &str) -> Option<PeerRule> {
     })
 }
 
+/// The agent that redirected, the usage, and what the usage is about. An agent's word holds only for requests that
+/// would have gone to it, or it could draw other realms' logins to a server of its choice.
+type Key = (String, RedirectUsage, String);
+
 #[derive(Default)]
-pub(super) struct Redirects(HashMap<(RedirectUsage, String), (Vec<PeerRule>, Instant)>);
+pub(super) struct Redirects(HashMap<Key, (Vec<PeerRule>, Instant)>);
 
 impl Redirects {
     /// `agent` is the peer that the request was sent to.
@@ -63,21 +69,32 @@ impl Redirects {
         if self.0.len() >= MAX_REMEMBERED {
             self.0.clear();
         }
-        let entry = (targets.to_vec(), now + Duration::from_secs(seconds.into()));
+        let entry = (targets.to_vec(), now + Duration::from_secs(seconds.into()).min(LONGEST_KEPT));
         self.0.extend(key(usage, request, agent).map(|key| (key, entry)));
     }
 
-    /// The known usages are listed in their order of precedence.
-    pub fn find(&self, now: Instant, request: &Message, agent: &str) -> Option<&[PeerRule]> {
+    pub fn find(&self, now: Instant, request: &Message, agents: &[String]) -> Option<&[PeerRule]> {
         if self.0.is_empty() {
             return None;
         }
-        let mut entries = RedirectUsage::KNOWN.iter().filter_map(|usage| self.0.get(&key(*usage, request, agent)?));
+        let mut entries = keys(request, agents).filter_map(|key| self.0.get(&key));
         entries.find(|(_, expires)| now < *expires).map(|(targets, _)| &targets[..])
+    }
+
+    /// Says whether there was anything to forget.
+    pub fn forget(&mut self, request: &Message, agents: &[String]) -> bool {
+        !self.0.is_empty() && keys(request, agents).filter_map(|key| self.0.remove(&key)).count() > 0
     }
 }
 
-fn key(usage: RedirectUsage, request: &Message, agent: &str) -> Option<(RedirectUsage, String)> {
+/// The known usages are listed in their order of precedence.
+fn keys(request: &Message, agents: &[String]) -> impl Iterator<Item = Key> {
+    RedirectUsage::KNOWN
+        .iter()
+        .flat_map(move |usage| agents.iter().filter_map(move |agent| key(*usage, request, agent)))
+}
+
+fn key(usage: RedirectUsage, request: &Message, agent: &str) -> Option<Key> {
     let realm = || request.text(avp::DESTINATION_REALM).map(str::to_ascii_lowercase);
     let application = request.header.application.0;
     let key = match usage {
@@ -86,10 +103,10 @@ fn key(usage: RedirectUsage, request: &Message, agent: &str) -> Option<(Redirect
         RedirectUsage::REALM_AND_APPLICATION => format!("{application} {}", realm()?),
         RedirectUsage::ALL_REALM => realm()?,
         RedirectUsage::ALL_APPLICATION => application.to_string(),
-        RedirectUsage::ALL_HOST => agent.to_owned(),
+        RedirectUsage::ALL_HOST => String::new(),
         _ => return None,
     };
-    Some((usage, key))
+    (key.len() <= MAX_KEY).then(|| (agent.to_owned(), usage, key))
 }
 
 #[cfg(test)]

@@ -100,7 +100,7 @@ impl Route {
     }
 }
 
-fn is_below(name: &str, domain: &str) -> bool {
+pub(super) fn is_below(name: &str, domain: &str) -> bool {
     let split = name.len().checked_sub(domain.len()).and_then(|at| name.as_bytes().split_at_checked(at));
     split.is_some_and(|(labels, rest)| {
         labels.len() > 1 && labels.ends_with(b".") && rest.eq_ignore_ascii_case(domain.as_bytes())

@@ -10,6 +10,10 @@ use crate::wire::Reader;
 pub(super) const MAX_DEPTH: usize = 16;
 /// An offending AVP is echoed up to this length.
 const MAX_ECHO: usize = 4096;
+/// Error-Message may quote the request, so it is cut too.
+const MAX_TEXT: usize = 1024;
+/// A DiameterIdentity is a domain name.
+const MAX_IDENTITY: usize = 255;
 
 /// Why a request is answered with an error.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,7 +26,9 @@ pub struct Fault {
 
 impl Fault {
     pub fn new(code: ResultCode, text: impl Into<String>) -> Self {
-        Self { code, text: text.into(), failed: None }
+        let mut text = text.into();
+        text.truncate(text.floor_char_boundary(MAX_TEXT));
+        Self { code, text, failed: None }
     }
 
     pub fn blaming(self, avp: Avp<'_>) -> Self {
@@ -77,6 +83,9 @@ pub fn validate<'a>(message: &'a Message, dictionary: &Dictionary) -> Result<Opt
     check_frame(message, dictionary)?;
     let header = &message.header;
     let follows_grammar = header.is_request() || message.result().is_none_or(|code| code.0 < 3000);
+    if follows_grammar && header.flags.has(Flags::ERROR) {
+        return Err(Fault::new(ResultCode::INVALID_HDR_BITS, "the E bit is set, and no error is reported"));
+    }
     let form = dictionary.form(header).filter(|_| follows_grammar);
     if header.is_request() && form.is_some_and(|form| form.proxiable != header.flags.has(Flags::PROXIABLE)) {
         let text = format!("the P bit is not as {} defines it", dictionary.abbreviation(header));
@@ -147,7 +156,7 @@ impl<'a> Check<'a, '_> {
     fn value(&mut self, avp: Avp<'a>, definition: &Definition, depth: usize) -> Result<(), Fault> {
         let Definition { name, kind, .. } = definition;
         let fault = |code, text: String| Err(Fault::new(code, format!("{name} {text}")).blaming(avp));
-        if definition.mandatory.is_some_and(|mandatory| mandatory != avp.is_mandatory()) {
+        if !definition.tolerant && definition.mandatory.is_some_and(|mandatory| mandatory != avp.is_mandatory()) {
             self.disagreement.get_or_insert(avp);
         }
         if avp.flags & Avp::VENDOR != 0 && avp.id.vendor == 0 {
@@ -164,6 +173,9 @@ impl<'a> Check<'a, '_> {
             {
                 fault(ResultCode::INVALID_AVP_VALUE, "is empty, or not a name in ASCII".into())
             }
+            Kind::DiameterIdentity if avp.data.len() > MAX_IDENTITY => {
+                fault(ResultCode::INVALID_AVP_VALUE, format!("is longer than {MAX_IDENTITY} bytes"))
+            }
             Kind::Enumerated => match kind.integer(avp.data).filter(unlisted) {
                 Some(value) => fault(ResultCode::INVALID_AVP_VALUE, format!("has no value {value}")),
                 None => Ok(()),
@@ -175,7 +187,17 @@ impl<'a> Check<'a, '_> {
                     .blaming(Avp { data: &[], ..avp }))
             }
             Kind::Grouped => {
-                self.members(avp.members(), definition.grammar.as_ref(), depth + 1).map_err(|fault| fault.inside(avp))
+                self.members(avp.members(), definition.grammar.as_ref(), depth + 1)
+                    .map_err(|fault| fault.inside(avp))?;
+                // RFC 6733 §6.11 says in words what its grammar cannot.
+                let has = |id| avp.members().get(id).is_some();
+                match (avp.id == avp::VENDOR_SPECIFIC_APPLICATION_ID)
+                    .then(|| [avp::AUTH_APPLICATION_ID, avp::ACCT_APPLICATION_ID].map(has))
+                {
+                    Some([false, false]) => fault(ResultCode::MISSING_AVP, "names no application".into()),
+                    Some([true, true]) => fault(ResultCode::AVP_OCCURS_TOO_MANY_TIMES, "names two applications".into()),
+                    _ => Ok(()),
+                }
             }
             _ => Ok(()),
         }

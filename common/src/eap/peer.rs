@@ -74,6 +74,11 @@ impl Peer {
         }
     }
 
+    /// Whether any method was offered.
+    pub fn has_met_a_server(&self) -> bool {
+        self.selected || self.refused.is_some()
+    }
+
     /// What can be told about a rejection from how far the conversation got.
     pub fn progress(&self) -> String {
         let ours = self.method.kind();

@@ -42,9 +42,12 @@ struct Outstanding {
 pub(super) struct Channel {
     pub session: SessionId,
     pub association: Option<Association>,
+    first_sequence: u32,
     next_sequence: u32,
     outstanding: Option<Box<Outstanding>>,
     last_answer: Option<(Header, Box<[u8]>)>,
+    /// A request with AUTH has shown which number the other end is at.
+    has_proven_sequence: bool,
 }
 
 /// A first sequence number. It leaves 2³¹ requests before the wrap that would repeat a cipher's nonce (RFC 6786 §4.1).
@@ -67,7 +70,16 @@ pub(super) fn open<'a>(association: Option<&Association>, message: &Message<'a>)
 
 impl Channel {
     pub fn new(session: SessionId, next_sequence: u32) -> Self {
-        Self { session, association: None, next_sequence, outstanding: None, last_answer: None }
+        let (association, outstanding, last_answer, has_proven_sequence) = Default::default();
+        Self {
+            session,
+            association,
+            first_sequence: next_sequence,
+            next_sequence,
+            outstanding,
+            last_answer,
+            has_proven_sequence,
+        }
     }
 
     /// Places a message, and changes nothing.
@@ -76,13 +88,25 @@ impl Channel {
             let answers = self.outstanding().is_some_and(|request| request.answer() == header.answer());
             return if answers { Ok(Arrival::Answer) } else { Err(Discard::Sequence) };
         }
+        let since_first = |sequence: u32| sequence.wrapping_sub(self.first_sequence);
         match &self.last_answer {
+            Some((last, _)) if header.answer() == *last => Ok(Arrival::Duplicate),
+            // Anyone could have sent the requests before the key, so the first with AUTH may have any number. But both
+            // directions have one key, and a request of our own must not pass when it is sent back to us.
+            _ if self.association.is_some() && !self.has_proven_sequence => {
+                let is_ours = since_first(header.sequence) < since_first(self.next_sequence);
+                if is_ours { Err(Discard::Sequence) } else { Ok(Arrival::Request) }
+            }
             // The other end picks its first number at random.
             None => Ok(Arrival::Request),
             Some((last, _)) if header.sequence == last.sequence.wrapping_add(1) => Ok(Arrival::Request),
-            Some((last, _)) if header.answer() == *last => Ok(Arrival::Duplicate),
             Some(_) => Err(Discard::Sequence),
         }
+    }
+
+    /// How many times our open request has been sent.
+    pub fn transmissions(&self) -> u32 {
+        self.outstanding.as_ref().map_or(0, |outstanding| outstanding.timer.sent)
     }
 
     /// The header of our open request. There is at most one.
@@ -120,6 +144,7 @@ impl Channel {
         let message = fill(Builder::new(request.answer())).finish();
         let sealed = self.seal(&message);
         self.last_answer = Some((request.answer(), message.into()));
+        self.has_proven_sequence = self.association.is_some();
         sealed
     }
 

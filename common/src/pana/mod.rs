@@ -19,10 +19,33 @@ pub const PORT: u16 = 716;
 /// As long as the key of the default PRF (RFC 5191 §8.5).
 pub const DEFAULT_NONCE_LENGTH: usize = 20;
 
-/// Whether authenticating yet again is worth it. A renewal that left the end of the session where it was has met a
-/// hard limit, and repeating it would only make the renewals come faster and faster.
-fn can_be_extended(old_end: Option<Instant>, new_end: Option<Instant>) -> bool {
-    old_end.zip(new_end).is_none_or(|(old, new)| new.max(old) - new.min(old) > Duration::from_secs(1))
+/// RFC 5191 §5.7 wants a Session-Lifetime in every success. This one stands for no limit, as in Diameter.
+const UNLIMITED: u32 = u32::MAX;
+
+/// The time for which access was granted.
+#[derive(Clone, Copy, Debug)]
+struct Lease {
+    ends: Instant,
+    seconds: u32,
+}
+
+impl Lease {
+    fn new(now: Instant, seconds: u32) -> Option<Self> {
+        (seconds != UNLIMITED).then(|| Self { ends: now + Duration::from_secs(seconds.into()), seconds })
+    }
+
+    fn lifetime(self) -> Duration {
+        Duration::from_secs(self.seconds.into())
+    }
+
+    /// When `share` of it will have passed, if authenticating again is worth it. A renewal that got less time, up to
+    /// the same end, has met a hard limit, and repeating it would only make the renewals come faster and faster.
+    fn renewal(self, share: f64, old: Option<Self>) -> Option<Instant> {
+        let is_capped = |old: Self| {
+            self.seconds < old.seconds && self.ends.max(old.ends) - self.ends.min(old.ends) <= Duration::from_secs(1)
+        };
+        (!old.is_some_and(is_capped)).then(|| self.ends - self.lifetime().mul_f64(1.0 - share))
+    }
 }
 
 /// Why a message was dropped. A dropped message changes nothing (RFC 5191 §5.5).
@@ -51,6 +74,8 @@ pub enum Discard {
     EarlySuccess,
     #[error("it comes from a relay that is not listed")]
     UnknownRelay,
+    #[error("it comes from another address than the one that this login is with")]
+    Stranger,
     #[error("it is over the rate limit")]
     RateLimited,
     #[error("the table of sessions is full")]
@@ -67,7 +92,7 @@ impl Discard {
             Self::Unexpected | Self::EarlySuccess => "unexpected-message",
             Self::MissingAuth | Self::WrongAuth | Self::NoKey => "bad-auth",
             Self::Algorithm => "no-common-algorithm",
-            Self::UnknownRelay => "unknown-peer",
+            Self::UnknownRelay | Self::Stranger => "unknown-peer",
             Self::RateLimited => "rate-limited",
             Self::Full => "overloaded",
         }

@@ -29,7 +29,7 @@ impl Default for Retransmission {
 pub(super) struct Timer {
     pub due: Instant,
     wait: Duration,
-    sent: u32,
+    pub sent: u32,
 }
 
 impl Timer {

@@ -100,7 +100,11 @@ impl Trust {
 
     pub fn add_revocations(&mut self, file: &[u8]) -> Result<(), MaterialError> {
         const WHAT: &str = "revocation list";
-        for der in objects::<CertificateRevocationListDer<'static>>(file, WHAT)? {
+        let mut lists = objects::<CertificateRevocationListDer<'static>>(file, WHAT)?;
+        // webpki asks only an issuer's first list, so that must be its newest.
+        let date = |der: &[u8]| x509_parser::parse_x509_crl(der).ok().map(|(_, list)| list.last_update());
+        lists.sort_by_cached_key(|der| std::cmp::Reverse(date(der)));
+        for der in lists {
             let list = OwnedCertRevocationList::from_der(&der);
             self.revocations.push(list.map_err(|error| MaterialError::Malformed(WHAT, error.to_string()))?.into());
         }

@@ -6,32 +6,39 @@ use crate::refusal::{Reason, Refusal};
 
 /// The e-mail and DNS names among a certificate's subject alternative names or, if it has none, its common names.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Names(Vec<String>);
+pub struct Names {
+    all: Vec<String>,
+    /// Those that can name a host: an e-mail name cannot, whatever it holds.
+    hosts: Vec<String>,
+    /// They are common names, which a CA's name constraints do not cover.
+    pub(super) are_common: bool,
+}
 
 impl Names {
-    pub fn new(names: Vec<String>) -> Self {
-        Self(names)
+    /// DNS names.
+    pub fn new(hosts: Vec<String>) -> Self {
+        Self { all: hosts.clone(), hosts, are_common: false }
     }
 
     pub(super) fn of(certificate: &X509Certificate<'_>) -> Self {
         let extension = certificate.subject_alternative_name().ok().flatten();
-        let alternative = extension.iter().flat_map(|extension| &extension.value.general_names);
-        let mut names: Vec<_> = alternative
-            .filter_map(|name| match name {
-                GeneralName::RFC822Name(name) | GeneralName::DNSName(name) => Some((*name).to_owned()),
-                _ => None,
-            })
-            .collect();
-        if names.is_empty() {
-            let common = certificate.subject().iter_common_name();
-            names.extend(common.filter_map(|name| name.as_str().ok()).map(str::to_owned));
+        let mut names = Self::default();
+        for name in extension.iter().flat_map(|extension| &extension.value.general_names) {
+            if let GeneralName::RFC822Name(text) | GeneralName::DNSName(text) = name {
+                names.all.push((*text).to_owned());
+                names.hosts.extend(matches!(name, GeneralName::DNSName(_)).then(|| (*text).to_owned()));
+            }
         }
-        Self(names)
+        if !names.all.is_empty() {
+            return names;
+        }
+        let common = certificate.subject().iter_common_name().filter_map(|name| name.as_str().ok());
+        Self { are_common: true, ..Self::new(common.map(str::to_owned).collect()) }
     }
 
     /// The names, in the certificate's order.
     pub fn all(&self) -> &[String] {
-        &self.0
+        &self.all
     }
 
     /// Refuses unless a name is `host`. A leading `*` stands for exactly one label.
@@ -41,7 +48,7 @@ impl Names {
             Some(domain) => parent.is_some_and(|parent| parent.eq_ignore_ascii_case(domain)),
             None => name.eq_ignore_ascii_case(host),
         };
-        if self.0.iter().any(matches) {
+        if self.hosts.iter().any(matches) {
             return Ok(());
         }
         Err(Reason::CertificateName.because(format!("the TLS certificate names {self}, not {host}")))
@@ -50,7 +57,7 @@ impl Names {
 
 impl std::fmt::Display for Names {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        if self.0.is_empty() { f.write_str("nobody") } else { f.write_str(&self.0.join(", ")) }
+        if self.all.is_empty() { f.write_str("nobody") } else { f.write_str(&self.all.join(", ")) }
     }
 }
 
@@ -60,7 +67,7 @@ mod tests {
 
     #[test]
     fn a_wildcard_stands_for_one_label() {
-        let names = Names(vec!["*.Example.net".into()]);
+        let names = Names::new(vec!["*.Example.net".into()]);
         assert_eq!(names.require_host("AAA.example.net"), Ok(()));
         for host in ["example.net", "a.b.example.net", "aaa.example.org"] {
             assert_eq!(names.require_host(host).unwrap_err().reason, Reason::CertificateName);

@@ -9,7 +9,7 @@ use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_t
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{AlertDescription, CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
-use webpki::{EndEntityCert, KeyPurposeIdIter, RevocationOptionsBuilder, UnknownStatusPolicy};
+use webpki::{EndEntityCert, ExpirationPolicy, KeyPurposeIdIter, RevocationOptionsBuilder, VerifiedPath};
 use x509_parser::prelude::X509Certificate;
 
 use super::{Names, Trust};
@@ -78,15 +78,22 @@ impl Verifier {
         let lists: Vec<_> = self.trust.revocations.iter().collect();
         let revocation = RevocationOptionsBuilder::new(&lists)
             .ok()
-            .map(|options| options.with_status_policy(UnknownStatusPolicy::Allow).build());
+            .map(|options| options.with_expiration_policy(ExpirationPolicy::Enforce).build());
         let Presented { leaf, intermediates, now } = *chain;
-        EndEntityCert::try_from(leaf)
+        let is_constrained = EndEntityCert::try_from(leaf)
             .and_then(|leaf| {
                 let anchors = &self.trust.anchors;
                 leaf.verify_for_usage(self.algorithms.all, anchors, intermediates, now, purpose, revocation, None)
-                    .map(drop)
+                    .map(|path| names.are_common && has_name_constraints(&path))
             })
             .map_err(|error| explain_chain(&error, &parsed, &names))?;
+        let unusable = |fault: &str| Err(Reason::BadCertificate.because(format!("the certificate of {names} {fault}")));
+        if is_constrained {
+            return unusable("has its name in the CN only, though its CA constrains names; give it a subjectAltName");
+        }
+        if parsed.key_usage().ok().flatten().is_some_and(|usage| !usage.value.digital_signature()) {
+            return unusable("has a key usage without digitalSignature, which TLS needs");
+        }
         Ok(((self.admit)(&names)?, names))
     }
 }
@@ -95,6 +102,13 @@ impl fmt::Debug for Verifier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Verifier").field("verdict", &self.verdict).finish_non_exhaustive()
     }
+}
+
+fn has_name_constraints(path: &VerifiedPath<'_>) -> bool {
+    let constrains = |der: &[u8]| {
+        x509_parser::parse_x509_certificate(der).is_ok_and(|(_, ca)| !matches!(ca.name_constraints(), Ok(None)))
+    };
+    path.anchor().name_constraints.is_some() || path.intermediate_certificates().any(|ca| constrains(&ca.der()))
 }
 
 struct Presented<'a> {
@@ -115,11 +129,13 @@ impl Purpose {
 }
 
 impl webpki::ExtendedKeyUsageValidator for Purpose {
-    /// RFC 5216 §5.3: no usage stated, any usage, or the role's. RFC 4334 adds eapOverLAN.
+    /// RFC 5216 §5.3: no usage stated, any usage, or the role's. RFC 4334 adds eapOverLAN, which has no
+    /// role: beside clientAuth, it must not let a user pose as the server.
     fn validate(&self, usages: KeyPurposeIdIter<'_, '_>) -> Result<(), webpki::Error> {
         let usages: Vec<_> = usages.map(|usage| usage.map(|id| id.to_decoded_oid())).collect::<Result<_, _>>()?;
-        let fits = |usage: &Vec<usize>| [self.0, Self::ANY, Self::EAP_OVER_LAN].contains(&usage.as_slice());
-        if usages.is_empty() || usages.iter().any(fits) { Ok(()) } else { Err(WRONG_PURPOSE) }
+        let has = |wanted: &[usize]| usages.iter().any(|usage| usage == wanted);
+        let has_no_role = has(Self::EAP_OVER_LAN) && !has(Self::SERVER.0) && !has(Self::CLIENT.0);
+        if usages.is_empty() || has(self.0) || has(Self::ANY) || has_no_role { Ok(()) } else { Err(WRONG_PURPOSE) }
     }
 }
 
@@ -150,6 +166,10 @@ fn explain_chain(error: &webpki::Error, leaf: &X509Certificate<'_>, names: &Name
                     "is signed with a weak or unknown algorithm, such as SHA-1; sign it with SHA-256"
                 }
                 InvalidCrlSignatureForPublicKey => "cannot be checked: the `crl` file was not signed by its CA",
+                UnknownRevocationStatus => "cannot be checked: the `crl` file needs a list from each CA in its chain",
+                CrlExpired { next_update, .. } => {
+                    &format!("cannot be checked: its list in the `crl` file ran out on {}", date(*next_update))
+                }
                 other if *other == WRONG_PURPOSE => "has an extended key usage that does not allow this role",
                 other => &format!("cannot be used: {other}"),
             };

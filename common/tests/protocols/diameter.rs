@@ -3,8 +3,12 @@
 use std::time::Duration;
 
 use panalab_common::diameter::app::eap;
-use panalab_common::diameter::routing::Action;
-use panalab_common::diameter::{Builder, DisconnectCause, Fault, Flags, RedirectUsage, ResultCode, avp};
+use panalab_common::diameter::node::{Connection, LinkId, Output};
+use panalab_common::diameter::routing::{Action, PeerRule, Route, Security};
+use panalab_common::diameter::{
+    Application, AvpId, Builder, DisconnectCause, Fault, Flags, RedirectUsage, ResultCode, avp,
+};
+use panalab_common::pki::Names;
 use panalab_common::refusal::Reason;
 
 use crate::diameter_network::{Network, node};
@@ -63,7 +67,7 @@ fn an_unanswered_request_goes_to_the_next_peer_with_the_t_flag_and_the_same_iden
     let mut network = Network::new(1, [node("nas", &["one", "two"]), node("one", &[]), node("two", &[])]);
     network.deaf.push(1);
     network.ask("alice");
-    network.pass(5);
+    network.pass(7);
     let [first, second] = network.all("DER").map(|(.., message)| message.header).collect::<Vec<_>>()[..] else {
         panic!()
     };
@@ -167,4 +171,131 @@ fn link_messages_have_no_session_and_product_name_has_no_m_bit() {
             assert_eq!(message.get(id).map(|avp| avp.is_mandatory()), name.starts_with("CE").then_some(false));
         }
     }
+}
+
+/// The NAS reaches example.net through an agent that redirects to `aaa` and asks to be remembered for everything.
+fn with_a_redirect_agent() -> Network {
+    let (mut nas, mut agent) = (node("nas", &["agent", "aaa", "other"]), node("agent", &["aaa"]));
+    nas.routes = vec![Route::new("example.net", &["agent"]), Route::new("example.com", &["other"])];
+    (agent.is_agent, agent.routes[0].action) = (true, Action::Redirect);
+    agent.routes[0].cache = Some((RedirectUsage::ALL_APPLICATION, Duration::from_secs(600)));
+    let mut network = Network::new(1, [nas, agent, node("aaa", &[]), node("other", &[])]);
+    network.ask("alice");
+    network.sent.clear();
+    network
+}
+
+#[test]
+fn an_agents_redirect_does_not_draw_requests_that_were_never_for_it() {
+    let mut network = with_a_redirect_agent();
+    network.send("example.com", |request| request);
+    assert_eq!(network.ways("DER"), [(0, 3)]);
+}
+
+#[test]
+fn a_remembered_redirect_is_dropped_when_its_server_has_gone() {
+    let mut network = with_a_redirect_agent();
+    let mut settings = network.nodes[1].settings().clone();
+    settings.routes[0].peers = vec!["other".into()];
+    network.nodes[1].reconfigure(network.now, settings);
+    network.nodes[2].disconnect(network.now);
+    network.pass(1);
+    network.ask("alice");
+    assert_eq!(network.ways("DER"), [(0, 1), (0, 3)]);
+}
+
+fn with_a_relay() -> Network {
+    let mut agent = node("agent", &["aaa"]);
+    agent.is_agent = true;
+    Network::new(1, [node("nas", &["agent"]), agent, node("aaa", &[])])
+}
+
+fn results(network: &Network) -> Vec<Option<u32>> {
+    network.answers.iter().map(|answer| Some(answer.as_ref().ok()?.message.result()?.0)).collect()
+}
+
+#[test]
+fn a_relay_refuses_a_request_that_might_outgrow_the_limit() {
+    let mut network = with_a_relay();
+    for length in [250 << 10, 1020 << 10] {
+        network.send("example.net", |request| request.bytes(AvpId::standard(9999), vec![0; length]));
+    }
+    assert_eq!(results(&network), [Some(2001), Some(5015)]);
+}
+
+#[test]
+fn a_relay_answers_3004_before_a_slow_server_costs_it_the_link() {
+    let mut network = with_a_relay();
+    let mut settings = network.nodes[1].settings().clone();
+    settings.request_timeout = Duration::from_secs(1000);
+    network.nodes[1].reconfigure(network.now, settings);
+    network.held = Some(Vec::new());
+    for _ in 0..140 {
+        network.send("example.net", |request| request.bytes(AvpId::standard(9999), vec![0; 250 << 10]));
+    }
+    assert_eq!(network.held.as_ref().unwrap().len(), 132);
+    assert_eq!(results(&network).iter().filter(|code| **code == Some(3004)).count(), 8);
+}
+
+#[test]
+fn an_answer_for_another_session_is_not_believed() {
+    let mut network = pair();
+    network.held = Some(Vec::new());
+    network.ask("alice");
+    let request = network.held.as_mut().unwrap().pop().unwrap();
+    let right = eap::answer(&network.nodes[1], &request, ResultCode::SUCCESS).finish();
+    let wrong = Builder::new(&network.nodes[1].settings().dictionary, right.header).bytes(avp::SESSION_ID, "other");
+    network.nodes[1].reply(request, wrong.avps(right.avps().skip(1)));
+    network.pass(1);
+    assert!(matches!(&network.answers[..], [Err(refusal)] if refusal.detail.contains("Session-Id is not")));
+}
+
+fn stranger(network: &mut Network, index: usize) -> LinkId {
+    let address = ([192, 0, 2, 9], 4000).into();
+    network.nodes[index].accepted(network.now, Connection { local: address, remote: address, names: None })
+}
+
+#[test]
+fn a_name_that_in_band_tls_has_not_proven_does_not_hold_the_peers_place() {
+    let mut settings = node("aaa", &[]);
+    settings.peers[0].security = Security::Inband;
+    let request = pair().all("CER").next().unwrap().2.clone();
+    let request =
+        Builder::copying(&settings.dictionary, request.header, &request).number(avp::INBAND_SECURITY_ID, 1).finish();
+    let mut network = Network::new(1, [settings]);
+    let [_impostor, peer] = [(); 2].map(|()| {
+        let link = stranger(&mut network, 0);
+        network.nodes[0].receive(network.now, link, request.bytes().clone());
+        link
+    });
+    assert_eq!(network.states(0), [""; 0]);
+    network.nodes[0].secured(network.now, peer, Names::new(vec!["nas".into()]));
+    network.pass(11);
+    assert_eq!(network.states(0), ["open"]);
+}
+
+#[test]
+fn idle_connections_give_way_to_new_ones() {
+    let mut network = pair();
+    let links: Vec<_> = (0..1025).map(|_| stranger(&mut network, 1)).collect();
+    let closed = std::iter::from_fn(|| network.nodes[1].poll()).filter_map(|output| match output {
+        Output::Close(link) => Some(link),
+        _ => None,
+    });
+    assert_eq!(closed.collect::<Vec<_>>(), links[..1]);
+}
+
+#[test]
+fn a_discovered_peer_is_dialled_anew_when_its_address_changes() {
+    let mut nas = node("nas", &["aaa"]);
+    (nas.routes[0].discover, nas.routes[0].peers) = (true, Vec::new());
+    nas.peers.truncate(1);
+    let mut network = Network::new(1, [nas, node("aaa", &[])]);
+    for address in ["aaa", "elsewhere"] {
+        let mut rule = PeerRule::new("aaa");
+        (rule.connect, rule.on_demand) = (Some(address.into()), true);
+        network.nodes[0].discovered(network.now, ("example.net".into(), Application::EAP), Ok(vec![rule]), network.now);
+        network.ask("alice");
+    }
+    assert_eq!((results(&network), network.ways("DPR")), (vec![Some(2001), None], vec![(0, 1)]));
 }

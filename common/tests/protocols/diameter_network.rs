@@ -9,7 +9,7 @@ use panalab_common::diameter::app::eap;
 use panalab_common::diameter::app::session::Address;
 use panalab_common::diameter::node::{Answer, Connection, Event, LinkId, Node, Output, Request, Settings};
 use panalab_common::diameter::routing::{PeerRule, Route};
-use panalab_common::diameter::{Application, Message, ResultCode};
+use panalab_common::diameter::{Application, Builder, Message, ResultCode, avp};
 use panalab_common::refusal::{Reason, Refusal};
 use rand::{RngExt, SeedableRng};
 
@@ -80,11 +80,14 @@ impl Network {
 
     /// Sends a DER from the first node, and lets a second go by.
     pub fn ask(&mut self, user: &str) {
+        self.send("example.net", |request| request.bytes(avp::USER_NAME, user));
+    }
+
+    pub fn send(&mut self, realm: &str, fill: impl FnOnce(Builder) -> Builder) {
         let session = format!("nas;{}", self.sent.len());
-        let address =
-            Address { application: Application::EAP, session: &session, realm: "example.net", host: None, user };
+        let address = Address { application: Application::EAP, session: &session, realm, host: None, user: "" };
         let request = eap::request(&self.nodes[0], &address, &[]);
-        self.nodes[0].send(self.now, (), request, None);
+        self.nodes[0].send(self.now, (), fill(request), None);
         self.pass(1);
     }
 

@@ -129,7 +129,9 @@ fn a_peer_takes_no_other_method_once_its_own_has_begun() {
     let challenge = Packet::Request { id: 1, kind: Type::MD5, data: &[1, 9] }.to_bytes();
     let Reply::Response(response) = peer.receive(&challenge) else { panic!("no response") };
     assert_eq!(peer.receive(&challenge), Reply::Repeated(response));
-    assert_eq!(peer.receive(&Packet::Request { id: 2, kind: Type::GTC, data: &[] }.to_bytes()), Reply::Discard);
+    for kind in [Type::GTC, Type::MD5] {
+        assert_eq!(peer.receive(&Packet::Request { id: 2, kind, data: &[1, 9] }.to_bytes()), Reply::Discard);
+    }
 }
 
 #[test]

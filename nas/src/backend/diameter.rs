@@ -5,7 +5,8 @@ use std::time::Instant;
 
 use panalab_common::diameter::app::eap;
 use panalab_common::diameter::app::session::{Address, State, TerminationCause, Terms};
-use panalab_common::diameter::node::{Answer, Host};
+use panalab_common::diameter::node::{Answer, Host, Request};
+use panalab_common::diameter::routing::Route;
 use panalab_common::diameter::{Application, Message, avp};
 use panalab_common::pana::message::SessionId;
 use panalab_common::runtime::Observer;
@@ -35,8 +36,10 @@ pub struct Binding {
     pub server: Option<(Box<str>, Host)>,
     /// Echoed in the next request.
     state: Option<Box<[u8]>>,
-    /// Set while the server keeps a session for us, with the Class AVPs that its end must echo.
-    held: Option<Vec<Vec<u8>>>,
+    /// Echoed in every later request (RFC 6733 §8.20).
+    classes: Box<[Box<[u8]>]>,
+    /// The server keeps a session for us, or may.
+    is_held: bool,
 }
 
 impl Binding {
@@ -54,13 +57,20 @@ impl Binding {
     }
 
     pub fn grant(&mut self, answer: &Message, terms: &Terms) {
-        self.held = (terms.state == State::Maintained)
-            .then(|| answer.all(avp::CLASS).map(|class| class.data.to_vec()).collect());
+        self.is_held = terms.state == State::Maintained;
+        if answer.get(avp::CLASS).is_some() {
+            self.classes = answer.all(avp::CLASS).map(|class| class.data.into()).collect();
+        }
+    }
+
+    /// The server's answer could not be read, and may have been a success.
+    pub fn presume_held(&mut self) {
+        self.is_held = true;
     }
 
     /// The server has ended the session on its side.
     pub fn revoke(&mut self) {
-        self.held = None;
+        self.is_held = false;
     }
 
     /// Lets the next request go to any server of the realm.
@@ -101,15 +111,25 @@ impl Backend {
         let (session, node) = (self.session_id(key), &mut self.diameter.node);
         let request = eap::request(node, &address(&session, binding, user), packet)
             .each(avp::CALLING_STATION_ID, client.map(|client| client.ip().to_string()))
-            .each(avp::STATE, &binding.state);
+            .each(avp::STATE, &binding.state)
+            .each(avp::CLASS, &binding.classes);
         node.send(now, Token::Eap(key), request, binding.server.as_ref().map(|(_, via)| via));
+    }
+
+    /// Whether a request about a session comes a way that the session's own requests may take.
+    pub fn is_entitled(&self, binding: &Binding, request: &Request) -> bool {
+        let route = Route::find(&self.diameter.node.settings().routes, &binding.realm, Application::EAP);
+        binding.server.as_ref().is_some_and(|(_, via)| *via == request.via)
+            || route.is_some_and(|route| route.peers.iter().any(|peer| **peer == *request.via))
     }
 
     /// Tells the server that a session has ended, if it keeps one. Says whether it does.
     pub fn release(&mut self, now: Instant, key: Key, binding: &Binding, user: &str, cause: TerminationCause) -> bool {
-        let Some(classes) = &binding.held else { return false };
+        if !binding.is_held {
+            return false;
+        }
         let (session, node) = (self.session_id(key), &mut self.diameter.node);
-        let request = address(&session, binding, user).termination(node, cause, classes);
+        let request = address(&session, binding, user).termination(node, cause).each(avp::CLASS, &binding.classes);
         node.send(now, Token::Release(key, user.into()), request, binding.server.as_ref().map(|(_, via)| via));
         true
     }

@@ -14,6 +14,8 @@ const AUTHORIZE_AUTHENTICATE: u32 = 3;
 
 /// RFC 3748 §7.10.
 const LEAST_MSK: usize = 64;
+/// With their headers. RFC 6733 §8.20 asks for room for 4096 bytes of content.
+const MAX_CLASSES: usize = 8192;
 
 /// DER.
 pub fn request<T>(node: &Node<T>, address: &Address<'_>, packet: &[u8]) -> Builder {
@@ -30,7 +32,7 @@ pub fn answer<T>(node: &Node<T>, request: &Request, code: ResultCode) -> Builder
 
 /// Adds to a DEA who was authenticated, how, and the key. The key's name goes only to a NAS that asked (§4.1.4).
 pub fn add_success(answer: Builder, request: &Message, who: &Authenticated) -> Builder {
-    let named = who.keys.as_ref().filter(|_| request.get(avp::EAP_KEY_NAME).is_some());
+    let named = who.keys.as_ref().filter(|_| request.data(avp::EAP_KEY_NAME).is_some_and(<[u8]>::is_empty));
     answer
         .bytes(avp::USER_NAME, &who.name)
         .each(avp::EAP_MASTER_SESSION_KEY, who.keys.as_ref().map(|keys| keys.msk.expose()))
@@ -52,23 +54,33 @@ pub enum Outcome<'a> {
         packet: Option<&'a [u8]>,
         refusal: Refusal,
     },
+    /// The server may think that it has granted access, so it must be told that it has not (RFC 6733 §8.1).
+    Unusable(Refusal),
 }
 
 impl<'a> Outcome<'a> {
     pub fn of(answer: &'a Message) -> Self {
         let packet = answer.data(avp::EAP_PAYLOAD);
-        let unusable = |text: &str| Self::Reject { packet: None, refusal: Reason::InvalidMessage.because(text) };
+        let unusable = |text: &str| Self::Unusable(Reason::InvalidMessage.because(text));
         match answer.result() {
             Some(ResultCode::MULTI_ROUND_AUTH) => match packet.or(answer.data(avp::EAP_REISSUED_PAYLOAD)) {
                 Some(packet) => Self::Continue(packet),
                 None => unusable("the server asked for another round, and sent no EAP packet"),
             },
-            Some(code) if code.is_success() => match answer.data(avp::EAP_MASTER_SESSION_KEY) {
+            Some(ResultCode::SUCCESS)
+                if answer.all(avp::CLASS).map(|class| class.data.len() + 8).sum::<usize>() > MAX_CLASSES =>
+            {
+                unusable("the server's Class AVPs are too long to keep")
+            }
+            Some(ResultCode::SUCCESS) => match answer.data(avp::EAP_MASTER_SESSION_KEY) {
                 Some(msk) if msk.len() < LEAST_MSK => {
                     unusable("the server's EAP-Master-Session-Key is shorter than 64 bytes")
                 }
                 msk => Self::Accept { packet, msk: msk.map(Secret::new), terms: Terms::read(answer) },
             },
+            Some(code) if code.is_success() => {
+                unusable(&format!("the server answered {}, which grants no access", code.0))
+            }
             _ => Self::Reject { packet, refusal: answer.refusal() },
         }
     }

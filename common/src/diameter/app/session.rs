@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::diameter::node::Node;
-use crate::diameter::{Application, Builder, Command, Message, avp};
+use crate::diameter::{Application, AvpId, Builder, Command, Message, avp};
 
 const NO_STATE_MAINTAINED: u32 = 1;
 const AUTHORIZE_AUTHENTICATE: u32 = 1;
@@ -44,17 +44,18 @@ pub struct Terms {
 
 impl Terms {
     pub fn read(answer: &Message) -> Self {
-        // RFC 6733 §8.9 and §8.13: each has its own value for "no limit".
-        let seconds = |id, unlimited| {
-            answer.number(id).filter(|seconds| *seconds != unlimited).map(|seconds| Duration::from_secs(seconds.into()))
-        };
         let stateless = answer.number(avp::AUTH_SESSION_STATE) == Some(NO_STATE_MAINTAINED);
         Self {
-            lifetime: seconds(avp::AUTHORIZATION_LIFETIME, u32::MAX),
-            grace: seconds(avp::AUTH_GRACE_PERIOD, 0),
-            timeout: seconds(avp::SESSION_TIMEOUT, 0),
+            lifetime: Self::lifetime(answer),
+            grace: seconds(answer, avp::AUTH_GRACE_PERIOD, 0),
+            timeout: seconds(answer, avp::SESSION_TIMEOUT, 0),
             state: if stateless { State::NotMaintained } else { State::Maintained },
         }
+    }
+
+    /// The Authorization-Lifetime of an answer, or the hint in a request.
+    pub fn lifetime(message: &Message) -> Option<Duration> {
+        seconds(message, avp::AUTHORIZATION_LIFETIME, u32::MAX)
     }
 
     pub fn add_to(&self, answer: Builder) -> Builder {
@@ -74,6 +75,11 @@ impl Terms {
     }
 }
 
+/// RFC 6733 §8.9 and §8.13: each AVP has its own value for "no limit".
+fn seconds(message: &Message, id: AvpId, unlimited: u32) -> Option<Duration> {
+    message.number(id).filter(|seconds| *seconds != unlimited).map(|seconds| Duration::from_secs(seconds.into()))
+}
+
 /// Whom a request of a session is for, and about.
 #[derive(Clone, Copy, Debug)]
 pub struct Address<'a> {
@@ -85,11 +91,9 @@ pub struct Address<'a> {
 }
 
 impl Address<'_> {
-    /// STR. `classes` are the Class AVPs of the answer that granted access.
-    pub fn termination<T>(&self, node: &Node<T>, cause: TerminationCause, classes: &[Vec<u8>]) -> Builder {
-        self.request(node, Command::SESSION_TERMINATION)
-            .number(avp::TERMINATION_CAUSE, cause.0)
-            .each(avp::CLASS, classes)
+    /// STR.
+    pub fn termination<T>(&self, node: &Node<T>, cause: TerminationCause) -> Builder {
+        self.request(node, Command::SESSION_TERMINATION).number(avp::TERMINATION_CAUSE, cause.0)
     }
 
     /// RAR.

@@ -34,6 +34,8 @@ pub struct Definition {
     pub kind: Kind,
     /// Whether the M bit must be set or must be clear. `None` leaves it to the sender.
     pub mandatory: Option<bool>,
+    /// `mandatory` is only how we send it.
+    pub tolerant: bool,
     /// Its value is shown only when secrets are.
     pub secret: bool,
     pub values: BTreeMap<i64, String>,
@@ -182,8 +184,17 @@ impl Dictionary {
         let index = *self.by_id.entry(id).or_insert(self.definitions.len());
         if index == self.definitions.len() {
             let (values, name) = (BTreeMap::new(), String::new());
-            let fresh =
-                Definition { name, id, kind, mandatory: None, secret: false, values, closed: false, grammar: None };
+            let fresh = Definition {
+                name,
+                id,
+                kind,
+                mandatory: None,
+                tolerant: false,
+                secret: false,
+                values,
+                closed: false,
+                grammar: None,
+            };
             self.definitions.push(fresh);
         }
         self.direct.resize(DIRECT_CODES, None);

@@ -54,10 +54,11 @@ impl Dictionary {
             let known: Vec<_> = Kind::NAMES.iter().map(|(name, _)| *name).collect();
             statement.error(format!("`{format}` is not a data format; these are: {}", known.join(", ")))
         })?;
-        let mandatory = if statement.skip("M") { Some(true) } else { statement.skip("-").then_some(false) };
+        let tolerant = statement.skip("M?");
+        let mandatory = if tolerant || statement.skip("M") { Some(true) } else { statement.skip("-").then_some(false) };
         let vendor = if statement.skip("vendor") { statement.number("a vendor number")? } else { 0 };
         let definition = self.define(name, AvpId { code, vendor }, kind);
-        definition.mandatory = mandatory;
+        (definition.mandatory, definition.tolerant) = (mandatory, tolerant);
         definition.secret |= statement.skip("secret");
         Ok(())
     }

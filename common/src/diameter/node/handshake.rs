@@ -24,11 +24,31 @@ impl<T> Node<T> {
 
     /// In-band TLS is up, with a certificate that names the peer.
     pub fn secured(&mut self, now: Instant, id: LinkId, names: Names) {
-        let Some(link) = self.links.get_mut(&id).filter(|link| matches!(link.state, State::Securing)) else { return };
+        let Some(link) = self.links.get_mut(&id) else { return };
+        let State::Securing(claim) = &mut link.state else { return };
         link.connection.iter_mut().for_each(|connection| connection.names = Some(names.clone()));
-        if let Some(host) = link.peer.clone() {
-            self.open(now, id, &host);
+        match (claim.take(), link.peer.clone()) {
+            (Some(rule), _) => self.grant_claim(now, id, rule),
+            (None, Some(host)) => self.open(now, id, &host),
+            (None, None) => {}
         }
+    }
+
+    fn grant_claim(&mut self, now: Instant, id: LinkId, rule: PeerRule) {
+        let host = self.admit(rule, Source::Matched);
+        let Some(peer) = self.peers.get_mut(&host).filter(|peer| peer.link.or(peer.rival).is_none()) else {
+            return self.close(now, id, self.duplicate(&host));
+        };
+        peer.link = Some(id);
+        if let Some(ours) = peer.dialing.take() {
+            self.drop_link(ours);
+        }
+        self.links.entry(id).and_modify(|link| link.peer = Some(host.clone()));
+        self.open(now, id, &host);
+    }
+
+    fn duplicate(&self, host: &str) -> Refusal {
+        Reason::DuplicatePeer.because(format!("{host} already has a link to {}", self.settings.host))
     }
 
     /// Takes a message on a link that is not open yet.
@@ -79,7 +99,21 @@ impl<T> Node<T> {
             self.transmit(id, fault.report(answer).finish());
             refusal
         })?;
-        self.admit(PeerRule { host: host.to_string(), ..rule }, Source::Matched);
+        let rule = PeerRule { host: host.to_string(), ..rule };
+        // Until TLS has proven the name, it must not take the peer's place. Only an election cannot wait for that.
+        if rule.security == Security::Inband
+            && !self.is_encrypted(id)
+            && self.peers.get(&host).is_none_or(|peer| peer.dialing.is_none())
+        {
+            let answer = self.answer(&request, ResultCode::SUCCESS);
+            self.transmit(id, self.capabilities(id, Security::Inband, answer).finish());
+            self.links
+                .entry(id)
+                .and_modify(|link| (link.state, link.theirs) = (State::Securing(Some(rule)), Some(theirs)));
+            self.outputs.push_back(Output::StartTls(id, host));
+            return Ok(());
+        }
+        self.admit(rule, Source::Matched);
         let (Some(peer), Some(link)) = (self.peers.get_mut(&host), self.links.get_mut(&id)) else { return Ok(()) };
         (link.peer, link.theirs) = (Some(host.clone()), Some(theirs));
         // RFC 6733 §5.6.4: the greater name wins, and the winner closes the link that it dialled.
@@ -116,8 +150,7 @@ impl<T> Node<T> {
         if let Some(old) = self.peers.get(host).and_then(|peer| peer.link.or(peer.rival)) {
             // If the peer restarted, its old link is dead and this shows it; its next attempt is then let in.
             self.probe(now, old, host);
-            let refusal = Reason::DuplicatePeer.because(format!("{host} already has a link to {}", self.settings.host));
-            return Err(with_code(ResultCode::UNABLE_TO_COMPLY)(refusal));
+            return Err(with_code(ResultCode::UNABLE_TO_COMPLY)(self.duplicate(host)));
         }
         Ok(rule)
     }
@@ -184,7 +217,7 @@ impl<T> Node<T> {
     fn settle(&mut self, now: Instant, id: LinkId, host: &Host) {
         self.peers.entry(host.clone()).and_modify(|peer| (peer.link, peer.dialing) = (Some(id), None));
         if self.remaining_security(id, host) == Security::Inband {
-            self.links.entry(id).and_modify(|link| link.state = State::Securing);
+            self.links.entry(id).and_modify(|link| link.state = State::Securing(None));
             self.outputs.push_back(Output::StartTls(id, host.clone()));
         } else {
             self.outputs.push_back(Output::Proceed(id));

@@ -9,6 +9,9 @@ use crate::diameter::routing::{Action, PeerRule, Route};
 use crate::diameter::validate::{check_frame, describe_disagreement};
 use crate::diameter::{Application, Builder, Fault, Flags, Header, Message, ResultCode, avp, redirect, validate};
 
+/// Well below the longest message, so that a request still fits when agents have added to it, and so does its answer.
+const MAX_REQUEST: usize = 256 << 10;
+
 /// A request that awaits our answer.
 #[derive(Debug)]
 pub struct Request {
@@ -104,6 +107,10 @@ impl<T> Node<T> {
     fn dispose(&self, message: &Message) -> Result<Disposition, Fault> {
         let settings = &self.settings;
         check_frame(message, &settings.dictionary)?;
+        if message.bytes().len() > MAX_REQUEST {
+            let text = format!("the request is longer than the limit of {MAX_REQUEST} bytes");
+            return Err(Fault::new(ResultCode::INVALID_MESSAGE_LENGTH, text));
+        }
         let is_us = |name: &[u8]| name.eq_ignore_ascii_case(settings.host.as_bytes());
         let (mut host, mut realm) = (None, None);
         for avp in message.avps() {

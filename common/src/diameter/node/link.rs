@@ -6,6 +6,7 @@ use bytes::Bytes;
 
 use super::{Connection, Host, LinkId, Node, Notice, Output, Request, Timer};
 use crate::diameter::capabilities::Theirs;
+use crate::diameter::routing::PeerRule;
 use crate::diameter::watchdog::{Action, Watchdog};
 use crate::diameter::{
     Application, Builder, Command, DisconnectCause, Flags, Header, Health, Message, ResultCode, avp,
@@ -15,6 +16,8 @@ use crate::timers::Deadline;
 
 /// From the dial or the accept until the link is open, TLS included.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Connections that have not said who they are. The oldest makes room, so idle ones cannot shut the peers out.
+const MAX_STRANGERS: usize = 1024;
 const CLOSING_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
@@ -24,8 +27,8 @@ pub(super) enum State {
     AwaitingRequest,
     /// It lost the election. Its capabilities request is answered only if our own link fails.
     Electing(Message),
-    /// In-band TLS is starting.
-    Securing,
+    /// In-band TLS is starting. With a rule, the other end has only claimed to be that peer.
+    Securing(Option<PeerRule>),
     Open(Watchdog),
     Closing,
 }
@@ -66,6 +69,10 @@ impl Link {
 impl<T> Node<T> {
     /// Someone dialled us.
     pub fn accepted(&mut self, now: Instant, connection: Connection) -> LinkId {
+        let strangers: Vec<_> = self.links.iter().filter(|(_, link)| link.peer.is_none()).map(|(id, _)| *id).collect();
+        if let Some(oldest) = strangers.first().filter(|_| strangers.len() >= MAX_STRANGERS) {
+            self.close(now, *oldest, Reason::Overloaded.because("newer connections have taken its place"));
+        }
         let (state, connection) = (State::AwaitingRequest, Some(connection));
         let link =
             self.add_link(now, Link { state, peer: None, connection, theirs: None, deadline: Deadline::default() });

@@ -2,6 +2,7 @@
 //!
 //! The caller owns the sockets. It reports what they do, and carries out each [`Output`].
 
+mod discovery;
 mod handshake;
 mod inbound;
 mod link;
@@ -16,17 +17,19 @@ use std::time::{Duration, Instant};
 
 use rand::RngExt;
 
+use discovery::Discovery;
 pub use inbound::Request;
 use link::Link;
 use outbound::Pending;
 use peer::Peer;
 pub use peer::PeerStatus;
-use select::Discovery;
 
 use super::duplicates::Duplicates;
 use super::redirect::Redirects;
 use super::routing::{PeerRule, Route, Security};
-use super::{Advertised, Application, AvpId, Builder, Command, Dictionary, Flags, Header, Message, ResultCode, avp};
+use super::{
+    Advertised, Application, AvpId, Builder, Command, Dictionary, Flags, Header, MAX_MESSAGE, Message, ResultCode, avp,
+};
 use crate::Random;
 use crate::pki::Names;
 use crate::refusal::Refusal;
@@ -86,7 +89,7 @@ impl Settings {
             mandatory_bit: MandatoryBit::default(),
             watchdog: Duration::from_secs(30),
             reconnect: Duration::from_secs(30),
-            request_timeout: Duration::from_secs(5),
+            request_timeout: Duration::from_secs(7),
             max_pending: 100_000,
         }
     }
@@ -199,6 +202,7 @@ pub struct Node<T> {
     pending: HashMap<u32, Pending<T>>,
     /// All wait equally long, so their deadlines are a queue.
     timeouts: VecDeque<(Instant, u32)>,
+    pending_bytes: usize,
     parked: Vec<u32>,
     redirects: Redirects,
     discoveries: HashMap<(String, Application), Discovery>,
@@ -222,6 +226,7 @@ impl<T> Node<T> {
             timers: Timers::default(),
             pending: HashMap::new(),
             timeouts: VecDeque::new(),
+            pending_bytes: 0,
             parked: Vec::new(),
             redirects: Redirects::default(),
             discoveries: HashMap::new(),
@@ -301,6 +306,9 @@ impl<T> Node<T> {
     }
 
     fn transmit(&mut self, link: LinkId, message: Message) {
-        self.outputs.push_back(Output::Send(link, message));
+        // The other end would take a longer one for a broken stream, and close the link on everyone.
+        if message.bytes().len() <= MAX_MESSAGE {
+            self.outputs.push_back(Output::Send(link, message));
+        }
     }
 }

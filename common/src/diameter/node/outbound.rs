@@ -6,9 +6,12 @@ use std::time::Instant;
 use super::select::Choice;
 use super::{Answer, Event, Host, LinkId, Node, Notice, Output, Request};
 use crate::diameter::routing::{PeerRule, Security};
+use crate::diameter::validate::check_frame;
 use crate::diameter::{Builder, Fault, Flags, Header, Message, ResultCode, avp, redirect};
 use crate::refusal::{Reason, Refusal};
 
+/// Half of what a link may have unread, so that a slow server costs answers of 3004 and not the link.
+const MAX_PENDING_BYTES: usize = 32 << 20;
 const MAX_REDIRECTS: u8 = 4;
 const MAX_REDIRECT_HOSTS: usize = 16;
 
@@ -70,7 +73,7 @@ impl<T> Node<T> {
             setback: None,
             is_repeat: false,
         };
-        if self.pending.len() >= self.settings.max_pending {
+        if self.pending.len() >= self.settings.max_pending || self.pending_bytes > MAX_PENDING_BYTES {
             let text = format!("{} requests already await an answer at {}", self.pending.len(), self.settings.host);
             return self.conclude(pending, Err(Reason::Overloaded.because(text)));
         }
@@ -124,6 +127,7 @@ impl<T> Node<T> {
     pub(super) fn unpark(&mut self, now: Instant) {
         for hop in std::mem::take(&mut self.parked) {
             if let Some(pending) = self.pending.remove(&hop) {
+                self.pending_bytes -= pending.message.bytes().len();
                 self.dispatch(now, pending, Some(hop));
             }
         }
@@ -192,20 +196,19 @@ impl<T> Node<T> {
                 hop_by_hop
             }
         };
+        self.pending_bytes += pending.message.bytes().len();
         self.pending.insert(hop, pending);
     }
 
     fn conclude(&mut self, pending: Pending<T>, outcome: Result<Answer, Refusal>) {
-        match (pending.owner, outcome) {
-            (Owner::Us(token), outcome) => {
-                let outcome =
-                    outcome.and_then(|answer| match self.check(&answer.message, &answer.via) {
-                        Ok(()) => Ok(answer),
-                        Err(fault) => Err(Reason::InvalidMessage
-                            .because(format!("in the answer from {}, {}", answer.via, fault.text))),
-                    });
-                self.outputs.push_back(Output::Event(Event::Answer(token, outcome)));
+        let outcome = outcome.and_then(|answer| match self.check_answer(&pending, &answer) {
+            Ok(()) => Ok(answer),
+            Err(fault) => {
+                Err(Reason::InvalidMessage.because(format!("in the answer from {}, {}", answer.via, fault.text)))
             }
+        });
+        match (pending.owner, outcome) {
+            (Owner::Us(token), outcome) => self.outputs.push_back(Output::Event(Event::Answer(token, outcome))),
             (Owner::Peer(request), Ok(Answer { message, .. })) => {
                 let header = Header { hop_by_hop: request.message.header.hop_by_hop, ..message.header };
                 self.transmit(request.link, Builder::copying(&self.settings.dictionary, header, &message).finish());
@@ -214,11 +217,23 @@ impl<T> Node<T> {
                 let code = match reason {
                     Reason::NoRoute => ResultCode::REALM_NOT_SERVED,
                     Reason::Overloaded => ResultCode::TOO_BUSY,
-                    Reason::LoopDetected => ResultCode::LOOP_DETECTED,
                     _ => ResultCode::UNABLE_TO_DELIVER,
                 };
                 self.refuse(request, &Fault::new(code, detail));
             }
+        }
+    }
+
+    fn check_answer(&mut self, pending: &Pending<T>, Answer { message, via }: &Answer) -> Result<(), Fault> {
+        if pending.source().is_some() {
+            return check_frame(message, &self.settings.dictionary);
+        }
+        self.check(message, via)?;
+        match message.data(avp::SESSION_ID) {
+            Some(session) if Some(session) != pending.message.data(avp::SESSION_ID) => {
+                Err(Fault::new(ResultCode::INVALID_AVP_VALUE, "Session-Id is not the request's"))
+            }
+            _ => Ok(()),
         }
     }
 
@@ -240,8 +255,9 @@ impl<T> Node<T> {
     }
 
     fn release(&mut self, hop: u32) -> Option<Pending<T>> {
-        let pending = self.pending.remove(&hop);
+        let pending = self.pending.remove(&hop)?;
+        self.pending_bytes -= pending.message.bytes().len();
         while self.timeouts.pop_front_if(|(_, hop)| !self.pending.contains_key(hop)).is_some() {}
-        pending
+        Some(pending)
     }
 }

@@ -65,13 +65,14 @@ impl<T> Node<T> {
         let known: Vec<_> = self.peers.keys().cloned().collect();
         for host in known {
             let rule = PeerRule::find(&self.settings.peers, &host).cloned();
-            let Some(peer) = self.peers.get_mut(&host).filter(|peer| peer.source != Source::Discovered) else {
+            let Some(peer) = self.peers.get_mut(&host) else {
                 continue;
             };
             let configured = rule.clone().filter(|rule| !rule.is_pattern());
             let moved = configured.as_ref().is_some_and(|rule| rule.connect != peer.rule.connect);
             let cause = match rule {
                 None => Some(DisconnectCause::DO_NOT_WANT_TO_TALK_TO_YOU),
+                Some(_) if peer.source == Source::Discovered && configured.is_none() => None,
                 Some(rule) => (moved || rule.security != peer.rule.security).then_some(DisconnectCause::REBOOTING),
             };
             match configured {

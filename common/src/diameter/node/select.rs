@@ -1,17 +1,13 @@
-//! Picks the peer for a request (RFC 6733 §6.1.5 to §6.1.7), from the routes, from redirects or from DNS (§5.2).
+//! Picks the peer for a request (RFC 6733 §6.1.5 to §6.1.7), from the routes, from redirects or from DNS.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::outbound::Pending;
 use super::peer::Source;
-use super::{Host, LinkId, Node, Output};
-use crate::diameter::routing::{Action, PeerRule, Route};
-use crate::diameter::{Application, Health, avp};
+use super::{Host, LinkId, Node};
+use crate::diameter::routing::{Action, Route};
+use crate::diameter::{Application, Health, Message, avp};
 use crate::refusal::{Reason, Refusal};
-
-const MAX_DISCOVERIES: usize = 1024;
-/// How long the outcome of a look-up is used at least, a failure included.
-const LEAST_DISCOVERY_TIME: Duration = Duration::from_secs(5);
 
 pub(super) enum Choice {
     Link(LinkId, Host),
@@ -20,24 +16,7 @@ pub(super) enum Choice {
     Nobody(Refusal),
 }
 
-pub(super) enum Discovery {
-    Asked,
-    Known(Result<Vec<PeerRule>, Refusal>, Instant),
-}
-
 impl<T> Node<T> {
-    /// DNS has answered, with peers that hold until `expires`.
-    pub fn discovered(
-        &mut self,
-        now: Instant,
-        key: (String, Application),
-        peers: Result<Vec<PeerRule>, Refusal>,
-        expires: Instant,
-    ) {
-        self.discoveries.insert(key, Discovery::Known(peers, expires.max(now + LEAST_DISCOVERY_TIME)));
-        self.unpark(now);
-    }
-
     pub(super) fn choose(&mut self, now: Instant, pending: &mut Pending<T>) -> Choice {
         let application = pending.message.header.application;
         if let Some(choice) = self.established_way(pending) {
@@ -66,6 +45,14 @@ impl<T> Node<T> {
             }
         };
         all.iter().for_each(|host| self.forget_if_idle(host));
+        // Where a remembered redirect leads nowhere, the agent may know better by now.
+        let message = &pending.message;
+        if matches!(choice, Choice::Nobody(_))
+            && let Some(route) = Route::find(&self.settings.routes, realm_of(message), application)
+            && self.redirects.forget(message, &route.peers)
+        {
+            return self.choose(now, pending);
+        }
         choice
     }
 
@@ -86,18 +73,16 @@ impl<T> Node<T> {
 
     fn candidates(&mut self, now: Instant, pending: &Pending<T>) -> Result<Vec<Host>, Choice> {
         let (message, application) = (&pending.message, pending.message.header.application);
-        let realm = message.text(avp::DESTINATION_REALM).unwrap_or_default();
+        let realm = realm_of(message);
         let route =
             Route::find(&self.settings.routes, realm, application).filter(|route| route.action != Action::Local);
         let destination = message.text(avp::DESTINATION_HOST).map(|host| Host::from(host.to_ascii_lowercase()));
-        let remembered = route.and_then(|route| self.redirects.find(now, message, route.peers.first()?));
-        let redirected = Some(&pending.targets[..]).filter(|targets| !targets.is_empty()).or(remembered);
+        let remembered = route.and_then(|route| self.redirects.find(now, message, &route.peers));
+        let redirected =
+            Some(&pending.targets[..]).filter(|targets| !targets.is_empty()).or(remembered).map(<[_]>::to_vec);
         let hosts: Vec<Host> = match (redirected, route) {
-            (Some(targets), _) => self.admit_all(targets.to_vec(), Source::Matched),
-            (None, Some(route)) if route.discover => {
-                let found = self.discover(now, realm, application)?;
-                self.admit_all(found, Source::Discovered)
-            }
+            (Some(targets), _) => targets.into_iter().map(|rule| self.admit(rule, Source::Matched)).collect(),
+            (None, Some(route)) if route.discover => self.discover(now, realm, application)?,
             (None, Some(route)) => route.peers.iter().map(|host| self.host_named(host)).collect(),
             (None, None) => {
                 match destination.clone().filter(|host| self.peers.contains_key(host) || pending.via.is_some()) {
@@ -120,33 +105,11 @@ impl<T> Node<T> {
         self.peers.get_key_value(host).map_or_else(|| host.into(), |(known, _)| known.clone())
     }
 
-    fn admit_all(&mut self, rules: Vec<PeerRule>, source: Source) -> Vec<Host> {
-        rules.into_iter().map(|rule| self.admit(rule, source)).collect()
-    }
-
     fn no_route(&self, realm: &str) -> Refusal {
         let routes: Vec<_> = self.settings.routes.iter().map(|route| route.realm.as_str()).collect();
         let routes = if routes.is_empty() { "none".into() } else { routes.join(", ") };
         Reason::NoRoute
             .because(format!("{} has no route for the realm {realm}; its routes are: {routes}", self.settings.host))
-    }
-
-    fn discover(&mut self, now: Instant, realm: &str, application: Application) -> Result<Vec<PeerRule>, Choice> {
-        let key = (realm.to_ascii_lowercase(), application);
-        match self.discoveries.get(&key) {
-            Some(Discovery::Asked) => return Err(Choice::Wait),
-            Some(Discovery::Known(peers, expires)) if now < *expires => return peers.clone().map_err(Choice::Nobody),
-            _ => {}
-        }
-        self.discoveries.retain(|_, known| !matches!(known, Discovery::Known(_, expires) if *expires <= now));
-        if self.discoveries.len() >= MAX_DISCOVERIES {
-            return Err(Choice::Nobody(
-                Reason::Overloaded.because(format!("{MAX_DISCOVERIES} realms have been looked up in DNS")),
-            ));
-        }
-        self.outputs.push_back(Output::Discover { realm: key.0.clone(), application });
-        self.discoveries.insert(key, Discovery::Asked);
-        Err(Choice::Wait)
     }
 
     /// A smooth weighted round robin among the usable peers of the best priority.
@@ -193,4 +156,8 @@ fn has_passed<T>(pending: &Pending<T>, host: &Host) -> bool {
         source == host
             || pending.message.all(avp::ROUTE_RECORD).any(|record| record.data.eq_ignore_ascii_case(host.as_bytes()))
     })
+}
+
+fn realm_of(request: &Message) -> &str {
+    request.text(avp::DESTINATION_REALM).unwrap_or_default()
 }

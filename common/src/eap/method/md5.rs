@@ -30,7 +30,8 @@ impl PeerMethod for Peer {
     }
 
     fn process(&mut self, id: u8, data: &[u8]) -> Option<Vec<u8>> {
-        let (challenge, _name) = split(data)?;
+        // RFC 4137 §4.2: a method that is done takes no further request.
+        let (challenge, _name) = split(data).filter(|_| matches!(self.decision, Decision::Undecided))?;
         self.decision = Decision::Success(None);
         Some(join(digest(id, &self.password, challenge)))
     }

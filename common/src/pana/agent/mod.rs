@@ -5,6 +5,7 @@
 mod session;
 mod start;
 
+use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
@@ -50,6 +51,8 @@ pub struct Settings {
     /// The relay elements whose messages are taken.
     pub relays: Vec<IpAddr>,
     pub max_sessions: usize,
+    /// How many of them may be of clients that have not had access.
+    pub max_logins: usize,
     /// Initiations a second, from all clients together.
     pub initiation_rate: u32,
     /// Pings, re-authentication requests and duplicates a second, in one session.
@@ -69,6 +72,7 @@ impl Default for Settings {
             reconfigure_address: false,
             relays: Vec::new(),
             max_sessions: 2_000_000,
+            max_logins: 100_000,
             initiation_rate: 100_000,
             request_rate: 100,
         }
@@ -172,6 +176,9 @@ pub struct Agent {
     timers: Timers<SessionId>,
     cookies: Cookies,
     initiations: RateLimit,
+    first_answers: RateLimit,
+    /// Sessions of clients that have not had access.
+    unproven: usize,
     /// Sessions that are kept only to repeat their last answer.
     lingering: usize,
 }
@@ -185,6 +192,8 @@ impl Agent {
             half_open: HashMap::new(),
             timers: Timers::default(),
             initiations: RateLimit::default(),
+            first_answers: RateLimit::default(),
+            unproven: 0,
             lingering: 0,
         }
     }
@@ -274,10 +283,16 @@ impl Agent {
     fn with<T>(&mut self, now: Instant, id: SessionId, act: impl FnOnce(&mut Session, &mut Shared) -> T) -> Option<T> {
         let session = self.sessions.get_mut(&id)?;
         let (origin, was_half_open, lingered) = (session.path.origin(), session.is_half_open(), session.lingers());
+        self.unproven -= usize::from(session.is_unproven());
         let result = act(session, &mut self.shared);
         session.proceed(now, &mut self.shared);
-        if was_half_open && (!session.is_half_open() || session.path.origin() != origin) {
-            self.half_open.remove(&origin);
+        self.unproven += usize::from(session.is_unproven());
+        if was_half_open
+            && (!session.is_half_open() || session.path.origin() != origin)
+            && let Entry::Occupied(entry) = self.half_open.entry(origin)
+            && *entry.get() == id
+        {
+            entry.remove();
         }
         self.lingering = self.lingering + usize::from(session.lingers()) - usize::from(lingered);
         let next = session.next_deadline();

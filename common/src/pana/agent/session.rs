@@ -1,24 +1,32 @@
 //! One session, from the agent's side.
 
+use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
 use super::{End, Event, Output, Path, Shared, Start, Verdict};
 use crate::pana::channel::{self, Arrival, Channel, Expiry};
 use crate::pana::keys::{Association, Material, Role, Suite};
-use crate::pana::message::{AvpCode, Builder, Flags, Message, MessageType, ResultCode, SessionId, TerminationCause};
+use crate::pana::message::{
+    AvpCode, Builder, Flags, Malformed, Message, MessageType, ResultCode, SessionId, TerminationCause,
+};
 use crate::pana::retransmit::Timer;
-use crate::pana::{Discard, can_be_extended};
+use crate::pana::{Discard, Lease, UNLIMITED};
 use crate::refusal::{Reason, Refusal};
 use crate::timers::{Deadline, RateLimit, earliest, is_due};
 
 /// How long the answer to a termination request is kept, in case it was lost.
 const LINGER: Duration = Duration::from_secs(10);
 
+/// The first answer is kept for the whole session. The longest identity fits this with room to spare.
+const MAX_FIRST_ANSWER: usize = 2048;
+/// A client that has ignored this many copies of a request may have restarted, so its address may begin anew.
+const COPIES_UNTIL_DOUBT: u32 = 3;
+
 enum Phase {
     /// The first or a later authentication.
     Authenticating(Box<Round>),
-    /// A success is out, and not yet confirmed.
-    Completing,
+    /// A success is out, and not yet confirmed. The client may still have the association that it replaces.
+    Completing(Option<Box<Association>>),
     Open,
     /// Our last request is out, or with a cause waits for the channel.
     Closing(Option<TerminationCause>),
@@ -60,7 +68,7 @@ pub(super) struct Session {
     /// Set by the first exchange. The suite is absent if the client named no algorithms.
     agreement: Option<(Option<Suite>, Box<[u8]>)>,
     has_had_access: bool,
-    expires: Option<Instant>,
+    lease: Option<Lease>,
     renew_at: Option<Instant>,
     ping_at: Option<Instant>,
     wants_ping: bool,
@@ -77,7 +85,7 @@ impl Session {
             phase: Phase::Authenticating(Round::new(now, shared)),
             agreement: None,
             has_had_access: false,
-            expires: None,
+            lease: None,
             renew_at: None,
             ping_at: None,
             wants_ping: false,
@@ -96,6 +104,9 @@ impl Session {
 
     /// Ends the first exchange.
     pub fn agree(&mut self, request: &[u8], answer: &Message<'_>, shared: &mut Shared) -> Result<(), Discard> {
+        if answer.bytes().len() > MAX_FIRST_ANSWER {
+            return Err(Malformed::Length.into());
+        }
         let suite = shared.settings.algorithms.choose(answer)?;
         let optimized = Message::parse(request)?.get(AvpCode::EAP_PAYLOAD).is_some();
         self.agreement = Some((suite, [request, answer.bytes()].concat().into()));
@@ -107,8 +118,14 @@ impl Session {
         Ok(())
     }
 
+    /// Whether it keeps its client's address from starting another session.
     pub fn is_half_open(&self) -> bool {
-        !self.has_had_access && matches!(self.phase, Phase::Authenticating(_) | Phase::Completing)
+        self.is_live() && !self.has_had_access && self.channel.transmissions() < COPIES_UNTIL_DOUBT
+    }
+
+    /// Whether its client has yet to prove itself, or has failed to.
+    pub fn is_unproven(&self) -> bool {
+        !self.has_had_access && !self.is_over()
     }
 
     pub fn lingers(&self) -> bool {
@@ -141,7 +158,7 @@ impl Session {
                 self.phase = Phase::Authenticating(Round::new(now, shared));
                 self.tell(Event::Authenticate, shared);
             }
-            Phase::Completing => self.wants_reauthentication = true,
+            Phase::Completing(_) => self.wants_reauthentication = true,
             _ => {}
         }
     }
@@ -149,7 +166,7 @@ impl Session {
     pub fn terminate(&mut self, end: End, shared: &mut Shared) {
         let cause =
             if end == End::Expired { TerminationCause::SESSION_TIMEOUT } else { TerminationCause::ADMINISTRATIVE };
-        let client_believes_in_it = self.has_had_access || matches!(self.phase, Phase::Completing);
+        let client_believes_in_it = self.has_had_access || matches!(self.phase, Phase::Completing(_));
         self.end(if client_believes_in_it { Phase::Closing(Some(cause)) } else { Phase::Over }, end, shared);
     }
 
@@ -161,7 +178,11 @@ impl Session {
         shared: &mut Shared,
     ) -> Result<(), Discard> {
         let arrival = self.channel.classify(&message.header)?;
-        let plain = channel::open(self.association(), message)?;
+        if !self.has_had_access && !matches!(self.phase, Phase::Completing(_)) && path.origin() != self.path.origin() {
+            return Err(Discard::Stranger);
+        }
+        let plain =
+            channel::open(self.association(), message).or_else(|discard| self.fall_back(message).ok_or(discard))?;
         let message = Message::parse(&plain)?;
         if arrival == Arrival::Request && !self.expects(&message) {
             return Err(Discard::Unexpected);
@@ -220,9 +241,9 @@ impl Session {
 
     pub fn next_deadline(&self) -> Option<Instant> {
         let own = match &self.phase {
-            Phase::Authenticating(round) => earliest([Some(round.ends), self.expires]),
-            Phase::Completing => self.expires,
-            Phase::Open => earliest([self.expires, self.renew_at, self.ping_at]),
+            Phase::Authenticating(round) => earliest([Some(round.ends), self.expires()]),
+            Phase::Completing(_) => self.expires(),
+            Phase::Open => earliest([self.expires(), self.renew_at, self.ping_at]),
             Phase::Closing(_) => None,
             Phase::Lingering(until) => return Some(*until),
             Phase::Over => return None,
@@ -240,7 +261,7 @@ impl Session {
         match &self.phase {
             Phase::Lingering(until) if *until <= now => self.phase = Phase::Over,
             Phase::Closing(_) | Phase::Lingering(_) | Phase::Over => {}
-            _ if is_due(self.expires, now) => self.terminate(End::Expired, shared),
+            _ if is_due(self.expires(), now) => self.terminate(End::Expired, shared),
             Phase::Authenticating(round) if round.ends <= now => {
                 self.terminate(silence("the authentication did not finish in time"), shared);
             }
@@ -253,12 +274,25 @@ impl Session {
         }
     }
 
+    fn expires(&self) -> Option<Instant> {
+        self.lease.map(|lease| lease.ends)
+    }
+
+    /// A client that began to leave before our success came will never take its key.
+    fn fall_back<'a>(&mut self, request: &Message<'a>) -> Option<Cow<'a, [u8]>> {
+        let Phase::Completing(old) = &mut self.phase else { return None };
+        let is_leaving = request.header.kind == MessageType::TERMINATION && request.header.is_request();
+        let plain = old.as_ref().filter(|_| is_leaving)?.open(request).ok()?;
+        self.channel.association = old.take().map(|old| *old);
+        Some(plain)
+    }
+
     /// RFC 5191 §5.5.
     fn expects(&self, request: &Message<'_>) -> bool {
         let flags = request.header.flags;
         let past_first_authentication = match self.phase {
             Phase::Lingering(_) | Phase::Over => false,
-            Phase::Completing => true,
+            Phase::Completing(_) => true,
             _ => self.has_had_access,
         };
         match request.header.kind {
@@ -289,6 +323,10 @@ impl Session {
             let request = self.channel.outstanding_message().unwrap_or_default().to_vec();
             self.agree(&request, answer, shared)?;
         } else if flags.has(Flags::COMPLETE) {
+            let ours = self.association().map(Association::key_id);
+            if answer.number(AvpCode::KEY_ID).is_some_and(|theirs| Some(theirs) != ours) {
+                return Err(Discard::NoKey);
+            }
             self.establish(now, shared);
         } else if flags.has(Flags::PING) && self.is_live() {
             self.tell(Event::Pong, shared);
@@ -327,7 +365,7 @@ impl Session {
     }
 
     fn establish(&mut self, now: Instant, shared: &mut Shared) {
-        if matches!(self.phase, Phase::Completing) {
+        if matches!(self.phase, Phase::Completing(_)) {
             (self.phase, self.has_had_access) = (Phase::Open, true);
             self.ping_at = shared.settings.ping_interval.map(|interval| now + interval);
             self.tell(Event::Established, shared);
@@ -360,33 +398,30 @@ impl Session {
             return self.end(Phase::Over, End::Rejected, shared);
         }
         let nonce = round.unsent_nonce();
-        let (key_id, end) = match self.derive(&verdict) {
-            Ok(key) => {
-                let key_id = key.as_ref().map(Association::key_id);
-                self.channel.association = key.or(self.channel.association.take());
-                (key_id, End::Rejected)
-            }
+        let (key, end) = match self.derive(&verdict) {
+            Ok(key) => (key, End::Rejected),
             Err(refusal) => {
                 verdict.result = ResultCode::AUTHORIZATION_REJECTED;
                 (None, End::Failed(refusal))
             }
         };
-        let lifetime = verdict.lifetime.filter(|_| verdict.result == ResultCode::SUCCESS);
+        let key_id = key.as_ref().map(Association::key_id);
+        let old = key.and_then(|key| self.channel.association.replace(key));
+        let seconds = verdict.lifetime.and_then(|time| time.as_secs().try_into().ok()).unwrap_or(UNLIMITED);
         self.request(now, (MessageType::AUTH, Flags::COMPLETE | self.auth_flags(shared)), shared, |request| {
             request
                 .optional(AvpCode::NONCE, nonce.as_deref())
                 .numbers(AvpCode::RESULT_CODE, [verdict.result.0])
                 .optional(AvpCode::EAP_PAYLOAD, verdict.eap.as_deref())
                 .numbers(AvpCode::KEY_ID, key_id)
-                .numbers(AvpCode::SESSION_LIFETIME, lifetime.map(|time| time.as_secs().try_into().unwrap_or(u32::MAX)))
+                .numbers(AvpCode::SESSION_LIFETIME, (verdict.result == ResultCode::SUCCESS).then_some(seconds))
         });
         if verdict.result != ResultCode::SUCCESS {
             return self.end(Phase::Closing(None), end, shared);
         }
-        let expires = lifetime.map(|lifetime| now + lifetime);
-        let renewable = shared.settings.reauthenticate && can_be_extended(self.expires, expires);
-        self.renew_at = lifetime.filter(|_| renewable).map(|lifetime| now + lifetime.mul_f64(0.9));
-        (self.expires, self.phase) = (expires, Phase::Completing);
+        let lease = Lease::new(now, seconds);
+        self.renew_at = lease.filter(|_| shared.settings.reauthenticate).and_then(|new| new.renewal(0.9, self.lease));
+        (self.lease, self.phase) = (lease, Phase::Completing(old.map(Box::new)));
     }
 
     fn derive(&self, verdict: &Verdict) -> Result<Option<Association>, Refusal> {
@@ -414,7 +449,7 @@ impl Session {
 
     /// Whether the caller still knows of this session.
     fn is_live(&self) -> bool {
-        matches!(self.phase, Phase::Authenticating(_) | Phase::Completing | Phase::Open)
+        matches!(self.phase, Phase::Authenticating(_) | Phase::Completing(_) | Phase::Open)
     }
 
     fn end(&mut self, phase: Phase, end: End, shared: &mut Shared) {
@@ -423,7 +458,7 @@ impl Session {
         } else if matches!(phase, Phase::Closing(_)) {
             return;
         }
-        self.phase = phase;
+        (self.phase, self.agreement) = (phase, None);
     }
 
     fn tell(&self, event: Event, shared: &mut Shared) {

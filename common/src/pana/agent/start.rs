@@ -84,6 +84,9 @@ impl Agent {
         if !self.cookies.is_ours(now, &path, &answer.header) {
             return Err(Discard::UnknownSession);
         }
+        if !self.first_answers.admit(now, self.shared.settings.initiation_rate) {
+            return Err(Discard::RateLimited);
+        }
         self.check_room(&path)?;
         channel::open(None, answer)?;
         let request = first_request(id, sequence, &self.shared.settings);
@@ -98,12 +101,14 @@ impl Agent {
         if self.half_open.contains_key(&path.origin()) {
             return Err(Discard::Unexpected);
         }
-        if self.active() >= self.shared.settings.max_sessions { Err(Discard::Full) } else { Ok(()) }
+        let Settings { max_sessions, max_logins, .. } = self.shared.settings;
+        if self.active() >= max_sessions || self.unproven >= max_logins { Err(Discard::Full) } else { Ok(()) }
     }
 
     fn insert(&mut self, id: SessionId, session: Session) {
         self.half_open.insert(session.path.origin(), id);
         self.sessions.insert(id, Box::new(session));
+        self.unproven += 1;
     }
 
     fn unused_id(&mut self) -> SessionId {

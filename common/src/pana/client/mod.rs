@@ -3,7 +3,7 @@
 mod session;
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use session::Session;
@@ -92,6 +92,8 @@ pub enum End {
     Terminated(TerminationCause),
     Expired,
     Rejected(Refusal),
+    /// Rejected before any method was offered, as happens while the server is down.
+    Unserved(Refusal),
     Silent(Refusal),
 }
 
@@ -209,6 +211,10 @@ impl Client {
         let header = message.header;
         if header.kind != MessageType::AUTH || !header.is_request() {
             return Err(Discard::Unexpected);
+        }
+        let is_another = |agent: IpAddr| !agent.is_multicast() && !agent.is_unspecified() && agent != from.ip();
+        if initiation.as_ref().is_some_and(|initiation| is_another(initiation.agent.ip())) {
+            return Err(Discard::Stranger);
         }
         let known = offers.iter().position(|offer| offer.id() == header.session);
         match (known, header.flags.has(Flags::START)) {

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use super::{Access, End, Output, Settings, Shared};
 use crate::eap::peer::{Peer, Reply};
-use crate::pana::Discard;
 use crate::pana::channel::{self, Arrival, Channel, Expiry};
 use crate::pana::keys::{Association, Material, Role, Suite};
 use crate::pana::message::{AvpCode, Builder, Flags, Message, MessageType, ResultCode, SessionId, TerminationCause};
 use crate::pana::retransmit::Timer;
+use crate::pana::{Discard, Lease, UNLIMITED};
 use crate::refusal::{Reason, Refusal};
 use crate::timers::{earliest, is_due};
 
@@ -64,7 +64,7 @@ impl Round {
 
 #[derive(Default)]
 struct Grant {
-    expires: Option<Instant>,
+    lease: Option<Lease>,
     renew_at: Option<Instant>,
     ping_at: Option<Instant>,
 }
@@ -106,7 +106,10 @@ impl Session {
             Ok(round) => (Some(round), None),
             Err(refusal) => (None, Some(End::Rejected(refusal))),
         };
-        let response = round.as_mut().and_then(|round| round.respond(request, shared));
+        let response = round.as_mut().and_then(|round| {
+            round.reconfigure_address = request.header.flags.has(Flags::IP_RECONFIGURATION);
+            round.respond(request, shared)
+        });
         let answer = channel.answer(&request.header, |answer| {
             let answer = suite.iter().fold(answer, |answer, suite| suite.announce(answer));
             answer.optional(AvpCode::EAP_PAYLOAD, response.as_deref())
@@ -315,22 +318,22 @@ impl Session {
         });
         shared.outputs.push_back(Output::Send(self.agent, answer));
         if result != ResultCode::SUCCESS {
-            self.end = Some(End::Rejected(rejection(result, &round.peer)));
+            self.end = Some(rejection(result, &round.peer));
             return Ok(());
         }
-        let lifetime = request.number(AvpCode::SESSION_LIFETIME).map(|seconds| Duration::from_secs(seconds.into()));
+        let lease = Lease::new(now, request.number(AvpCode::SESSION_LIFETIME).unwrap_or(UNLIMITED));
         shared.outputs.push_back(Output::Authenticated(Box::new(Access {
             session: self.id(),
             agent: self.agent,
             method: round.peer.method(),
-            lifetime,
+            lifetime: lease.map(Lease::lifetime),
             keys: round.peer.keys().cloned(),
             protection: self.suite.zip(self.channel.association.clone()),
             reconfigure_address: round.reconfigure_address,
             renewal: self.has_access(),
             took: now.saturating_duration_since(round.began),
         })));
-        self.grant = Some(Grant::new(now, lifetime, self.grant.as_ref(), &shared.settings));
+        self.grant = Some(Grant::new(now, lease, self.grant.as_ref(), &shared.settings));
         Ok(())
     }
 
@@ -365,25 +368,23 @@ impl Session {
 }
 
 impl Grant {
-    fn new(now: Instant, lifetime: Option<Duration>, old: Option<&Self>, settings: &Settings) -> Self {
-        let expires = lifetime.map(|lifetime| now + lifetime);
-        let renewable =
-            settings.reauthenticate && crate::pana::can_be_extended(old.and_then(|old| old.expires), expires);
-        let renew_at = lifetime.filter(|_| renewable).map(|lifetime| now + lifetime.mul_f64(0.75));
-        Self { expires, renew_at, ping_at: settings.ping_interval.map(|interval| now + interval) }
+    fn new(now: Instant, lease: Option<Lease>, old: Option<&Self>, settings: &Settings) -> Self {
+        let old = old.and_then(|old| old.lease);
+        let renew_at = lease.filter(|_| settings.reauthenticate).and_then(|new| new.renewal(0.75, old));
+        Self { lease, renew_at, ping_at: settings.ping_interval.map(|interval| now + interval) }
     }
 
     fn expiry(&self) -> Option<Instant> {
-        self.expires.map(|at| at + EXPIRY_SLACK)
+        self.lease.map(|lease| lease.ends + EXPIRY_SLACK)
     }
 }
 
-fn rejection(result: ResultCode, peer: &Peer) -> Refusal {
+fn rejection(result: ResultCode, peer: &Peer) -> End {
+    let barred = "the credentials were accepted, but the user is not allowed access";
     match (result, peer.failure()) {
-        (ResultCode::AUTHORIZATION_REJECTED, _) => {
-            Reason::AuthorizationRejected.because("the credentials were accepted, but the user is not allowed access")
-        }
-        (_, Some(refusal)) => refusal.clone(),
-        (_, None) => Reason::AuthenticationRejected.because(peer.progress()),
+        (ResultCode::AUTHORIZATION_REJECTED, _) => End::Rejected(Reason::AuthorizationRejected.because(barred)),
+        (_, Some(refusal)) => End::Rejected(refusal.clone()),
+        _ if peer.has_met_a_server() => End::Rejected(Reason::AuthenticationRejected.because(peer.progress())),
+        _ => End::Unserved(Reason::AuthenticationRejected.because(peer.progress())),
     }
 }

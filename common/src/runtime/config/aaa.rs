@@ -197,7 +197,12 @@ impl UserTable {
             return Err(source.error(span, message).remedy(remedy));
         }
         let (password, notification) = (self.password.clone().map(Secret::from), self.notification.clone());
-        Ok(User { methods, password, barred: self.barred, notification, terms: self.terms(source, terms)? })
+        let terms = self.terms(source, terms)?;
+        if terms.state == State::NotMaintained && terms.timeout.is_some() {
+            let message = "a stateless server cannot count this user's `session_timeout` across renewals";
+            return Err(source.error(self.name.span(), message).remedy("use `authorization_lifetime`, or keep state"));
+        }
+        Ok(User { methods, password, barred: self.barred, notification, terms })
     }
 }
 

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -14,6 +15,8 @@ use crate::diameter::routing::{Action, PeerRule, Route, Security};
 use crate::diameter::{Advertised, Application, Dictionary, PORT, RedirectUsage};
 use crate::pki::Context;
 use crate::runtime::Observer;
+
+const AGENT_PATIENCE: Duration = Duration::from_secs(3);
 
 choice! {
     LinkSecurity(Security) {
@@ -78,7 +81,8 @@ pub(super) struct Diameter {
     watchdog: Option<Time>,
     /// The longest wait between attempts to dial a peer, Tc. Default: "30s".
     reconnect: Option<Time>,
-    /// How long one peer may take to answer. Default: "5s".
+    /// How long one peer may take to answer. Default: "7s" for nas and "3s" for aaa, so that an agent can try a
+    /// second server before the NAS gives up on it.
     request_timeout: Option<Time>,
     /// How many requests may await an answer. Default: 100000.
     max_pending: Option<At<usize>>,
@@ -123,7 +127,7 @@ struct RouteTable {
     action: Option<At<RouteAction>>,
     /// Only requests of this application take the route.
     application: Option<u32>,
-    /// Find the peers in DNS.
+    /// Find the peers in DNS. Only those that a [[diameter.peer]] allows are used.
     #[serde(default)]
     discover: bool,
     /// For a redirect: how long its receiver may remember it. Default: not at all.
@@ -202,7 +206,8 @@ impl At<Diameter> {
         node.mandatory_bit = self.m_bit.map_or(node.mandatory_bit, |choice| choice.0);
         node.watchdog = self.watchdog.map_or(node.watchdog, |time| time.0);
         node.reconnect = self.reconnect.map_or(node.reconnect, |time| time.0);
-        node.request_timeout = self.request_timeout.map_or(node.request_timeout, |time| time.0);
+        let patience = if program == Program::Aaa { AGENT_PATIENCE } else { node.request_timeout };
+        node.request_timeout = self.request_timeout.map_or(patience, |time| time.0);
         node.max_pending = source.bounded(&self.max_pending, 1..=10_000_000, node.max_pending)?;
         let secured = source.addresses(self.tls.as_ref().map_or(&[], |tls| &tls.listen))?;
         let plain = match &self.listen {
@@ -293,6 +298,10 @@ impl RouteTable {
                     if needs_peers { "the route has no peers" } else { "the route has no use for its peers" },
                 )
                 .remedy(remedy));
+        }
+        if self.discover && rules.is_empty() {
+            let remedy = "add [[diameter.peer]] with a pattern, such as host = \"*.example.net\"";
+            return Err(source.error(self.realm.span(), "no peer that DNS names would be allowed").remedy(remedy));
         }
         for peer in self.peers.iter().filter(|_| route.action != Action::Redirect) {
             if PeerRule::find(rules, name(source, peer, "")?).is_none() {

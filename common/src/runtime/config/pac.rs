@@ -22,7 +22,7 @@ const MAX_IDENTITY: usize = 1020;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reconnect {
     Never,
-    /// When it has had access, and that ran out or the agent fell silent.
+    /// When it has had access, and that ran out, the agent fell silent, or no server took part in its renewal.
     Lost,
     Always,
 }
@@ -47,8 +47,8 @@ pub struct PacFile {
     password: Option<String>,
     /// A file whose first line is the password.
     password_file: Option<At<String>>,
-    /// When we start again, with back-off. "lost" is when a session runs out or its agent falls silent; "always"
-    /// is after a rejection or a termination too. Default: "lost".
+    /// When we start again, with back-off. "lost" is when a session runs out, its agent falls silent, or it is
+    /// rejected before any method is offered; "always" is after any rejection or termination. Default: "lost".
     reconnect: Option<ReconnectChoice>,
     /// A program and its arguments, run when access starts.
     on_access: Option<At<Vec<String>>>,

@@ -120,6 +120,8 @@ pana_table!(PanaAgent {
     reconfigure_address: bool,
     /// How many sessions there may be. Default: 2000000.
     max_sessions: Option<At<usize>>,
+    /// How many of them may be in their first authentication. Default: 100000.
+    max_logins: Option<At<usize>>,
     /// Initiations a second, from all clients together. Default: 100000.
     initiation_rate: Option<At<u32>>,
     /// Pings, re-authentication requests and duplicates a second, in one session. Default: 100.
@@ -183,6 +185,7 @@ impl PanaAgent {
             reconfigure_address: self.reconfigure_address,
             relays: self.relays.iter().map(std::net::IpAddr::to_canonical).collect(),
             max_sessions: source.bounded(&self.max_sessions, 1..=100_000_000, usual.max_sessions)?,
+            max_logins: source.bounded(&self.max_logins, 1..=100_000_000, usual.max_logins)?,
             initiation_rate: source.bounded(&self.initiation_rate, 1..=10_000_000, usual.initiation_rate)?,
             request_rate: source.bounded(&self.request_rate, 1..=10_000_000, usual.request_rate)?,
         })

@@ -38,7 +38,7 @@ macro_rules! tls_table {
             key: Option<At<String>>,
             /// The CAs that the other end's certificate may come from.
             ca: Option<At<String>>,
-            /// Their revocation lists.
+            /// Revocation lists. If this is set, each CA in a chain needs one that has not run out.
             crl: Option<At<String>>,
             /// The TLS versions allowed. Default: both.
             versions: Option<At<Vec<super::tls::TlsVersion>>>,

@@ -15,7 +15,7 @@ use crate::refusal::{Reason, Refusal};
 
 const MAX_RECORDS: usize = 16;
 const LONGEST_KEPT: Duration = Duration::from_secs(3600);
-const PATIENCE: Duration = Duration::from_secs(4);
+const PATIENCE: Duration = Duration::from_millis(2500);
 
 /// The servers that speak with this security, and until when the answer holds. Never falling back from TLS to TCP
 /// keeps a forged record from having keys sent in the clear.
@@ -31,15 +31,12 @@ pub(super) async fn find(
         let peers = search.realm(realm, application).await?;
         Ok((peers, search.expires))
     };
-    match tokio::time::timeout(PATIENCE, search)
-        .await
-        .unwrap_or_else(|_| Err(String::from("the name server did not answer")))
-    {
-        Ok((peers, expires)) => (Ok(peers), expires),
-        Err(why) => {
-            (Err(Reason::NoRoute.because(format!("DNS gives no server for the realm {realm}: {why}"))), Instant::now())
-        }
-    }
+    let (reason, why) = match tokio::time::timeout(PATIENCE, search).await {
+        Ok(Ok((peers, expires))) => return (Ok(peers), expires),
+        Ok(Err(why)) => (Reason::NoRoute, why),
+        Err(_) => (Reason::PeerUnreachable, String::from("the name server did not answer")),
+    };
+    (Err(reason.because(format!("DNS gives no server for the realm {realm}: {why}"))), Instant::now())
 }
 
 fn resolver(servers: &[SocketAddr]) -> Result<TokioResolver, String> {

@@ -25,6 +25,8 @@ use crate::runtime::cli::Failure;
 const READ_SIZE: usize = 64 * 1024;
 /// A peer that lets this much wait unread loses its link.
 const MAX_QUEUED: usize = 64 << 20;
+/// The sender of a first message is still a stranger.
+const MAX_FIRST_MESSAGE: usize = 64 << 10;
 const TLS_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a closed link may take to write what is left.
 const FAREWELL: Duration = Duration::from_secs(2);
@@ -161,7 +163,9 @@ impl Task {
                 outcome = read(&mut limited, &mut first), if missing > 0 => {
                     outcome?;
                     missing = frame_length(&first).map_err(unframed)?.unwrap_or(4).saturating_sub(first.len());
-                    if missing == 0 {
+                    if first.len() > MAX_FIRST_MESSAGE {
+                        return Err(Reason::InvalidMessage.because("the first message is longer than 64 KiB"));
+                    } else if missing == 0 {
                         let _ = self.reporter.send(Report::Received(self.id, first.split().freeze())).await;
                     }
                 }

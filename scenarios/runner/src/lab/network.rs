@@ -36,14 +36,17 @@ pub struct State {
     /// What a node is really talking to, by the address of the tap that it sees. Each way leads away from the node.
     pub disguises: BTreeMap<(String, SocketAddr), Way>,
     pub flows: Vec<Rc<udp_tap::Flow>>,
+    /// The hand-written message that is on its way to a tap.
+    pub hand_written: Option<Bytes>,
     taps: BTreeMap<Edge, SocketAddr>,
     tasks: JoinSet<()>,
 }
 
 impl Network {
     pub fn new(loopback: IpAddr, lens: Lens, seed: u64) -> Self {
-        let (listeners, witnesses, disguises, flows, taps, tasks) = Default::default();
-        let state = State { faults: Faults::new(seed), listeners, witnesses, disguises, flows, taps, tasks };
+        let (listeners, witnesses, disguises, flows, hand_written, taps, tasks) = Default::default();
+        let state =
+            State { faults: Faults::new(seed), listeners, witnesses, disguises, flows, hand_written, taps, tasks };
         Self { loopback, journal: Journal::default(), lens, state: Rc::new(RefCell::new(state)) }
     }
 
@@ -91,12 +94,13 @@ impl Network {
 
     /// Applies the faults to a message, and records it.
     pub fn pass(&self, way: &Way, bytes: Bytes) -> Passage {
+        let hand_written = self.with(|state| state.hand_written.take_if(|ours| *ours == bytes)).is_some();
         let passage = self.with(|state| state.faults.apply(way, bytes, Some(&self.lens)));
         self.journal.see(Seen {
             time: SystemTime::now(),
             way: way.clone(),
             bytes: passage.bytes.clone(),
-            fate: passage.fate.clone(),
+            fate: Fate { hand_written, ..passage.fate.clone() },
         });
         passage
     }

@@ -76,6 +76,7 @@ impl Lab<'_> {
                 self.outlets.insert(edge.clone(), Outlet::Pana(socket));
             }
             if let Some(Outlet::Pana(socket)) = self.outlets.get(edge) {
+                self.network.with(|state| state.hand_written = Some(bytes.clone()));
                 socket.send_to(&bytes, tap).map_err(|error| error.to_string())?;
             }
         }
@@ -99,6 +100,7 @@ impl Lab<'_> {
                 answer.result().filter(|code| code.is_success()).ok_or_else(|| answer.refusal().detail)?;
             }
         }
+        self.network.with(|state| state.hand_written = Some(bytes.clone()));
         Ok(self.exchange(edge, bytes).await.is_some())
     }
 
