@@ -1,0 +1,71 @@
+CARGO ?= cargo
+PREFIX ?= $(HOME)/.local
+METHOD ?= md5
+
+TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
+BIN := $(TARGET)/debug
+PROGRAMS := panalab pac nas aaa
+PAC_FILE := lab/pac$(if $(filter md5,$(METHOD)),,-$(METHOD)).toml
+OUTSIDE := scenarios/runner/outside
+VENV := $(TARGET)/python
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+DIST := panalab-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
+
+.PHONY: build release demo aaa nas pac certs test scenarios interop lint install dist
+
+build:
+	$(CARGO) build --locked
+
+release:
+	$(CARGO) build --locked --release
+
+# The folder that the demos run in. Files that are there already are kept.
+lab/ca.pem: | build
+	$(BIN)/panalab init lab
+
+demo: lab/ca.pem build
+	$(BIN)/panalab run lab/scenarios/md5.toml lab/scenarios/tls.toml
+
+aaa nas: lab/ca.pem build
+	$(BIN)/$@ -f lab/$@.toml
+
+pac: lab/ca.pem build
+	$(BIN)/pac -f $(PAC_FILE)
+
+certs: lab/ca.pem build
+	$(BIN)/panalab certs lab
+
+test: build
+	$(CARGO) test --locked --workspace
+	$(MAKE) scenarios
+
+scenarios: build
+	$(BIN)/panalab run scenarios
+
+$(VENV)/installed: $(OUTSIDE)/requirements.txt
+	python3 -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet --disable-pip-version-check -r $<
+	touch $@
+
+interop: build $(VENV)/installed
+	$(OUTSIDE)/isolated $(VENV)/bin/pytest $(OUTSIDE) $(ARGS)
+
+lint: $(VENV)/installed
+	$(CARGO) fmt --check
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	cd $(OUTSIDE) && $(VENV)/bin/ruff check --no-cache && $(VENV)/bin/ruff format --no-cache --check
+	cd $(OUTSIDE) && $(VENV)/bin/mypy --cache-dir $(TARGET)/mypy .
+	erlc -Wall -Werror +strong_validation $(OUTSIDE)/eap_peer.erl
+	shellcheck .ci/run $(OUTSIDE)/isolated
+
+install: release
+	install -d "$(DESTDIR)$(PREFIX)/bin"
+	install $(addprefix $(TARGET)/release/,$(PROGRAMS)) "$(DESTDIR)$(PREFIX)/bin"
+
+dist: release
+	rm -rf $(TARGET)/$(DIST)
+	install -d $(TARGET)/$(DIST)/bin
+	install -s $(addprefix $(TARGET)/release/,$(PROGRAMS)) $(TARGET)/$(DIST)/bin
+	cp -R README.md LICENSE-APACHE LICENSE-MIT docs $(TARGET)/$(DIST)
+	tar -cf - --exclude=runner scenarios | tar -xf - -C $(TARGET)/$(DIST)
+	tar -czf $(TARGET)/$(DIST).tar.gz -C $(TARGET) $(DIST)

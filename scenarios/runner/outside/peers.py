@@ -1,0 +1,99 @@
+"""Other people's servers, set up for a lab."""
+
+import re
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from lab import Lab, Process
+
+HERE = Path(__file__).parent
+RADIUS_SECRET = "lab-secret"
+
+# Erlang's example dictionary has only DER and DEA. These are the grammars of RFC 6733 §8.4.
+SESSION_TERMINATION = """@messages
+   STR ::= < Diameter Header: 275, REQ, PXY > < Session-Id > { Origin-Host } { Origin-Realm } { Destination-Realm }
+           { Auth-Application-Id } { Termination-Cause } [ User-Name ] [ Destination-Host ] * [ Class ]
+           [ Origin-State-Id ] * [ Proxy-Info ] * [ Route-Record ] * [ AVP ]
+   STA ::= < Diameter Header: 275, PXY > < Session-Id > { Result-Code } { Origin-Host } { Origin-Realm }
+           [ User-Name ] * [ Class ] [ Error-Message ] [ Failed-AVP ] [ Origin-State-Id ] * [ Proxy-Info ] * [ AVP ]
+"""
+
+
+@cache
+def _erlang_folder() -> TemporaryDirectory[str]:
+    return TemporaryDirectory(prefix="panalab-erlang-")
+
+
+def erlang(lab: Lab, *arguments: object) -> list[str]:
+    """The command that runs eap_peer.erl, which is compiled at the first call."""
+    folder = Path(_erlang_folder().name)
+    if not (folder / "eap_peer.beam").exists():
+        library = Path(lab.run("erl", "-noshell", "-eval", "io:put_chars(code:lib_dir(diameter)), halt()."))
+        for name in ("rfc4005_nas", "rfc4072_eap"):
+            text = (library / f"examples/dict/{name}.dia").read_text()
+            if name == "rfc4072_eap":
+                text = re.sub(r"^@messages$", SESSION_TERMINATION, text, flags=re.MULTILINE)
+            (folder / f"{name}.dia").write_text(text)
+            base = "common/diameter_gen_base_rfc6733"
+            lab.run(
+                "escript",
+                library / "bin/diameterc",
+                "-o",
+                folder,
+                "-i",
+                folder,
+                "--inherits",
+                base,
+                folder / f"{name}.dia",
+            )
+            lab.run("erlc", "-o", folder, folder / f"{name}.erl")
+        lab.run("erlc", "-Werror", "-o", folder, HERE / "eap_peer.erl")
+    # Schedulers that spin while idle would be counted as work.
+    idle = ["+sbwt", "none", "+sbwtdcpu", "none", "+sbwtdio", "none"]
+    return ["erl", *idle, "-noshell", "-pa", str(folder), "-run", "eap_peer", "main", *map(str, arguments)]
+
+
+def erlang_server(lab: Lab, port: int, log: str = "loud") -> Process:
+    """aaa.example.net, which takes the password "wonderland" from anyone, with EAP-MD5."""
+    return lab.start(*erlang(lab, "server", port, log)).wait("ready")
+
+
+def free_diameter(lab: Lab, port: int, server: str, tls: str = "", launcher: tuple[str, ...] = ()) -> Process:
+    """relay.example.com, which dials aaa.example.net with the options in `server`, and may be dialled by example.org.
+
+    `tls` holds its certificate settings. It then listens for TLS on the next port, and takes no link without.
+    """
+    lab.write("acl.conf", "ALLOW_OLD_TLS *.example.org\n" if tls else "ALLOW_IPSEC *.example.org\n")
+    lab.write(
+        "relay.conf",
+        f"""Identity = "relay.example.com"; Realm = "example.com";
+        Port = {port}; SecPort = {port + 1 if tls else 0}; No_SCTP; No_IPv6; TcTimer = 1; TwTimer = 6; {tls}
+        LoadExtension = "acl_wl.fdx" : "acl.conf";
+        ConnectPeer = "aaa.example.net" {{ ConnectTo = "127.0.0.1"; {server} }};
+        """,
+    )
+    return lab.start(*launcher, "stdbuf", "-oL", "freeDiameterd", "-c", "relay.conf")
+
+
+def hostapd(lab: Lab, port: int, options: str = "", verbosity: tuple[str, ...] = ()) -> Process:
+    """A RADIUS server for alice with EAP-MD5 and for bob with EAP-TLS."""
+    lab.write("radius-clients", f"127.0.0.1/32 {RADIUS_SECRET}\n")
+    lab.write("eap-users", '"alice@example.net" MD5 "wonderland"\n"bob@example.net" TLS\n')
+    settings = f"""driver=none interface=none eap_server=1 eap_user_file=eap-users logger_syslog=0 logger_stdout_level=4
+        ca_cert=ca.pem server_cert=server.pem private_key=server.key tls_flags=[ENABLE-TLSv1.3]
+        openssl_ecdh_curves=X25519:P-256 radius_server_clients=radius-clients
+        radius_server_auth_port={port} {options}"""
+    lab.write("hostapd.conf", "\n".join(settings.split()) + "\n")
+    return lab.start("stdbuf", "-oL", "hostapd", *verbosity, "hostapd.conf").wait("AP-ENABLED")
+
+
+def supplicant_file(lab: Lab, method: str, options: str = "", user: str = "bob") -> Path:
+    """eapol_test's file for alice with MD5, or for bob with TLS."""
+    credentials = {
+        "MD5": 'identity="alice@example.net"\npassword="wonderland"',
+        "TLS": f'identity="bob@example.net"\nca_cert="ca.pem"\nclient_cert="{user}.pem"\nprivate_key="{user}.key"',
+    }
+    return lab.write(
+        "supplicant.conf", f"network={{\nkey_mgmt=IEEE8021X\neap={method}\n{credentials[method]}\n{options}\n}}\n"
+    )

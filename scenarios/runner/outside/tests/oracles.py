@@ -1,0 +1,40 @@
+"""OpenSSL and tshark, as judges."""
+
+import subprocess
+
+from lab import Lab
+
+PORTS = ["-d", "udp.port==10716,pana"]
+
+
+def tshark(lab: Lab, capture, where, *fields, options=()):
+    """The fields of each frame that passes a display filter."""
+    columns = [word for field in fields for word in ("-e", field)]
+    text = lab.run("tshark", "-r", capture, *PORTS, *options, "-Y", where, "-T", "fields", *columns)
+    return [line.split("\t") for line in text.splitlines()]
+
+
+def complaints(lab: Lab, capture):
+    """What Wireshark finds wrong. It warns of every EAP-MD5 packet, for being EAP-MD5."""
+    found = tshark(
+        lab, capture, "_ws.malformed || _ws.expert.severity >= warning", "frame.number", "_ws.expert.message"
+    )
+    return [row for row in found if row[1] != "Vulnerable to MITM attacks. If possible, change EAP type."]
+
+
+def openssl(*words, data=b""):
+    return subprocess.run(["openssl", *words], input=data, capture_output=True, check=True).stdout
+
+
+def make_ca(lab: Lab, key="ec -pkeyopt ec_paramgen_curve:P-256", options=""):
+    words = f"req -x509 -newkey {key} -nodes -keyout ca.key -out ca.pem -subj /CN=OpenSSL-CA {options}"
+    lab.run("openssl", *words.split())
+
+
+def issue(lab: Lab, stem, name, *extensions, key="ec -pkeyopt ec_paramgen_curve:P-256", digest="sha256"):
+    """Without extensions, OpenSSL 3.0 makes an X.509 version 1 certificate."""
+    lab.run("openssl", *f"req -newkey {key} -nodes -keyout {stem}.key -out request.csr -subj /CN={name}".split())
+    options = ["-extfile", lab.write("extensions", "\n".join(extensions))] if extensions else []
+    lab.run(
+        "openssl", *f"x509 -req -in request.csr -CA ca.pem -CAkey ca.key -{digest} -out {stem}.pem".split(), *options
+    )

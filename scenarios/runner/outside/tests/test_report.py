@@ -1,0 +1,104 @@
+"""The report as its readers get it: the page in Chromium, and the files in outside parsers."""
+
+import json
+import tomllib
+import xml.etree.ElementTree as xml
+from itertools import count
+
+import jsonschema
+import pytest
+import websocket
+
+from lab import ROOT, until
+
+NASTY = "<img src=x onerror=document.title='hit'></pre>&amp;\"@example.net"
+FLAGS = """--headless --no-sandbox --disable-gpu --disable-quic --no-first-run --disable-background-networking
+    --disable-component-update --disable-sync --window-size=1200,4000 --remote-debugging-port=0
+    --user-data-dir=browser"""
+
+
+class Page:
+    """One tab, driven through the DevTools protocol."""
+
+    def __init__(self, lab, path):
+        browser = lab.start("chromium", *FLAGS.split()).wait("DevTools listening on ")
+        address = browser.log().split("DevTools listening on ")[1].split()[0]
+        self.socket, self.ids, self.session = (
+            websocket.create_connection(address, 30, suppress_origin=True),
+            count(1),
+            {},
+        )
+        target = self.call("Target.createTarget", url=path.as_uri())
+        self.session = self.call("Target.attachToTarget", flatten=True, **target)
+        until("the page", lambda: self.evaluate("location.protocol == 'file:' && document.readyState == 'complete'"))
+
+    def call(self, method, **params):
+        number = next(self.ids)
+        self.socket.send(json.dumps({"id": number, "method": method, "params": params, **self.session}))
+        while (reply := json.loads(self.socket.recv())).get("id") != number:
+            pass
+        return reply["result"]
+
+    def evaluate(self, expression):
+        return self.call("Runtime.evaluate", expression=expression, returnByValue=True)["result"].get("value")
+
+    def click(self, selector, text):
+        element = f"[...document.querySelectorAll('{selector}')].find(e => e.innerText.includes('{text}'))"
+        box = self.evaluate(f"{element}.getBoundingClientRect().toJSON()")
+        place = {"x": box["x"] + box["width"] / 2, "y": box["y"] + box["height"] / 2}
+        for kind in ("mousePressed", "mouseReleased"):
+            self.call("Input.dispatchMouseEvent", type=kind, button="left", clickCount=1, **place)
+
+    def text(self):
+        return self.evaluate("document.body.innerText")
+
+
+@pytest.fixture
+def report(lab):
+    """Two cases that pass, and one that fails with markup in its identity and its title."""
+    lab.edit("scenarios/md5.toml", 'identity = "alice@example.net"', f"identity = {json.dumps(NASTY)}")
+    lab.edit("scenarios/md5.toml", '"EAP-MD5 through a pass-through NAS"', json.dumps(NASTY))
+    lab.run("panalab", "run", "scenarios", "--report", "report", status=1)
+    return lab.folder / "report"
+
+
+def test_a_click_on_an_arrow_opens_its_fields_through_all_layers(lab, report):
+    page = Page(lab, report / "index.html")
+    inside = ["EAP-Payload", "ClientHello", "Destination-Realm", "RFC 4072 §3.1"]
+    assert "2 passed" in page.text() and "1 failed" in page.text() and "wanted: success" in page.text()
+    assert "Destination-Realm" not in page.text()
+    page.click(".arrow:not(.pana)", "ClientHello")
+    assert all(words in page.evaluate("document.querySelector('[open] .fields').innerText") for words in inside)
+    assert page.evaluate("document.querySelector('.arrow.lost mark').innerText") == "lost"
+
+
+def test_text_from_the_wire_stays_text_and_the_page_loads_nothing(lab, report):
+    page = Page(lab, report / "index.html")
+    assert f"Response/Identity {NASTY}" in page.text()
+    assert page.evaluate("[document.title, document.querySelectorAll('img, script, [src]').length]") == [
+        "panalab report",
+        0,
+    ]
+    assert page.evaluate("performance.getEntriesByType('resource').length") == 0
+
+
+def test_the_junit_file_holds_each_case(report):
+    cases = xml.parse(report / "junit.xml").findall(".//testcase")
+    assert [case.get("classname") for case in cases if case.find("failure") is not None] == [NASTY]
+    assert len(cases) == 3
+
+
+def test_every_file_of_ours_fits_its_schema_and_a_misspelt_one_does_not(lab):
+    files = {kind: lab.folder.glob(f"{kind}*.toml") for kind in ("aaa", "nas", "pac")}
+    catalogue = (path for path in ROOT.glob("scenarios/*/*.toml") if path.parent.name != "runner")
+    files["scenario"] = [*lab.folder.glob("scenarios/*.toml"), *catalogue]
+    for kind, paths in files.items():
+        schema = json.loads(lab.run("panalab", "schema", kind))
+        jsonschema.Draft7Validator.check_schema(schema)
+        validator = jsonschema.Draft7Validator(schema)
+        faults = {
+            str(path): [e.message[:200] for e in validator.iter_errors(tomllib.loads(path.read_text()))]
+            for path in paths
+        }
+        assert faults and {path: found for path, found in faults.items() if found} == {}
+        assert not validator.is_valid({"diametre": {}})
