@@ -1,6 +1,7 @@
 """python-diameter as a client and as a server, with hostap's EAP behind it: eapol_test and hostapd."""
 
 import os
+import re
 import socket
 from hashlib import md5
 
@@ -42,10 +43,10 @@ class Client:
             setattr(request, name, value)
         return self.application.send_request(request, 10)
 
-    def eap(self, packet):
+    def eap(self, packet, **avps):
         request = DiameterEapRequest()
         request.append_avp(Avp.new(constants.AVP_EAP_KEY_NAME, value=b""))
-        return self.send(request, auth_request_type=3, eap_payload=packet)
+        return self.send(request, auth_request_type=3, eap_payload=packet, **avps)
 
 
 @pytest.mark.parametrize(("password", "codes"), [(b"wonderland", (2001, 3, 2001)), (b"wrong", (4001, 4, 5002))])
@@ -60,7 +61,7 @@ def test_python_client_to_aaa(lab, nodes, password, codes):
     assert (answer.result_code, answer.eap_payload[0], ended.result_code) == codes
 
 
-def run_eapol_test(lab, nodes, file):
+def run_eapol_test(lab, nodes, file, **avps):
     """eapol_test itself compares the MSK and the Session-Id that it derived with those in the Access-Accept."""
     client = Client(nodes)
     with socket.socket(type=socket.SOCK_DGRAM) as server:
@@ -70,7 +71,7 @@ def run_eapol_test(lab, nodes, file):
         code = radius.CHALLENGE
         while code == radius.CHALLENGE:
             request, address = server.recvfrom(4096)
-            answer = client.eap(b"".join(radius.values(request, radius.EAP_MESSAGE)))
+            answer = client.eap(b"".join(radius.values(request, radius.EAP_MESSAGE)), **avps)
             code = {1001: radius.CHALLENGE, 2001: radius.ACCEPT, 4001: radius.REJECT}[answer.result_code]
             keys = []
             if answer.eap_master_session_key:
@@ -107,6 +108,13 @@ def test_eapol_test_gets_our_alert_before_the_failure(lab, nodes, version, user,
     lab.serve("aaa")
     log = run_eapol_test(lab, nodes, supplicant_file(lab, "TLS", f'phase1="{VERSIONS[version]}"', user))
     assert log.index(f"read (remote end reported an error):fatal:{alert}") < log.index("Received EAP-Failure")
+
+
+def test_aaa_fragments_to_framed_mtu(lab, nodes):
+    lab.serve("aaa")
+    log = run_eapol_test(lab, nodes, supplicant_file(lab, "TLS"), framed_mtu=300)
+    assert max(map(int, re.findall(r"decapsulated EAP packet \(code=1 id=\d+ len=(\d+)", log))) == 296
+    assert log.endswith("SUCCESS\n")
 
 
 def test_eapol_test_logs_in_with_md5_after_a_nak(lab, nodes):

@@ -1,0 +1,7 @@
+//! The four programs as a user runs them. They need `cargo build` or `cargo test --workspace` to have built all four.
+
+mod decode;
+mod folder;
+mod manual;
+mod programs;
+mod runner;
