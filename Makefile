@@ -11,7 +11,7 @@ VENV := $(TARGET)/python
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 DIST := panalab-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
 
-.PHONY: build release demo aaa nas pac certs test scenarios interop lint install dist
+.PHONY: build release demo aaa nas pac certs test scenarios interop bench lint install dist
 
 build:
 	$(CARGO) build --locked
@@ -49,6 +49,10 @@ $(VENV)/installed: $(OUTSIDE)/requirements.txt
 
 interop: build $(VENV)/installed
 	$(OUTSIDE)/isolated $(VENV)/bin/pytest $(OUTSIDE) $(ARGS)
+
+bench: $(VENV)/installed
+	$(CARGO) build --locked $(if $(filter --smoke,$(ARGS)),,--release) --bins --examples
+	$(OUTSIDE)/isolated $(VENV)/bin/python -u $(OUTSIDE)/bench.py $(ARGS)
 
 lint: $(VENV)/installed
 	$(CARGO) fmt --check

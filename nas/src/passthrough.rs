@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use panalab_common::diameter::app::eap::Outcome;
-use panalab_common::diameter::app::session::TerminationCause;
+use panalab_common::diameter::app::session::{Binding, TerminationCause};
 use panalab_common::diameter::node::{self, Answer, Request};
 use panalab_common::diameter::{Command, Fault, ResultCode, avp};
 use panalab_common::eap::passthrough::{Forward, PassThrough};
@@ -19,7 +19,7 @@ use panalab_common::{Random, nai};
 use rand::RngExt;
 use tracing::{info, warn};
 
-use crate::backend::diameter::{Backend, Binding, Key, Token};
+use crate::backend::diameter::{Backend, Key, Token};
 use crate::front::pana::Front;
 
 /// RFC 7542 §2.3.

@@ -4,13 +4,11 @@ use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use panalab_common::eap::method::{PeerMethod, md5, tls};
-use panalab_common::eap::peer::Peer;
+use panalab_common::pana::Discard;
 use panalab_common::pana::client::{Client, Output};
-use panalab_common::pki;
-use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::runtime::cli::Failure;
 use panalab_common::runtime::config::{Credential, PacSetup};
+use panalab_common::runtime::load::Traffic;
 use panalab_common::runtime::udp::{Drops, MAX_DATAGRAM, Sockets};
 use panalab_common::runtime::{Observer, random, sleep_until};
 
@@ -22,21 +20,27 @@ thread_local! {
 pub struct Connection {
     pub client: Client,
     pub sockets: Sockets,
+    /// Since the session began.
+    pub traffic: Traffic,
+    /// The last session on this socket. It still answers, in case the agent missed its last answer.
+    previous: Option<Client>,
     local: SocketAddr,
     drops: Drops,
 }
 
 impl Connection {
-    /// Binds, and starts a session if we are the one to.
-    pub fn open(setup: &PacSetup, identity: &str, observer: &Observer) -> Result<Self, Failure> {
+    pub fn open(setup: &PacSetup, observer: &Observer) -> Result<Self, Failure> {
         let sockets = Sockets::bind(&[setup.bind], observer)?;
         let local = sockets.addresses().next().unwrap_or(setup.bind);
-        Ok(Self { client: client(setup, identity), sockets, local, drops: Drops::default() })
+        let client = client(setup, setup.identity.clone(), setup.credential.clone());
+        Ok(Self { client, sockets, traffic: Traffic::default(), previous: None, local, drops: Drops::default() })
     }
 
-    /// Starts another session on the same socket.
-    pub fn restart(&mut self, setup: &PacSetup, identity: &str) {
-        self.client = client(setup, identity);
+    /// Begins a session, and initiates it if we are the one to.
+    pub fn begin(&mut self, setup: &PacSetup, identity: String, credential: Credential) {
+        let old = std::mem::replace(&mut self.client, client(setup, identity, credential));
+        (self.previous, self.traffic) = (Some(old).filter(Client::has_access), Traffic::default());
+        setup.server.into_iter().for_each(|server| self.client.initiate(Instant::now(), server));
     }
 
     /// Runs the client until it has something to tell, which is never [`Output::Send`]. It may be cancelled.
@@ -44,7 +48,8 @@ impl Connection {
         loop {
             while let Some(output) = self.client.poll() {
                 let Output::Send(to, datagram) = output else { return output };
-                self.drops.note_unsent(Instant::now(), to, self.sockets.send(self.local, to, &datagram));
+                self.traffic.add(datagram.len());
+                self.send(to, &datagram);
             }
             tokio::select! {
                 () = self.sockets.readable() => BUFFER.with_borrow_mut(|buffer| self.receive(buffer)),
@@ -53,29 +58,30 @@ impl Connection {
         }
     }
 
+    fn send(&mut self, to: SocketAddr, datagram: &[u8]) {
+        self.drops.note_unsent(Instant::now(), to, self.sockets.send(self.local, to, datagram));
+    }
+
     fn receive(&mut self, buffer: &mut [u8]) {
         let (Some(datagram), now) = (self.sockets.receive(buffer), Instant::now()) else { return };
-        if let Err(discard) = self.client.receive(now, datagram.remote, datagram.bytes) {
-            self.drops.note(now, datagram.remote, discard);
+        let Err(discard) = self.client.receive(now, datagram.remote, datagram.bytes) else {
+            return self.traffic.add(datagram.bytes.len());
+        };
+        let previous =
+            self.previous.as_mut().filter(|_| matches!(discard, Discard::UnknownSession | Discard::Unexpected));
+        match previous.and_then(|old| old.receive(now, datagram.remote, datagram.bytes).ok().map(|()| old)) {
+            None => self.drops.note(now, datagram.remote, discard),
+            Some(old) => {
+                for output in Vec::from_iter(std::iter::from_fn(|| old.poll())) {
+                    if let Output::Send(to, answer) = output {
+                        self.send(to, &answer);
+                    }
+                }
+            }
         }
     }
 }
 
-fn client(setup: &PacSetup, identity: &str) -> Client {
-    let (identity, credential) = (identity.to_owned(), setup.credential.clone());
-    let mut client =
-        Client::new(setup.pana.clone(), Box::new(move || Ok(Peer::new(&identity, method(&credential)?))), random());
-    setup.server.into_iter().for_each(|server| client.initiate(Instant::now(), server));
-    client
-}
-
-fn method(credential: &Credential) -> Result<Box<dyn PeerMethod>, Refusal> {
-    match credential {
-        Credential::Md5(Some(password)) => Ok(Box::new(md5::Peer::new(password.clone()))),
-        Credential::Tls { settings, server_name } => {
-            let admit = server_name.as_deref().map_or_else(pki::admit_any, pki::admit_host);
-            Ok(Box::new(tls::Peer::new(&settings.context, admit, settings.fragment_size)?))
-        }
-        _ => Err(Reason::MethodNotAllowed.because("the method has no credential")),
-    }
+fn client(setup: &PacSetup, identity: String, credential: Credential) -> Client {
+    Client::new(setup.pana.clone(), Box::new(move || credential.peer(&identity)), random())
 }

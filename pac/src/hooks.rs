@@ -5,6 +5,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use panalab_common::pana::client::Access;
+use panalab_common::runtime::client::PASSWORD_VARIABLE;
 use tokio::process::Command;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
@@ -46,7 +47,7 @@ impl Hooks {
             .stdin(Stdio::null())
             .stdout(std::io::stderr())
             .kill_on_drop(true);
-        command.env_remove(crate::PASSWORD_VARIABLE).envs([
+        command.env_remove(PASSWORD_VARIABLE).envs([
             ("PANA_IDENTITY", identity.to_owned()),
             ("PANA_SESSION", access.session.to_string()),
             ("PANA_AGENT", access.agent.to_string()),

@@ -43,7 +43,8 @@ struct Keeper<'a> {
 
 pub async fn keep(setup: PacSetup, ending: Ending, results: Results, observer: &Observer) -> Result<Exit, Failure> {
     let mut operator = Operator::new()?;
-    let connection = Connection::open(&setup, &setup.identity, observer)?;
+    let mut connection = Connection::open(&setup, observer)?;
+    connection.begin(&setup, setup.identity.clone(), setup.credential.clone());
     operator.listen(&setup.operation).await?;
     match setup.server {
         Some(server) => info!(event = "ready", "authenticating {} with the agent at {server}", setup.identity),
@@ -73,7 +74,7 @@ pub async fn keep(setup: PacSetup, ending: Ending, results: Results, observer: &
             output = keeper.connection.next() => keeper.take(output),
             () = sleep_until(keeper.restart_at) => {
                 keeper.restart_at = None;
-                keeper.connection.restart(&keeper.setup, &keeper.setup.identity);
+                keeper.connection.begin(&keeper.setup, keeper.setup.identity.clone(), keeper.setup.credential.clone());
                 None
             }
             call = operator.next() => keeper.obey(call),

@@ -1,28 +1,23 @@
 //! Many real clients at once, each on a socket of its own.
 
-use std::collections::BTreeMap;
-use std::num::NonZeroUsize;
 use std::time::Instant;
 
 use panalab_common::pana::client::{End, Output};
+use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::{Exit, Failure, Results, duration};
+use panalab_common::runtime::cli::{Exit, Failure, Results};
 use panalab_common::runtime::config::PacSetup;
-use serde_json::json;
+use panalab_common::runtime::load::{self, Clients, Login, Plan, Success, Tally, Users};
 use tokio::task::JoinSet;
 
 use crate::connection::Connection;
-use crate::outcome::Farewell;
 
-/// `{n}` in the identity stands for each client's number, from 1.
-#[derive(clap::Args)]
-pub struct Plan {
-    /// How many logins in all
-    #[arg(short = 'n', long, default_value = "1000")]
-    count: NonZeroUsize,
-    /// How many at a time
-    #[arg(short, long, default_value = "64")]
-    concurrency: NonZeroUsize,
+struct PanaClients<'a> {
+    setup: PacSetup,
+    plan: &'a Plan,
+    observer: &'a Observer,
+    running: JoinSet<(Box<Connection>, Result<Success, Refusal>)>,
+    idle: std::collections::VecDeque<Box<Connection>>,
 }
 
 pub async fn run(mut setup: PacSetup, plan: &Plan, results: Results, observer: &Observer) -> Result<Exit, Failure> {
@@ -30,46 +25,61 @@ pub async fn run(mut setup: PacSetup, plan: &Plan, results: Results, observer: &
         return Err(Failure::usage("a load needs the agent's address: give -s, or remove `initiate = false`"));
     }
     setup.bind.set_port(0);
-    let began = Instant::now();
-    let (mut running, mut numbers) = (JoinSet::new(), 1..=plan.count.get());
-    let (mut succeeded, mut failures, mut exit) = (0, BTreeMap::<_, usize>::new(), Exit::Success);
-    loop {
-        for number in numbers.by_ref().take(plan.concurrency.get() - running.len()) {
-            running.spawn(log_in_and_out(Connection::open(
-                &setup,
-                &setup.identity.replace("{n}", &number.to_string()),
-                observer,
-            )?));
-        }
-        match running.join_next().await.transpose().map_err(|error| Failure::usage(error.to_string()))? {
-            None => break,
-            Some(Ok(())) => succeeded += 1,
-            Some(Err(end)) => {
-                let farewell = Farewell::from(&end);
-                *failures.entry(farewell.reason).or_default() += 1;
-                exit = if exit == Exit::Rejected { exit } else { farewell.exit };
-            }
-        }
-    }
-    let (took, count) = (began.elapsed(), plan.count);
-    let heading = format!("{succeeded} of {count} logins succeeded in {}", duration(took));
-    let lines: Vec<_> =
-        std::iter::once(heading).chain(failures.iter().map(|(reason, count)| format!("  {count} {reason}"))).collect();
-    let summary = json!({ "event": "summary", "count": count, "succeeded": succeeded, "failures": failures, "seconds": took.as_secs_f64() });
-    results.print(summary, &lines);
-    Ok(exit)
+    let users = Users::new(plan, &setup)?;
+    let mut clients = PanaClients { setup, plan, observer, running: JoinSet::new(), idle: Default::default() };
+    load::run(&mut clients, &users, plan, results).await
 }
 
-async fn log_in_and_out(mut connection: Connection) -> Result<(), End> {
-    let mut authenticated = false;
+impl Clients for PanaClients<'_> {
+    const PROTOCOL: &'static str = "pana";
+
+    fn begin(&mut self, _now: Instant, Login { due, identity, credential }: Login) -> Result<(), Failure> {
+        let mut connection = match self.idle.pop_front() {
+            Some(connection) => connection,
+            None => Box::new(Connection::open(&self.setup, self.observer)?),
+        };
+        connection.begin(&self.setup, identity, credential);
+        let stays = self.plan.stay;
+        self.running.spawn(async move {
+            let outcome = match log_in(&mut connection, due).await {
+                Ok(success) if !stays => Ok(Success { logged_out: log_out(&mut connection).await, ..success }),
+                outcome => outcome,
+            };
+            (connection, outcome)
+        });
+        Ok(())
+    }
+
+    async fn advance(&mut self, tally: &mut Tally) {
+        let Some(first) = self.running.join_next().await else { return std::future::pending().await };
+        for ended in std::iter::once(first).chain(std::iter::from_fn(|| self.running.try_join_next())) {
+            let (connection, outcome) = ended.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
+            // After a failure the agent may still hold a login for this address, so it is not used again.
+            self.idle.extend(outcome.is_ok().then_some(connection));
+            tally.record(outcome);
+        }
+    }
+}
+
+async fn log_in(connection: &mut Connection, due: Instant) -> Result<Success, Refusal> {
     loop {
-        match connection.next().await {
+        return match connection.next().await {
             Output::Authenticated(_) => {
-                authenticated = true;
-                connection.client.log_out(Instant::now());
+                Ok(Success { latency: due.elapsed(), traffic: connection.traffic, logged_out: false })
             }
-            Output::Ended(end) => return if authenticated { Ok(()) } else { Err(end) },
-            _ => {}
+            Output::Ended(End::Rejected(refusal) | End::Unserved(refusal) | End::Silent(refusal)) => Err(refusal),
+            Output::Ended(_) => Err(Reason::Disconnected.because("the session ended before it had access")),
+            _ => continue,
+        };
+    }
+}
+
+/// Says whether the agent confirmed it.
+async fn log_out(connection: &mut Connection) -> bool {
+    connection.client.log_out(Instant::now());
+    loop {
+        if let Output::Ended(end) = connection.next().await {
+            return end == End::LoggedOut;
         }
     }
 }

@@ -18,6 +18,7 @@ pub struct Farewell {
 impl From<&End> for Farewell {
     fn from(end: &End) -> Self {
         let (event, reason, exit, heading, detail) = match end {
+            End::Left => ("ended", "logout", Exit::Success, "Logged out", "the agent did not confirm it".into()),
             End::LoggedOut => ("ended", "logout", Exit::Success, "Logged out", String::new()),
             End::Terminated(cause) => (
                 "ended",

@@ -78,6 +78,11 @@ impl Builder {
         builder.bytes(id, members)
     }
 
+    /// The length of the message so far.
+    pub fn length(&self) -> usize {
+        self.bytes.len()
+    }
+
     pub fn finish(mut self) -> Message {
         let Header { flags, command, application, hop_by_hop, end_to_end } = self.header;
         let first = u32::from(VERSION) << 24 | self.bytes.len() as u32 & 0xff_ffff;

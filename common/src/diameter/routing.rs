@@ -14,6 +14,8 @@ pub struct PeerRule {
     pub security: Security,
     /// It is dialled only when a request needs it.
     pub on_demand: bool,
+    /// `host` is only our name for whoever answers at `connect`.
+    pub has_any_name: bool,
     /// Lower is used first.
     pub priority: u16,
     /// Its share among peers of the same priority.
@@ -23,7 +25,15 @@ pub struct PeerRule {
 impl PeerRule {
     pub fn new(host: &str) -> Self {
         let host = host.to_ascii_lowercase();
-        Self { host, connect: None, security: Security::None, on_demand: false, priority: 1, weight: 1 }
+        Self {
+            host,
+            connect: None,
+            security: Security::None,
+            on_demand: false,
+            has_any_name: false,
+            priority: 1,
+            weight: 1,
+        }
     }
 
     pub fn is_pattern(&self) -> bool {

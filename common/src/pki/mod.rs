@@ -100,6 +100,10 @@ impl Context {
         Ok(context)
     }
 
+    pub fn with_credential(self, credential: Credential) -> Self {
+        Self { credential: Arc::new(credential.0.into()), ..self }
+    }
+
     /// Hands the secrets of every handshake to `key_log`.
     pub fn with_key_log(self, key_log: Arc<dyn KeyLog>) -> Self {
         Self { key_log, ..self }

@@ -2,9 +2,11 @@
 
 pub mod capture;
 pub mod cli;
+pub mod client;
 pub mod config;
 pub mod control;
 pub mod diameter;
+pub mod load;
 mod log;
 pub mod metrics;
 mod observer;

@@ -98,6 +98,16 @@ class Lab:
         """Starts one of ours, and waits until it is ready."""
         return self.start(program, "--log-format=json", "--json", *arguments).wait('"ready"')
 
+    def await_status(self, program: str, *arguments: str, open_peers: int) -> None:
+        """Waits until one of our servers answers on its control socket, and has this many peers."""
+
+        def is_ready() -> bool:
+            words = [self.find(program), *arguments, "status", "--json"]
+            done = subprocess.run(words, cwd=self.folder, capture_output=True, text=True, timeout=120)
+            return any(row["open_peers"] >= open_peers for row in rows(done.stdout))
+
+        until(f"{program} to be ready", is_ready, 120)
+
     def login(self, *arguments: object, status: int = 0) -> Row:
         return rows(self.run("pac", "--once", "--json", *arguments, status=status))[0]
 

@@ -1,9 +1,10 @@
-//! `panalab`: runs scenarios, makes test certificates, and explains captures.
+//! `panalab`: runs scenarios, generates load, makes test certificates, and explains captures.
 
 mod check;
 mod decode;
 mod init;
 mod lab;
+mod load;
 mod report;
 mod run;
 mod scenario;
@@ -47,6 +48,8 @@ enum Command {
     },
     /// Explain the PANA and Diameter messages in a pcap or pcapng file
     Decode(decode::Options),
+    /// Log many users in and out at a Diameter server, and report the rate, the latency and the failures
+    Load(Box<load::Options>),
     /// Print the JSON Schema of a kind of file, for an editor
     Schema { kind: schema::Kind },
 }
@@ -64,6 +67,7 @@ fn main() -> ExitCode {
                 init::write_certificates(&dir, if rsa { KeyKind::Rsa2048 } else { KeyKind::P256 }, &results)
             }
             Command::Decode(options) => decode::run(&options, results, &logging),
+            Command::Load(options) => load::run(*options, results).await,
             Command::Schema { kind } => {
                 cli::print(format_args!("{:#}", schema::of(kind)));
                 Ok::<_, Failure>(Exit::Success)

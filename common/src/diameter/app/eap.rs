@@ -1,6 +1,6 @@
 //! The Diameter EAP application (RFC 4072): EAP packets between a NAS and a server, and the key at the end.
 
-use super::session::{Address, Terms};
+use super::session::{Binding, Terms};
 use crate::diameter::node::{Node, Request};
 use crate::diameter::{Application, Builder, Command, Message, ResultCode, avp};
 use crate::eap::authenticator::Authenticated;
@@ -18,9 +18,12 @@ const LEAST_MSK: usize = 64;
 const MAX_CLASSES: usize = 8192;
 
 /// DER.
-pub fn request<T>(node: &Node<T>, address: &Address<'_>, packet: &[u8]) -> Builder {
-    let request = address.request(node, Command::DIAMETER_EAP);
-    request.number(avp::AUTH_REQUEST_TYPE, AUTHORIZE_AUTHENTICATE).bytes(avp::EAP_PAYLOAD, packet)
+pub fn request<T>(node: &Node<T>, binding: &Binding, session: &str, user: &str, packet: &[u8]) -> Builder {
+    binding
+        .request(node, Command::DIAMETER_EAP, session, user)
+        .number(avp::AUTH_REQUEST_TYPE, AUTHORIZE_AUTHENTICATE)
+        .bytes(avp::EAP_PAYLOAD, packet)
+        .each(avp::STATE, &binding.state)
 }
 
 /// Begins a DEA.

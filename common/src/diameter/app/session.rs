@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::diameter::node::Node;
+use crate::diameter::node::{Answer, Host, Node};
 use crate::diameter::{Application, AvpId, Builder, Command, Message, avp};
 
 const NO_STATE_MAINTAINED: u32 = 1;
@@ -91,11 +91,6 @@ pub struct Address<'a> {
 }
 
 impl Address<'_> {
-    /// STR.
-    pub fn termination<T>(&self, node: &Node<T>, cause: TerminationCause) -> Builder {
-        self.request(node, Command::SESSION_TERMINATION).number(avp::TERMINATION_CAUSE, cause.0)
-    }
-
     /// RAR.
     pub fn reauthentication<T>(&self, node: &Node<T>) -> Builder {
         self.request(node, Command::RE_AUTH).number(avp::RE_AUTH_REQUEST_TYPE, AUTHORIZE_AUTHENTICATE)
@@ -113,5 +108,79 @@ impl Address<'_> {
             .number(avp::AUTH_APPLICATION_ID, self.application.0)
             .each(avp::USER_NAME, Some(self.user).filter(|user| !user.is_empty()))
             .number(avp::ORIGIN_STATE_ID, node.state_id())
+    }
+}
+
+/// What ties a client's session to its server.
+#[derive(Debug, Default)]
+pub struct Binding {
+    pub realm: Box<str>,
+    /// The server that answered, and the peer that it answered through.
+    pub server: Option<(Box<str>, Host)>,
+    /// Echoed in the next request.
+    pub(super) state: Option<Box<[u8]>>,
+    /// Echoed in every later request (RFC 6733 §8.20).
+    classes: Box<[Box<[u8]>]>,
+    /// The server keeps a session for us, or may.
+    is_held: bool,
+}
+
+impl Binding {
+    pub fn to(realm: &str) -> Self {
+        Self { realm: realm.into(), ..Self::default() }
+    }
+
+    /// A conversation stays with the server that began it.
+    pub fn follow(&mut self, answer: &Answer) {
+        let host = answer.message.text(avp::ORIGIN_HOST).unwrap_or_default();
+        if self.server.as_ref().is_none_or(|(known, via)| **known != *host || *via != answer.via) {
+            self.server = Some((host.into(), answer.via.clone()));
+        }
+        self.state = answer.message.data(avp::STATE).map(Box::from);
+    }
+
+    pub fn grant(&mut self, answer: &Message, terms: &Terms) {
+        self.is_held = terms.state == State::Maintained;
+        if answer.get(avp::CLASS).is_some() {
+            self.classes = answer.all(avp::CLASS).map(|class| class.data.into()).collect();
+        }
+    }
+
+    /// The server's answer could not be read, and may have been a success.
+    pub fn presume_held(&mut self) {
+        self.is_held = true;
+    }
+
+    /// The server has ended the session on its side.
+    pub fn revoke(&mut self) {
+        self.is_held = false;
+    }
+
+    /// Lets the next request go to any server of the realm.
+    pub fn loosen(&mut self) {
+        (self.server, self.state) = (None, None);
+    }
+
+    /// The peer that the next request should go through.
+    pub fn via(&self) -> Option<&Host> {
+        self.server.as_ref().map(|(_, via)| via)
+    }
+
+    /// STR, if the server keeps a session.
+    pub fn termination<T>(
+        &self,
+        node: &Node<T>,
+        session: &str,
+        user: &str,
+        cause: TerminationCause,
+    ) -> Option<Builder> {
+        let request = || self.request(node, Command::SESSION_TERMINATION, session, user);
+        self.is_held.then(|| request().number(avp::TERMINATION_CAUSE, cause.0))
+    }
+
+    pub(super) fn request<T>(&self, node: &Node<T>, command: Command, session: &str, user: &str) -> Builder {
+        let host = self.server.as_ref().map(|(host, _)| &**host);
+        let address = Address { application: Application::EAP, session, realm: &self.realm, host, user };
+        address.request(node, command).each(avp::CLASS, &self.classes)
     }
 }

@@ -167,10 +167,10 @@ impl<T> Node<T> {
         }
         self.check(answer, host).map_err(|fault| fault.refusal())?;
         let theirs = Theirs::read(answer);
-        if !theirs.host.eq_ignore_ascii_case(host) {
+        let Some(rule) = self.peers.get(host).map(|peer| peer.rule.clone()) else { return Ok(()) };
+        if !rule.has_any_name && !theirs.host.eq_ignore_ascii_case(host) {
             return Err(Reason::UnknownPeer.because(format!("the node at that address is {}, not {host}", theirs.host)));
         }
-        let Some(rule) = self.peers.get(host).map(|peer| peer.rule.clone()) else { return Ok(()) };
         self.agree(id, &rule, &theirs).map_err(|fault| fault.refusal())?;
         self.links.entry(id).and_modify(|link| link.theirs = Some(theirs));
         if let Some(rival) = self.peers.get_mut(host).and_then(|peer| peer.rival.take()) {

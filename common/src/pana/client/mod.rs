@@ -88,6 +88,8 @@ pub struct Access {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum End {
     LoggedOut,
+    /// We logged out, and the agent did not confirm it.
+    Left,
     /// By the agent's request.
     Terminated(TerminationCause),
     Expired,
@@ -168,6 +170,10 @@ impl Client {
             State::Closed => {}
             _ => self.end(End::LoggedOut),
         }
+    }
+
+    pub fn has_access(&self) -> bool {
+        matches!(&self.state, State::Active(session) if session.has_access())
     }
 
     pub fn poll(&mut self) -> Option<Output> {

@@ -202,7 +202,7 @@ impl Session {
         let resent = self.channel.expire(now, &shared.settings.retransmission, &mut shared.random);
         let silent = matches!(resent, Expiry::GaveUp) || is_due(self.patience(&shared.settings), now);
         if is_due(self.wants.logout, now) || (silent && self.wants.logout.is_some()) {
-            self.end = Some(End::LoggedOut);
+            self.end = Some(End::Left);
         } else if is_due(self.grant.as_ref().and_then(Grant::expiry), now) {
             self.end = Some(End::Expired);
         } else if silent {

@@ -164,6 +164,16 @@ pub struct DiameterSetup {
     pub name_servers: Vec<SocketAddr>,
 }
 
+impl DiameterSetup {
+    /// A client that sends everything to whoever is at one address.
+    pub fn toward(server: SocketAddr, host: &str, realm: &str) -> Self {
+        let (mut node, address) = (Settings::new(host, realm), server.to_string());
+        node.routes.push(Route::new("*", &[&address]));
+        node.peers.push(PeerRule { connect: Some(address.clone()), has_any_name: true, ..PeerRule::new(&address) });
+        Self { node, listen: Vec::new(), tls: None, name_servers: Vec::new() }
+    }
+}
+
 impl At<Diameter> {
     /// `serves_eap` says whether the program takes part in EAP itself, or is only an agent.
     pub(super) fn setup(

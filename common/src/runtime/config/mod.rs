@@ -17,6 +17,7 @@ mod operation;
 mod pac;
 mod pana;
 mod source;
+mod users;
 
 pub use aaa::{AaaFile, AaaSetup, User};
 pub use diameter::{DiameterSetup, load_dictionaries};
@@ -26,4 +27,5 @@ pub use operation::{Operation, control_socket};
 pub use pac::{Credential, Overrides, PacFile, PacSetup, Reconnect};
 pub use source::Source;
 pub use tls::EapTls;
+pub use users::read_users;
 pub use values::{At, Limit, Method, Time, resolve};

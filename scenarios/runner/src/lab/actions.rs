@@ -8,17 +8,18 @@ use panalab_common::runtime::config::At;
 use serde_json::Value;
 use tokio::process::Command;
 
+use super::compose::sender_host;
 use super::journal::Record;
 use super::process::{self, Process};
-use super::topology::{Kind, Node};
+use super::topology::{Edge, Kind, Node};
 use super::{Lab, keys};
 use crate::check::Done;
 use crate::scenario::Action;
 use crate::scenario::expect::Outcome;
-use crate::scenario::format::Step;
+use crate::scenario::format::{Load, Protocol, Step};
 
 /// How a client's attempt can end.
-const OUTCOMES: [&str; 5] = ["authenticated", "rejected", "timeout", "summary", "exited"];
+const OUTCOMES: [&str; 4] = ["authenticated", "rejected", "timeout", "exited"];
 
 type Acted<T = ()> = Result<T, String>;
 
@@ -32,7 +33,8 @@ impl Lab<'_> {
             Action::Stop(_) | Action::Logout(_) => self.end(names, Signal::SIGTERM).await?,
             Action::Kill(_) => self.end(names, Signal::SIGKILL).await?,
             Action::Reload(name) => done.outcomes.push(self.reload(name, step).await?),
-            Action::Authenticate(_) => done.outcomes = self.authenticate(names, step).await?,
+            Action::Authenticate(_) => done.outcomes = self.authenticate(names).await?,
+            Action::Load(load) => done.outcomes.push(self.load(load).await?),
             Action::Ping(_) | Action::Reauthenticate(_) => {
                 let word = if matches!(action, Action::Ping(_)) { "ping" } else { "reauth" };
                 for name in names {
@@ -65,7 +67,7 @@ impl Lab<'_> {
     /// With an `exit` to expect, the nodes are meant to end at once.
     pub async fn start(&mut self, names: &[String], exit: Option<&At<i32>>) -> Acted {
         for name in names {
-            self.launch(name, &[], exit.is_some())?;
+            self.launch(name, exit.is_some())?;
             let (since, ready) =
                 (self.running(name)?.started, self.programs.get(name).map(|(_, ready)| ready.as_deref()));
             let is_ready = |record: &mut Record| {
@@ -126,18 +128,40 @@ impl Lab<'_> {
         Ok(Outcome::Success)
     }
 
-    async fn authenticate(&mut self, names: &[String], step: &Step) -> Acted<Vec<Outcome>> {
+    async fn load(&mut self, load: &Load) -> Acted<Outcome> {
+        let (since, node) = (SystemTime::now(), self.node(&load.client)?);
+        let mut flags = load.flags();
+        flags.extend(load.users.iter().map(|file| format!("--users={}", self.home.join(file).display())));
+        let mut command = match &load.server {
+            None => self.program_of(&node),
+            Some(server) => {
+                let edge =
+                    Edge { from: node.name.clone(), to: server.to_string(), protocol: Protocol::Diameter, tls: false };
+                flags.push(format!("--server={}", self.network.tap(&edge).map_err(|error| error.to_string())?));
+                flags.push(format!("--host={}", sender_host(&node.name)));
+                std::env::current_exe()
+                    .and_then(|us| process::command(us, &self.folder))
+                    .map_err(|error| error.to_string())
+            }
+        }?;
+        self.write_file(&node)?;
+        command.args(["load", "--json", "--log-format=json", "-f"]).arg(self.file_of(&node)).args(flags);
+        self.spawn(&node.name, command, false)?;
+        match self.network.journal.take(&node.name, &["exited"], since).await["status"].as_i64() {
+            Some(0) => Ok(Outcome::Success),
+            Some(1) => Ok(Outcome::Rejected),
+            Some(3) => Ok(Outcome::Timeout),
+            _ => Err(self.last_words(&self.network.journal.read(), &node.name, since)),
+        }
+    }
+
+    async fn authenticate(&mut self, names: &[String]) -> Acted<Vec<Outcome>> {
         let since = SystemTime::now();
-        let load = step.count.iter().flat_map(|count| {
-            let at_once = step.concurrency.as_ref().unwrap_or(count);
-            ["load".into(), format!("--count={}", **count), format!("--concurrency={}", **at_once)]
-        });
-        let arguments: Vec<_> = load.collect();
         for name in names {
             if self.processes.get(name).is_some_and(Process::is_running) {
                 return Err(format!("{name} is still running; log it out first, or use `reauthenticate`"));
             }
-            self.launch(name, &arguments, false)?;
+            self.launch(name, false)?;
         }
         let mut outcomes = Vec::new();
         for name in names {
@@ -182,10 +206,7 @@ impl Lab<'_> {
         })
     }
 
-    fn launch(&mut self, name: &str, extra: &[String], may_exit: bool) -> Acted {
-        if self.processes.get(name).is_some_and(Process::is_running) {
-            return Err(format!("{name} is running already"));
-        }
+    fn launch(&mut self, name: &str, may_exit: bool) -> Acted {
         let node = self.node(name)?;
         let command = match self.programs.get(name).map(|(words, _)| words.split_first()) {
             Some(None) => return Err(format!("the command of {name} is empty")),
@@ -205,13 +226,20 @@ impl Lab<'_> {
                     Some(arguments) => command.args(arguments),
                     None => command.arg("-f").arg(self.file_of(&node).file_name().unwrap_or_default()),
                 };
-                command.args(["--json", "--log-format=json"]).args(node.uses_tls().then_some("-v")).args(extra);
+                command.args(["--json", "--log-format=json"]).args(node.uses_tls().then_some("-v"));
                 if node.uses_tls() || self.setting.secrets == Secrets::Shown {
                     command.arg("--keylog").arg(self.key_log());
                 }
                 command
             }
         };
+        self.spawn(name, command, may_exit)
+    }
+
+    fn spawn(&mut self, name: &str, command: Command, may_exit: bool) -> Acted {
+        if self.processes.get(name).is_some_and(Process::is_running) {
+            return Err(format!("{name} is running already"));
+        }
         let mut process =
             Process::spawn(command, name, &self.network).map_err(|error| format!("cannot start {name}: {error}"))?;
         process.may_exit = may_exit;
@@ -241,13 +269,8 @@ impl Lab<'_> {
 }
 
 fn outcome(ending: &Value) -> Outcome {
-    let failures = ending["failures"].as_object();
     match ending["event"].as_str() {
         Some("authenticated") => Outcome::Success,
-        Some("summary") if failures.is_some_and(|failures| failures.is_empty()) => Outcome::Success,
-        Some("summary") if failures.is_some_and(|failures| failures.keys().all(|reason| reason == "no-answer")) => {
-            Outcome::Timeout
-        }
         Some("timeout") => Outcome::Timeout,
         _ => Outcome::Rejected,
     }

@@ -46,10 +46,11 @@ impl Lab<'_> {
                     .count()
             };
             let is_logout = |entry: &Entry| entry.event() == "ended" && entry.text("reason") == "logout";
-            let in_bulk: u64 = entries.clone().filter_map(|entry| entry.fields["succeeded"].as_u64()).sum();
+            let loads = entries.clone().filter(|entry| entry.event() == "summary" && entry.text("protocol") == "pana");
+            let in_bulk = |field| loads.clone().filter_map(|entry| entry.fields[field].as_u64()).sum::<u64>() as usize;
             let confirmed = count(Kind::Nas, &|entry| entry.event() == "established")
-                >= count(Kind::Pac, &|entry| entry.event() == "authenticated") + in_bulk as usize;
-            let logged_out = count(Kind::Nas, &is_logout) >= count(Kind::Pac, &is_logout) + in_bulk as usize;
+                >= count(Kind::Pac, &|entry| entry.event() == "authenticated") + in_bulk("succeeded");
+            let logged_out = count(Kind::Nas, &is_logout) >= count(Kind::Pac, &is_logout) + in_bulk("logged_out");
             let released = count(Kind::Nas, &|entry| ["released", "release-failed"].contains(&entry.event()))
                 >= count(Kind::Nas, &|entry| entry.fields["releasing"] == true);
             ((!has_agent || confirmed && logged_out && released) && self.is_wire_quiet(record, since)).then_some(())

@@ -66,7 +66,12 @@ impl Lab<'_> {
             )]
         };
         let limit = step.timeout.map_or(STEP_TIMEOUT, |time| time.0)
-            + step.sleep.as_ref().map_or(Duration::ZERO, |time| time.0);
+            + step
+                .sleep
+                .as_deref()
+                .copied()
+                .or(step.load.as_ref().and_then(|load| load.duration.as_ref()?.parse().ok()))
+                .map_or(Duration::ZERO, |time| time.0);
         let overdue = |what: &str| format!("{what} in {}", humantime::format_duration(limit));
         let mut done = match &action {
             Some(Action::Steps(group)) => self.play_steps(group, previous).await.map(|()| Done::default())?,
@@ -138,10 +143,8 @@ fn describe(step: &Step, action: Option<&Action<'_>>) -> String {
         Some(Action::Stop(_)) => format!("stop {nodes}"),
         Some(Action::Kill(_)) => format!("kill {nodes}"),
         Some(Action::Reload(_)) => format!("reload {nodes}"),
-        Some(Action::Authenticate(_)) => format!(
-            "authenticate {nodes}{}",
-            step.count.as_ref().map(|count| format!(" × {}", **count)).unwrap_or_default()
-        ),
+        Some(Action::Authenticate(_)) => format!("authenticate {nodes}"),
+        Some(Action::Load(load)) => format!("load {nodes} {}", load.flags().join(" ")),
         Some(Action::Ping(_)) => format!("ping from {nodes}"),
         Some(Action::Reauthenticate(_)) => format!("re-authenticate {nodes}"),
         Some(Action::Logout(_)) => format!("log out {nodes}"),

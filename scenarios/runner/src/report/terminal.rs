@@ -26,8 +26,10 @@ pub fn print(run: &Run, detail: Detail, results: Results) {
     if results.json {
         let errors: Vec<_> = run.failures.iter().map(ToString::to_string).collect();
         let logins: Vec<_> = run.logins.iter().map(|login| login.describe()).collect();
+        let loads: Vec<_> =
+            run.record.entries.iter().filter(|entry| entry.event() == "summary").map(|entry| &entry.fields).collect();
         let seconds = run.took.as_secs_f64();
-        let object = json!({ "name": run.name, "title": run.title, "passed": passed, "seconds": seconds, "seed": run.seed, "failures": errors, "logins": logins });
+        let object = json!({ "name": run.name, "title": run.title, "passed": passed, "seconds": seconds, "seed": run.seed, "failures": errors, "logins": logins, "loads": loads });
         return results.print(object, &[]);
     }
     let mut lines = vec![format!(

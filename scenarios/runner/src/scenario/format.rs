@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 
 use panalab_common::runtime::config::{AaaFile, At, NasFile, PacFile, Time};
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use toml::Table;
 
 use super::expect::Expect;
@@ -191,10 +191,8 @@ pub struct Step {
     pub set: Option<At<Table>>,
     /// Starts clients, all at once, and waits for their outcomes.
     pub authenticate: Option<At<Texts>>,
-    /// With `authenticate`: log this many copies of the client in and out. `{n}` in its identity counts them.
-    pub count: Option<At<NonZeroUsize>>,
-    /// With `count`: how many at a time. Default: all.
-    pub concurrency: Option<At<NonZeroUsize>>,
+    /// Logs many copies of a client in and out.
+    pub load: Option<At<Load>>,
     /// Makes clients ping their agent.
     pub ping: Option<At<Texts>>,
     /// Makes clients authenticate again.
@@ -220,9 +218,60 @@ pub struct Step {
     pub wait: Option<At<BTreeMap<String, Texts>>>,
     /// How many times the step runs.
     pub repeat: Option<NonZeroUsize>,
-    /// How long the step may take before it fails. Default: "30s".
+    /// How long the step may take, beyond its `sleep` or `duration`. Default: "30s".
     pub timeout: Option<Time>,
     pub expect: Option<At<Expect>>,
+}
+
+/// A load. Its keys are the flags of `pac load`.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Load {
+    /// The client to copy. `{n}` in its identity and password counts the logins.
+    #[serde(skip_serializing)]
+    pub client: At<String>,
+    /// A Diameter server to drive directly. Default: the client speaks PANA to its NAS.
+    #[serde(skip_serializing)]
+    pub server: Option<At<String>>,
+    /// A CSV file of users.
+    #[serde(skip_serializing)]
+    pub users: Option<String>,
+    /// How many logins in all. Default: 1000, unless there is a duration.
+    count: Option<u64>,
+    /// For how long logins are started.
+    pub duration: Option<String>,
+    /// How many at a time. Default: 64.
+    concurrency: Option<u64>,
+    /// How many start in a second.
+    rate: Option<f64>,
+    /// Where `{n}` starts again.
+    user_count: Option<u64>,
+    /// Do not log out.
+    stay: Option<bool>,
+    /// How many may fail: a number, or a share such as "0.5%". Default: 0.
+    max_failures: Option<serde_json::Value>,
+    /// How many must succeed in a second.
+    min_rate: Option<f64>,
+    /// The longest median latency.
+    max_p50: Option<String>,
+    /// The longest 99th percentile.
+    max_p99: Option<String>,
+}
+
+impl Load {
+    pub fn flags(&self) -> Vec<String> {
+        let flag = |(key, value): (String, serde_json::Value)| {
+            let name = format!("--{}", key.replace('_', "-"));
+            match value {
+                serde_json::Value::Null => None,
+                serde_json::Value::Bool(is_set) => is_set.then_some(name),
+                serde_json::Value::String(text) => Some(format!("{name}={text}")),
+                number => Some(format!("{name}={number}")),
+            }
+        };
+        let keys = serde_json::json!(self).as_object().cloned().unwrap_or_default();
+        keys.into_iter().filter_map(flag).collect()
+    }
 }
 
 /// A hand-written message.

@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer, ValueDeserializer};
 
-use format::{Fault, NodeOptions, Scenario, Send, Step, Texts};
+use format::{Fault, Load, NodeOptions, Scenario, Send, Step, Texts};
 pub use sense::is_file_name;
 
 const MAX_CASES: usize = 10_000;
@@ -39,6 +39,7 @@ pub enum Action<'a> {
     Kill(&'a At<Texts>),
     Reload(&'a At<String>),
     Authenticate(&'a At<Texts>),
+    Load(&'a At<Load>),
     Ping(&'a At<Texts>),
     Reauthenticate(&'a At<Texts>),
     Logout(&'a At<Texts>),
@@ -60,6 +61,7 @@ impl Step {
             self.kill.as_ref().map(Action::Kill),
             self.reload.as_ref().map(Action::Reload),
             self.authenticate.as_ref().map(Action::Authenticate),
+            self.load.as_ref().map(Action::Load),
             self.ping.as_ref().map(Action::Ping),
             self.reauthenticate.as_ref().map(Action::Reauthenticate),
             self.logout.as_ref().map(Action::Logout),
@@ -85,6 +87,7 @@ impl Action<'_> {
             Self::Ping(names) | Self::Reauthenticate(names) | Self::Logout(names) => (names.all(), names.span()),
             Self::Reload(name) | Self::Move(name) => (std::slice::from_ref(name), name.span()),
             Self::Command(words) => (words.get(..1).unwrap_or_default(), words.span()),
+            Self::Load(load) => (std::slice::from_ref(&load.client), load.client.span()),
             Self::Send(send) => (std::slice::from_ref(&send.to), send.to.span()),
             _ => (&[], 0..0),
         }

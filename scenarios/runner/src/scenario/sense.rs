@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use panalab_common::diameter::Dictionary;
 use panalab_common::runtime::config::{At, Error, Source, nearest};
+use panalab_common::runtime::load::Plan;
 
 use super::Action;
 use super::expect::{Expect, Messages};
-use super::format::{Fault, Scenario, Step};
+use super::format::{Fault, Load, Protocol, Scenario, Step};
 use super::vocabulary::{self, ANY_RUN, EVENTS};
 use crate::lab::compose::{Composer, DEFAULT_SENDER};
 use crate::lab::topology::{Kind, Topology};
@@ -19,6 +20,8 @@ struct Sense<'a> {
     dictionary: Arc<Dictionary>,
     /// The nodes, and those who send hand-written messages.
     parties: Vec<String>,
+    /// The clients and servers that a load joins directly.
+    loads: Vec<[&'a str; 2]>,
 }
 
 type Checked = Result<(), Error>;
@@ -36,7 +39,9 @@ pub fn check(source: &Source, scenario: &Scenario) -> Checked {
         .chain([topology.stranger()])
         .map(str::to_owned)
         .collect();
-    let sense = Sense { source, dictionary: topology.dictionary(source, scenario), topology, parties };
+    let loads = steps.iter().filter_map(|step| step.load.as_ref());
+    let loads = loads.filter_map(|load| Some([load.client.as_str(), load.server.as_ref()?])).collect();
+    let sense = Sense { source, loads, dictionary: topology.dictionary(source, scenario), topology, parties };
     if let Some((_, text)) = scenario.files.iter().find(|(name, _)| !is_file_name(name)) {
         return Err(source.error(text.span(), "a file's name here cannot hold a folder"));
     }
@@ -66,12 +71,6 @@ impl Sense<'_> {
                 .remedy("give each [[step]] one, such as authenticate = \"alice\""));
         }
         self.only_with(&step.set, step.reload.is_some(), "`reload`")?;
-        self.only_with(
-            &step.count,
-            step.authenticate.as_ref().is_some_and(|names| names.all().len() == 1),
-            "`authenticate` of one client",
-        )?;
-        self.only_with(&step.concurrency, step.count.is_some(), "`count`")?;
         action.into_iter().try_for_each(|action| self.action(action))?;
         for (wait, (node, events)) in step.wait.iter().flat_map(|wait| wait.iter().map(move |entry| (wait, entry))) {
             self.events(node, events.all(), wait.span())?;
@@ -91,6 +90,7 @@ impl Sense<'_> {
                 self.node(&send.to, span)?;
                 return Composer { source: self.source, send, dictionary: &self.dictionary }.check();
             }
+            Action::Load(load) => self.load(load).map(|()| (&[Kind::Pac][..], "a pac"))?,
             Action::Fault(fault) => return self.fault(fault),
             Action::Heal | Action::Sleep(_) | Action::Steps(_) => return Ok(()),
             _ => (&[Kind::Pac], "a pac"),
@@ -102,6 +102,22 @@ impl Sense<'_> {
             kind if kinds.contains(&kind) => Ok(()),
             _ => Err(self.source.error(span.clone(), format!("{name} is not {what}"))),
         })
+    }
+
+    fn load(&self, load: &At<Load>) -> Checked {
+        let command = <Plan as clap::Args>::augment_args(clap::Command::new("load").no_binary_name(true));
+        if let Err(error) = command.try_get_matches_from(load.flags()) {
+            let text = error.to_string();
+            return Err(self
+                .source
+                .error(load.span(), text.lines().next().unwrap_or_default().trim_start_matches("error: ")));
+        }
+        let Some(server) = &load.server else { return Ok(()) };
+        self.node(server, server.span())?;
+        match self.topology.get(server).and_then(|node| node.serves) {
+            Some(Protocol::Diameter) => Ok(()),
+            _ => Err(self.source.error(server.span(), format!("{} is not a Diameter server", **server))),
+        }
     }
 
     fn fault(&self, fault: &At<Fault>) -> Checked {
@@ -148,19 +164,27 @@ impl Sense<'_> {
         }
         let has_result = matches!(
             action,
-            Some(A::Authenticate(_) | A::Reauthenticate(_) | A::Ping(_) | A::Command(_) | A::Send(_) | A::Reload(_))
+            Some(
+                A::Authenticate(_)
+                    | A::Load(_)
+                    | A::Reauthenticate(_)
+                    | A::Ping(_)
+                    | A::Command(_)
+                    | A::Send(_)
+                    | A::Reload(_)
+            )
         );
         let has_process =
             action.is_some_and(|action| !action.nodes().0.is_empty() && !matches!(action, A::Send(_) | A::Move(_)));
         self.only_with(
             &expect.result,
             has_result,
-            "`authenticate`, `reauthenticate`, `ping`, `command`, `send` or `reload`",
+            "`authenticate`, `load`, `reauthenticate`, `ping`, `command`, `send` or `reload`",
         )?;
         self.only_with(&expect.exit, has_process, "an action on a node")?;
         self.only_with(&expect.output, has_process, "an action on a node")?;
         self.only_with(&expect.rows, step.command.is_some(), "`command`")?;
-        self.only_with(&expect.keys, step.count.is_none(), "single clients, not `count`")?;
+        self.only_with(&expect.keys, step.load.is_none(), "single clients, not `load`")?;
         for (reasons, (node, reason)) in
             expect.reason.iter().flat_map(|reasons| reasons.all().into_iter().map(move |entry| (reasons, entry)))
         {
@@ -208,7 +232,11 @@ impl Sense<'_> {
             .ok_or_else(|| self.source.error(span.clone(), "a link is two nodes").remedy("write \"alice/edge\""))?;
         self.party(one, span.clone()).and(self.party(other, span.clone()))?;
         let is_ours = |name| self.topology.get(name).is_some_and(|node| node.kind.is_ours());
-        if is_ours(one) && is_ours(other) && !self.topology.may_talk(one, other) {
+        if is_ours(one)
+            && is_ours(other)
+            && !self.loads.iter().any(|ends| ends.contains(&one) && ends.contains(&other))
+            && !self.topology.may_talk(one, other)
+        {
             return Err(self.source.error(span, format!("{one} and {other} have no link")));
         }
         Ok(())

@@ -1,0 +1,92 @@
+//! The users of a load, from a CSV file as a spreadsheet saves it.
+
+use std::path::Path;
+
+use csv::StringRecord;
+
+use super::source::read_bytes;
+use super::{Credential, EapTls, Error, Source};
+use crate::pki::{self, Chain};
+use crate::secret::Secret;
+
+const HEADINGS: [&[&str]; 4] = [
+    &["identity", "user", "username", "user name", "user-name", "name"],
+    &["password"],
+    &["cert", "certificate"],
+    &["key"],
+];
+const REMEDY: &str = "begin with the headings `identity,password`, or `identity,cert,key`";
+
+/// Each identity, with its credential if the file has one. The list is never empty. `usual` gives the TLS settings.
+pub fn read_users(path: &Path, usual: &Credential) -> Result<Vec<(String, Option<Credential>)>, Error> {
+    let source = Source::read(path)?;
+    let rows = |delimiter| {
+        let mut reader = csv::ReaderBuilder::new();
+        reader
+            .delimiter(delimiter)
+            .has_headers(false)
+            .flexible(true)
+            .from_reader(source.text().as_bytes())
+            .into_records()
+    };
+    // A title, or Excel's `sep=` line, may stand above the headings. They show which delimiter the file has.
+    let tables = [b',', b';', b'\t', b'|'].into_iter().filter_map(|delimiter| {
+        let mut rows = rows(delimiter).flatten();
+        let (headings, columns) = rows.by_ref().take(10).find_map(|row| Some((row.len(), columns(&row)?)))?;
+        Some((headings, columns, rows))
+    });
+    let Some((width, columns, rows)) = tables.rev().max_by_key(|(width, ..)| *width) else {
+        return Err(Error::new(path, "there is no column named `identity`").remedy(REMEDY));
+    };
+    let mut users = Vec::new();
+    for row in rows.filter(|row| row.iter().any(|cell| !cell.trim().is_empty())) {
+        let start = row.position().map_or(0, |position| position.byte() as usize);
+        let start = source.text().len() - source.text().get(start..).unwrap_or_default().trim_start().len();
+        // The line may hold a password, so it is named and not shown.
+        let line = || source.text()[..start].matches('\n').count() + 1;
+        let mistake = |text: &str| Error::new(path, format!("line {}: {text}", line()));
+        if row.iter().skip(width).any(|cell| !cell.trim().is_empty()) {
+            return Err(
+                mistake("there are more cells than headings").remedy("put a cell that holds the delimiter in quotes")
+            );
+        }
+        let [identity, password, cert, key] = columns.map(|column| row.get(column?).filter(|cell| !cell.is_empty()));
+        let identity = identity.map(str::trim).filter(|identity| !identity.is_empty() && !identity.contains('\n'));
+        let identity = identity.ok_or_else(|| mistake("the identity is empty, or a quote is not closed"))?;
+        let credential = match (password, cert, key) {
+            (Some(password), ..) if password.contains('\n') => return Err(mistake("a quote is not closed")),
+            (Some(password), None, None) => Some(Credential::Md5(Some(Secret::new(password.as_bytes())))),
+            (None, Some(cert), Some(key)) => {
+                Some(certified(&source, [cert, key], usual).map_err(|text| mistake(&text))?)
+            }
+            (None, None, None) if columns[1..].iter().all(Option::is_none) => None,
+            _ => return Err(mistake("a user needs either a password, or a cert and a key")),
+        };
+        users.push((identity.to_owned(), credential));
+    }
+    if users.is_empty() { Err(Error::new(path, "there is no user below the headings")) } else { Ok(users) }
+}
+
+/// Where the identity, the password, the certificate and the key are, if this is the row of headings.
+fn columns(row: &StringRecord) -> Option<[Option<usize>; 4]> {
+    let find = |names: &[&str]| {
+        names.iter().find_map(|name| row.iter().position(|cell| cell.trim().eq_ignore_ascii_case(name)))
+    };
+    Some(HEADINGS.map(find)).filter(|[identity, ..]| identity.is_some())
+}
+
+fn certified(source: &Source, names: [&str; 2], usual: &Credential) -> Result<Credential, String> {
+    let Credential::Tls { settings, server_name } = usual else {
+        return Err("a certificate needs a client's file with method = \"tls\", for the CA; name one with -f".into());
+    };
+    let [cert, key] = names.map(|name| source.beside(name.trim()));
+    let read = |path: &Path| {
+        read_bytes(path)
+            .map(zeroize::Zeroizing::new)
+            .map_err(|error| format!("cannot read {}: {error}", path.display()))
+    };
+    let chain = Chain::parse(&read(&cert)?).map_err(|error| format!("{} {error}", cert.display()))?;
+    let own = pki::Credential::new(chain, &read(&key)?).map_err(|error| format!("{} {error}", key.display()))?;
+    let settings = EapTls { context: settings.context.clone().with_credential(own), ..*settings };
+    Ok(Credential::Tls { settings, server_name: server_name.clone() })
+}
