@@ -15,6 +15,9 @@ use panalab_common::runtime::cli::{self, Exit, Failure, Logging, Recording, Resu
 use panalab_common::runtime::config::AaaSetup;
 use panalab_common::runtime::control::{self, ServerCommand};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A Diameter EAP server, and a relay, proxy or redirect agent.
 ///
 /// Without a command it serves, until SIGINT or SIGTERM. SIGHUP makes it read its file again.

@@ -46,6 +46,10 @@ pub async fn serve(file: PathBuf, recording: &Recording) -> Result<Exit, Failure
         let deadline = earliest([server.diameter.node.deadline(), server.eap.deadline()]);
         tokio::select! {
             () = server.diameter.wait() => {}
+            results = server.eap.workers.results() => {
+                let now = Instant::now();
+                results.into_iter().for_each(|worked| server.eap.resume(now, &mut server.diameter.node, worked));
+            }
             () = sleep_until(deadline) => {
                 server.diameter.node.expire(Instant::now());
                 server.eap.expire(Instant::now());
@@ -68,10 +72,26 @@ pub async fn serve(file: PathBuf, recording: &Recording) -> Result<Exit, Failure
 type Parts = (DiameterSetup, Settings, Operation);
 
 fn split(setup: AaaSetup) -> Parts {
-    let AaaSetup { diameter, users, tls, conversation_timeout, max_conversations, max_sessions, operation, .. } = setup;
+    let AaaSetup {
+        diameter,
+        users,
+        tls,
+        conversation_timeout,
+        max_conversations,
+        max_sessions,
+        max_delay,
+        operation,
+        ..
+    } = setup;
     (
         diameter,
-        Settings { users: Users::new(users, tls), conversation_timeout, max_conversations, max_sessions },
+        Settings {
+            users: Users::new(users, tls).into(),
+            conversation_timeout,
+            max_conversations,
+            max_sessions,
+            max_delay,
+        },
         operation,
     )
 }
@@ -80,7 +100,7 @@ impl Server {
     fn pump(&mut self, now: Instant) {
         while let Some(event) = self.diameter.next_event(now) {
             match event {
-                Event::Request(request) => self.eap.serve(now, &mut self.diameter.node, request),
+                Event::Request(request) => self.eap.serve(now, &mut self.diameter.node, request, self.diameter.lag),
                 Event::Answer(errand, answer) => self.conclude(errand, answer),
                 Event::PeerState(host, state_id) => self.eap.note_state(&host, &host, state_id),
             }

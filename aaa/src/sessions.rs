@@ -1,12 +1,13 @@
 //! The sessions that this server has authorized and keeps (RFC 6733 §8.1).
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use panalab_common::diameter::node::Host;
+use foldhash::HashMap;
+use panalab_common::diameter::avp;
+use panalab_common::diameter::node::{Host, Request};
 use panalab_common::eap::Type;
 use panalab_common::timers::{Deadline, Timers};
 
@@ -52,30 +53,38 @@ impl Sessions {
     }
 
     /// The one record of a NAS, for a session that is about to be inserted.
-    pub fn nas(&mut self, host: &str, realm: &str, via: &Host, state_id: Option<u32>) -> Arc<Nas> {
+    pub fn nas(&mut self, host: &str, Request { message, via, .. }: &Request) -> Arc<Nas> {
         if let Some(known) = self.ways(host).find(|nas| nas.via == *via) {
             return known.clone();
         }
-        let state_id = state_id.map(OnceLock::from).unwrap_or_default();
+        let realm = message.text(avp::ORIGIN_REALM).unwrap_or_default();
+        // RFC 6733 §8.16: zero asks us to infer nothing.
+        let state_id =
+            message.number(avp::ORIGIN_STATE_ID).filter(|id| *id != 0).map(OnceLock::from).unwrap_or_default();
         let nas = Arc::new(Nas { host: host.into(), realm: realm.into(), via: via.clone(), state_id });
         self.nases.entry(lower_case(host).into()).or_default().push(nas.clone());
         nas
     }
 
     fn ways(&self, host: &str) -> impl Iterator<Item = &Arc<Nas>> {
-        self.nases.get(&*lower_case(host)).into_iter().flatten()
+        self.nases.get(host).or_else(|| self.nases.get(&*lower_case(host))).into_iter().flatten()
     }
 
     pub fn insert(&mut self, id: Arc<str>, mut session: Session) {
-        self.remove(&id);
         self.timers.set(&id, &mut session.deadline, session.expires);
-        self.by_id.insert(id, session);
+        if let Some(old) = self.by_id.insert(id.clone(), session) {
+            self.forget(&id, old);
+        }
     }
 
     /// Gives the user whose session it was.
     pub fn remove(&mut self, id: &str) -> Option<Arc<str>> {
-        let (id, mut session) = self.by_id.remove_entry(id)?;
-        self.timers.set(&id, &mut session.deadline, None);
+        let (id, session) = self.by_id.remove_entry(id)?;
+        Some(self.forget(&id, session))
+    }
+
+    fn forget(&mut self, id: &Arc<str>, mut session: Session) -> Arc<str> {
+        self.timers.set(id, &mut session.deadline, None);
         // Only this session and the table of NASes still hold it.
         if Arc::strong_count(&session.nas) <= 2
             && let Entry::Occupied(mut ways) = self.nases.entry(lower_case(&session.nas.host).into())
@@ -85,7 +94,7 @@ impl Sessions {
                 ways.remove();
             }
         }
-        Some(session.user)
+        session.user
     }
 
     /// RFC 6733 §8.6: a higher Origin-State-Id means that the NAS has lost its sessions. Gives how many that ends.
@@ -93,7 +102,8 @@ impl Sessions {
     /// Any peer can put any Origin-Host in a request, so its word ends only sessions that came through it.
     pub fn note_state(&mut self, host: &str, via: &str, state_id: u32) -> usize {
         let is_believed = |nas: &Nas| *nas.via == *via || host.eq_ignore_ascii_case(via);
-        let is_stale = |nas: &&Arc<Nas>| is_believed(nas) && *nas.state_id.get_or_init(|| state_id) < state_id;
+        let is_stale =
+            |nas: &&Arc<Nas>| state_id != 0 && is_believed(nas) && *nas.state_id.get_or_init(|| state_id) < state_id;
         let stale: Vec<_> = self.ways(host).filter(is_stale).map(Arc::as_ptr).collect();
         if stale.is_empty() {
             return 0;

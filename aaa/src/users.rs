@@ -1,8 +1,8 @@
 //! Who may log in, and with which method.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use panalab_common::eap::Type;
 use panalab_common::eap::authenticator::{Offer, Policy};
 use panalab_common::eap::method::{ServerMethod, md5, tls};
@@ -33,7 +33,8 @@ impl Users {
     /// The user, with the name as the file has it.
     pub fn find(&self, name: &str) -> Result<(&Arc<str>, &User), Refusal> {
         self.by_name
-            .get_key_value(&*nai::canonical(name))
+            .get_key_value(name)
+            .or_else(|| self.by_name.get_key_value(&*nai::canonical(name)))
             .ok_or_else(|| Reason::UnknownUser.because(format!("no [[user]] is named {name}")))
     }
 
@@ -70,7 +71,7 @@ impl Policy for Users {
             (Type::TLS, Some(settings)) => {
                 let (users, identity) = (self.clone(), identity.to_owned());
                 let admit = Arc::new(move |names: &Names| users.admit(&identity, names));
-                Ok(Box::new(tls::Server::new(&settings.context, admit, settings.fragment_size.min(mtu))?))
+                Ok(Box::new(tls::Server::new(&settings.context, admit, settings.fragment_size.min(mtu))))
             }
             _ => match self.find(identity)?.1.password.clone().filter(|_| method == Type::MD5) {
                 Some(password) => Ok(Box::new(md5::Server::new(password))),

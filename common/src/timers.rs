@@ -1,44 +1,58 @@
 //! Deadlines and rates, on a clock that the caller supplies.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
+
+/// A time, and a serial number that tells equal times apart.
+type Place = (Instant, u64);
 
 /// The deadlines of many sessions, earliest first. Each session keeps its own in a [`Deadline`].
 #[derive(Debug)]
-pub struct Timers<K>(BTreeSet<(Instant, K)>);
+pub struct Timers<K> {
+    keys: BTreeMap<Place, K>,
+    serial: u64,
+}
 
 /// Where one session stands in [`Timers`].
 #[derive(Debug, Default)]
-pub struct Deadline(Option<Instant>);
+pub struct Deadline(Option<Place>);
 
 impl<K> Default for Timers<K> {
     fn default() -> Self {
-        Self(BTreeSet::new())
+        Self { keys: BTreeMap::new(), serial: 0 }
     }
 }
 
-impl<K: Ord + Clone> Timers<K> {
+impl<K: Clone> Timers<K> {
     /// Moves a session's deadline to `at`, or cancels it.
     pub fn set(&mut self, key: &K, deadline: &mut Deadline, at: Option<Instant>) {
-        if deadline.0 == at {
+        if deadline.0.map(|(old, _)| old) == at {
             return;
         }
-        if let Some(old) = std::mem::replace(&mut deadline.0, at) {
-            self.0.remove(&(old, key.clone()));
+        self.serial += 1;
+        if let Some(old) = std::mem::replace(&mut deadline.0, at.map(|at| (at, self.serial))) {
+            self.keys.remove(&old);
         }
-        if let Some(at) = at {
-            self.0.insert((at, key.clone()));
+        if let Some(place) = deadline.0 {
+            self.keys.insert(place, key.clone());
+        }
+    }
+
+    /// Like [`Self::set`], but leaves a deadline that is too early where it is. That suits a session that moves its
+    /// deadline with every message, and does not mind being woken for nothing.
+    pub fn advance(&mut self, now: Instant, key: &K, deadline: &mut Deadline, at: Option<Instant>) {
+        if deadline.0.zip(at).is_none_or(|((old, _), at)| old <= now || at < old) {
+            self.set(key, deadline, at);
         }
     }
 
     pub fn next(&self) -> Option<Instant> {
-        self.0.first().map(|(at, _)| *at)
+        self.keys.first_key_value().map(|((at, _), _)| *at)
     }
 
     /// Takes one session that is due. Its next deadline must be later than `now`.
     pub fn pop_due(&mut self, now: Instant) -> Option<K> {
-        self.next().filter(|at| *at <= now)?;
-        self.0.pop_first().map(|(_, key)| key)
+        self.keys.first_entry().filter(|first| first.key().0 <= now).map(|first| first.remove())
     }
 }
 

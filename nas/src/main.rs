@@ -18,6 +18,9 @@ use panalab_common::runtime::control::{self, ServerCommand};
 use panalab_common::runtime::operator::Operator;
 use panalab_common::runtime::udp::Sockets;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A network access server: a PANA agent that passes EAP through to Diameter.
 ///
 /// Without a command it serves, until SIGINT or SIGTERM. SIGHUP makes it read its file again.

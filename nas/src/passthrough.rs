@@ -1,8 +1,8 @@
 //! The core of the NAS: it asks for the identity, routes on its realm, and passes all else through.
 
-use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use panalab_common::diameter::app::eap::Outcome;
 use panalab_common::diameter::app::session::{Binding, TerminationCause};
 use panalab_common::diameter::node::{self, Answer, Request};
@@ -93,11 +93,11 @@ impl Core {
     /// Acts on all that the front and the backend have to tell.
     pub fn pump(&mut self, now: Instant) {
         loop {
-            while let Some((id, event)) = self.front.next_event(now) {
+            while let Some((id, event)) = self.front.next_event() {
                 self.take_from_client(now, id, event);
             }
             match self.backend.diameter.next_event(now) {
-                None => return,
+                None => return self.front.flush(now),
                 Some(node::Event::Answer(Token::Eap(key), answer)) => self.take_answer(now, key, answer),
                 Some(node::Event::Answer(Token::Release(key, user), answer)) => self.take_release(key, &user, answer),
                 Some(node::Event::Request(request)) => self.take_request(now, request),

@@ -16,6 +16,9 @@ use panalab_common::runtime::config::{Overrides, PacSetup, resolve};
 use panalab_common::runtime::load::{Plan, Users};
 use panalab_common::runtime::{Observer, control};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A PANA client.
 ///
 /// Without a command it authenticates, and keeps the session until SIGINT or SIGTERM.

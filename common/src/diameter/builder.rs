@@ -30,6 +30,7 @@ impl Builder {
     }
 
     /// Adds an AVP as it is, flags included.
+    #[inline]
     pub fn avp(mut self, avp: Avp<'_>) -> Self {
         avp.write(&mut self.bytes);
         self
@@ -39,6 +40,7 @@ impl Builder {
         avps.into_iter().fold(self, Self::avp)
     }
 
+    #[inline]
     pub fn bytes(self, id: AvpId, data: impl AsRef<[u8]>) -> Self {
         let flags = self.dictionary.flags(id);
         self.avp(Avp { id, flags, data: data.as_ref() })
@@ -49,6 +51,7 @@ impl Builder {
         values.into_iter().fold(self, |builder, data| builder.bytes(id, data))
     }
 
+    #[inline]
     pub fn number(self, id: AvpId, value: u32) -> Self {
         self.bytes(id, value.to_be_bytes())
     }

@@ -1,25 +1,26 @@
 //! Recent answers, so that a request that comes twice is served once (RFC 6733 §5.5.4, appendix C).
+//!
+//! Nearly all are kept in vain, so keeping them must be cheap. They are appended to one buffer, which is set aside when
+//! it is full or old, and forgotten whole when the next one is.
 
-use std::collections::{HashMap, VecDeque, hash_map};
-use std::hash::{BuildHasher, Hash, Hasher, RandomState};
+use std::collections::hash_map::Entry;
+use std::hash::{BuildHasher, Hasher};
 use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use foldhash::HashMap;
 
 use super::{Message, avp};
 
-/// Longer than any sender's fail-over takes, and far shorter than the four minutes for which identifiers are unique.
-const KEPT_FOR: Duration = Duration::from_secs(60);
-const MAX_BYTES: usize = 16 << 20;
-/// What an entry takes beside its answer.
-const ENTRY_BYTES: usize = 128;
+/// Longer than any sender's fail-over takes. Twice this is far from the four minutes for which identifiers are unique.
+const GENERATION: Duration = Duration::from_secs(30);
+const GENERATION_BYTES: usize = 8 << 20;
 /// Of a request that is still being served. Further ones go unanswered.
 const MAX_COPIES: usize = 8;
 
 /// What two copies of a request share, whichever way they came.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Fingerprint {
-    end_to_end: u32,
-    content: u64,
-}
+pub(super) struct Fingerprint(u64);
 
 /// How a request stands to those before it.
 pub(super) enum Sighting<R> {
@@ -29,22 +30,33 @@ pub(super) enum Sighting<R> {
     Answered(R, Message),
 }
 
-enum Entry<R> {
-    Serving(Vec<R>),
-    Answered(Message),
+#[derive(Default)]
+struct Generation {
+    answers: Vec<u8>,
+    places: HashMap<Fingerprint, std::ops::Range<u32>>,
+}
+
+impl Generation {
+    fn get(&self, fingerprint: Fingerprint) -> Option<Message> {
+        let place = self.places.get(&fingerprint)?;
+        Message::parse(Bytes::copy_from_slice(self.answers.get(place.start as usize..place.end as usize)?))
+    }
 }
 
 /// `R` is a request.
 pub(super) struct Duplicates<R> {
-    entries: HashMap<Fingerprint, Entry<R>>,
-    order: VecDeque<(Instant, Fingerprint)>,
-    bytes: usize,
-    hashing: RandomState,
+    /// The copies of each request that is being served.
+    serving: HashMap<Fingerprint, Vec<R>>,
+    current: Generation,
+    previous: Generation,
+    turns_at: Option<Instant>,
+    hashing: foldhash::quality::RandomState,
 }
 
 impl<R> Default for Duplicates<R> {
     fn default() -> Self {
-        Self { entries: HashMap::new(), order: VecDeque::new(), bytes: 0, hashing: RandomState::new() }
+        let (serving, current, previous, turns_at, hashing) = Default::default();
+        Self { serving, current, previous, turns_at, hashing }
     }
 }
 
@@ -53,56 +65,64 @@ impl<R> Duplicates<R> {
     /// identifier, or guesses one, is not handed another session's answer and its key.
     pub fn fingerprint(&self, request: &Message) -> Fingerprint {
         let mut hasher = self.hashing.build_hasher();
-        request.header.command.hash(&mut hasher);
-        for avp in request.avps().filter(|avp| ![avp::ROUTE_RECORD, avp::PROXY_INFO].contains(&avp.id)) {
-            (avp.id.code, avp.data).hash(&mut hasher);
+        hasher.write_u32(request.header.command.0);
+        hasher.write_u32(request.header.end_to_end);
+        for avp in request.avps().filter(|avp| avp.id != avp::ROUTE_RECORD && avp.id != avp::PROXY_INFO) {
+            hasher.write_u32(avp.id.code);
+            hasher.write(avp.data);
         }
-        Fingerprint { end_to_end: request.header.end_to_end, content: hasher.finish() }
+        Fingerprint(hasher.finish())
     }
 
+    /// A request that is seen first must be settled.
     pub fn sight(&mut self, now: Instant, fingerprint: Fingerprint, request: R) -> Sighting<R> {
-        self.expire(now);
-        match self.entries.entry(fingerprint) {
-            hash_map::Entry::Vacant(place) => {
-                place.insert(Entry::Serving(Vec::new()));
-                self.order.push_back((now + KEPT_FOR, fingerprint));
-                self.bytes += ENTRY_BYTES;
+        if self.current.answers.len() > GENERATION_BYTES {
+            self.turn(now);
+        }
+        self.turns_at.get_or_insert_with(|| now + GENERATION);
+        if let Some(answer) = self.current.get(fingerprint).or_else(|| self.previous.get(fingerprint)) {
+            return Sighting::Answered(request, answer);
+        }
+        match self.serving.entry(fingerprint) {
+            Entry::Vacant(place) => {
+                place.insert(Vec::new());
                 Sighting::First(request)
             }
-            hash_map::Entry::Occupied(entry) => match entry.into_mut() {
-                Entry::Answered(answer) => Sighting::Answered(request, answer.clone()),
-                Entry::Serving(copies) => {
-                    copies.extend((copies.len() < MAX_COPIES).then_some(request));
-                    Sighting::Waiting
-                }
-            },
+            Entry::Occupied(copies) => {
+                let copies = copies.into_mut();
+                copies.extend((copies.len() < MAX_COPIES).then_some(request));
+                Sighting::Waiting
+            }
         }
     }
 
     /// Gives the copies that waited for this answer. Without an answer to keep, a later copy is served anew.
     pub fn settle(&mut self, fingerprint: Fingerprint, answer: Option<&Message>) -> Vec<R> {
-        let old = match (self.entries.get_mut(&fingerprint), answer) {
-            (Some(entry @ Entry::Serving(_)), Some(answer)) => {
-                self.bytes += answer.bytes().len();
-                Some(std::mem::replace(entry, Entry::Answered(answer.clone())))
-            }
-            (Some(Entry::Serving(_)), None) => self.entries.remove(&fingerprint),
-            _ => None,
-        };
-        if let Some(Entry::Serving(copies)) = old { copies } else { Vec::new() }
+        let Generation { answers, places } = &mut self.current;
+        if let Some(answer) = answer.filter(|_| answers.len() < 2 * GENERATION_BYTES) {
+            let start = answers.len() as u32;
+            answers.extend_from_slice(answer.bytes());
+            places.insert(fingerprint, start..answers.len() as u32);
+        }
+        self.serving.remove(&fingerprint).unwrap_or_default()
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        // Entries may outstay their time by a little, so that an idle node does not wake for each.
-        self.order.front().map(|(until, _)| *until + Duration::from_secs(1))
+        self.turns_at
     }
 
     pub fn expire(&mut self, now: Instant) {
-        while let Some((_, oldest)) = self.order.pop_front_if(|(until, _)| *until <= now || self.bytes > MAX_BYTES) {
-            self.bytes -= ENTRY_BYTES;
-            if let Some(Entry::Answered(answer)) = self.entries.remove(&oldest) {
-                self.bytes -= answer.bytes().len();
-            }
+        if self.turns_at.is_some_and(|at| at <= now) {
+            self.turn(now);
         }
+    }
+
+    fn turn(&mut self, now: Instant) {
+        std::mem::swap(&mut self.current, &mut self.previous);
+        // Some of them held keys.
+        self.current.answers.fill(0);
+        self.current.answers.clear();
+        self.current.places.clear();
+        self.turns_at = (!self.previous.places.is_empty() || !self.serving.is_empty()).then(|| now + GENERATION);
     }
 }

@@ -109,7 +109,7 @@ impl<'a> Avp<'a> {
 
     /// The AVPs inside a grouped one.
     pub fn members(&self) -> Avps<'a> {
-        Avps(Reader::new(self.data))
+        Avps(self.data)
     }
 
     /// The length of the header of an AVP with these flags.
@@ -117,29 +117,40 @@ impl<'a> Avp<'a> {
         if flags & Self::VENDOR != 0 { 12 } else { 8 }
     }
 
+    #[inline]
     pub(super) fn write(&self, out: &mut Vec<u8>) {
         let length = (Self::header_length(self.flags) + self.data.len()) as u32;
-        out.extend_from_slice(&self.id.code.to_be_bytes());
-        out.extend_from_slice(&(u32::from(self.flags) << 24 | length & 0xff_ffff).to_be_bytes());
+        let header = [self.id.code, u32::from(self.flags) << 24 | length & 0xff_ffff];
+        out.extend_from_slice(header.map(u32::to_be_bytes).as_flattened());
         if self.flags & Self::VENDOR != 0 {
             out.extend_from_slice(&self.id.vendor.to_be_bytes());
         }
         out.extend_from_slice(self.data);
-        out.extend_from_slice(&[0; 3][..padding(self.data.len())]);
+        // A copy of a fixed length is one instruction, and one of a varying length is a call.
+        let end = out.len() + padding(self.data.len());
+        out.extend_from_slice(&[0; 4]);
+        out.truncate(end);
     }
 
-    fn read(reader: &mut Reader<'a>) -> Option<Self> {
-        let (code, flags, length) = (reader.u32()?, reader.u8()?, reader.u24()? as usize);
-        let vendor = if flags & Self::VENDOR != 0 { reader.u32()? } else { 0 };
-        let data = reader.take(length.checked_sub(Self::header_length(flags))?)?;
-        reader.skip_padding(length);
-        Some(Self { id: AvpId { code, vendor }, flags, data })
+    /// The first AVP, and what follows its padding.
+    #[inline]
+    fn read(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
+        let header = u64::from_be_bytes(*bytes.first_chunk()?);
+        let (code, flags, length) = ((header >> 32) as u32, (header >> 24) as u8, (header & 0xff_ffff) as usize);
+        let (vendor, data) = match bytes.get(8..length)? {
+            data if flags & Self::VENDOR == 0 => (0, data),
+            data => data.split_first_chunk().map(|(vendor, data)| (u32::from_be_bytes(*vendor), data))?,
+        };
+        Some((
+            Self { id: AvpId { code, vendor }, flags, data },
+            bytes.get(length + padding(length)..).unwrap_or_default(),
+        ))
     }
 }
 
 /// A run of AVPs. It stops before one whose length cannot be right.
 #[derive(Clone, Debug)]
-pub struct Avps<'a>(Reader<'a>);
+pub struct Avps<'a>(&'a [u8]);
 
 impl<'a> Avps<'a> {
     pub fn get(mut self, id: AvpId) -> Option<Avp<'a>> {
@@ -148,17 +159,17 @@ impl<'a> Avps<'a> {
 
     /// What has not been read. After the last AVP, anything here is a broken one.
     pub fn rest(&self) -> &'a [u8] {
-        self.0.rest()
+        self.0
     }
 }
 
 impl<'a> Iterator for Avps<'a> {
     type Item = Avp<'a>;
 
+    #[inline]
     fn next(&mut self) -> Option<Avp<'a>> {
-        let mut reader = self.0.clone();
-        let avp = Avp::read(&mut reader)?;
-        self.0 = reader;
+        let (avp, rest) = Avp::read(self.0)?;
+        self.0 = rest;
         Some(avp)
     }
 }
@@ -214,7 +225,7 @@ impl Message {
     }
 
     pub fn avps(&self) -> Avps<'_> {
-        Avps(Reader::new(self.bytes.get(HEADER..).unwrap_or_default()))
+        Avps(self.bytes.get(HEADER..).unwrap_or_default())
     }
 
     pub fn all(&self, id: AvpId) -> impl Iterator<Item = Avp<'_>> {
@@ -223,6 +234,18 @@ impl Message {
 
     pub fn get(&self, id: AvpId) -> Option<Avp<'_>> {
         self.avps().get(id)
+    }
+
+    /// The first of each, in one pass.
+    #[inline]
+    pub fn pick<const N: usize>(&self, ids: [AvpId; N]) -> [Option<Avp<'_>>; N] {
+        let mut found = [None; N];
+        for avp in self.avps() {
+            if let Some((_, place)) = ids.iter().zip(&mut found).find(|(id, _)| **id == avp.id) {
+                place.get_or_insert(avp);
+            }
+        }
+        found
     }
 
     pub fn data(&self, id: AvpId) -> Option<&[u8]> {

@@ -61,6 +61,13 @@ impl Fault {
 
 /// Checks what any node must, even one that only relays: the header, and that the AVPs fill the message exactly.
 pub(super) fn check_frame(message: &Message, dictionary: &Dictionary) -> Result<(), Fault> {
+    check_header(message)?;
+    let mut avps = message.avps();
+    avps.by_ref().for_each(drop);
+    check_end(&avps, dictionary)
+}
+
+pub(super) fn check_header(message: &Message) -> Result<(), Fault> {
     let (bytes, flags) = (message.bytes(), message.header.flags);
     if let Some(version) = bytes.first().filter(|version| **version != VERSION) {
         return Err(Fault::new(ResultCode::UNSUPPORTED_VERSION, format!("the message is of version {version}, not 1")));
@@ -72,15 +79,13 @@ pub(super) fn check_frame(message: &Message, dictionary: &Dictionary) -> Result<
     if flags.has(Flags::REQUEST) && flags.has(Flags::ERROR) {
         return Err(Fault::new(ResultCode::INVALID_HDR_BITS, "a request has the E bit"));
     }
-    let mut avps = message.avps();
-    avps.by_ref().for_each(drop);
-    check_end(&avps, dictionary)
+    Ok(())
 }
 
 /// Checks the whole message. On success, gives the first AVP whose M bit is not what the dictionary says, if any:
 /// whether that is a fault is the caller's choice. An answer that reports an error need not follow its command's grammar.
 pub fn validate<'a>(message: &'a Message, dictionary: &Dictionary) -> Result<Option<Avp<'a>>, Fault> {
-    check_frame(message, dictionary)?;
+    check_header(message)?;
     let header = &message.header;
     let follows_grammar = header.is_request() || message.result().is_none_or(|code| code.0 < 3000);
     if follows_grammar && header.flags.has(Flags::ERROR) {
@@ -114,7 +119,7 @@ impl<'a> Check<'a, '_> {
             Fault::new(code, format!("{} {text}", dictionary.name(avp.id))).blaming(avp)
         };
         let rules = grammar.map_or(&[][..], |grammar| &grammar.rules);
-        let mut counts = [0_u16; MAX_RULES];
+        let counts = &mut [0_u16; MAX_RULES][..rules.len().min(MAX_RULES)];
         let mut past_fixed = false;
         for avp in avps.by_ref() {
             let Some(definition) = dictionary.avp(avp.id) else {
@@ -125,7 +130,7 @@ impl<'a> Check<'a, '_> {
                 continue;
             };
             self.value(avp, definition, depth)?;
-            let Some((rule, count)) = rules.iter().zip(&mut counts).find(|(rule, _)| rule.id == avp.id) else {
+            let Some((rule, count)) = rules.iter().zip(&mut *counts).find(|(rule, _)| rule.id == avp.id) else {
                 if grammar.is_some_and(|grammar| !grammar.open) {
                     return Err(fault(ResultCode::AVP_NOT_ALLOWED, avp, "is not allowed here"));
                 }
@@ -143,7 +148,7 @@ impl<'a> Check<'a, '_> {
             past_fixed |= !rule.fixed;
         }
         check_end(&avps, dictionary)?;
-        match rules.iter().zip(counts).find(|(rule, count)| u32::from(*count) < rule.least) {
+        match rules.iter().zip(counts).find(|(rule, count)| u32::from(**count) < rule.least) {
             Some((rule, _)) => Err(fault(
                 ResultCode::MISSING_AVP,
                 example(rule.id, dictionary.flags(rule.id), dictionary),
@@ -167,10 +172,10 @@ impl<'a> Check<'a, '_> {
         }
         let unlisted = |value: &i64| definition.closed && avp.is_mandatory() && !definition.values.contains_key(value);
         match kind {
-            Kind::Utf8String if avp.text().is_none() => fault(ResultCode::INVALID_AVP_VALUE, "is not UTF-8".into()),
-            Kind::DiameterIdentity | Kind::DiameterUri
-                if avp.data.is_empty() || !avp.data.iter().all(u8::is_ascii_graphic) =>
-            {
+            Kind::Utf8String if !avp.data.is_ascii() && avp.text().is_none() => {
+                fault(ResultCode::INVALID_AVP_VALUE, "is not UTF-8".into())
+            }
+            Kind::DiameterIdentity | Kind::DiameterUri if avp.data.is_empty() || !is_graphic(avp.data) => {
                 fault(ResultCode::INVALID_AVP_VALUE, "is empty, or not a name in ASCII".into())
             }
             Kind::DiameterIdentity if avp.data.len() > MAX_IDENTITY => {
@@ -205,7 +210,7 @@ impl<'a> Check<'a, '_> {
 }
 
 /// RFC 6733 §7.1.5: an AVP whose length is impossible is reported by its header, padded with zeros if it is cut short.
-fn check_end(avps: &Avps<'_>, dictionary: &Dictionary) -> Result<(), Fault> {
+pub(super) fn check_end(avps: &Avps<'_>, dictionary: &Dictionary) -> Result<(), Fault> {
     if avps.rest().is_empty() {
         return Ok(());
     }
@@ -225,4 +230,9 @@ fn example(id: AvpId, flags: u8, dictionary: &Dictionary) -> Avp<'static> {
         kind => kind.and_then(Kind::length).unwrap_or(0),
     };
     Avp { id, flags, data: &[0; 8][..length] }
+}
+
+/// Without a branch for each byte, so that the compiler can check many at once.
+fn is_graphic(name: &[u8]) -> bool {
+    name.iter().fold(true, |all, byte| all & byte.is_ascii_graphic())
 }

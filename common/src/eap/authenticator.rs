@@ -98,6 +98,17 @@ impl Authenticator {
         self.request.is_none()
     }
 
+    /// Whether the request that is out would begin a method with public-key operations.
+    pub fn proposes_costly_method(&self) -> bool {
+        matches!(&self.state, State::Proposed(method) if method.is_costly())
+    }
+
+    /// Whether [`Self::receive`] would make such operations for this packet.
+    pub fn would_be_costly(&self, packet: &[u8]) -> bool {
+        let (State::Proposed(method) | State::Continue(method)) = &self.state else { return false };
+        matches!(Packet::parse(packet), Ok(Packet::Response { kind, data, .. }) if kind != Type::NAK && method.would_be_costly(data))
+    }
+
     /// The packet that ends the conversation in success.
     pub fn success(&self) -> Vec<u8> {
         Packet::Success { id: self.id }.to_bytes()

@@ -93,7 +93,11 @@ impl<'a> Packet<'a> {
         };
         let length = Self::HEADER + kind.iter().count() + data.len();
         let [high, low] = u16::try_from(length).unwrap_or(u16::MAX).to_be_bytes();
-        [&[self.code().0, self.id(), high, low], kind.as_slice(), data].concat()
+        let mut bytes = Vec::with_capacity(length);
+        bytes.extend_from_slice(&[self.code().0, self.id(), high, low]);
+        bytes.extend(kind);
+        bytes.extend_from_slice(data);
+        bytes
     }
 }
 

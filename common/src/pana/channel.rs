@@ -56,7 +56,9 @@ pub(super) fn initial_sequence(random: &mut Random) -> u32 {
 }
 
 pub(super) fn nonce(length: usize, random: &mut Random) -> Vec<u8> {
-    (0..length).map(|_| random.random()).collect()
+    let mut nonce = vec![0; length];
+    random.fill(&mut nonce[..]);
+    nonce
 }
 
 /// Checks a message against an association, or against the lack of one.

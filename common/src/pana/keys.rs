@@ -269,7 +269,7 @@ fn prf_plus(prf: Prf, key: &Secret, seed: &[u8], length: usize) -> Secret {
     Secret::new(&stream[..length])
 }
 
-pub(super) fn hmac<D: EagerHash>(key: &Secret, parts: &[&[u8]]) -> Zeroizing<Vec<u8>> {
+fn hmac<D: EagerHash>(key: &Secret, parts: &[&[u8]]) -> Zeroizing<Vec<u8>> {
     let mac = Hmac::<D>::new_from_slice(key.expose()).expect("HMAC takes a key of any length");
     Zeroizing::new(parts.iter().fold(mac, Mac::chain_update).finalize().into_bytes().to_vec())
 }

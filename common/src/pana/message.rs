@@ -188,8 +188,10 @@ impl<'a> Avp<'a> {
     pub(super) fn write(&self, out: &mut Vec<u8>) {
         let flags = if self.vendor.is_some() { VENDOR_BIT } else { 0 };
         let length = u16::try_from(self.value.len()).unwrap_or(u16::MAX);
-        out.extend([self.code.0, flags, length, 0].into_iter().flat_map(u16::to_be_bytes));
-        out.extend(self.vendor.into_iter().flat_map(u32::to_be_bytes));
+        out.extend_from_slice([self.code.0, flags, length, 0].map(u16::to_be_bytes).as_flattened());
+        if let Some(vendor) = self.vendor {
+            out.extend_from_slice(&vendor.to_be_bytes());
+        }
         out.extend(self.value);
         out.resize(out.len() + padding(self.value.len()), 0);
     }
@@ -334,8 +336,8 @@ pub struct Builder(Vec<u8>);
 impl Builder {
     pub fn new(header: Header) -> Self {
         let mut bytes = Vec::with_capacity(128);
-        bytes.extend([0, 0, header.flags.0, header.kind.0].into_iter().flat_map(u16::to_be_bytes));
-        bytes.extend([header.session.0, header.sequence].into_iter().flat_map(u32::to_be_bytes));
+        bytes.extend_from_slice([0, 0, header.flags.0, header.kind.0].map(u16::to_be_bytes).as_flattened());
+        bytes.extend_from_slice([header.session.0, header.sequence].map(u32::to_be_bytes).as_flattened());
         Self(bytes)
     }
 

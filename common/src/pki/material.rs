@@ -3,7 +3,7 @@
 use rustls::DistinguishedName;
 use rustls::crypto::aws_lc_rs;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer, TrustAnchor};
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer, TrustAnchor, UnixTime};
 use rustls::sign::CertifiedKey;
 use webpki::{CertRevocationList, OwnedCertRevocationList};
 use x509_parser::prelude::X509Version;
@@ -56,6 +56,14 @@ impl Chain {
             return Err(MaterialError::Malformed("certificate", error.to_string()));
         }
         Ok(Self(chain))
+    }
+
+    pub fn is_valid_at(&self, time: UnixTime) -> bool {
+        let time = i64::try_from(time.as_secs()).unwrap_or(i64::MAX);
+        let parsed = self.0.iter().filter_map(|der| x509_parser::parse_x509_certificate(der).ok());
+        parsed
+            .map(|(_, certificate)| certificate.validity().clone())
+            .all(|valid| (valid.not_before.timestamp()..=valid.not_after.timestamp()).contains(&time))
     }
 }
 

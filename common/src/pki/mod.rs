@@ -80,7 +80,10 @@ impl Context {
     ) -> Result<Self, Refusal> {
         let provider = |default| {
             let kx_groups = groups.unwrap_or(default).iter().map(|group| group.implementation()).collect();
-            Arc::new(CryptoProvider { kx_groups, ..aws_lc_rs::default_provider() })
+            let mut provider = CryptoProvider { kx_groups, ..aws_lc_rs::default_provider() };
+            // Processors have instructions for SHA-256, and SHA-384 would add a tenth to a handshake.
+            provider.cipher_suites.sort_by_key(|suite| !format!("{:?}", suite.suite()).contains("AES_128"));
+            Arc::new(provider)
         };
         let version = |version: &Version| match version {
             Version::Tls12 => &rustls::version::TLS12,
@@ -119,6 +122,7 @@ impl Context {
             .with_cert_resolver(self.credential.clone());
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
+        config.ignore_client_order = true;
         config.key_log = self.key_log.clone();
         Ok((Arc::new(config), verifier))
     }

@@ -176,7 +176,7 @@ pub async fn ask(path: &Path, command: &Command) -> Result<Answer, Failure> {
     timeout(PATIENCE, talk).await.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| {
         let hint = match error.kind() {
             io::ErrorKind::PermissionDenied => "only the user who started the program may use it",
-            _ => "is the program running, and with this file?",
+            _ => "is the program running, and with this file? pac also needs a [control] table in it",
         };
         Failure::Other(Exit::NoAnswer, format!("no answer on the control socket {}: {error}; {hint}", path.display()))
     })
@@ -190,11 +190,8 @@ pub async fn run(file: &Path, command: Command, results: &Results) -> Result<Exi
     } else {
         answer.print(&command);
     }
-    if answer.errors.is_empty() {
-        Ok(Exit::Success)
-    } else {
-        Err(Failure::Other(Exit::Rejected, answer.errors.join("; ")))
-    }
+    let exit = if command == Command::Reload { Exit::Usage } else { Exit::Rejected };
+    if answer.errors.is_empty() { Ok(Exit::Success) } else { Err(Failure::Other(exit, answer.errors.join("; "))) }
 }
 
 impl Answer {

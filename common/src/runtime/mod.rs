@@ -12,6 +12,7 @@ pub mod metrics;
 mod observer;
 pub mod operator;
 pub mod udp;
+pub mod workers;
 
 use std::time::Instant;
 

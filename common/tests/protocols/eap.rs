@@ -58,7 +58,7 @@ impl Policy for Method {
         Ok(match *self {
             Self::Md5 => Box::new(md5::Server::new(Secret::new(PASSWORD))),
             Self::Tls(version, size) => {
-                Box::new(tls::Server::new(&context(Subject::Host("aaa.example.net"), version), pki::admit_any(), size)?)
+                Box::new(tls::Server::new(&context(Subject::Host("aaa.example.net"), version), pki::admit_any(), size))
             }
         })
     }

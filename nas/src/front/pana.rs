@@ -5,16 +5,14 @@ use std::time::Instant;
 use panalab_common::pana::agent::{Agent, Event, Output, Path, Settings};
 use panalab_common::pana::message::SessionId;
 use panalab_common::runtime::random;
-use panalab_common::runtime::udp::{Drops, MAX_DATAGRAM, Sockets};
-
-/// How many datagrams are read before anything else gets its turn.
-const BATCH: usize = 64;
+use panalab_common::runtime::udp::{Drops, Inbox, Outgoing, Sockets};
 
 pub struct Front {
     pub agent: Agent,
     pub sockets: Sockets,
     pub drops: Drops,
-    buffer: Vec<u8>,
+    inbox: Inbox,
+    outbox: Vec<Outgoing>,
 }
 
 impl Front {
@@ -23,30 +21,33 @@ impl Front {
             agent: Agent::new(Instant::now(), settings, random()),
             sockets,
             drops: Drops::default(),
-            buffer: vec![0; MAX_DATAGRAM],
+            inbox: Inbox::default(),
+            outbox: Vec::new(),
         }
     }
 
     /// Hands the datagrams that are waiting to the agent.
     pub fn receive(&mut self, now: Instant) {
-        for _ in 0..BATCH {
-            let Some(datagram) = self.sockets.receive(&mut self.buffer) else { return };
+        self.sockets.receive_many(&mut self.inbox, |datagram| {
             if let Err(discard) = self.agent.receive(now, Path::direct(datagram.local, datagram.remote), datagram.bytes)
             {
                 self.drops.note(now, datagram.remote, discard);
             }
-        }
+        });
     }
 
-    /// Sends what the agent has to send, up to its next event.
-    pub fn next_event(&mut self, now: Instant) -> Option<(SessionId, Event)> {
+    /// The agent's next event. What it sends waits for [`Self::flush`].
+    pub fn next_event(&mut self) -> Option<(SessionId, Event)> {
         loop {
             match self.agent.poll()? {
                 Output::Session(id, event) => return Some((id, event)),
-                Output::Send(path, datagram) => {
-                    self.drops.note_unsent(now, path.remote, self.sockets.send(path.local, path.remote, &datagram))
-                }
+                Output::Send(Path { local, remote, .. }, bytes) => self.outbox.push(Outgoing { local, remote, bytes }),
             }
         }
+    }
+
+    pub fn flush(&mut self, now: Instant) {
+        self.sockets.send_many(&self.outbox, |remote, error| self.drops.note_unsent(now, remote, Err(error)));
+        self.outbox.clear();
     }
 }

@@ -12,6 +12,9 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{ClientConfig, ClientConnection, Connection, RootCertStore, ServerConfig, ServerConnection};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 type Outcome<T = ()> = Result<T, Box<dyn Error + Send + Sync>>;
 
 #[derive(Parser)]
@@ -53,10 +56,13 @@ async fn ping(address: SocketAddr, count: usize) -> Outcome {
     Ok(())
 }
 
-/// TLS 1.3 with X25519 and a certificate on both sides, without resumption, in memory.
+/// TLS 1.3 with the suite that `aaa` picks, X25519, and a certificate on both sides, without resumption, in memory.
 fn handshake(count: u32) -> Outcome {
-    let provider =
-        Arc::new(CryptoProvider { kx_groups: vec![aws_lc_rs::kx_group::X25519], ..aws_lc_rs::default_provider() });
+    let provider = Arc::new(CryptoProvider {
+        kx_groups: vec![aws_lc_rs::kx_group::X25519],
+        cipher_suites: vec![aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256],
+        ..aws_lc_rs::default_provider()
+    });
     let mut roots = RootCertStore::empty();
     roots.add(CertificateDer::from_pem_file("ca.pem")?)?;
     let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone().into(), provider.clone()).build()?;

@@ -1,7 +1,8 @@
 //! `panalab load`: plays the client and the NAS at once, straight at a Diameter server.
 
+use std::collections::VecDeque;
 use std::path::PathBuf;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use panalab_common::diameter::app::eap::{self, Outcome};
 use panalab_common::diameter::app::session::{Binding, TerminationCause};
@@ -20,6 +21,8 @@ use panalab_common::runtime::{Observer, sleep_until};
 
 /// A server that goes on for ever must not hold a login for ever.
 const MAX_ROUNDS: u16 = 1024;
+/// How long we work on answers before what that led to is sent, so that the server does not idle meanwhile.
+const TURN: Duration = Duration::from_millis(2);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -59,6 +62,7 @@ struct DiameterClients<'a> {
     default_realm: Option<String>,
     session_prefix: String,
     serial: u64,
+    answers: VecDeque<(Box<Session>, Result<Answer, Refusal>)>,
 }
 
 pub async fn run(options: Options, results: Results) -> Result<Exit, Failure> {
@@ -72,10 +76,9 @@ pub async fn run(options: Options, results: Results) -> Result<Exit, Failure> {
     }
     let users = Users::new(plan, &PacSetup::load(file.as_deref(), overrides, &observer)?)?;
     let diameter = Diameter::start(setup, &observer).await?;
-    let (host, state_id) = (&diameter.node.settings().host, diameter.node.state_id());
-    let session_prefix = format!("{host};{state_id};");
+    let session_prefix = format!("{};{};", diameter.node.settings().host, rand::random::<u32>());
     let mut clients =
-        DiameterClients { diameter, plan, default_realm, session_prefix, serial: u64::from(std::process::id()) << 32 };
+        DiameterClients { diameter, plan, default_realm, session_prefix, serial: 0, answers: VecDeque::new() };
     clients.connect().await?;
     let exit = load::run(&mut clients, &users, plan, results).await;
     clients.diameter.node.disconnect(Instant::now());
@@ -98,6 +101,8 @@ impl Options {
             (setup.node.host, setup.node.realm) = (host.clone(), realm.to_owned());
         }
         setup.listen.clear();
+        // Sessions that stay must outlast the next load.
+        setup.node.announces_restarts = false;
         Ok((setup, realm))
     }
 }
@@ -123,7 +128,7 @@ impl DiameterClients<'_> {
 
     async fn until(&mut self, done: impl Fn(&Self) -> bool) {
         loop {
-            self.pump(&mut |_| {});
+            self.pump();
             if done(self) {
                 return;
             }
@@ -139,17 +144,12 @@ impl DiameterClients<'_> {
         }
     }
 
-    /// Says whether a login has ended.
-    fn pump(&mut self, record: &mut impl FnMut(Result<Success, Refusal>)) -> bool {
-        let (now, mut has_ended) = (Instant::now(), false);
+    /// Sends what there is to send, and collects the answers.
+    fn pump(&mut self) {
+        let now = Instant::now();
         while let Some(event) = self.diameter.next_event(now) {
             match event {
-                Event::Answer(session, answer) => {
-                    if let Some(outcome) = self.take_answer(now, session, answer).transpose() {
-                        has_ended = true;
-                        record(outcome);
-                    }
-                }
+                Event::Answer(session, answer) => self.answers.push_back((session, answer)),
                 Event::Request(request) => {
                     self.diameter
                         .node
@@ -158,7 +158,6 @@ impl DiameterClients<'_> {
                 Event::PeerState(..) => {}
             }
         }
-        has_ended
     }
 
     /// `None` while the session goes on.
@@ -232,9 +231,16 @@ impl Clients for DiameterClients<'_> {
     }
 
     async fn advance(&mut self, tally: &mut Tally) {
-        if !self.pump(&mut |outcome| tally.record(outcome)) {
-            self.wait().await;
-            self.pump(&mut |outcome| tally.record(outcome));
+        self.pump();
+        if self.answers.is_empty() {
+            self.wait().await
+        } else {
+            tokio::task::yield_now().await
+        }
+        self.pump();
+        let now = Instant::now();
+        while let Some((session, answer)) = self.answers.pop_front_if(|_| now.elapsed() < TURN) {
+            self.take_answer(now, session, answer).transpose().into_iter().for_each(|outcome| tally.record(outcome));
         }
     }
 }

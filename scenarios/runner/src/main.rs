@@ -17,6 +17,9 @@ use clap::Parser;
 use panalab_certs::KeyKind;
 use panalab_common::runtime::cli::{self, Exit, Failure, Logging, Results};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A lab for network-access authentication.
 #[derive(Parser)]
 #[command(name = "panalab", version)]

@@ -6,9 +6,10 @@ mod text;
 mod value;
 mod wireshark;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
+use foldhash::HashMap;
 pub(super) use text::MAX_RULES;
 pub use value::Kind;
 
@@ -107,12 +108,19 @@ impl Dictionary {
         STANDARD.clone()
     }
 
+    #[inline]
     pub fn avp(&self, id: AvpId) -> Option<&Definition> {
         let index = match self.direct.get(id.code as usize).filter(|_| id.vendor == 0) {
             Some(index) => *index,
-            None => self.by_id.get(&id).copied(),
+            None => self.hashed(id),
         };
         self.definitions.get(index?)
+    }
+
+    /// Apart, so that the usual case is small enough to be inlined.
+    #[inline(never)]
+    fn hashed(&self, id: AvpId) -> Option<usize> {
+        self.by_id.get(&id).copied()
     }
 
     /// Letter case does not matter.
@@ -130,6 +138,7 @@ impl Dictionary {
     }
 
     /// The flags that we send this AVP with.
+    #[inline]
     pub fn flags(&self, id: AvpId) -> u8 {
         let mandatory = self.avp(id).is_some_and(|definition| definition.mandatory == Some(true));
         (if id.vendor == 0 { 0 } else { Avp::VENDOR }) | (if mandatory { Avp::MANDATORY } else { 0 })

@@ -6,7 +6,7 @@ use super::outbound::Owner;
 use super::{Event, Host, LinkId, MandatoryBit, Node, Notice, Output};
 use crate::diameter::duplicates::{Fingerprint, Sighting};
 use crate::diameter::routing::{Action, PeerRule, Route};
-use crate::diameter::validate::{check_frame, describe_disagreement};
+use crate::diameter::validate::{check_end, check_header, describe_disagreement};
 use crate::diameter::{Application, Builder, Fault, Flags, Header, Message, ResultCode, avp, redirect, validate};
 
 /// Well below the longest message, so that a request still fits when agents have added to it, and so does its answer.
@@ -28,6 +28,13 @@ impl Request {
     }
 }
 
+/// Whether a later copy of the request gets the same answer, or is served anew.
+#[derive(PartialEq, Eq)]
+enum Memory {
+    Kept,
+    Forgotten,
+}
+
 enum Disposition {
     Serve,
     Relay,
@@ -43,10 +50,7 @@ impl<T> Node<T> {
 
     /// Sends an answer by the link that its request came on, and keeps it for duplicates.
     pub fn reply(&mut self, request: Request, answer: Builder) {
-        let answer = self.send_answer(&request, answer);
-        for copy in request.fingerprint.map(|known| self.duplicates.settle(known, Some(&answer))).unwrap_or_default() {
-            self.repeat_answer(copy, &answer);
-        }
+        self.settle_request(&request, answer, Memory::Kept);
     }
 
     /// Answers with an error. A protocol error has the E bit and the generic grammar. Any other follows the command's
@@ -65,10 +69,7 @@ impl<T> Node<T> {
         let copied = needed.into_iter().flatten().filter(|avp| avp.id != avp::SESSION_ID);
         let answer = fault.report(copied.fold(answer, |answer, avp| answer.bytes(avp.id, avp.data)));
         let command = dictionary.abbreviation(&message.header);
-        let answer = self.send_answer(&request, answer);
-        for copy in request.fingerprint.map(|known| self.duplicates.settle(known, None)).unwrap_or_default() {
-            self.repeat_answer(copy, &answer);
-        }
+        self.settle_request(&request, answer, Memory::Forgotten);
         self.notice(Notice::Rejected { peer: request.via, command, code: fault.code, refusal: fault.refusal() });
     }
 
@@ -106,14 +107,15 @@ impl<T> Node<T> {
     /// RFC 6733 §6.1.3 to §6.1.6.
     fn dispose(&self, message: &Message) -> Result<Disposition, Fault> {
         let settings = &self.settings;
-        check_frame(message, &settings.dictionary)?;
+        check_header(message)?;
         if message.bytes().len() > MAX_REQUEST {
             let text = format!("the request is longer than the limit of {MAX_REQUEST} bytes");
             return Err(Fault::new(ResultCode::INVALID_MESSAGE_LENGTH, text));
         }
-        let is_us = |name: &[u8]| name.eq_ignore_ascii_case(settings.host.as_bytes());
-        let (mut host, mut realm) = (None, None);
-        for avp in message.avps() {
+        let is_us =
+            |name: &[u8]| name == settings.host.as_bytes() || name.eq_ignore_ascii_case(settings.host.as_bytes());
+        let (mut host, mut realm, mut avps) = (None, None, message.avps());
+        for avp in avps.by_ref() {
             match avp.id {
                 avp::ROUTE_RECORD if is_us(avp.data) => {
                     return Err(Fault::new(
@@ -126,6 +128,7 @@ impl<T> Node<T> {
                 _ => {}
             }
         }
+        check_end(&avps, &settings.dictionary)?;
         let undeliverable = |text| Err(Fault::new(ResultCode::UNABLE_TO_DELIVER, text));
         let realm = match (host, realm) {
             _ if !message.header.flags.has(Flags::PROXIABLE) || host.is_some_and(|host| is_us(host.as_bytes())) => {
@@ -193,11 +196,11 @@ impl<T> Node<T> {
     }
 
     fn repeat_answer(&mut self, request: Request, earlier: &Message) {
+        self.notice(Notice::Duplicate(request.via.clone()));
         let header = Header { hop_by_hop: request.message.header.hop_by_hop, ..earlier.header };
         let answer = Builder::new(&self.settings.dictionary, header)
             .avps(earlier.avps().filter(|avp| avp.id != avp::PROXY_INFO));
-        self.send_answer(&request, answer);
-        self.notice(Notice::Duplicate(request.via));
+        self.settle_request(&Request { fingerprint: None, ..request }, answer, Memory::Forgotten);
     }
 
     /// RFC 6733 §6.1.8.
@@ -209,19 +212,25 @@ impl<T> Node<T> {
         let answer = (self.answer(request, ResultCode::REDIRECT_INDICATION).each(avp::REDIRECT_HOST, uris))
             .numbers(avp::REDIRECT_HOST_USAGE, route.cache.map(|(usage, _)| usage.0))
             .seconds(avp::REDIRECT_MAX_CACHE_TIME, route.cache.map(|(_, time)| time));
-        self.send_answer(request, answer);
+        self.settle_request(request, answer, Memory::Forgotten);
     }
 
     fn answer_with(&self, request: &Request, code: ResultCode, error: Flags) -> Builder {
         let header = request.message.header.answer();
         let answer = Builder::new(&self.settings.dictionary, Header { flags: header.flags | error, ..header });
-        let session = request.message.text(avp::SESSION_ID).filter(|_| !header.command.is_peer_to_peer());
+        let is_text = |id: &&[u8]| id.is_ascii() || str::from_utf8(id).is_ok();
+        let session =
+            request.message.data(avp::SESSION_ID).filter(is_text).filter(|_| !header.command.is_peer_to_peer());
         self.origin(answer.each(avp::SESSION_ID, session).number(avp::RESULT_CODE, code.0))
     }
 
-    fn send_answer(&mut self, request: &Request, answer: Builder) -> Message {
+    /// Sends the answer to a request, and to the copies of it that have come.
+    fn settle_request(&mut self, request: &Request, answer: Builder, memory: Memory) {
         let answer = answer.avps(request.message.all(avp::PROXY_INFO)).finish();
-        self.transmit(request.link, answer.clone());
-        answer
+        let kept = (memory == Memory::Kept).then_some(&answer);
+        let copies = request.fingerprint.map(|known| self.duplicates.settle(known, kept)).unwrap_or_default();
+        let repeated = (!copies.is_empty()).then(|| answer.clone());
+        self.transmit(request.link, answer);
+        copies.into_iter().zip(repeated.iter().cycle()).for_each(|(copy, answer)| self.repeat_answer(copy, answer));
     }
 }

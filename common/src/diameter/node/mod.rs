@@ -10,11 +10,12 @@ mod outbound;
 mod peer;
 mod select;
 
-use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use foldhash::{HashMap, HashMapExt};
 use rand::RngExt;
 
 use discovery::Discovery;
@@ -72,6 +73,8 @@ pub struct Settings {
     /// How long one peer may take to answer.
     pub request_timeout: Duration,
     pub max_pending: usize,
+    /// Whether peers may conclude from our Origin-State-Id that a restart has ended our sessions (RFC 6733 §8.16).
+    pub announces_restarts: bool,
 }
 
 impl Settings {
@@ -91,6 +94,7 @@ impl Settings {
             reconnect: Duration::from_secs(30),
             request_timeout: Duration::from_secs(7),
             max_pending: 100_000,
+            announces_restarts: true,
         }
     }
 }
@@ -219,7 +223,7 @@ impl<T> Node<T> {
     pub fn new(now: Instant, settings: Settings, state_id: u32, mut random: Random) -> Self {
         let mut node = Self {
             settings: settings.clone(),
-            state_id,
+            state_id: if settings.announces_restarts { state_id } else { 0 },
             outputs: VecDeque::new(),
             peers: BTreeMap::new(),
             links: BTreeMap::new(),

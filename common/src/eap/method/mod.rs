@@ -43,6 +43,16 @@ pub trait ServerMethod: Send {
 
     /// Takes the response to the request whose Identifier was `id`.
     fn process(&mut self, id: u8, data: &[u8]) -> Result<ServerStep, Refusal>;
+
+    /// Whether some of its steps take public-key operations, which a server makes on another thread.
+    fn is_costly(&self) -> bool {
+        false
+    }
+
+    /// Whether this response would lead to such a step.
+    fn would_be_costly(&self, _data: &[u8]) -> bool {
+        false
+    }
 }
 
 /// How the server's method goes on.

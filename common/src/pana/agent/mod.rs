@@ -5,11 +5,12 @@
 mod session;
 mod start;
 
+use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
-use std::collections::{HashMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
+use foldhash::{HashMap, HashMapExt};
 use session::Session;
 use start::Cookies;
 
@@ -296,7 +297,7 @@ impl Agent {
         }
         self.lingering = self.lingering + usize::from(session.lingers()) - usize::from(lingered);
         let next = session.next_deadline();
-        self.timers.set(&id, &mut session.deadline, next);
+        self.timers.advance(now, &id, &mut session.deadline, next);
         if session.is_over() {
             self.sessions.remove(&id);
         }

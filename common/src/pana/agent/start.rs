@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use hmac::{Hmac, KeyInit, Mac};
 use rand::RngExt;
 use sha2::Sha256;
 
@@ -9,21 +10,20 @@ use super::session::Session;
 use super::{Agent, Path, Settings, Start};
 use crate::Random;
 use crate::pana::message::{Builder, Flags, Header, Message, MessageType, SessionId};
-use crate::pana::{Discard, channel, keys};
-use crate::secret::Secret;
+use crate::pana::{Discard, channel};
 
 /// A cookie is good in the period in which it was made, and in the next.
 const COOKIE_PERIOD_SECONDS: u64 = 30;
 
 /// Lets a stateless agent know its own first request again: the sequence number is a MAC over the client's address.
 pub(super) struct Cookies {
-    key: Secret,
+    mac: Hmac<Sha256>,
     origin: Instant,
 }
 
 impl Cookies {
     pub fn new(now: Instant, random: &mut Random) -> Self {
-        Self { key: Secret::new(&random.random::<[u8; 32]>()), origin: now }
+        Self { mac: Hmac::new(&random.random::<[u8; 64]>().into()), origin: now }
     }
 
     fn period(&self, now: Instant) -> u64 {
@@ -31,15 +31,15 @@ impl Cookies {
     }
 
     fn make(&self, period: u64, path: &Path, session: SessionId) -> u32 {
-        let mut input = [&period.to_be_bytes()[..], &session.0.to_be_bytes()].concat();
+        let mut mac = self.mac.clone().chain_update(period.to_be_bytes()).chain_update(session.0.to_be_bytes());
         for address in [Some(path.remote), path.relayed].into_iter().flatten() {
-            match address.ip() {
-                std::net::IpAddr::V4(ip) => input.extend(ip.to_ipv6_mapped().octets()),
-                std::net::IpAddr::V6(ip) => input.extend(ip.octets()),
-            }
-            input.extend(address.port().to_be_bytes());
+            mac.update(&match address.ip() {
+                std::net::IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
+                std::net::IpAddr::V6(ip) => ip.octets(),
+            });
+            mac.update(&address.port().to_be_bytes());
         }
-        let mac = keys::hmac::<Sha256>(&self.key, &[&input]);
+        let mac = mac.finalize().into_bytes();
         u32::from_be_bytes([mac[0], mac[1], mac[2], mac[3]]) >> 1
     }
 

@@ -1,10 +1,11 @@
 //! `aaa.toml`.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::{HashMap, HashMapExt};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -54,6 +55,8 @@ struct Eap {
     timeout: Option<Time>,
     /// How many conversations there may be at once. Past that, new ones get 3004. Default: 50000.
     max_conversations: Option<At<usize>>,
+    /// How far the server may fall behind before new logins get 3004. Default: "250ms".
+    max_delay: Option<Time>,
 }
 
 tls_table!(ServerTls {
@@ -134,6 +137,7 @@ pub struct AaaSetup {
     pub conversation_timeout: Duration,
     pub max_conversations: usize,
     pub max_sessions: usize,
+    pub max_delay: Duration,
     pub operation: Operation,
 }
 
@@ -168,6 +172,7 @@ impl AaaSetup {
             conversation_timeout: file.eap.timeout.map_or(Duration::from_secs(60), |time| time.0),
             max_conversations: source.bounded(&file.eap.max_conversations, 1..=10_000_000, 50_000)?,
             max_sessions: source.bounded(&file.session.max, 1..=100_000_000, 2_000_000)?,
+            max_delay: file.eap.max_delay.map_or(Duration::from_millis(250), |time| time.0),
             operation: Operation::new(source, &file.control, &file.metrics)?,
         })
     }

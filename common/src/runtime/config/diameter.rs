@@ -225,6 +225,13 @@ impl At<Diameter> {
             None if program == Program::Aaa && secured.is_empty() => vec![([127, 0, 0, 1], PORT).into()],
             None => Vec::new(),
         };
+        if node.peers.iter().all(|peer| peer.connect.is_none()) && !node.routes.iter().any(|route| route.discover) {
+            if node.peers.is_empty() {
+                source.doubt(self.span(), "there is no [[diameter.peer]], so every peer will be refused");
+            } else if plain.is_empty() && secured.is_empty() {
+                source.doubt(self.span(), "no peer has `connect`, and there is no `listen`, so no link can open");
+            }
+        }
         let with = |security| move |address| (address, security);
         Ok(DiameterSetup {
             node,

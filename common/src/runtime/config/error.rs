@@ -3,9 +3,10 @@
 use std::fmt;
 use std::ops::Range;
 
-use miette::{GraphicalReportHandler, GraphicalTheme, LabeledSpan, MietteDiagnostic, NamedSource, Report};
-
 use crate::explain::printable;
+
+/// How much of a long line is shown on each side of the mistake.
+const CONTEXT: usize = 80;
 
 /// A mistake in a file.
 #[derive(Clone, Debug)]
@@ -40,21 +41,20 @@ impl Error {
 
     /// With the line of the file, for a terminal. Only that line is shown, as its neighbours may hold passwords.
     pub fn render(&self) -> String {
-        let Details { file, place, message, remedy } = &*self.0;
-        let lines = |text: &str| text.lines().map(printable).collect::<Vec<_>>().join("\n");
-        let mut diagnostic = MietteDiagnostic::new(format!("{}: {}", self.location(), lines(message)));
-        diagnostic.help = remedy.as_deref().map(lines);
-        diagnostic.labels = place.as_ref().map(|(_, span)| vec![LabeledSpan::underline(span.clone())]);
-        let report = Report::new(diagnostic)
-            .with_source_code(NamedSource::new(file, place.iter().map(|(text, _)| &**text).collect::<String>()));
-        let handler = GraphicalReportHandler::new_themed(GraphicalTheme::unicode_nocolor())
-            .with_context_lines(0)
-            .with_wrap_lines(false);
-        let mut text = String::new();
-        match handler.render_report(&mut text, report.as_ref()) {
-            Ok(()) => format!("{}\n", text.trim_matches('\n')),
-            Err(_) => format!("{self}\n"),
+        let Details { place, message, remedy, .. } = &*self.0;
+        let indented = |text: &str, margin: &str| text.lines().map(printable).collect::<Vec<_>>().join(margin);
+        let mut text = format!("  × {}: {}\n", self.location(), indented(message, "\n  │ "));
+        if let Some((source, span)) = place.as_ref().filter(|(_, span)| *span != (0..0)) {
+            let before = source[..span.start].rsplit('\n').next().unwrap_or_default();
+            let before = &before[before.ceil_char_boundary(before.len().saturating_sub(CONTEXT))..];
+            let after = source[span.end..].lines().next().unwrap_or_default();
+            let [before, marked, after] = [before, &source[span.clone()], &after[..after.floor_char_boundary(CONTEXT)]]
+                .map(|part| printable(&part.replace('\t', " ")).into_owned());
+            let (margin, line) = (" ".repeat(before.chars().count()), "─".repeat(marked.chars().count().max(1)));
+            text += &format!("\n      {before}{marked}{after}\n      {margin}{line}\n");
         }
+        text.extend(remedy.iter().map(|remedy| format!("  help: {}\n", indented(remedy, "\n        "))));
+        text
     }
 
     fn location(&self) -> String {
@@ -77,11 +77,16 @@ impl std::error::Error for Error {}
 /// Suggests the known word that is most like a wrong one, and lists them all.
 pub fn nearest<'a>(wrong: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     const MOST_LISTED: usize = 30;
+    const LEAST_LIKENESS: f64 = 0.75;
     let known: Vec<_> = known.into_iter().collect();
     let likeness = |word: &str| strsim::jaro_winkler(&wrong.to_ascii_lowercase(), &word.to_ascii_lowercase());
-    match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
-        None => "there are none to choose from".into(),
-        Some(best) if known.len() == 1 || known.len() > MOST_LISTED => format!("did you mean `{best}`?"),
-        Some(best) => format!("did you mean `{best}`? Known here: {}", known.join(", ")),
+    let best =
+        known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).filter(|best| likeness(best) >= LEAST_LIKENESS);
+    let list = (1..=MOST_LISTED).contains(&known.len()).then(|| known.join(", "));
+    match (best, list) {
+        (Some(best), Some(list)) if known.len() > 1 => format!("did you mean `{best}`? Known here: {list}"),
+        (Some(best), _) => format!("did you mean `{best}`?"),
+        (None, Some(list)) => format!("known here: {list}"),
+        (None, None) => "nothing like it is known here".into(),
     }
 }

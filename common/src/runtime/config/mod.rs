@@ -12,6 +12,7 @@ mod tls;
 mod aaa;
 mod diameter;
 mod error;
+mod homes;
 mod nas;
 mod operation;
 mod pac;

@@ -130,6 +130,13 @@ impl PacSetup {
         if identity.len() > MAX_IDENTITY {
             return Err(Error::new(source.path(), format!("the identity is longer than {MAX_IDENTITY} bytes")));
         }
+        for words in file.on_access.iter().chain(&file.on_end) {
+            if let Some(program) = words.first().filter(|name| name.contains('/') && !source.beside(name).is_file()) {
+                return Err(
+                    source.error(words.span(), format!("there is no program {}", source.beside(program).display()))
+                );
+            }
+        }
         let (bind, server) = file.pana.addresses(source, flags.server)?;
         Ok(Self {
             identity,

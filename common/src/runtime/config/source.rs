@@ -65,11 +65,18 @@ impl Source {
         match quoted.split_first() {
             Some((wrong, known)) if text.starts_with("unknown field") || text.starts_with("unknown variant") => {
                 let what = if text.starts_with("unknown field") { "key" } else { "value" };
-                self.error(span, format!("unknown {what} `{wrong}`")).remedy(nearest(wrong, known.iter().copied()))
+                let mut remedy = nearest(wrong, known.iter().copied());
+                let homes = if what == "key" { super::homes::homes(wrong) } else { Vec::new() };
+                remedy.extend((!homes.is_empty()).then(|| format!("\n`{wrong}` can stand {}", homes.join(", or "))));
+                self.error(span, format!("unknown {what} `{wrong}`")).remedy(remedy)
             }
             Some((key, _)) if text.starts_with("missing field") => {
                 self.error(span, format!("`{key}` is missing")).remedy("add it to this table")
             }
+            _ if text.contains("expected a nonzero") => self.error(span, "it must be 1 or more"),
+            _ if text.starts_with("duplicate key") => self
+                .error(span, "this is here twice")
+                .remedy("a table that can repeat has two brackets, as in [[user]]"),
             _ if is_typographic => {
                 self.error(span, text).remedy("use straight quotes (\") in place of typographic ones")
             }
@@ -84,6 +91,11 @@ impl Source {
             }
             _ => self.error(span, text),
         }
+    }
+
+    /// Logs a setting that is allowed, but seldom meant.
+    pub(super) fn doubt(&self, span: Range<usize>, message: impl Into<String>) {
+        tracing::warn!(event = "doubtful-setting", "{}", self.error(span, message));
     }
 
     /// A key that must be there. `table` is where it is missing from.

@@ -92,6 +92,9 @@ impl Keys<'_> {
         let certificate_path = source.beside(&**cert);
         let file = Material { source, certificate: &certificate_path };
         let chain = file.parse(cert, Chain::parse)?;
+        if !chain.is_valid_at(rustls::pki_types::UnixTime::now()) {
+            source.doubt(cert.span(), format!("{} has expired or is not yet valid", certificate_path.display()));
+        }
         let credential = file.parse(key, |bytes| Credential::new(chain, bytes))?;
         let mut trust = file.parse(ca, Trust::parse)?;
         self.crl.iter().try_for_each(|crl| file.parse(crl, |bytes| trust.add_revocations(bytes)))?;

@@ -22,7 +22,9 @@ use crate::pki::{self, Admit, Context, Names, Verifier};
 use crate::refusal::{Reason, Refusal};
 use crate::runtime::cli::Failure;
 
-const READ_SIZE: usize = 64 * 1024;
+const READ_SIZE: usize = 64 << 10;
+/// A link that has this much waiting, some 2,000 requests, brings more than we keep up with.
+const MAX_BATCH: usize = 512 << 10;
 /// A peer that lets this much wait unread loses its link.
 const MAX_QUEUED: usize = 64 << 20;
 /// The sender of a first message is still a stranger.
@@ -41,8 +43,8 @@ pub(super) enum Report {
     Refused(SocketAddr, Refusal),
     Connected(LinkId, Connection),
     Secured(LinkId, Names),
-    /// One or more whole messages.
-    Received(LinkId, Bytes),
+    /// One or more whole messages, and for how long the link has always had more waiting.
+    Received(LinkId, Bytes, Duration),
     Closed(LinkId, Refusal),
     Discovered((String, Application), Result<Vec<PeerRule>, Refusal>, Instant),
 }
@@ -104,7 +106,8 @@ impl Handle {
 
     /// Hands what is unsent to the task. False if too much is waiting there.
     pub fn flush(&mut self) -> bool {
-        let bytes = std::mem::take(&mut self.unsent);
+        let room = Vec::with_capacity(self.unsent.len().min(READ_SIZE));
+        let bytes = std::mem::replace(&mut self.unsent, room);
         let queued = self.queued.fetch_add(bytes.len(), Ordering::Relaxed);
         if !bytes.is_empty() {
             self.order(Order::Write(bytes));
@@ -166,7 +169,7 @@ impl Task {
                     if first.len() > MAX_FIRST_MESSAGE {
                         return Err(Reason::InvalidMessage.because("the first message is longer than 64 KiB"));
                     } else if missing == 0 {
-                        let _ = self.reporter.send(Report::Received(self.id, first.split().freeze())).await;
+                        let _ = self.reporter.send(Report::Received(self.id, first.split().freeze(), Duration::ZERO)).await;
                     }
                 }
                 order = self.orders.recv() => match order {
@@ -291,17 +294,35 @@ async fn report_messages(
     mut reader: impl AsyncRead + Unpin,
     reporter: &mpsc::Sender<Report>,
 ) -> Result<(), Refusal> {
-    let mut buffer = BytesMut::new();
+    let (mut buffer, mut behind_since) = (BytesMut::new(), None);
     loop {
-        if buffer.capacity() - buffer.len() < READ_SIZE / 4 {
-            buffer.reserve(READ_SIZE);
-        }
+        let full = buffer.len() + MAX_BATCH;
+        make_room(&mut buffer);
         read(&mut reader, &mut buffer).await?;
+        while buffer.len() < full && read_waiting(&mut reader, &mut buffer).await {}
+        behind_since = (buffer.len() >= full).then(|| behind_since.unwrap_or_else(Instant::now));
         let whole = whole_messages(&buffer);
         if whole > 0 {
-            let _ = reporter.send(Report::Received(id, buffer.split_to(whole).freeze())).await;
+            let lag = behind_since.map_or(Duration::ZERO, |since| since.elapsed());
+            let _ = reporter.send(Report::Received(id, buffer.split_to(whole).freeze(), lag)).await;
         }
         frame_length(&buffer).map_err(unframed)?;
+    }
+}
+
+fn make_room(buffer: &mut BytesMut) {
+    if buffer.capacity() - buffer.len() < READ_SIZE / 4 {
+        buffer.reserve(READ_SIZE);
+    }
+}
+
+/// Says whether there was more. An end or an error is left for the next read to find.
+async fn read_waiting(stream: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut) -> bool {
+    make_room(buffer);
+    tokio::select! {
+        biased;
+        read = tokio::task::unconstrained(stream.read_buf(buffer)) => read.is_ok_and(|length| length > 0),
+        () = std::future::ready(()) => false,
     }
 }
 

@@ -6,7 +6,7 @@ mod notice;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 use serde_json::{Map, Value, json};
@@ -14,10 +14,11 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use link::{Handle, Order, Report};
+use notice::Notices;
 
 use super::cli::{Failure, duration};
 use super::config::DiameterSetup;
-use super::metrics::{Counters, Snapshot};
+use super::metrics::Snapshot;
 use super::{Direction, Observer};
 use crate::diameter::frame_length;
 use crate::diameter::node::{Connection, Event, LinkId, Node, Notice, Output};
@@ -37,6 +38,8 @@ pub(super) struct Ends {
 /// A node, its listeners and its links.
 pub struct Diameter<T> {
     pub node: Node<T>,
+    /// For how long the link that was last read has brought more than we could keep up with.
+    pub lag: Duration,
     setup: DiameterSetup,
     observer: Observer,
     links: BTreeMap<LinkId, Handle>,
@@ -46,14 +49,14 @@ pub struct Diameter<T> {
     reporter: mpsc::Sender<Report>,
     /// TLS handshakes of links that the node has not yet heard of.
     handshakes: JoinSet<()>,
-    counters: Counters,
+    notices: Notices,
     started: Instant,
 }
 
 impl<T> Diameter<T> {
     /// Listens, and begins to dial.
     pub async fn start(setup: DiameterSetup, observer: &Observer) -> Result<Self, Failure> {
-        let (reporter, reports) = mpsc::channel(64);
+        let (reporter, reports) = mpsc::channel(4);
         for (address, security) in &setup.listen {
             link::listen(*address, *security, reporter.clone())?;
         }
@@ -61,6 +64,7 @@ impl<T> Diameter<T> {
         let state_id = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs() as u32;
         Ok(Self {
             node: Node::new(started, setup.node.clone(), state_id, super::random()),
+            lag: Duration::ZERO,
             setup,
             observer: observer.clone(),
             links: BTreeMap::new(),
@@ -68,7 +72,7 @@ impl<T> Diameter<T> {
             reports,
             reporter,
             handshakes: JoinSet::new(),
-            counters: Counters::default(),
+            notices: Notices::default(),
             started,
         })
     }
@@ -130,7 +134,7 @@ impl<T> Diameter<T> {
                 ("open_peers", "Diameter peers that carry requests", open),
                 ("pending_requests", "Diameter requests that await an answer", self.node.pending()),
             ],
-            counters: vec![self.counters.clone()],
+            counters: vec![self.notices.counters.clone()],
         }
     }
 
@@ -157,7 +161,7 @@ impl<T> Diameter<T> {
                 match self.setup.tls.clone().filter(|_| security == Security::Tls) {
                     _ if self.links.len() + self.handshakes.len() >= MAX_LINKS => {
                         let refusal = Reason::Overloaded.because(format!("{MAX_LINKS} connections are open"));
-                        notice::log(&Notice::Refused(connection.remote, refusal), &mut self.counters);
+                        self.notices.log(&Notice::Refused(connection.remote, refusal));
                     }
                     Some(context) => drop(self.handshakes.spawn(link::accept_tls(
                         stream,
@@ -171,7 +175,7 @@ impl<T> Diameter<T> {
                     }
                 }
             }
-            Report::Refused(remote, refusal) => notice::log(&Notice::Refused(remote, refusal), &mut self.counters),
+            Report::Refused(remote, refusal) => self.notices.log(&Notice::Refused(remote, refusal)),
             Report::Connected(id, connection) => {
                 self.links.entry(id).and_modify(|link| link.ends = Some(Ends::of(&connection)));
                 self.node.connected(id, connection);
@@ -184,7 +188,8 @@ impl<T> Diameter<T> {
                     .for_each(|ends| ends.encrypted = true);
                 self.node.secured(now, id, names);
             }
-            Report::Received(id, mut batch) => {
+            Report::Received(id, mut batch, lag) => {
+                self.lag = lag;
                 while let Ok(Some(length)) = frame_length(&batch) {
                     let message = batch.split_to(length.min(batch.len()));
                     self.observe(Direction::Received, id, &message);
@@ -220,7 +225,7 @@ impl<T> Diameter<T> {
                     let _ = reporter.send(Report::Discovered((realm, application), peers, expires)).await;
                 });
             }
-            Output::Notice(notice) => notice::log(&notice, &mut self.counters),
+            Output::Notice(notice) => self.notices.log(&notice),
             Output::Event(_) => {}
         }
     }

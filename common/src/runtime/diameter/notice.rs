@@ -1,50 +1,71 @@
 //! Puts what a node notices into the log and the counters.
 
+use std::time::Instant;
+
 use tracing::{info, warn};
 
 use crate::diameter::node::Notice;
 use crate::refusal::Reason;
 use crate::runtime::metrics::Counters;
+use crate::timers::RateLimit;
 
-pub(super) fn log(notice: &Notice, counters: &mut Counters) {
-    macro_rules! tell {
+/// Of those that can come with every request. An overloaded server must not spend its time on saying so.
+const LOGGED_A_SECOND: u32 = 100;
+
+#[derive(Default)]
+pub(super) struct Notices {
+    pub counters: Counters,
+    limit: RateLimit,
+}
+
+impl Notices {
+    pub fn log(&mut self, notice: &Notice) {
+        let is_of_peer = matches!(
+            notice,
+            Notice::PeerUp(_) | Notice::PeerSuspect(_) | Notice::PeerDown(..) | Notice::Unreachable(..)
+        );
+        let is_logged = is_of_peer || self.limit.admit(Instant::now(), LOGGED_A_SECOND);
+        macro_rules! tell {
         ($level:ident $event:literal, $peer:expr, $reason:expr, $($text:tt)*) => {{
             let reason: Option<Reason> = $reason;
             let reason = reason.map(Reason::code);
-            counters.count($event, reason.unwrap_or_default());
-            $level!(event = $event, peer = %$peer, reason, $($text)*);
+            self.counters.count($event, reason.unwrap_or_default());
+            if is_logged {
+                $level!(event = $event, peer = %$peer, reason, $($text)*);
+            }
         }};
     }
-    match notice {
-        Notice::PeerUp(peer) => tell!(info "peer-up", peer, None, "peer {peer} is up"),
-        Notice::PeerSuspect(peer) => {
-            tell!(warn "peer-suspect", peer, Some(Reason::NoAnswer), "peer {peer} did not answer its watchdog")
-        }
-        Notice::PeerDown(peer, cause) if cause.reason == Reason::Disconnected => {
-            tell!(info "peer-down", peer, Some(cause.reason), "peer {peer} is down: {}", cause.detail);
-        }
-        Notice::PeerDown(peer, cause) => {
-            tell!(warn "peer-down", peer, Some(cause.reason), "peer {peer} is down: {}", cause.detail)
-        }
-        Notice::Unreachable(peer, cause) => {
-            tell!(warn "peer-unreachable", peer, Some(cause.reason), "no link to {peer}: {}", cause.detail);
-        }
-        Notice::Refused(remote, cause) => {
-            tell!(warn "link-refused", remote, Some(cause.reason), "no link with {remote}: {cause}")
-        }
-        Notice::Rejected { peer, command, code, refusal } => {
-            tell!(warn "request-refused", peer, Some(refusal.reason), "{command} from {peer} was answered with {}: {}", code.0, refusal.detail);
-        }
-        Notice::Discarded(peer, cause) => {
-            tell!(warn "answer-dropped", peer, Some(cause.reason), "from {peer}: {}", cause.detail)
-        }
-        Notice::Disagreement(peer, text) => tell!(warn "dictionary-mismatch", peer, None, "from {peer}, {text}"),
-        Notice::FailedOver(peer, cause) => {
-            tell!(info "failed-over", peer, Some(cause.reason), "a request goes to another peer: {}", cause.detail);
-        }
-        Notice::Redirected { by, to } => tell!(info "redirected", by, None, "{by} redirected a request to {to}"),
-        Notice::Duplicate(peer) => {
-            tell!(info "duplicate", peer, None, "a request from {peer} came again, and got the same answer")
+        match notice {
+            Notice::PeerUp(peer) => tell!(info "peer-up", peer, None, "peer {peer} is up"),
+            Notice::PeerSuspect(peer) => {
+                tell!(warn "peer-suspect", peer, Some(Reason::NoAnswer), "peer {peer} did not answer its watchdog")
+            }
+            Notice::PeerDown(peer, cause) if cause.reason == Reason::Disconnected => {
+                tell!(info "peer-down", peer, Some(cause.reason), "peer {peer} is down: {}", cause.detail);
+            }
+            Notice::PeerDown(peer, cause) => {
+                tell!(warn "peer-down", peer, Some(cause.reason), "peer {peer} is down: {}", cause.detail)
+            }
+            Notice::Unreachable(peer, cause) => {
+                tell!(warn "peer-unreachable", peer, Some(cause.reason), "no link to {peer}: {}", cause.detail);
+            }
+            Notice::Refused(remote, cause) => {
+                tell!(warn "link-refused", remote, Some(cause.reason), "no link with {remote}: {cause}")
+            }
+            Notice::Rejected { peer, command, code, refusal } => {
+                tell!(warn "request-refused", peer, Some(refusal.reason), "{command} from {peer} was answered with {}: {}", code.0, refusal.detail);
+            }
+            Notice::Discarded(peer, cause) => {
+                tell!(warn "answer-dropped", peer, Some(cause.reason), "from {peer}: {}", cause.detail)
+            }
+            Notice::Disagreement(peer, text) => tell!(warn "dictionary-mismatch", peer, None, "from {peer}, {text}"),
+            Notice::FailedOver(peer, cause) => {
+                tell!(info "failed-over", peer, Some(cause.reason), "a request goes to another peer: {}", cause.detail);
+            }
+            Notice::Redirected { by, to } => tell!(info "redirected", by, None, "{by} redirected a request to {to}"),
+            Notice::Duplicate(peer) => {
+                tell!(info "duplicate", peer, None, "a request from {peer} came again, and got the same answer")
+            }
         }
     }
 }

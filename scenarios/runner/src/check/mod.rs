@@ -61,13 +61,20 @@ impl Judge<'_> {
         let Done { outcomes, took, .. } = self.done;
         let word = |outcome: &Outcome| format!("{outcome:?}").to_ascii_lowercase();
         let mut misses = Vec::new();
-        if let Some(wanted) = expect.result.as_ref().filter(|wanted| outcomes.iter().any(|found| found != &***wanted)) {
+        // An action that fails must not pass unseen, as an empty list of sessions from a misspelt command would.
+        let must_succeed = match self.step.command {
+            Some(_) => expect.exit.is_none(),
+            None => self.step.expect.is_none() && self.step.wait.is_none() && self.step.send.is_none(),
+        };
+        let wanted = expect.result.as_ref().map(|wanted| (**wanted, wanted.span()));
+        let wanted = wanted.or(must_succeed.then(|| (Outcome::Success, self.step.span())));
+        if let Some((wanted, span)) = wanted.filter(|(wanted, _)| outcomes.iter().any(|found| found != wanted)) {
             let causes = self
                 .entries()
                 .filter(|entry| !entry.text("reason").is_empty() || entry.event() == "summary")
                 .map(quote);
             let causes: Vec<_> = self.done.output.lines().map(str::to_owned).chain(causes).take(6).collect();
-            let miss = self.miss(wanted.span(), "the result differs", &word(wanted), &list(outcomes.iter().map(word)));
+            let miss = self.miss(span, "the result differs", &word(&wanted), &list(outcomes.iter().map(word)));
             misses.push(if causes.is_empty() { miss } else { miss.remedy(causes.join("\n")) });
         }
         if let Some(limit) = expect.within.as_ref().filter(|limit| *took > limit.0) {

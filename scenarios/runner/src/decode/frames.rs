@@ -10,6 +10,8 @@ use etherparse::defrag::IpDefragPool;
 use etherparse::{EtherType, LaxNetSlice, LaxSlicedPacket, SlicedPacket};
 use panalab_common::runtime::cli::Failure;
 use pcap_file::pcap::PcapReader;
+use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketOption;
+use pcap_file::pcapng::blocks::opt_common::CommonOption;
 use pcap_file::pcapng::{Block, PcapNgReader};
 use pcap_file::{DataLink, pcap::PcapTsResolution};
 use tracing::warn;
@@ -24,6 +26,8 @@ const MAX_FRAGMENTS: usize = 4096;
 struct Unwrapper<F> {
     take: F,
     frames: usize,
+    /// That of the frame that is being read.
+    comment: Option<String>,
     fragments: (IpDefragPool<usize, ()>, usize),
     /// How many frames could not be read, by the reason.
     skipped: BTreeMap<String, usize>,
@@ -40,7 +44,8 @@ pub fn read(path: &Path, take: impl FnMut(&Packet<'_>)) -> Result<usize, Failure
     }
     let not_a_capture = || failure("it is neither pcap nor pcapng; `editcap -F pcapng` converts other formats".into());
     let (is_next_generation, file) = (magic == PCAPNG, Cursor::new(magic).chain(file));
-    let mut unwrapper = Unwrapper { take, frames: 0, fragments: (IpDefragPool::new(), 0), skipped: BTreeMap::new() };
+    let mut unwrapper =
+        Unwrapper { take, frames: 0, comment: None, fragments: (IpDefragPool::new(), 0), skipped: BTreeMap::new() };
     let outcome = if is_next_generation {
         unwrapper.pcapng(PcapNgReader::new(file).map_err(|_| not_a_capture())?)
     } else {
@@ -80,6 +85,10 @@ impl<F: FnMut(&Packet<'_>)> Unwrapper<F> {
             let link = |interface: u32| state.interfaces().get(interface as usize).map(|interface| interface.linktype);
             match block {
                 Block::EnhancedPacket(packet) => {
+                    self.comment = packet.options.iter().find_map(|option| match option {
+                        EnhancedPacketOption::Common(CommonOption::Comment(text)) => Some(text.to_string()),
+                        _ => None,
+                    });
                     self.frame(link(packet.interface_id), packet.timestamp, &packet.data, packet.original_len)
                 }
                 Block::SimplePacket(packet) => self.frame(link(0), Duration::ZERO, &packet.data, packet.original_len),
@@ -94,6 +103,7 @@ impl<F: FnMut(&Packet<'_>)> Unwrapper<F> {
 
     fn frame(&mut self, link: Option<DataLink>, time: Duration, data: &[u8], original_length: u32) {
         self.frames += 1;
+        let comment = self.comment.take();
         if data.len() < original_length as usize {
             *self.skipped.entry("cut short by the capture's snapshot length".into()).or_default() += 1;
         }
@@ -130,8 +140,15 @@ impl<F: FnMut(&Packet<'_>)> Unwrapper<F> {
             }
             _ => return,
         };
-        let packet =
-            Packet { frame: self.frames, time, source, destination, protocol: inner.ip_number, payload: inner.payload };
+        let packet = Packet {
+            frame: self.frames,
+            time,
+            comment: comment.as_deref(),
+            source,
+            destination,
+            protocol: inner.ip_number,
+            payload: inner.payload,
+        };
         if !inner.fragmented {
             return (self.take)(&packet);
         }

@@ -37,6 +37,7 @@ pub struct Options {
 pub struct Packet<'a> {
     pub frame: usize,
     pub time: Duration,
+    pub comment: Option<&'a str>,
     pub source: IpAddr,
     pub destination: IpAddr,
     pub protocol: IpNumber,
@@ -56,31 +57,39 @@ pub fn run(options: &Options, results: Results, logging: &Logging) -> Result<Exi
     let secrets = if options.secrets { Secrets::Shown } else { Secrets::Hidden };
     let lens = Lens { dictionary: load_dictionaries(&options.dictionary)?, secrets };
     let (mut finder, mut first, mut counts) = (Finder::default(), None, [0, 0]);
-    let mut show =
-        |(frame, time): (usize, Duration), (source, destination): Flow, protocol: Protocol, bytes: &Bytes| {
-            let message = lens.explain(protocol, bytes);
-            counts[usize::from(protocol == Protocol::Diameter)] += 1;
-            let offset = time.saturating_sub(*first.get_or_insert(time)).as_secs_f64();
-            let mut lines =
-                vec![format!("{frame:>6} {offset:>11.6}  {source} → {destination}  {}", message.headline())];
-            if logging.verbose {
-                lines.push(format!("{:8}{} ({})", "", message.purpose, message.reference));
-                lines.extend(message.tree().lines().map(|line| format!("{:8}{line}", "")));
-            }
-            const END_OF_9999: Duration = Duration::from_secs(253_402_300_799);
-            let time = humantime::format_rfc3339_micros(UNIX_EPOCH + time.min(END_OF_9999)).to_string();
-            let mut object = json!({ "frame": frame, "time": time, "source": source, "destination": destination });
-            if let (Some(object), serde_json::Value::Object(rest)) = (object.as_object_mut(), json!(message)) {
-                object.extend(rest);
-            }
-            results.print(object, &lines);
-        };
+    let mut show = |(frame, time): (usize, Duration),
+                    comment: Option<&str>,
+                    (source, destination): Flow,
+                    protocol: Protocol,
+                    bytes: &Bytes| {
+        let message = lens.explain(protocol, bytes);
+        counts[usize::from(protocol == Protocol::Diameter)] += 1;
+        let offset = time.saturating_sub(*first.get_or_insert(time)).as_secs_f64();
+        let remark = comment.map(|text| format!("  # {text}")).unwrap_or_default();
+        let mut lines =
+            vec![format!("{frame:>6} {offset:>11.6}  {source} → {destination}  {}{remark}", message.headline())];
+        if logging.verbose {
+            lines.push(format!("{:8}{} ({})", "", message.purpose, message.reference));
+            lines.extend(message.tree().lines().map(|line| format!("{:8}{line}", "")));
+        }
+        const END_OF_9999: Duration = Duration::from_secs(253_402_300_799);
+        let time = humantime::format_rfc3339_micros(UNIX_EPOCH + time.min(END_OF_9999)).to_string();
+        let mut object =
+            json!({ "frame": frame, "time": time, "source": source, "destination": destination, "comment": comment });
+        if let (Some(object), serde_json::Value::Object(rest)) = (object.as_object_mut(), json!(message)) {
+            object.extend(rest);
+        }
+        results.print(object, &lines);
+    };
     let mut last = (0, Duration::ZERO);
     let read = frames::read(&options.file, |packet| {
         last = (packet.frame, packet.time);
-        finder.messages(packet).into_iter().for_each(|(flow, protocol, bytes)| show(last, flow, protocol, &bytes));
+        finder
+            .messages(packet)
+            .into_iter()
+            .for_each(|(flow, protocol, bytes)| show(last, packet.comment, flow, protocol, &bytes));
     });
-    finder.tcp.finish().into_iter().for_each(|(flow, bytes)| show(last, flow, Protocol::Diameter, &bytes));
+    finder.tcp.finish().into_iter().for_each(|(flow, bytes)| show(last, None, flow, Protocol::Diameter, &bytes));
     let frames = read?;
     if finder.tcp.gaps > 0 {
         warn!(

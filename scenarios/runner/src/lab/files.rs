@@ -7,7 +7,8 @@ use toml::{Table, Value};
 
 use super::Lab;
 use super::keys::{fill, get, get_mut, put, tables, text, texts};
-use super::topology::{Kind, Node};
+use super::topology::{Edge, Kind, Node};
+use crate::scenario::format::Protocol;
 
 /// The name in the test PKI's EAP server certificate.
 const EAP_SERVER: &str = "aaa.example.net";
@@ -33,6 +34,16 @@ impl Lab<'_> {
         match node.kind {
             Kind::Pac => {
                 fill(&mut table, "control", Table::new());
+                // The default address might be a NAS that is not the scenario's.
+                if !node.waits_for_agent() && get(&table, "pana.server").is_none() {
+                    let edge =
+                        Edge { from: node.name.clone(), to: "nobody".into(), protocol: Protocol::Pana, tls: false };
+                    put(
+                        &mut table,
+                        "pana.server",
+                        self.network.tap(&edge).map_err(|error| error.to_string())?.to_string(),
+                    );
+                }
                 node.waits_for_agent().then(|| fill(&mut table, "pana.bind", &*any_port));
             }
             Kind::Nas => fill(&mut table, "pana.listen", vec![&*any_port]),

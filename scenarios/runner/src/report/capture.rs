@@ -8,10 +8,12 @@ use std::io::{self, BufWriter};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
+use panalab_common::explain::Secrets;
 use panalab_common::runtime::capture::{Capture, Packet, Transport};
 use panalab_common::{diameter, pana};
 
 use crate::lab::Run;
+use crate::lab::journal::{Lens, Seen};
 use crate::scenario::format::Protocol;
 
 pub fn write(path: &Path, runs: &[Run]) -> io::Result<()> {
@@ -43,10 +45,23 @@ pub fn write(path: &Path, runs: &[Run]) -> io::Result<()> {
                 transport,
                 from,
                 to,
-                bytes: &seen.bytes,
+                bytes: &without_secrets(seen, &run.lens),
                 comment: Some(&comment),
             })?;
         }
     }
     capture.flush()
+}
+
+/// A report gets passed around, so unless secrets were asked for, the MSK and its kin are overwritten with zeros.
+fn without_secrets(seen: &Seen, lens: &Lens) -> Vec<u8> {
+    let mut bytes = seen.bytes.to_vec();
+    let message = seen.diameter().filter(|_| lens.secrets == Secrets::Hidden);
+    for avp in message.iter().flat_map(|message| message.avps()) {
+        if lens.dictionary.avp(avp.id).is_some_and(|definition| definition.secret) {
+            let start = avp.data.first().and_then(|first| seen.bytes.element_offset(first));
+            start.and_then(|start| bytes.get_mut(start..start + avp.data.len())).unwrap_or_default().fill(0);
+        }
+    }
+    bytes
 }

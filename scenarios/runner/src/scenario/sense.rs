@@ -10,7 +10,7 @@ use panalab_common::runtime::load::Plan;
 use super::Action;
 use super::expect::{Expect, Messages};
 use super::format::{Fault, Load, Protocol, Scenario, Step};
-use super::vocabulary::{self, ANY_RUN, EVENTS};
+use super::vocabulary::{self, ANY_RUN};
 use crate::lab::compose::{Composer, DEFAULT_SENDER};
 use crate::lab::topology::{Kind, Topology};
 
@@ -191,10 +191,19 @@ impl Sense<'_> {
             node.into_iter().try_for_each(|node| self.node(node, reasons.span()).map(drop))?;
             self.word("reason", reason, vocabulary::reasons(), reasons.span())?;
         }
-        for list in [&expect.diameter, &expect.base, &expect.pana].into_iter().flatten().chain(expect.links.values()) {
-            list.iter()
-                .filter(|pattern| *pattern != ANY_RUN)
-                .try_for_each(|pattern| self.pattern(pattern, list.span()))?;
+        let lists = [("diameter", &expect.diameter), ("base", &expect.base), ("pana", &expect.pana)];
+        let lists = lists.into_iter().filter_map(|(key, list)| Some((key, list.as_ref()?)));
+        for (key, list) in lists.chain(expect.links.values().map(|list| ("links", list))) {
+            for pattern in list.iter().filter(|pattern| *pattern != ANY_RUN) {
+                self.pattern(pattern, list.span())?;
+                let home = vocabulary::list_of(pattern, &self.dictionary);
+                if home != key && (key != "links" || home == "base") {
+                    return Err(self
+                        .source
+                        .error(list.span(), format!("`{key}` never holds {pattern}"))
+                        .remedy(format!("use `{home}`")));
+                }
+            }
         }
         expect.links.iter().try_for_each(|(link, list)| self.link(link, list.span()))?;
         expect.log.iter().try_for_each(|(node, texts)| self.node(node, texts.span()).map(drop))?;
@@ -243,8 +252,10 @@ impl Sense<'_> {
     }
 
     fn events(&self, node: &str, events: &[String], span: Range<usize>) -> Checked {
-        self.node(node, span.clone())?;
-        events.iter().try_for_each(|event| self.word("event", event, EVENTS.split(' '), span.clone()))
+        let kind = self.node(node, span.clone())?;
+        events.iter().try_for_each(|event| {
+            self.word(&format!("{} event", kind.name()), event, vocabulary::events(kind), span.clone())
+        })
     }
 
     fn pattern(&self, pattern: &str, span: Range<usize>) -> Checked {

@@ -6,6 +6,8 @@ use panalab_common::explain::Explanation;
 use panalab_common::pana::message::{AvpCode, Flags, MessageType};
 use panalab_common::refusal::Reason;
 
+use crate::lab::topology::Kind;
+
 /// In a list of messages, any run of them.
 pub const ANY_RUN: &str = "...";
 
@@ -20,12 +22,23 @@ pub const PANA_MESSAGES: [(&str, MessageType, Flags); 8] = [
     ("PRY", MessageType::RELAY, Flags::NONE),
 ];
 
-/// Every `event` that a program logs or prints. `exited` is the runner's own.
-pub const EVENTS: &str = "abandoned accepted answer-dropped authenticated capture-failed cleared command-failed \
-    dictionary-mismatch dropped duplicate ended established exited expired failed-over failure keylog-failed link-refused \
-    listening message moved no-control-socket no-server-name notification peer-down peer-suspect peer-unreachable peer-up \
-    ready reconnecting redirected rejected release-failed released reload-failed reloaded request-refused restart-needed \
-    stopping summary timeout unsent";
+/// Every `event` that a kind of node logs or prints. `exited` is the runner's own.
+pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
+    const ALL: &str = "capture-failed doubtful-setting failure keylog-failed listening message no-control-socket ready \
+        rejected stopping";
+    const DIAMETER: &str = "answer-dropped dictionary-mismatch duplicate failed-over link-refused peer-down \
+        peer-suspect peer-unreachable peer-up redirected released reload-failed reloaded request-refused restart-needed";
+    const PANA: &str = "dropped ended unsent";
+    let lists: &[&str] = match kind {
+        Kind::Pac => {
+            &[ALL, PANA, "authenticated command-failed no-server-name notification reconnecting summary timeout"]
+        }
+        Kind::Nas => &[ALL, PANA, DIAMETER, "established moved release-failed"],
+        Kind::Aaa => &[ALL, DIAMETER, "abandoned accepted cleared expired"],
+        Kind::Server | Kind::Program => &[],
+    };
+    lists.iter().flat_map(|list| list.split(' ')).chain(["exited"])
+}
 
 /// The fields that are not AVPs.
 const HEADER_FIELDS: &str = "Version Message-Length Flags Message-Type Sequence-Number Command-Code Application-Id \
@@ -63,6 +76,15 @@ pub fn is_diameter_message(pattern: &str, dictionary: &Dictionary) -> bool {
         [name] => is_known(name),
         [name, code] => is_known(name) && code.parse::<u32>().is_ok(),
         _ => false,
+    }
+}
+
+/// The key of `expect` whose list can hold this message.
+pub fn list_of(pattern: &str, dictionary: &Dictionary) -> &'static str {
+    match pattern.split_whitespace().next().and_then(|name| dictionary.header_named(name)) {
+        _ if pana_message(pattern).is_some() => "pana",
+        Some(header) if header.command.is_peer_to_peer() => "base",
+        _ => "diameter",
     }
 }
 

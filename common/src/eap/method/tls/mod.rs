@@ -9,7 +9,7 @@ use rustls::pki_types::ServerName;
 use rustls::{ClientConnection, ServerConnection};
 
 pub use fragment::MIN_FRAGMENT_SIZE;
-use fragment::{Arrival, Fragment, Fragments, START};
+use fragment::{Arrival, Fragment, Fragments, MORE, START};
 use tunnel::Tunnel;
 
 use super::{Decision, PeerMethod, ServerMethod, ServerStep};
@@ -99,7 +99,10 @@ impl PeerMethod for Peer {
 
 /// The TLS server's side.
 pub struct Server {
-    tunnel: Tunnel,
+    context: Context,
+    admit: Admit,
+    /// Made at the client's first flight, so that a login that goes no further costs little.
+    tunnel: Option<Box<Tunnel>>,
     fragments: Fragments,
     state: ServerState,
 }
@@ -114,22 +117,33 @@ enum ServerState {
 
 impl Server {
     /// `admit` judges the client's name. `packet_size` bounds each EAP packet that we send.
-    pub fn new(context: &Context, admit: Admit, packet_size: usize) -> Result<Self, Refusal> {
-        let (config, verifier) = context.server(admit)?;
-        let tunnel = Tunnel::new(ServerConnection::new(config).map_err(pki::unusable)?, verifier);
-        Ok(Self { tunnel, fragments: Fragments::new(packet_size), state: ServerState::Handshaking })
+    pub fn new(context: &Context, admit: Admit, packet_size: usize) -> Self {
+        let fragments = Fragments::new(packet_size);
+        Self { context: context.clone(), admit, tunnel: None, fragments, state: ServerState::Handshaking }
+    }
+
+    fn tunnel(&mut self) -> Result<&mut Tunnel, Refusal> {
+        let tunnel = match self.tunnel.take() {
+            Some(tunnel) => tunnel,
+            None => {
+                let (config, verifier) = self.context.server(self.admit.clone())?;
+                Box::new(Tunnel::new(ServerConnection::new(config).map_err(pki::unusable)?, verifier))
+            }
+        };
+        Ok(self.tunnel.insert(tunnel))
     }
 
     fn shake(&mut self, flight: &[u8]) -> Result<(), Refusal> {
         if flight.is_empty() {
             return Err(Reason::TlsFailed.because("the client broke off the handshake without an alert"));
         }
-        self.tunnel.input(flight)?;
-        if let Some(version) = self.tunnel.established() {
+        let tunnel = self.tunnel()?;
+        tunnel.input(flight)?;
+        if let Some(version) = tunnel.established() {
             if version == Version::Tls13 {
-                self.tunnel.write(&COMMITMENT)?;
+                tunnel.write(&COMMITMENT)?;
             }
-            self.state = ServerState::Finishing(self.tunnel.keys(version)?);
+            self.state = ServerState::Finishing(tunnel.keys(version)?);
         }
         Ok(())
     }
@@ -138,6 +152,15 @@ impl Server {
 impl ServerMethod for Server {
     fn start(&mut self, _random: &mut Random) -> Vec<u8> {
         vec![START]
+    }
+
+    fn is_costly(&self) -> bool {
+        true
+    }
+
+    fn would_be_costly(&self, data: &[u8]) -> bool {
+        let ends_flight = |fragment: Fragment<'_>| fragment.flags & MORE == 0 && !fragment.data.is_empty();
+        matches!(self.state, ServerState::Handshaking) && Fragment::parse(data).is_some_and(ends_flight)
     }
 
     fn process(&mut self, _id: u8, data: &[u8]) -> Result<ServerStep, Refusal> {
@@ -149,17 +172,17 @@ impl ServerMethod for Server {
         match &self.state {
             ServerState::Alerting(refusal) => Err(refusal.clone()),
             ServerState::Finishing(keys) if flight.is_empty() => {
-                let name = self.tunnel.admitted_name();
+                let name = self.tunnel.as_ref().and_then(|tunnel| tunnel.admitted_name());
                 let name = name.ok_or_else(|| Reason::BadCertificate.because("the client sent no certificate"))?;
                 Ok(ServerStep::Success { name: Some(name), keys: Some(keys.clone()) })
             }
             ServerState::Finishing(_) => {
-                self.tunnel.input(&flight)?;
+                self.tunnel()?.input(&flight)?;
                 Err(Reason::ProtocolError.because("the client sent data after the EAP-TLS handshake"))
             }
             ServerState::Handshaking => {
                 let shaken = self.shake(&flight);
-                let output = self.tunnel.output();
+                let output = self.tunnel()?.output();
                 match shaken {
                     Err(refusal) if output.is_empty() || refusal.reason == Reason::TlsAlert => return Err(refusal),
                     Err(refusal) => self.state = ServerState::Alerting(refusal),

@@ -1,13 +1,16 @@
 //! UDP sockets that answer from the address that was asked, even when they listen on all of them.
 
+mod batch;
+
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::task::Poll;
 use std::time::Instant;
 
+pub use batch::{Inbox, Outgoing};
 use nix::libc;
-use nix::sys::socket::{self, ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, sockopt};
+use nix::sys::socket::{self, ControlMessage, ControlMessageOwned, MsgFlags, RecvMsg, SockaddrStorage, sockopt};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
@@ -183,21 +186,23 @@ fn read(socket: &UdpSocket, bound: SocketAddr, buffer: &mut [u8]) -> io::Result<
         let (mut slices, mut space) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(libc::in6_pktinfo));
         let message =
             socket::recvmsg::<SockaddrStorage>(socket.as_raw_fd(), &mut slices, Some(&mut space), MsgFlags::empty())?;
-        let local = message.cmsgs()?.find_map(|control| match control {
-            ControlMessageOwned::Ipv4PacketInfo(info) => {
-                Some(IpAddr::from(Ipv4Addr::from(u32::from_be(info.ipi_spec_dst.s_addr))))
-            }
-            ControlMessageOwned::Ipv6PacketInfo(info) => Some(IpAddr::from(info.ipi6_addr.s6_addr)),
-            _ => None,
-        });
-        let remote = message.address.and_then(|address| match (address.as_sockaddr_in(), address.as_sockaddr_in6()) {
-            (Some(v4), _) => Some(SocketAddr::from(*v4)),
-            (_, v6) => v6.map(|v6| SocketAddr::from(*v6)),
-        });
-        Ok((
-            SocketAddr::new(local.unwrap_or(bound.ip()), bound.port()),
-            remote.ok_or(io::ErrorKind::InvalidData)?,
-            message.bytes,
-        ))
+        ends(&message, bound).map(|(local, remote)| (local, remote, message.bytes))
     })
+}
+
+/// Where a datagram came to, and where from.
+fn ends(message: &RecvMsg<'_, '_, SockaddrStorage>, bound: SocketAddr) -> io::Result<(SocketAddr, SocketAddr)> {
+    let local = message.cmsgs()?.find_map(|control| match control {
+        ControlMessageOwned::Ipv4PacketInfo(info) => {
+            Some(IpAddr::from(Ipv4Addr::from(u32::from_be(info.ipi_spec_dst.s_addr))))
+        }
+        ControlMessageOwned::Ipv6PacketInfo(info) => Some(IpAddr::from(info.ipi6_addr.s6_addr)),
+        _ => None,
+    });
+    let remote = message.address.and_then(|address| match (address.as_sockaddr_in(), address.as_sockaddr_in6()) {
+        (Some(v4), _) => Some(SocketAddr::from(*v4)),
+        (_, v6) => v6.map(|v6| SocketAddr::from(*v6)),
+    });
+    let local = local.map_or(bound, |ip| SocketAddr::new(ip, bound.port()));
+    Ok((local, remote.ok_or(io::ErrorKind::InvalidData)?))
 }
