@@ -16,6 +16,8 @@ fn check(file: &[u8]) -> (Option<i32>, String) {
 fn a_mistake_is_reported_with_its_line_and_a_remedy() {
     for (addition, line, words) in [
         ("wachdog = \"5s\"", 4, "did you mean `watchdog`?"),
+        ("stateless = true", 4, "can stand under [session] in aaa.toml, or under [user] in aaa.toml"),
+        ("watchdog = 5", 4, "watchdog = 5\n                 ─\n"),
         ("watchdog = 5", 4, "a duration in quotes"),
         ("listen = [\"3868\"]", 4, "such as \"127.0.0.1:3868\""),
         ("dictionaries = [\"none.xml\"]", 4, "cannot read none.xml"),
@@ -33,7 +35,7 @@ fn a_mistake_is_reported_with_its_line_and_a_remedy() {
 
 #[test]
 fn a_file_is_read_however_windows_saved_it() {
-    let text = format!("\u{feff}{NODE}{USER}").replace('\n', "\r\n");
+    let text = format!("\u{feff}{NODE}peer = [{{ host = \"*\" }}]\n{USER}").replace('\n', "\r\n");
     for file in [text.clone().into_bytes(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
         assert_eq!(check(&file), (Some(0), "aaa.toml is valid\n".into()));
     }

@@ -8,7 +8,6 @@ use panalab_common::pana::message::SessionId;
 use panalab_common::runtime::config::resolve;
 use panalab_common::runtime::control::{Command, Responder};
 use panalab_common::runtime::metrics::Snapshot;
-use panalab_common::secret::Secret;
 use serde_json::{Value, json};
 
 use crate::passthrough::{Core, Session};
@@ -97,7 +96,7 @@ impl Core {
             "server": session.binding.server.as_ref().map(|(host, _)| host),
             "age": grant.map(|grant| now.saturating_duration_since(grant.since).as_secs()),
             "expires_in": grant.and_then(|grant| grant.expires).map(|at| at.saturating_duration_since(now).as_secs()),
-            "msk": grant.and_then(|grant| grant.key.as_ref()).map(Secret::fingerprint),
+            "msk": grant.and_then(|grant| grant.msk.as_deref()),
             "session_id": self.backend.session_id(session.key(id)),
         })
     }

@@ -47,7 +47,8 @@ pub struct Grant {
     pub user: Box<str>,
     pub since: Instant,
     pub expires: Option<Instant>,
-    pub key: Option<Secret>,
+    /// The MSK is not kept, only its fingerprint.
+    pub msk: Option<Box<str>>,
     renewals: u32,
 }
 
@@ -222,10 +223,11 @@ impl Core {
                     user: user.into(),
                     since,
                     expires: lifetime.map(|time| now + time),
-                    key: msk.clone(),
+                    msk: msk.as_ref().map(|msk| msk.fingerprint().into()),
                     renewals,
                 });
                 session.round = None;
+                msk.iter().for_each(|msk| self.observer.key("MSK", key.id, msk));
                 self.front.agent.complete(
                     now,
                     key.id,
@@ -286,7 +288,7 @@ impl Core {
         };
         self.counters.count("established", "");
         let auth_key = self.front.agent.association(id).map(|association| association.auth_key());
-        grant.key.iter().for_each(|msk| self.observer.key("MSK", id, msk));
+
         auth_key.iter().for_each(|key| self.observer.key("PANA_AUTH_KEY", id, key));
         let lifetime =
             grant.expires.map(|at| (at.saturating_duration_since(now) + Duration::from_millis(500)).as_secs());
@@ -299,14 +301,14 @@ impl Core {
             client = client(),
             lifetime,
             renewal = grant.renewals > 0,
-            msk = grant.key.as_ref().map(Secret::fingerprint),
+            msk = grant.msk.as_deref(),
             auth_key = auth_key.map(Secret::fingerprint),
             "{} at {} has access{}{}{}",
             grant.user,
             client(),
             if grant.renewals > 0 { " again" } else { "" },
             lifetime.map(|seconds| format!(" for {}", cli::duration(Duration::from_secs(seconds)))).unwrap_or_default(),
-            grant.key.as_ref().map(|msk| format!(", key {}", msk.fingerprint())).unwrap_or_default(),
+            grant.msk.as_ref().map(|msk| format!(", key {msk}")).unwrap_or_default(),
         );
     }
 

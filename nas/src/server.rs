@@ -70,7 +70,7 @@ impl Server {
         core.pump(Instant::now());
         let deadline = earliest([core.front.agent.deadline(), core.backend.diameter.node.deadline(), limit]);
         tokio::select! {
-            () = core.front.sockets.readable() => core.front.receive(Instant::now()),
+            () = core.front.sockets.readable() => core.front.receive(),
             () = core.backend.diameter.wait() => {}
             () = sleep_until(deadline) => {
                 core.front.agent.expire(Instant::now());

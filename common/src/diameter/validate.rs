@@ -170,7 +170,9 @@ impl<'a> Check<'a, '_> {
         if !kind.fits(avp.data) {
             return fault(ResultCode::INVALID_AVP_LENGTH, format!("cannot be {} bytes long", avp.data.len()));
         }
-        let unlisted = |value: &i64| definition.closed && avp.is_mandatory() && !definition.values.contains_key(value);
+        // Clearing the M bit does not make a value usable in an AVP that we must act on.
+        let must_know = avp.is_mandatory() || definition.mandatory == Some(true);
+        let unlisted = |value: &i64| definition.closed && must_know && !definition.values.contains_key(value);
         match kind {
             Kind::Utf8String if !avp.data.is_ascii() && avp.text().is_none() => {
                 fault(ResultCode::INVALID_AVP_VALUE, "is not UTF-8".into())

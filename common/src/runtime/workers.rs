@@ -8,8 +8,8 @@ use tokio::sync::mpsc;
 
 use crate::Random;
 
-/// While more jobs wait, a thread keeps its results this long: waking the loop for each would cost a tenth of the work.
-const HOLD: Duration = Duration::from_millis(2);
+/// While more jobs wait, a thread keeps its results this long: waking the loop for each would cost more than it gains.
+const HOLD: Duration = Duration::from_millis(5);
 
 type Job<R> = Box<dyn FnOnce(&mut Random) -> R + Send>;
 

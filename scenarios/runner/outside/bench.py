@@ -9,6 +9,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from math import inf
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -21,7 +22,7 @@ SERVER, OTHERS = CORES[-1:], CORES[:-1] or CORES
 MD5 = ["-U", "user{n}@example.net", "-P", "wonderland", "--user-count=10"]
 TLS = ["-f", "pac-tls.toml"]
 RELAY = """[diameter]
-host = "relay.example.com"
+host = "ours.example.com"
 realm = "example.com"
 listen = ["127.0.0.1:3900"]
 peer = [{ host = "*.example.org" }, { host = "aaa.example.net", connect = "127.0.0.1:3868" }]
@@ -39,6 +40,9 @@ method = "${method.name}"
 password = "wonderland"
 eap.tls.versions = ["${method.version}"]
 """
+
+# Does some work, and gives the microseconds that one operation took.
+Round = Callable[[], float]
 
 
 @dataclass
@@ -64,10 +68,12 @@ class Bench:
             finally:
                 lab.close()
 
-    def cost(self, server: Process, work: Callable[[int], object], count: int) -> list[float]:
-        """The server's microseconds for one operation, in each round after one to warm up."""
-        work(max(64, count // 4))
-        return [spend(server, lambda: work(count)) / count * 1e6 for _ in range(self.rounds)]
+    def compare(self, target: float, base: tuple[str, Round], other: tuple[str, Round]) -> None:
+        """The two take turns, after a round to warm up, so that a change in the machine's speed strikes both."""
+        pairs = [(base[1](), other[1]()) for _ in range(1 + self.rounds)][1:]
+        for name, costs in zip((base[0], other[0]), zip(*pairs, strict=True), strict=True):
+            print(f"  {name:44} {median(costs):8.2f} µs   ({min(costs):.2f} to {max(costs):.2f})")
+        judge("ratio", median(cost / least if least else inf for least, cost in pairs), target)
 
 
 @contextmanager
@@ -91,10 +97,13 @@ def memory(process: Process, kind: str = "VmRSS") -> int:
     return int(Path(f"/proc/{process.child.pid}/status").read_text().split(f"{kind}:")[1].split()[0]) * 1024
 
 
-def spend(server: Process, work: Callable[[], object]) -> float:
-    before = cpu_seconds(server)
-    work()
-    return cpu_seconds(server) - before
+def metered(server: Process, count: int, work: Callable[[int], object]) -> Round:
+    def play() -> float:
+        before = cpu_seconds(server)
+        work(count)
+        return (cpu_seconds(server) - before) / count * 1e6
+
+    return play
 
 
 def ours(lab: Lab, program: str, cores: list[int], file: str = "", peers: int = 0) -> Process:
@@ -111,124 +120,141 @@ def load(lab: Lab, program: str, *arguments: object) -> Row:
     return rows(lab.run(program, "load", "-q", "--json", *arguments, seconds=600))[-1]
 
 
-def show(name: str, costs: list[float]) -> float:
-    print(f"  {name:44} {median(costs):8.2f} µs   ({min(costs):.2f} to {max(costs):.2f})")
-    return median(costs)
+def logins(lab: Lab, program: str, *arguments: object) -> Callable[[int], object]:
+    return lambda count: load(lab, program, *arguments, "-n", count)
 
 
-def ratio(name: str, value: float, base: float, target: float) -> None:
-    share = value / base if base else float("inf")
-    print(f"  {name:44} {share:8.3f}      target {target:g}: {'met' if share <= target else 'missed'}")
+def judge(name: str, value: float, target: float) -> None:
+    print(f"  {name:44} {value:8.3f}      target {target:g}: {'met' if value <= target else 'missed'}")
 
 
 def md5(bench: Bench) -> None:
     """An EAP-MD5 login in aaa, 64 in flight"""
     with bench.lab() as lab:
-
-        def work(count: int, *more: str) -> None:
-            load(lab, "panalab", *MD5, "-n", count, *more)
-
         with on(SERVER):
-            erlang = erlang_server(lab, 3868, "quiet")
-        theirs = show("Erlang/OTP diameter", bench.cost(erlang, lambda n: work(n, "--stay"), bench.count(40_000)))
-        erlang.stop()
-        aaa = ours(lab, "aaa", SERVER)
-        login = show("aaa, keeping each session", bench.cost(aaa, lambda n: work(n, "--stay"), bench.count(200_000)))
-        ratio("aaa to Erlang", login, theirs, 0.1)
-        aaa.stop()
-        show("aaa, with the logout", bench.cost(ours(lab, "aaa", SERVER), work, bench.count(200_000)))
+            erlang = erlang_server(lab, 3900, "quiet")
+        theirs = metered(erlang, bench.count(20_000), logins(lab, "panalab", *MD5, "--stay", "-s", "127.0.0.1:3900"))
+        aaa = metered(ours(lab, "aaa", SERVER), bench.count(150_000), logins(lab, "panalab", *MD5, "--stay"))
+        bench.compare(0.1, ("Erlang/OTP diameter", theirs), ("aaa", aaa))
 
 
 def relay(bench: Bench) -> None:
     """A relayed request and its answer, 64 in flight"""
     with bench.lab() as lab:
 
-        def work(count: int) -> None:
-            load(lab, "panalab", *MD5, "-s", "127.0.0.1:3900", "-n", count // 3)
+        def requests(port: int) -> Callable[[int], object]:
+            return lambda count: load(lab, "panalab", *MD5, "-s", f"127.0.0.1:{port}", "-n", count // 3)
 
         ours(lab, "aaa", OTHERS)
         with on(SERVER):
-            peer = free_diameter(lab, 3900, "Port = 3868; No_TLS;").wait("'STATE_OPEN'")
-        theirs = show("freeDiameter", bench.cost(peer, work, 3 * bench.count(20_000)))
-        peer.stop()
+            peer = free_diameter(lab, 3902, "Port = 3868; No_TLS;").wait("'STATE_OPEN'")
         lab.write("relay.toml", RELAY)
-        agent = ours(lab, "aaa", SERVER, "relay.toml", peers=1)
-        ratio("aaa to freeDiameter", show("aaa", bench.cost(agent, work, 3 * bench.count(200_000))), theirs, 0.1)
+        agent = metered(ours(lab, "aaa", SERVER, "relay.toml", peers=1), 3 * bench.count(100_000), requests(3900))
+        bench.compare(0.1, ("freeDiameter", metered(peer, 3 * bench.count(10_000), requests(3902))), ("aaa", agent))
 
 
 def tls(bench: Bench) -> None:
     """An EAP-TLS login in aaa: TLS 1.3, P-256, X25519, 64 in flight"""
     with bench.lab() as lab:
-        count, baseline = bench.count(8000), str(lab.programs / "examples/baseline")
-        with on(SERVER):
-            bare = [float(lab.run(baseline, "handshake", count)) for _ in range(bench.rounds)]
-        base = show("a bare rustls handshake", bare)
-        costs = bench.cost(ours(lab, "aaa", SERVER), lambda n: load(lab, "panalab", *TLS, "--stay", "-n", n), count)
-        ratio("aaa to the handshake", show("aaa", costs), base, 1.3)
+        count, baseline = bench.count(4000), str(lab.programs / "examples/baseline")
+
+        def bare() -> float:
+            """A busy core slows its neighbour, so something stands in for the generator."""
+            neighbour = lab.start(baseline, "handshake", 10 * count)
+            with on(SERVER):
+                cost = float(lab.run(baseline, "handshake", count))
+            neighbour.stop()
+            return cost
+
+        aaa = metered(ours(lab, "aaa", SERVER), count, logins(lab, "panalab", *TLS, "--stay"))
+        bench.compare(1.3, ("a bare rustls handshake", bare), ("aaa", aaa))
 
 
 def pana(bench: Bench) -> None:
     """A PANA login with EAP-MD5 in nas, 64 in flight"""
     with bench.lab() as lab:
-        count, baseline = bench.count(50_000), str(lab.programs / "examples/baseline")
+        count, baseline = bench.count(30_000), str(lab.programs / "examples/baseline")
         ours(lab, "aaa", OTHERS)
-        nas = ours(lab, "nas", SERVER, peers=1)
+        nas = metered(ours(lab, "nas", SERVER, peers=1), count, logins(lab, "pac", *MD5, "--stay"))
         datagrams = load(lab, "pac", *MD5, "-n", 1)["messages"]
         with on(SERVER):
-            echo = lab.start(baseline, "echo", "127.0.0.1:10717").wait("ready")
-        echoes = bench.cost(echo, lambda n: lab.run(baseline, "ping", "127.0.0.1:10717", int(n * datagrams / 2), 64), count)
-        base = show(f"a bare UDP echo, {datagrams:g} datagrams in and out", echoes)
-        costs = bench.cost(nas, lambda n: load(lab, "pac", *MD5, "--stay", "-n", n), count)
-        ratio("nas to the echo", show("nas", costs), base, 2)
+            server = lab.start(baseline, "echo", "127.0.0.1:10717").wait("ready")
+        echo = metered(server, count, lambda n: lab.run(baseline, "ping", "127.0.0.1:10717", int(n * datagrams / 2), 64))
+        bench.compare(2, (f"a bare UDP echo, {datagrams:g} datagrams in and out", echo), ("nas", nas))
 
 
 def sessions(bench: Bench) -> None:
-    """A million sessions, made by PANA logins with EAP-MD5"""
-    tenth = bench.count(100_000)
-    with bench.lab() as lab:
-        servers = {"aaa": ours(lab, "aaa", OTHERS), "nas": ours(lab, "nas", SERVER, peers=1)}
-        empty = {name: memory(server) for name, server in servers.items()}
-
-        def costs() -> dict[str, list[float]]:
-            """These logins log out again, so that the number of sessions holds."""
-            return {
-                "nas": bench.cost(servers["nas"], lambda n: load(lab, "pac", *MD5, "-n", n), tenth // 2),
-                "aaa": bench.cost(servers["aaa"], lambda n: load(lab, "panalab", *MD5, "-n", n), 2 * tenth),
+    """A million sessions from PANA logins with EAP-MD5; and a login with its logout, beside few and beside many"""
+    with bench.lab() as few, bench.lab() as many:
+        rounds: dict[str, list[tuple[str, Round]]] = {"aaa": [], "nas": []}
+        many.edit("aaa.toml", ":3868", ":3869")
+        many.edit("nas.toml", ":3868", ":3869")
+        for file in ("nas.toml", "pac.toml"):
+            many.edit(file, ":10716", ":10717")
+        for lab, port, count in ((few, 3868, bench.count(100_000)), (many, 3869, 10 * bench.count(100_000))):
+            servers = {"aaa": ours(lab, "aaa", SERVER), "nas": ours(lab, "nas", SERVER, peers=1)}
+            empty = {name: memory(server) for name, server in servers.items()}
+            load(lab, "pac", *MD5, "--stay", "-n", count)
+            works = {
+                "aaa": (bench.count(100_000), logins(lab, "panalab", *MD5, "-s", f"127.0.0.1:{port}")),
+                "nas": (bench.count(25_000), logins(lab, "pac", *MD5)),
             }
+            for name, server in servers.items():
+                held = rows(lab.run(name, "status", "--json"))[0]["sessions"]
+                rounds[name].append((f"{name} with {held} sessions", metered(server, *works[name])))
+                if lab is many:
+                    judge(f"KiB in {name} for each of {held}", (memory(server) - empty[name]) / held / 1024, 1)
+        for pair in rounds.values():
+            bench.compare(1.2, *pair)
 
-        load(lab, "pac", *MD5, "--stay", "-n", tenth)
-        few = costs()
-        load(lab, "pac", *MD5, "--stay", "-n", 9 * tenth)
+
+def keyed(bench: Bench) -> None:
+    """Sessions from PANA logins with EAP-TLS. A quarter of a million fill their tables as a million do"""
+    with bench.lab() as lab:
+        servers = {"aaa": ours(lab, "aaa", SERVER), "nas": ours(lab, "nas", SERVER, peers=1)}
+        empty = {name: memory(server) for name, server in servers.items()}
+        held = load(lab, "pac", *TLS, "--stay", "-n", bench.count(250_000))["succeeded"]
         for name, server in servers.items():
-            held = rows(lab.run(name, "status", "--json"))[0]["sessions"]
-            ratio(f"KiB in {name} for each of {held} sessions", (memory(server) - empty[name]) / held, 1024, 1)
-        for name, many in costs().items():
-            before = show(f"login and logout in {name} at {tenth}", few[name])
-            ratio("growth", show(f"login and logout in {name} at {10 * tenth}", many), before, 1.2)
+            judge(f"KiB in {name} for each of {held}", (memory(server) - empty[name]) / held / 1024, 1)
 
 
 def users(bench: Bench) -> None:
-    """An EAP-MD5 login and logout in aaa, by the number of its users"""
-
-    def cost(number: int) -> float:
-        with bench.lab(number) as lab:
-            flags = [*MD5[:-1], f"--user-count={number}"]
-            costs = bench.cost(ours(lab, "aaa", SERVER), lambda n: load(lab, "panalab", *flags, "-n", n), count)
-            return show(f"{number} users", costs)
-
+    """An EAP-MD5 login with its logout in aaa, by the number of its users"""
     count = bench.count(1_000_000)
-    few = cost(10)
-    ratio("growth", cost(count), few, 1.2)
+    with bench.lab(10) as few, bench.lab(count) as many:
+        many.edit("aaa.toml", ":3868", ":3869")
+        pair = []
+        for lab, port, number in ((few, 3868, 10), (many, 3869, count)):
+            work = logins(lab, "panalab", *MD5[:-1], f"--user-count={number}", "-s", f"127.0.0.1:{port}")
+            # Far more users than any cache holds come up in a round.
+            pair.append((f"{number} users", metered(ours(lab, "aaa", SERVER), bench.count(300_000), work)))
+        bench.compare(1.2, *pair)
+
+
+def report(name: str, summary: Row) -> None:
+    latency = summary["latency_ms"]
+    times = f"p50 {latency.get('p50', 0):.1f} ms, p99 {latency.get('p99', 0):.1f} ms"
+    print(f"  {name:44} {summary['rate']:8.0f} a second, {times}, failed: {json.dumps(summary['failures'])}")
+
+
+def flood(bench: Bench) -> None:
+    """EAP-MD5 at twice the capacity, on one link. Four rivals take most of the server's core, so that it can be outrun"""
+    with bench.lab() as lab:
+        flags = [*MD5, "-d", f"{max(0.3, 10 * bench.scale)}s", "--max-failures=100%"]
+        aaa = ours(lab, "aaa", SERVER)
+        with on(SERVER):
+            for _ in range(4):
+                lab.start("timeout", 120, "sh", "-c", "while :; do :; done")
+        full = load(lab, "panalab", *flags, "-c", 1000)
+        report("capacity", full)
+        report("offered twice that", load(lab, "panalab", *flags, "-c", 100_000, "-r", 2 * full["rate"]))
+        report("right after, offered half", load(lab, "panalab", *flags, "-r", full["rate"] / 2))
+        print(f"  {'the peak of memory':44} {memory(aaa, 'VmHWM') / 2**20:8.0f} MiB")
 
 
 def overload(bench: Bench) -> None:
     """Twice the capacity, on one link. The server's RSA-4096 key lets one generator outrun it"""
     seconds = f"{max(0.3, 10 * bench.scale)}s"
-
-    def report(name: str, summary: Row) -> None:
-        latency = summary["latency_ms"]
-        times = f"p50 {latency.get('p50', 0):.1f} ms, p99 {latency.get('p99', 0):.1f} ms"
-        print(f"  {name:44} {summary['rate']:8.0f} a second, {times}, failed: {json.dumps(summary['failures'])}")
 
     with bench.lab() as lab:
         request = "req -x509 -newkey rsa:4096 -nodes -keyout server.key -out server.pem -subj /CN=aaa.example.net"
@@ -266,14 +292,14 @@ def methods(bench: Bench) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (md5, relay, tls, pana, sessions, users, overload, methods)}
+    parts = {part.__name__: part for part in (md5, relay, tls, pana, sessions, keyed, users, overload, flood, methods)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of: {', '.join(parts)}; default: all")
     parser.add_argument("--smoke", action="store_true", help="only show that it runs: little work, in the debug build")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}")
-    bench = Bench("debug", 1, 0.003) if options.smoke else Bench("release", 5, 1)
+    bench = Bench("debug", 1, 0.003) if options.smoke else Bench("release", 7, 1)
     with on(OTHERS):
         for name in options.parts or parts:
             print(f"{name}: {parts[name].__doc__}", flush=True)

@@ -22,7 +22,7 @@ use panalab_common::runtime::{Observer, sleep_until};
 /// A server that goes on for ever must not hold a login for ever.
 const MAX_ROUNDS: u16 = 1024;
 /// How long we work on answers before what that led to is sent, so that the server does not idle meanwhile.
-const TURN: Duration = Duration::from_millis(2);
+const TURN: Duration = Duration::from_millis(5);
 
 #[derive(clap::Args)]
 pub struct Options {

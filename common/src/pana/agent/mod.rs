@@ -266,6 +266,11 @@ impl Agent {
         self.sessions.len() - self.lingering
     }
 
+    /// How many of them are of clients that have not had access.
+    pub fn logins(&self) -> usize {
+        self.unproven
+    }
+
     pub fn poll(&mut self) -> Option<Output> {
         self.shared.outputs.pop_front()
     }

@@ -27,7 +27,7 @@ pub struct Plan {
     #[arg(short, long, value_name = "N", value_parser = rate)]
     rate: Option<f64>,
     /// Take users in turn from a CSV file with the columns identity and password, or identity, cert and key
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["identity", "user_count"])]
+    #[arg(long, value_name = "FILE", conflicts_with = "user_count")]
     pub users: Option<PathBuf>,
     /// {n} in the identity and the password counts from 1 to this, and starts again [default: it counts on]
     #[arg(long, value_name = "N")]

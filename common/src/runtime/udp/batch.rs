@@ -33,11 +33,12 @@ pub struct Outgoing {
 }
 
 impl Sockets {
-    /// Hands over some of the datagrams that wait at each socket.
-    pub fn receive_many(&self, inbox: &mut Inbox, mut take: impl FnMut(Datagram<'_>)) {
+    /// Hands over some of the datagrams that wait at each socket. Says whether that was all of them.
+    pub fn receive_many(&self, inbox: &mut Inbox, mut take: impl FnMut(Datagram<'_>)) -> bool {
+        let mut is_drained = true;
         for (socket, bound) in &self.sockets {
             // Running dry is reported as `WouldBlock`, which saves the call that would only find that out.
-            let _ = socket.try_io(Interest::READABLE, || {
+            let read = socket.try_io(Interest::READABLE, || {
                 let space = bound.ip().is_unspecified().then(|| nix::cmsg_space!(libc::in6_pktinfo));
                 let mut headers = MultiHeaders::<SockaddrStorage>::preallocate(SIZE, space);
                 let mut slices: Vec<_> = inbox.0.chunks_mut(STRIDE).map(|buffer| [IoSliceMut::new(buffer)]).collect();
@@ -55,7 +56,9 @@ impl Sockets {
                 }
                 if count < SIZE { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
             });
+            is_drained &= read.is_err();
         }
+        is_drained
     }
 
     /// Sends them all, in order, and tells `failed` of each that could not be sent.

@@ -2,6 +2,7 @@
 
 mod decode;
 mod folder;
+mod load;
 mod manual;
 mod programs;
 mod runner;

@@ -95,6 +95,19 @@ fn verbose_logs_decode_each_message_and_show_neither_keys_nor_forged_lines() {
 }
 
 #[test]
+fn check_warns_of_what_is_allowed_but_seldom_meant() {
+    let folder = Folder::new();
+    folder.edit("aaa.toml", "\"server.", "\"server-expired.");
+    folder.edit("aaa.toml", "host = \"*.example.org\"", "");
+    folder.edit("aaa.toml", "[[diameter.peer]]", "");
+    holds(&folder.run("aaa check", 0), &["server-expired.pem has expired", "every peer will be refused"]);
+    folder.edit("nas.toml", "connect =", "#");
+    holds(&folder.run("nas check", 0), &["no link can open"]);
+    folder.edit("pac.toml", "[pana]", "on_end = [\"./none\"]\n[pana]");
+    holds(&folder.run("pac check", 2), &["there is no program"]);
+}
+
+#[test]
 fn a_port_that_is_taken_is_named() {
     let folder = Folder::new();
     let (_aaa, address) = folder.start_aaa("");

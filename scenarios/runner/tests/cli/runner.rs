@@ -66,6 +66,9 @@ fn a_scenario_that_cannot_mean_what_it_says_is_refused_before_it_runs() {
         (login(r#"diameter = ["DRE"]"#), "unknown message `DRE`"),
         (login(r#"messages = [{ is = "DER", has = { User-Nmae = false } }]"#), "did you mean `User-Name`?"),
         (login(r#"links."alice/home" = []"#), "have no link"),
+        (login(r#"never.alice = "peer-down""#), "unknown pac event"),
+        (login(r#"diameter = ["CER"]"#), "use `base`"),
+        (format!("{NODES}load = {{ client = \"alice\", rate = 0 }}\nexpect.exit = 0"), "from 0.001 up"),
         (login("log = {}"), "expects nothing"),
         (format!("{NODES}authenticate = \"alice\""), "could never fail"),
         (login("exit = 0").replace("password = \"wonderland\"\n", "pasword = \"x\"\n"), "did you mean `password`?"),
@@ -80,6 +83,40 @@ fn a_fault_that_never_strikes_fails_the_scenario() {
     let folder = Folder::new();
     folder.write("idle.toml", login("result = \"success\"\n[[fault]]\nmessage = \"ASR\"\ndrop = true"));
     holds(&folder.run("panalab run idle.toml", 1), &["this fault never struck"]);
+}
+
+#[test]
+fn an_action_that_fails_unasked_fails_its_step() {
+    let folder = Folder::new();
+    let rejected = login("after = \"1ms\"").replace(
+        "password = \"wonderland\"\n[[step]]",
+        "password = \"x\"\n[[step]]\nauthenticate = \"alice\"\n[[step]]",
+    );
+    for scenario in [format!("{NODES}command = [\"home\", \"sesions\"]\nexpect.rows = 0"), rejected] {
+        folder.write("bad.toml", scenario);
+        holds(&folder.run("panalab run bad.toml", 1), &["bad.toml:7: the result differs"]);
+    }
+}
+
+#[test]
+fn a_client_without_a_nas_stays_inside_its_scenario() {
+    let folder = Folder::new();
+    let scenario =
+        login("pana = [\"PCI\"]").replace("[nas.edge]\n[pac.alice]", "[pac.alice]\npana.timeout = \"100ms\"");
+    folder.write("alone.toml", scenario);
+    holds(&folder.run("panalab run alone.toml", 0), &["nobody"]);
+}
+
+#[test]
+fn a_reports_capture_holds_the_msk_only_when_asked_and_marks_what_was_lost() {
+    let folder = Folder::new();
+    for (flag, is_hidden) in [("-q", true), ("--secrets", false)] {
+        folder.run(&format!("panalab run scenarios --report out {flag}"), 0);
+        let text = folder.run("panalab decode -v --secrets out/capture.pcapng", 0);
+        let msk = text.lines().find(|line| line.contains("EAP-Master-Session-Key")).unwrap();
+        assert_eq!(msk.contains(&"0".repeat(32)), is_hidden, "{msk}");
+        holds(&text, &["edge to alice; lost"]);
+    }
 }
 
 #[test]
