@@ -16,6 +16,7 @@ fn check(file: &[u8]) -> (Option<i32>, String) {
 fn a_mistake_is_reported_with_its_line_and_a_remedy() {
     for (addition, line, words) in [
         ("wachdog = \"5s\"", 4, "did you mean `watchdog`?"),
+        ("watchdog =\u{a0}\"5s\"", 4, "no-break space"),
         ("stateless = true", 4, "can stand under [session] in aaa.toml, or under [user] in aaa.toml"),
         ("watchdog = 5", 4, "watchdog = 5\n                 ─\n"),
         ("watchdog = 5", 4, "a duration in quotes"),

@@ -9,6 +9,7 @@ use panalab_common::pana::agent::Path;
 use panalab_common::pki::{Chain, Trust, Version};
 use proptest::prelude::*;
 use proptest::sample::Index;
+use proptest::test_runner::RngSeed;
 
 use crate::diameter_network::{self, node};
 use crate::eap::{Method, converse};
@@ -40,8 +41,15 @@ impl Damage {
     }
 }
 
+/// Every run tries the same cases, unless PROPTEST_RNG_SEED or PROPTEST_CASES asks for others or more.
+fn config() -> ProptestConfig {
+    let asked = ProptestConfig::default();
+    let rng_seed = if asked.rng_seed == RngSeed::Random { RngSeed::Fixed(1) } else { asked.rng_seed };
+    ProptestConfig { cases: asked.cases.max(1000), rng_seed, failure_persistence: None, ..asked }
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 1000, failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(config())]
 
     #[test]
     fn any_pana_datagram_is_explained_in_printable_text(which: Index, damage in damage()) {

@@ -1,11 +1,12 @@
-//! The least that the benchmark's work could cost: a bare TLS handshake, and a bare UDP echo.
+//! What the benchmark holds our servers against: a bare TLS handshake, and a bare UDP echo.
 
 use std::error::Error;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use clap::Parser;
+use nix::time::ClockId;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -19,7 +20,7 @@ type Outcome<T = ()> = Result<T, Box<dyn Error + Send + Sync>>;
 
 #[derive(Parser)]
 enum Command {
-    /// Print the microseconds that the server's side of one handshake takes, with the certificates in this folder
+    /// Print the CPU microseconds that the server's side of one handshake takes, with the certificates in this folder
     Handshake { count: u32 },
     /// Send every datagram back
     Echo { address: SocketAddr },
@@ -96,8 +97,9 @@ fn handshake(count: u32) -> Outcome {
 }
 
 fn timed<T>(spent: &mut Duration, work: impl FnOnce() -> T) -> T {
-    let (began, result) = (Instant::now(), work());
-    *spent += began.elapsed();
+    let used = || ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from).unwrap_or_default();
+    let (before, result) = (used(), work());
+    *spent += used() - before;
     result
 }
 

@@ -29,7 +29,9 @@ peer = [{ host = "*.example.org" }, { host = "aaa.example.net", connect = "127.0
 route = [{ realm = "example.net", peers = ["aaa.example.net"] }]
 """
 METHODS = """
-matrix.method = [{ name = "md5", version = "1.3" }, { name = "tls", version = "1.2" }, { name = "tls", version = "1.3" }]
+matrix.method = [
+  { name = "md5", version = "1.3" }, { name = "tls", version = "1.2" }, { name = "tls", version = "1.3" }
+]
 aaa.home.user = [{ name = "bob@example.net", methods = ["${method.name}"], password = "wonderland" }]
 nas.edge = {}
 fault = [FAULT]
@@ -179,7 +181,9 @@ def pana(bench: Bench) -> None:
         datagrams = load(lab, "pac", *MD5, "-n", 1)["messages"]
         with on(SERVER):
             server = lab.start(baseline, "echo", "127.0.0.1:10717").wait("ready")
-        echo = metered(server, count, lambda n: lab.run(baseline, "ping", "127.0.0.1:10717", int(n * datagrams / 2), 64))
+        echo = metered(
+            server, count, lambda n: lab.run(baseline, "ping", "127.0.0.1:10717", int(n * datagrams / 2), 64)
+        )
         bench.compare(2, (f"a bare UDP echo, {datagrams:g} datagrams in and out", echo), ("nas", nas))
 
 
@@ -234,11 +238,12 @@ def users(bench: Bench) -> None:
 def report(name: str, summary: Row) -> None:
     latency = summary["latency_ms"]
     times = f"p50 {latency.get('p50', 0):.1f} ms, p99 {latency.get('p99', 0):.1f} ms"
-    print(f"  {name:44} {summary['rate']:8.0f} a second, {times}, failed: {json.dumps(summary['failures'])}")
+    rates = f"{summary['rate']:8.0f} of {summary['count'] / summary['seconds']:.0f} a second"
+    print(f"  {name:44} {rates}, {times}, failed: {json.dumps(summary['failures'])}")
 
 
 def flood(bench: Bench) -> None:
-    """EAP-MD5 at twice the capacity, on one link. Four rivals take most of the server's core, so that it can be outrun"""
+    """EAP-MD5 at twice the capacity, on one link. Four rivals share the server's core, so that it can be outrun"""
     with bench.lab() as lab:
         flags = [*MD5, "-d", f"{max(0.3, 10 * bench.scale)}s", "--max-failures=100%"]
         aaa = ours(lab, "aaa", SERVER)

@@ -122,7 +122,8 @@ impl DiameterClients<'_> {
         let Some(Refusal { reason, detail }) = &first.last_failure else { return Ok(()) };
         let exit =
             if matches!(reason, Reason::PeerUnreachable | Reason::NoAnswer) { Exit::NoAnswer } else { Exit::Rejected };
-        let remedy = if *reason == Reason::UnknownPeer { "; --host sets our name" } else { "" };
+        let remedy =
+            if matches!(reason, Reason::UnknownPeer | Reason::ServerError) { "; --host sets our name" } else { "" };
         Err(Failure::Other(exit, format!("no link to {}: {detail}{remedy}", first.host)))
     }
 

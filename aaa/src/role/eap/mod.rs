@@ -124,10 +124,11 @@ impl EapServer {
                 Worked { request, authenticator, step }
             });
         }
+        let is_first = authenticator.is_fresh();
         let step = authenticator.receive(packet, &*self.settings.users, &mut self.random);
         // Only now do we know the method. Logins that need no worker go on, however busy the workers are.
-        if authenticator.proposes_costly_method() && self.workers.delay(now) > self.settings.max_delay {
-            self.timers.set(&id, &mut conversation.deadline, None);
+        let is_late = || self.workers.delay(now) > self.settings.max_delay;
+        if is_first && authenticator.proposes_costly_method() && is_late() && self.sessions.get(&id).is_none() {
             return node.refuse(request, &busy("TLS handshakes wait longer than `max_delay`"));
         }
         let answer = self.answer(now, node, &request, (id, conversation), authenticator, step);
@@ -213,11 +214,11 @@ impl EapServer {
             Err(invalid(avp::AUTH_REQUEST_TYPE, "a DER cannot ask for authorization alone"))
         } else if matches!(Packet::parse(packet), Ok(Packet::Response { kind, .. }) if kind != Type::IDENTITY) {
             Err(Fault::new(ResultCode::UNKNOWN_SESSION_ID, "the EAP response continues no conversation of this server"))
-        } else if session.is_none() && self.sessions.count() >= self.settings.max_sessions {
+        } else if session.is_none() && self.sessions.count() + self.conversations.len() >= self.settings.max_sessions {
             Err(busy("the table of sessions is full"))
         } else if self.conversations.len() >= self.settings.max_conversations {
             Err(busy("the table of conversations is full"))
-        } else if lag > self.settings.max_delay {
+        } else if session.is_none() && lag > self.settings.max_delay {
             Err(busy("requests have come faster than they are served, for longer than `max_delay`"))
         } else {
             let mtu = mtu.map_or(MAX_EAP_PAYLOAD, |mtu| (mtu as usize).saturating_sub(LOWER_LAYER_HEADER));

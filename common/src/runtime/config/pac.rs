@@ -16,7 +16,7 @@ use crate::runtime::Observer;
 use crate::secret::Secret;
 
 /// RFC 7542 §2.3 asks every system to take 253 bytes. We send more on request, for testing others, up to this.
-const MAX_IDENTITY: usize = 1020;
+pub(super) const MAX_IDENTITY: usize = 1020;
 
 /// When a client starts another session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -77,6 +77,11 @@ impl Source {
             _ if text.starts_with("duplicate key") => self
                 .error(span, "this is here twice")
                 .remedy("a table that can repeat has two brackets, as in [[user]]"),
+            _ if self.text.get(span.clone()).is_some_and(|found| found.contains('\u{a0}'))
+                || self.text.get(span.start..).is_some_and(|rest| rest.starts_with('\u{a0}')) =>
+            {
+                self.error(span, "there is a no-break space here").remedy("use an ordinary space")
+            }
             _ if is_typographic => {
                 self.error(span, text).remedy("use straight quotes (\") in place of typographic ones")
             }

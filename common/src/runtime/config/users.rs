@@ -4,6 +4,7 @@ use std::path::Path;
 
 use csv::StringRecord;
 
+use super::pac::MAX_IDENTITY;
 use super::source::read_bytes;
 use super::{Credential, EapTls, Error, Source};
 use crate::pki::{self, Chain};
@@ -32,12 +33,20 @@ pub fn read_users(path: &Path, usual: &Credential) -> Result<Vec<(String, Option
     // A title, or Excel's `sep=` line, may stand above the headings. They show which delimiter the file has.
     let tables = [b',', b';', b'\t', b'|'].into_iter().filter_map(|delimiter| {
         let mut rows = rows(delimiter).flatten();
-        let (headings, columns) = rows.by_ref().take(10).find_map(|row| Some((row.len(), columns(&row)?)))?;
+        let (headings, columns) = rows.by_ref().take(10).find_map(|row| Some((row.clone(), columns(&row)?)))?;
         Some((headings, columns, rows))
     });
-    let Some((width, columns, rows)) = tables.rev().max_by_key(|(width, ..)| *width) else {
+    let Some((headings, columns, rows)) = tables.rev().max_by_key(|(headings, ..)| headings.len()) else {
         return Err(Error::new(path, "there is no column named `identity`").remedy(REMEDY));
     };
+    // A space before a password is part of it, unless the headings show that each delimiter is followed by one.
+    let padding = if headings.iter().skip(1).all(|cell| cell.starts_with(' ')) { " " } else { "" };
+    if headings.len() > 1 && columns[1..].iter().all(Option::is_none) {
+        source.doubt(
+            0..0,
+            "no column is named `password`, `cert` or `key`, so all users have the client's own credential",
+        );
+    }
     let mut users = Vec::new();
     for row in rows.filter(|row| row.iter().any(|cell| !cell.trim().is_empty())) {
         let start = row.position().map_or(0, |position| position.byte() as usize);
@@ -45,16 +54,23 @@ pub fn read_users(path: &Path, usual: &Credential) -> Result<Vec<(String, Option
         // The line may hold a password, so it is named and not shown.
         let line = || source.text()[..start].matches('\n').count() + 1;
         let mistake = |text: &str| Error::new(path, format!("line {}: {text}", line()));
-        if row.iter().skip(width).any(|cell| !cell.trim().is_empty()) {
+        if row.iter().any(|cell| cell.contains('\n')) {
+            return Err(mistake("a quote is not closed, or a cell holds a line break"));
+        }
+        if row.iter().skip(headings.len()).any(|cell| !cell.trim().is_empty()) {
             return Err(
                 mistake("there are more cells than headings").remedy("put a cell that holds the delimiter in quotes")
             );
         }
-        let [identity, password, cert, key] = columns.map(|column| row.get(column?).filter(|cell| !cell.is_empty()));
-        let identity = identity.map(str::trim).filter(|identity| !identity.is_empty() && !identity.contains('\n'));
-        let identity = identity.ok_or_else(|| mistake("the identity is empty, or a quote is not closed"))?;
+        if !padding.is_empty() && row.iter().any(|cell| cell.starts_with(" \"")) {
+            return Err(mistake("a quote must follow its delimiter without a space"));
+        }
+        let cells = columns.map(|column| row.get(column?).map(|cell| cell.strip_prefix(padding).unwrap_or(cell)));
+        let [identity, password, cert, key] = cells.map(|cell| cell.filter(|cell| !cell.is_empty()));
+        let identity = identity.map(str::trim).filter(|identity| (1..=MAX_IDENTITY).contains(&identity.len()));
+        let identity =
+            identity.ok_or_else(|| mistake(&format!("the identity is empty, or longer than {MAX_IDENTITY} bytes")))?;
         let credential = match (password, cert, key) {
-            (Some(password), ..) if password.contains('\n') => return Err(mistake("a quote is not closed")),
             (Some(password), None, None) => Some(Credential::Md5(Some(Secret::new(password.as_bytes())))),
             (None, Some(cert), Some(key)) => {
                 Some(certified(&source, [cert, key], usual).map_err(|text| mistake(&text))?)

@@ -297,9 +297,12 @@ async fn report_messages(
     let (mut buffer, mut behind_since) = (BytesMut::new(), None);
     loop {
         let full = buffer.len() + MAX_BATCH;
-        make_room(&mut buffer);
-        read(&mut reader, &mut buffer).await?;
-        while buffer.len() < full && read_waiting(&mut reader, &mut buffer).await {}
+        if !read_waiting(&mut reader, &mut buffer).await? {
+            behind_since = None;
+            read(&mut reader, &mut buffer).await?;
+        }
+        // What has been read is handed over first. The next read finds an end or an error again.
+        while buffer.len() < full && read_waiting(&mut reader, &mut buffer).await == Ok(true) {}
         behind_since = (buffer.len() >= full).then(|| behind_since.unwrap_or_else(Instant::now));
         let whole = whole_messages(&buffer);
         if whole > 0 {
@@ -310,19 +313,15 @@ async fn report_messages(
     }
 }
 
-fn make_room(buffer: &mut BytesMut) {
+/// Reads without waiting, and says whether there was anything.
+async fn read_waiting(stream: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut) -> Result<bool, Refusal> {
     if buffer.capacity() - buffer.len() < READ_SIZE / 4 {
         buffer.reserve(READ_SIZE);
     }
-}
-
-/// Says whether there was more. An end or an error is left for the next read to find.
-async fn read_waiting(stream: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut) -> bool {
-    make_room(buffer);
     tokio::select! {
         biased;
-        read = tokio::task::unconstrained(stream.read_buf(buffer)) => read.is_ok_and(|length| length > 0),
-        () = std::future::ready(()) => false,
+        outcome = tokio::task::unconstrained(read(stream, buffer)) => outcome.map(|()| true),
+        () = std::future::ready(()) => Ok(false),
     }
 }
 

@@ -9,11 +9,13 @@ use indicatif::{ProgressBar, ProgressStyle};
 use plan::Pace;
 pub use plan::Plan;
 pub use tally::{Success, Tally, Traffic};
+use tracing::warn;
 
 use super::cli::{Exit, Failure, Results, duration};
 use super::config::{Credential, Overrides, PacSetup, read_users};
 use super::operator::{Call, Operator};
 use super::sleep_until;
+use crate::refusal::Reason;
 use crate::secret::Secret;
 
 const NUMBER: &str = "{n}";
@@ -102,8 +104,16 @@ pub async fn run<C: Clients>(clients: &mut C, users: &Users, plan: &Plan, result
         for _ in 0..BURST {
             let Some(due) = next(&pace).filter(|due| *due <= now) else { break };
             let (identity, credential) = users.nth(pace.started, plan);
-            clients.begin(now, Login { due, identity, credential })?;
-            pace.started += 1;
+            match (clients.begin(now, Login { due, identity, credential }), pace.started - tally.ended()) {
+                (Ok(()), _) => pace.started += 1,
+                (Err(failure), 0) => return Err(failure),
+                (Err(failure), running) => {
+                    bar.suspend(|| {
+                        warn!(event = "load-limited", "no more than {running} logins will run at a time: {failure}")
+                    });
+                    pace.narrow(running);
+                }
+            }
         }
         if pace.next(now).is_none() && tally.ended() == pace.started {
             break;
@@ -126,7 +136,9 @@ pub async fn run<C: Clients>(clients: &mut C, users: &Users, plan: &Plan, result
         }
     }
     bar.finish_and_clear();
-    Ok(tally.conclude(plan, C::PROTOCOL, began.elapsed(), results))
+    tally.fail(Reason::NoAnswer.code(), pace.started - tally.ended(), "it was under way when the load was interrupted");
+    tally.fail(tally::NOT_STARTED, pace.missed(), "the duration ended before there was a place or the time for it");
+    Ok(tally.conclude(plan, C::PROTOCOL, pace.elapsed(Instant::now()), results))
 }
 
 fn progress(tally: &Tally, elapsed: Duration) -> String {

@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 
 use crate::runtime::config::Time;
 
+/// How long after the duration a login that is behind its time may still start.
+const OVERTIME: Duration = Duration::from_secs(1);
 const DEFAULT_COUNT: u64 = 1000;
 const DEFAULT_CONCURRENCY: usize = 64;
 const DEFAULT_CONCURRENCY_AT_A_RATE: usize = 10_000;
@@ -29,7 +31,7 @@ pub struct Plan {
     /// Take users in turn from a CSV file with the columns identity and password, or identity, cert and key
     #[arg(long, value_name = "FILE", conflicts_with = "user_count")]
     pub users: Option<PathBuf>,
-    /// {n} in the identity and the password counts from 1 to this, and starts again [default: it counts on]
+    /// An n in braces, in the identity and the password, counts from 1 to this and starts again [default: no end]
     #[arg(long, value_name = "N")]
     pub(super) user_count: Option<NonZeroU64>,
     /// Do not log out, so that the sessions stay at the server
@@ -109,11 +111,30 @@ impl Pace {
     /// shows that; counting from when it did start would hide a server's stalls.
     pub fn next(&self, now: Instant) -> Option<Instant> {
         let due = self.rate.map_or(now, |rate| self.began + Duration::from_secs_f64(self.started as f64 / rate));
-        (self.count.is_none_or(|count| self.started < count) && self.ends.is_none_or(|ends| due < ends)).then_some(due)
+        (self.count.is_none_or(|count| self.started < count)
+            && self.ends.is_none_or(|ends| due < ends && now < ends + OVERTIME))
+        .then_some(due)
     }
 
     pub fn has_room(&self, ended: u64) -> bool {
         self.started - ended < self.concurrency as u64
+    }
+
+    pub fn narrow(&mut self, concurrency: u64) {
+        self.concurrency = concurrency as usize;
+    }
+
+    /// How many were due and never started. Ask once there is no next.
+    pub fn missed(&self) -> u64 {
+        let Some((rate, ends)) = self.rate.zip(self.ends).filter(|_| self.next(self.began).is_some()) else { return 0 };
+        let due = ((ends - self.began).as_secs_f64() * rate).ceil() as u64;
+        due.min(self.count.unwrap_or(u64::MAX)).saturating_sub(self.started)
+    }
+
+    /// At a rate the last login has its interval too, or two logins a second apart would make two a second.
+    pub fn elapsed(&self, now: Instant) -> Duration {
+        (now - self.began)
+            .max(self.rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(self.started as f64 / rate)))
     }
 
     pub fn stop(&mut self) {

@@ -10,6 +10,7 @@ use super::Plan;
 use crate::refusal::{Reason, Refusal};
 use crate::runtime::cli::{Exit, Results, duration};
 
+pub(super) const NOT_STARTED: &str = "not-started";
 const LONGEST_MICROSECONDS: u64 = 86_400_000_000;
 const QUANTILES: [(&str, f64); 5] = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
 
@@ -61,10 +62,14 @@ impl Tally {
                 self.traffic.bytes += traffic.bytes;
                 self.logged_out += u64::from(logged_out);
             }
-            Err(Refusal { reason, detail }) => {
-                self.failures.entry(reason.code()).or_insert((0, detail)).0 += 1;
-                self.failed += 1;
-            }
+            Err(Refusal { reason, detail }) => self.fail(reason.code(), 1, detail),
+        }
+    }
+
+    pub(super) fn fail(&mut self, reason: &'static str, count: u64, detail: impl Into<String>) {
+        if count > 0 {
+            self.failures.entry(reason).or_insert_with(|| (0, detail.into())).0 += count;
+            self.failed += count;
         }
     }
 
@@ -117,7 +122,8 @@ impl Tally {
             "bytes": bytes, "missed": missed, "message": lines.iter().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect::<Vec<_>>().join("; "),
         });
         results.print(summary, &lines);
-        let is_silence = |reason: &&str| [Reason::NoAnswer.code(), Reason::PeerUnreachable.code()].contains(reason);
+        let is_silence =
+            |reason: &&str| [Reason::NoAnswer.code(), Reason::PeerUnreachable.code(), NOT_STARTED].contains(reason);
         match missed.is_empty() {
             true => Exit::Success,
             false if succeeded == 0 && self.failures.keys().all(is_silence) => Exit::NoAnswer,

@@ -30,9 +30,11 @@ pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
         peer-suspect peer-unreachable peer-up redirected released reload-failed reloaded request-refused restart-needed";
     const PANA: &str = "dropped ended unsent";
     let lists: &[&str] = match kind {
-        Kind::Pac => {
-            &[ALL, PANA, "authenticated command-failed no-server-name notification reconnecting summary timeout"]
-        }
+        Kind::Pac => &[
+            ALL,
+            PANA,
+            "authenticated command-failed load-limited no-server-name notification reconnecting summary timeout",
+        ],
         Kind::Nas => &[ALL, PANA, DIAMETER, "established moved release-failed"],
         Kind::Aaa => &[ALL, DIAMETER, "abandoned accepted cleared expired"],
         Kind::Server | Kind::Program => &[],

@@ -100,8 +100,12 @@ impl Running {
         lines.find_map(|line| Some(line.split_once(text)?.1.to_owned())).expect(text)
     }
 
-    pub fn stop(&mut self, signal: Signal) -> Option<i32> {
+    pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.child.id() as i32), signal).expect("it is running");
+    }
+
+    pub fn stop(&mut self, signal: Signal) -> Option<i32> {
+        self.signal(signal);
         self.child.wait().expect("it ends").code()
     }
 }

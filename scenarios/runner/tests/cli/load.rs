@@ -47,6 +47,12 @@ fn sessions_that_stay_outlast_the_next_load() {
 fn a_rate_fixes_the_number_of_logins_and_a_late_one_counts_its_wait() {
     let (folder, _servers, [_, load]) = lab();
     assert_eq!(summary(&folder, &format!("{load} --rate 200 --duration 250ms"), 0)["count"], 50);
+    assert_eq!(
+        summary(&folder, &format!("{load} --rate 2 -n 2"), 0)["rate"].as_f64().map(|rate| rate <= 2.0),
+        Some(true)
+    );
+    let found = summary(&folder, &format!("{load} --rate 1e7 --duration 100ms -c 1"), 1);
+    assert!(found["count"] == 1_000_000 && found["failures"]["not-started"].as_u64() > Some(0), "{found}");
     // All are due at once and go one at a time, so the last has waited for nearly the whole load.
     let found = summary(&folder, &format!("{load} --rate 1e9 -n 300 -c 1 --stay"), 0);
     assert!(found["latency_ms"]["max"].as_f64().unwrap() > found["seconds"].as_f64().unwrap() * 500.0, "{found}");
@@ -76,18 +82,21 @@ fn users_come_from_a_file_as_any_spreadsheet_saves_it() {
             "sep=;\r\nOur users;;\r\nPassword;Room;User\r\np1;7;u1@example.net \r\n;;\r\n\" a,b;\";8;zoë@example.net",
         ),
         utf16("\u{feff}identity\tpassword\r\nu1@example.net\tp1\r\nzoë@example.net\t a,b;\r\n"),
+        Vec::from("identity, password\nu1@example.net, p1\nu2@example.net, p2"),
         Vec::from("identity,password,cert,key\nu1@example.net,p1\nanonymous@example.net,,bob.pem,bob.key"),
     ] {
         folder.write("users.csv", file);
         loads.iter().for_each(|load| drop(folder.run(&format!("{load} -n 2 -f pac-tls.toml --users users.csv"), 0)));
     }
     let events = &folder.rows("aaa status --json", 0)[0]["events"];
-    assert_eq!((&events["accepted"], &events["rejected"]), (&json!(16), &Value::Null));
+    assert_eq!((&events["accepted"], &events["rejected"]), (&json!(20), &Value::Null));
     for (file, words) in [
         ("u1@example.net,p1", "no column named `identity`"),
         ("identity,password\n", "no user below"),
         ("identity,password\n\nu1,p,1", "line 3: there are more cells"),
         ("identity,password\nu1,\"p1\nu2,p2\n", "line 2: a quote is not closed"),
+        ("identity,password,note\nu1,p1,\"5 inch\nu2,p2,\n", "line 2: a quote is not closed"),
+        (&format!("identity\n{}", "u".repeat(2000)), "longer than 1020 bytes"),
         ("identity,password\nu1,", "line 2: a user needs"),
         ("identity,cert,key\nbob,bob.pem,nas.key", "does not match"),
     ] {
@@ -103,6 +112,50 @@ fn an_interrupted_load_finishes_its_logins_and_reports() {
     aaa.after("accepted");
     assert_eq!(running.stop(Signal::SIGINT), Some(0));
     running.after("logins succeeded in");
+}
+
+#[test]
+fn logins_that_are_cut_off_count_as_failed_and_a_lack_of_sockets_only_slows_a_load() {
+    let (folder, silent) = (Folder::new(), std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+    let load = format!("load -s {}", silent.local_addr().unwrap());
+    let mut running = folder.start(&format!("pac {load} -c 5"));
+    silent.recv(&mut [0; 16]).unwrap();
+    running.signal(Signal::SIGTERM);
+    assert_eq!(running.stop(Signal::SIGINT), Some(3));
+    running.after("0 of 5 logins succeeded");
+
+    folder.edit("pac.toml", "[pana]", "[pana]\ntimeout = \"100ms\"");
+    let mut limited = std::process::Command::new("sh");
+    limited
+        .args(["-c", &format!("ulimit -n 40 && exec \"$0\" {load} -n 100 -c 100")])
+        .arg(folder.command("pac").get_program());
+    let output = limited.current_dir(folder.path(".")).output().unwrap();
+    holds(
+        &String::from_utf8_lossy(&[output.stdout, output.stderr].concat()),
+        &["will run at a time", "0 of 100 logins"],
+    );
+}
+
+#[test]
+fn logins_under_way_count_toward_the_limit_on_sessions() {
+    let folder = Folder::new();
+    folder.edit("aaa.toml", "[eap.tls]", "[session]\nmax = 10\n[eap.tls]");
+    let (_aaa, address) = folder.start_aaa("");
+    let found = summary(&folder, &format!("panalab load -s {address} -n 50 -c 50 --stay"), 1);
+    assert_eq!((&found["succeeded"], &found["failures"]), (&json!(10), &json!({ "overloaded": 40 })));
+}
+
+#[test]
+fn an_overloaded_server_still_renews_its_sessions() {
+    let folder = Folder::new();
+    folder.edit("aaa.toml", "[eap.tls]", "[eap]\nmax_delay = \"1ms\"\n[eap.tls]\ngroups = [\"p384\"]");
+    folder.edit("pac-tls.toml", "[eap.tls]", "[control]\n[eap.tls]");
+    let ((aaa, address), nas) = (folder.start_aaa(""), folder.start_nas());
+    let _pac = folder.start("pac -f pac-tls.toml");
+    nas.after("has access");
+    let _load = folder.start(&format!("panalab load -s {address} -f pac-tls.toml -r 2000 -d 1m"));
+    aaa.after("was answered with 3004");
+    (0..10).for_each(|_| drop(folder.run("pac reauth -f pac-tls.toml", 0)));
 }
 
 #[test]
