@@ -309,6 +309,10 @@ async fn report_messages(
             let lag = behind_since.map_or(Duration::ZERO, |since| since.elapsed());
             let _ = reporter.send(Report::Received(id, buffer.split_to(whole).freeze(), lag)).await;
         }
+        // Reading ahead would only move the backlog into our own queue, where it could not be seen.
+        if behind_since.is_some() {
+            tokio::task::yield_now().await;
+        }
         frame_length(&buffer).map_err(unframed)?;
     }
 }

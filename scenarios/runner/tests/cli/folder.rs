@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, Receiver};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -96,7 +96,9 @@ impl Folder {
 impl Running {
     /// The rest of the next line that holds `text`.
     pub fn after(&self, text: &str) -> String {
-        let mut lines = std::iter::from_fn(|| self.lines.recv_timeout(Duration::from_secs(30)).ok());
+        let limit = Instant::now() + Duration::from_secs(30);
+        let mut lines =
+            std::iter::from_fn(|| self.lines.recv_timeout(limit.checked_duration_since(Instant::now())?).ok());
         lines.find_map(|line| Some(line.split_once(text)?.1.to_owned())).expect(text)
     }
 

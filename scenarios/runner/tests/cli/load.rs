@@ -159,6 +159,21 @@ fn an_overloaded_server_still_renews_its_sessions() {
 }
 
 #[test]
+fn a_server_that_cannot_keep_up_with_a_link_sheds_new_logins() {
+    let folder = Folder::new();
+    folder.edit("aaa.toml", "[eap.tls]", "[eap]\nmax_delay = \"1ms\"\n[eap.tls]");
+    let (aaa, address) = folder.start_aaa("");
+    let load =
+        folder.start(&format!("panalab load -s {address} -U {}@example.net -r 5000 -d 1m -c 5000", "u".repeat(900)));
+    load.after("is up");
+    // Megabytes of requests pile up meanwhile.
+    aaa.signal(Signal::SIGSTOP);
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    aaa.signal(Signal::SIGCONT);
+    aaa.after("3004: requests have come faster than they are served");
+}
+
+#[test]
 fn a_server_that_refuses_us_or_is_absent_is_named_and_a_nass_file_can_stand_in() {
     let (folder, [mut aaa, _nas], [_, load]) = lab();
     holds(&folder.run(&format!("{load} --host load.example.com"), 1), &["3010", "--host sets our name"]);
