@@ -3,6 +3,7 @@
 //! On loopback every node has the same address and any port. So here each gets an address of its own, 10.0.CASE.NODE,
 //! and listens on its protocol's registered port.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, BufWriter};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -16,6 +17,11 @@ use crate::lab::Run;
 use crate::lab::journal::{Lens, Seen};
 use crate::scenario::format::Protocol;
 
+/// The ports of those who dial. Wireshark knows PANA only by its look, and would take it for another protocol on a port
+/// that it has given to one. It has given none of these.
+const FIRST_PORT: u16 = 61_500;
+const PORTS: usize = 4000;
+
 pub fn write(path: &Path, runs: &[Run]) -> io::Result<()> {
     let mut capture = Capture::new(BufWriter::new(File::create(path)?))?;
     for (case, run) in (1_u32..).zip(runs) {
@@ -23,6 +29,7 @@ pub fn write(path: &Path, runs: &[Run]) -> io::Result<()> {
             capture.add_tls_secrets(&run.key_log)?;
         }
         let mut parties: Vec<&str> = run.nodes.iter().map(|(name, _)| name.as_str()).collect();
+        let mut dialers = HashMap::new();
         for seen in &run.record.messages {
             let way = &seen.way;
             let (transport, port) = if way.protocol == Protocol::Pana {
@@ -30,7 +37,9 @@ pub fn write(path: &Path, runs: &[Run]) -> io::Result<()> {
             } else {
                 (Transport::Tcp, diameter::PORT)
             };
-            let ports = if way.toward_listener { [way.port, port] } else { [port, way.port] };
+            let unused = FIRST_PORT + (dialers.len() % PORTS) as u16;
+            let dialer = *dialers.entry(way.port).or_insert(unused);
+            let ports = if way.toward_listener { [dialer, port] } else { [port, dialer] };
             let [from, to] = [(&way.from, ports[0]), (&way.to, ports[1])].map(|(name, port)| {
                 let index = parties.iter().position(|known| known == name).unwrap_or_else(|| {
                     parties.push(name);
