@@ -21,6 +21,8 @@ CORES = sorted(os.sched_getaffinity(0))
 SERVER, OTHERS = CORES[-1:], CORES[:-1] or CORES
 MD5 = ["-U", "user{n}@example.net", "-P", "wonderland", "--user-count=10"]
 TLS = ["-f", "pac-tls.toml"]
+# A stall of the machine must not pass for an overload, and fail a login.
+PATIENT = ("[eap.tls]", '[eap]\nmax_delay = "1m"\n[eap.tls]')
 RELAY = """[diameter]
 host = "ours.example.com"
 realm = "example.com"
@@ -158,6 +160,7 @@ def relay(bench: Bench) -> None:
 def tls(bench: Bench) -> None:
     """An EAP-TLS login in aaa: TLS 1.3, P-256, X25519, 64 in flight"""
     with bench.lab() as lab:
+        lab.edit("aaa.toml", *PATIENT)
         count, baseline = bench.count(4000), str(lab.programs / "examples/baseline")
 
         def bare() -> float:
@@ -215,6 +218,7 @@ def sessions(bench: Bench) -> None:
 def keyed(bench: Bench) -> None:
     """Sessions from PANA logins with EAP-TLS. A quarter of a million fill their tables as a million do"""
     with bench.lab() as lab:
+        lab.edit("aaa.toml", *PATIENT)
         servers = {"aaa": ours(lab, "aaa", SERVER), "nas": ours(lab, "nas", SERVER, peers=1)}
         empty = {name: memory(server) for name, server in servers.items()}
         held = load(lab, "pac", *TLS, "--stay", "-n", bench.count(250_000))["succeeded"]
@@ -305,6 +309,8 @@ def main() -> None:
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}")
     bench = Bench("debug", 1, 0.003) if options.smoke else Bench("release", 7, 1)
+    if options.smoke:
+        print("These figures are of the debug build and of too little work, and say nothing.")
     with on(OTHERS):
         for name in options.parts or parts:
             print(f"{name}: {parts[name].__doc__}", flush=True)
