@@ -11,6 +11,7 @@ use bytes::Bytes;
 use foldhash::HashMap;
 
 use super::{Message, avp};
+use crate::timers::is_due;
 
 /// Longer than any sender's fail-over takes. Twice this is far from the four minutes for which identifiers are unique.
 const GENERATION: Duration = Duration::from_secs(30);
@@ -112,7 +113,7 @@ impl<R> Duplicates<R> {
     }
 
     pub fn expire(&mut self, now: Instant) {
-        if self.turns_at.is_some_and(|at| at <= now) {
+        if is_due(self.turns_at, now) {
             self.turn(now);
         }
     }

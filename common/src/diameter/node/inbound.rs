@@ -26,6 +26,11 @@ impl Request {
     pub(super) fn new(message: Message, link: LinkId, via: Host) -> Self {
         Self { message, via, link, fingerprint: None }
     }
+
+    /// Every answer ends with its request's Proxy-Info (RFC 6733 §6.2).
+    fn complete(&self, answer: Builder) -> Message {
+        answer.avps(self.message.all(avp::PROXY_INFO)).finish()
+    }
 }
 
 /// Whether a later copy of the request gets the same answer, or is served anew.
@@ -200,7 +205,7 @@ impl<T> Node<T> {
         let header = Header { hop_by_hop: request.message.header.hop_by_hop, ..earlier.header };
         let answer = Builder::new(&self.settings.dictionary, header)
             .avps(earlier.avps().filter(|avp| avp.id != avp::PROXY_INFO));
-        self.settle_request(&Request { fingerprint: None, ..request }, answer, Memory::Forgotten);
+        self.transmit(request.link, request.complete(answer));
     }
 
     /// RFC 6733 §6.1.8.
@@ -212,7 +217,7 @@ impl<T> Node<T> {
         let answer = (self.answer(request, ResultCode::REDIRECT_INDICATION).each(avp::REDIRECT_HOST, uris))
             .numbers(avp::REDIRECT_HOST_USAGE, route.cache.map(|(usage, _)| usage.0))
             .seconds(avp::REDIRECT_MAX_CACHE_TIME, route.cache.map(|(_, time)| time));
-        self.settle_request(request, answer, Memory::Forgotten);
+        self.transmit(request.link, request.complete(answer));
     }
 
     fn answer_with(&self, request: &Request, code: ResultCode, error: Flags) -> Builder {
@@ -226,7 +231,7 @@ impl<T> Node<T> {
 
     /// Sends the answer to a request, and to the copies of it that have come.
     fn settle_request(&mut self, request: &Request, answer: Builder, memory: Memory) {
-        let answer = answer.avps(request.message.all(avp::PROXY_INFO)).finish();
+        let answer = request.complete(answer);
         let kept = (memory == Memory::Kept).then_some(&answer);
         let copies = request.fingerprint.map(|known| self.duplicates.settle(known, kept)).unwrap_or_default();
         let repeated = (!copies.is_empty()).then(|| answer.clone());

@@ -3,7 +3,7 @@
 
 use std::time::Instant;
 
-use super::select::Choice;
+use super::select::{Choice, realm_of};
 use super::{Answer, Event, Host, LinkId, Node, Notice, Output, Request};
 use crate::diameter::routing::{PeerRule, Security};
 use crate::diameter::validate::check_frame;
@@ -143,7 +143,7 @@ impl<T> Node<T> {
                     self.retry(now, pending, Err(refusal));
                 }
                 None => {
-                    let realm = pending.message.text(avp::DESTINATION_REALM).unwrap_or_default();
+                    let realm = realm_of(&pending.message);
                     let refusal =
                         Reason::PeerUnreachable.because(format!("no link for the realm {realm} opened in {wait}"));
                     self.conclude(pending, Err(refusal));

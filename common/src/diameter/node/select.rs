@@ -158,6 +158,6 @@ fn has_passed<T>(pending: &Pending<T>, host: &Host) -> bool {
     })
 }
 
-fn realm_of(request: &Message) -> &str {
+pub(super) fn realm_of(request: &Message) -> &str {
     request.text(avp::DESTINATION_REALM).unwrap_or_default()
 }

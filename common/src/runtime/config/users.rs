@@ -41,7 +41,8 @@ pub fn read_users(path: &Path, usual: &Credential) -> Result<Vec<(String, Option
     };
     // A space before a password is part of it, unless the headings show that each delimiter is followed by one.
     let padding = if headings.iter().skip(1).all(|cell| cell.starts_with(' ')) { " " } else { "" };
-    if headings.len() > 1 && columns[1..].iter().all(Option::is_none) {
+    let has_credentials = columns[1..].iter().any(Option::is_some);
+    if headings.len() > 1 && !has_credentials {
         source.doubt(
             0..0,
             "no column is named `password`, `cert` or `key`, so all users have the client's own credential",
@@ -75,7 +76,7 @@ pub fn read_users(path: &Path, usual: &Credential) -> Result<Vec<(String, Option
             (None, Some(cert), Some(key)) => {
                 Some(certified(&source, [cert, key], usual).map_err(|text| mistake(&text))?)
             }
-            (None, None, None) if columns[1..].iter().all(Option::is_none) => None,
+            (None, None, None) if !has_credentials => None,
             _ => return Err(mistake("a user needs either a password, or a cert and a key")),
         };
         users.push((identity.to_owned(), credential));

@@ -129,7 +129,10 @@ pub async fn run<C: Clients>(clients: &mut C, users: &Users, plan: &Plan, result
             biased;
             call = operator.next() => match call {
                 Call::Stop if was_stopped => break,
-                _ => (was_stopped, ()) = (true, pace.stop()),
+                _ => {
+                    was_stopped = true;
+                    pace.stop();
+                }
             },
             () = clients.advance(&mut tally) => {}
             () = pause => {}

@@ -110,10 +110,15 @@ impl Pace {
     /// At a rate the times are fixed beforehand. So a login that had to wait for a place is late, and its latency
     /// shows that; counting from when it did start would hide a server's stalls.
     pub fn next(&self, now: Instant) -> Option<Instant> {
-        let due = self.rate.map_or(now, |rate| self.began + Duration::from_secs_f64(self.started as f64 / rate));
+        let due = self.scheduled().map_or(now, |time| self.began + time);
         (self.count.is_none_or(|count| self.started < count)
             && self.ends.is_none_or(|ends| due < ends && now < ends + OVERTIME))
         .then_some(due)
+    }
+
+    /// The time that the rate allots to the logins that have started.
+    fn scheduled(&self) -> Option<Duration> {
+        self.rate.map(|rate| Duration::from_secs_f64(self.started as f64 / rate))
     }
 
     pub fn has_room(&self, ended: u64) -> bool {
@@ -133,8 +138,7 @@ impl Pace {
 
     /// At a rate the last login has its interval too, or two logins a second apart would make two a second.
     pub fn elapsed(&self, now: Instant) -> Duration {
-        (now - self.began)
-            .max(self.rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(self.started as f64 / rate)))
+        (now - self.began).max(self.scheduled().unwrap_or_default())
     }
 
     pub fn stop(&mut self) {
