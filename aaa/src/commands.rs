@@ -44,12 +44,19 @@ impl Server {
         snapshot
     }
 
+    /// What an operator has typed, or the name of the user that it stands for.
+    fn known_as(&self, who: &str) -> String {
+        let found = self.eap.settings.users.find_similar(who).ok().flatten();
+        found.map_or(who, |(name, _)| name).to_owned()
+    }
+
     pub fn obey(&mut self, now: Instant, command: &Command, responder: &Responder) {
         match command {
             Command::Status => responder.row(self.diameter.status(&self.snapshot())),
             Command::Peers => self.diameter.peers().for_each(|peer| responder.row(peer)),
             Command::Sessions { who } if self.cluster.is_some() => {
-                let (choice, responder) = (who.as_deref().map_or(Choice::All, named), responder.clone());
+                let (choice, responder) =
+                    (who.as_ref().map_or(Choice::All, |who| named(&self.known_as(who))), responder.clone());
                 self.store.submit(
                     now,
                     "",
@@ -61,13 +68,14 @@ impl Server {
                 );
             }
             Command::Sessions { who } => {
+                let who = who.as_ref().map(|who| self.known_as(who));
                 matching(&self.eap, who.as_deref()).for_each(|(id, session)| responder.row(describe(now, id, session)))
             }
             Command::Visitors { who } => self.visitors.rows(now, who.as_deref()).for_each(|row| responder.row(row)),
             Command::Reauth { who } | Command::Disconnect { who } => {
                 let demand =
                     if matches!(command, Command::Reauth { .. }) { Demand::Authenticate } else { Demand::Abort };
-                let (who, responder) = (who.clone(), responder.clone());
+                let (who, responder) = (self.known_as(who), responder.clone());
                 self.recall(now, named(&who), move |server, now, recalled| {
                     let found = Vec::from_iter(matching(&server.eap, Some(&who)).map(|(id, _)| id.clone()));
                     match recalled {
@@ -143,7 +151,7 @@ impl Server {
                 user = &*user,
                 reason,
                 session_id = &*id,
-                "the NAS of {user} did not do as it was asked: {refusal}"
+                "the NAS of {user} has not confirmed the order: {refusal}"
             );
             responder.error(format!("{id}: {}", refusal.detail));
         });

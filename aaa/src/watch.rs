@@ -75,7 +75,10 @@ impl Server {
 
     /// RFC 6733 §7.1.3: the sender then tries another server.
     pub fn refuse_for_now(&mut self, request: Request, refusal: &Refusal) {
-        self.diameter.node.refuse(request, &Fault::new(ResultCode::TOO_BUSY, refusal.reason.to_string()));
+        self.diameter.node.refuse(
+            request,
+            &Fault::new(ResultCode::TOO_BUSY, "").explained_by(refusal.reason.because(refusal.reason.to_string())),
+        );
     }
 
     fn bury(&mut self, now: Instant, ended: Ended) {

@@ -42,6 +42,9 @@ pub struct Field {
     pub header: Option<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub fields: Vec<Field>,
+    /// What a path can call it in place of its name: `AVP-8`, or `Attribute-8`.
+    #[serde(skip)]
+    numbered: Option<String>,
     /// The addresses in memory of the value's bytes, from which [`Field::position`] finds them in the message.
     #[serde(skip)]
     source: Range<usize>,
@@ -88,7 +91,7 @@ impl Explanation {
     pub fn find(&self, path: &str) -> Vec<&Field> {
         fn search<'a>(fields: &'a [Field], name: &str, found: &mut Vec<&'a Field>) {
             for field in fields {
-                if field.name.eq_ignore_ascii_case(name) {
+                if [&field.name].into_iter().chain(&field.numbered).any(|own| own.eq_ignore_ascii_case(name)) {
                     found.push(field);
                 } else {
                     search(&field.fields, name, found);
@@ -121,6 +124,10 @@ impl Field {
 
     pub(crate) fn meaning(self, meaning: Option<impl Into<String>>) -> Self {
         Self { meaning: meaning.map(Into::into), ..self }
+    }
+
+    pub(crate) fn numbered(self, name: impl ToString) -> Self {
+        Self { numbered: Some(name.to_string()), ..self }
     }
 
     pub(crate) fn holding(self, fields: Vec<Field>) -> Self {

@@ -25,6 +25,7 @@
 #[macro_use]
 mod wire;
 
+pub mod deviation;
 pub mod eap;
 pub mod pana;
 mod random;

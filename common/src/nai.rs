@@ -28,6 +28,13 @@ pub fn undecorated(identity: &str) -> Option<String> {
     (home.contains('.') && home.split('.').all(is_label)).then(|| format!("{user}@{home}"))
 }
 
+/// The DNS domain in a name as Windows writes it: `example.net\user` for a user, and `host/pc.example.net` for a
+/// computer. A NetBIOS domain, as in `EXAMPLE\user`, is none.
+pub fn windows_domain(identity: &str) -> Option<&str> {
+    let of_computer = || Some(identity.strip_prefix("host/")?.split_once('.')?.1);
+    identity.split_once('\\').map(|(domain, _)| domain).filter(|domain| domain.contains('.')).or_else(of_computer)
+}
+
 /// How well a realm fits a route's pattern, if it does: a longer suffix fits better. The pattern is a realm with all
 /// below it, `*.realm` for those below it only, or `*`.
 pub fn fit(pattern: &str, realm: &str) -> Option<usize> {

@@ -78,6 +78,7 @@ reasons! {
     NoCommonSecurity "no-common-security" "no common security",
     InvalidMessage "invalid-message" "invalid message",
     Disconnected "disconnected" "disconnected",
+    Deviation "deviation" "deviation from the standard",
 }
 
 impl Reason {

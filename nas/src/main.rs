@@ -99,11 +99,11 @@ async fn serve(file: PathBuf, recording: &Recording) -> Result<Exit, Failure> {
     let NasSetup { role, operation, .. } = NasSetup::load(&file, &observer)?;
     match role {
         NasRole::Agent(setup) => server::serve(*setup, operation, file, observer, operator).await?,
-        NasRole::Relay { listen, agent } => {
+        NasRole::Relay { listen, agent, tolerance } => {
             let sockets = Sockets::bind(Protocol::Pana, &listen, &observer)?;
             sockets.announce();
             operator.listen(&operation).await?;
-            relay::serve(sockets, agent, operator).await;
+            relay::serve(sockets, agent, tolerance, observer, operator).await;
         }
     }
     Ok(Exit::Success)

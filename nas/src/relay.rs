@@ -3,7 +3,10 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use panalab_common::deviation::Tolerance;
+use panalab_common::pana::message::Message;
 use panalab_common::pana::{Discard, relay};
+use panalab_common::runtime::Observer;
 use panalab_common::runtime::control::Command;
 use panalab_common::runtime::metrics::Snapshot;
 use panalab_common::runtime::operator::{Call, Operator};
@@ -15,13 +18,21 @@ struct Relay {
     sockets: Sockets,
     agent: SocketAddr,
     drops: Drops,
+    tolerance: Tolerance,
+    observer: Observer,
     /// For each IP version, our address at which a client was last heard, and that client's zone. PaC-Information has
     /// no room for either, so a relay serves one link of each version.
     access: [Option<(SocketAddr, u32)>; 2],
 }
 
-pub async fn serve(sockets: Sockets, agent: SocketAddr, mut operator: Operator) {
-    let mut relay = Relay { sockets, agent, drops: Drops::default(), access: [None; 2] };
+pub async fn serve(
+    sockets: Sockets,
+    agent: SocketAddr,
+    tolerance: Tolerance,
+    observer: Observer,
+    mut operator: Operator,
+) {
+    let mut relay = Relay { sockets, agent, drops: Drops::default(), tolerance, observer, access: [None; 2] };
     let mut buffer = vec![0; MAX_DATAGRAM];
     info!(event = "ready", "relaying PANA to {agent}");
     loop {
@@ -30,7 +41,8 @@ pub async fn serve(sockets: Sockets, agent: SocketAddr, mut operator: Operator) 
                 relay.pass(&datagram).unwrap_or_else(|discard| relay.drops.note(Instant::now(), datagram.remote, discard));
             },
             call = operator.next() => {
-                let snapshot = Snapshot { gauges: Vec::new(), counters: vec![relay.drops.counters.clone()] };
+                let counters = vec![relay.drops.counters.clone(), relay.observer.deviation_counts()];
+                let snapshot = Snapshot { gauges: Vec::new(), counters };
                 match call {
                     Call::Stop => return,
                     Call::Measure(sender) => _ = sender.send(snapshot),
@@ -60,6 +72,11 @@ impl Relay {
         let (local, remote, bytes) =
             if (datagram.remote.ip(), datagram.remote.port()) == (self.agent.ip(), self.agent.port()) {
                 let (mut client, message) = relay::unwrap(datagram.bytes)?;
+                if let Some(deviation) = Message::parse(datagram.bytes)?.deviation() {
+                    self.observer
+                        .tolerate(self.tolerance, self.agent.ip(), &deviation)
+                        .map_err(|_| Discard::Deviation(deviation.id))?;
+                }
                 let heard = self.access[usize::from(client.is_ipv6())];
                 let (local, zone) = heard.or_else(|| self.unheard(client)).ok_or(Discard::Unexpected)?;
                 if let SocketAddr::V6(client) = &mut client {

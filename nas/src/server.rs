@@ -48,7 +48,7 @@ pub async fn serve(
     // Last, so that a NAS that cannot start leaves the table of one that is running alone.
     let pana = fronts.pana.iter().flat_map(|front| front.listener.sockets.addresses()).collect();
     let enforcer = setup.enforcement.map(|enforcement| Enforcer::start(enforcement, pana)).transpose()?;
-    let mut core = Core::new(fronts, backends, enforcer, charging, setup.default_realm, &observer);
+    let mut core = Core::new(fronts, backends, enforcer, charging, setup.default_realm, setup.tolerance, &observer);
     core.inherit_spool(Instant::now());
     let mut server = Server { core, file, observer, operation };
     info!(event = "ready", "{} is ready", setup.diameter.node.host);
@@ -140,7 +140,8 @@ impl Server {
             .extend((core.enforcer.as_ref().map(Enforcer::setup) != setup.enforcement.as_ref()).then_some("[enforce]"));
         unchanged.extend((operation != self.operation).then_some("[control] and [metrics]"));
         unchanged.extend((setup.charging.spool != core.charging.store.location).then_some("accounting.spool"));
-        (core.default_realm, core.charging.setup) = (setup.default_realm, setup.charging);
+        (core.default_realm, core.tolerance, core.charging.setup) =
+            (setup.default_realm, setup.tolerance, setup.charging);
         Ok(unchanged)
     }
 }

@@ -27,6 +27,7 @@ pub struct Connection {
     previous: Option<Client>,
     local: SocketAddr,
     drops: Drops,
+    observer: Observer,
 }
 
 impl Connection {
@@ -34,7 +35,15 @@ impl Connection {
         let sockets = Sockets::bind(Protocol::Pana, &[setup.bind], observer)?;
         let local = sockets.addresses().next().unwrap_or(setup.bind);
         let client = client(setup, setup.identity.clone(), setup.credential.clone());
-        Ok(Self { client, sockets, traffic: Traffic::default(), previous: None, local, drops: Drops::default() })
+        Ok(Self {
+            client,
+            sockets,
+            traffic: Traffic::default(),
+            previous: None,
+            local,
+            drops: Drops::default(),
+            observer: observer.clone(),
+        })
     }
 
     /// Begins a session, and initiates it if we are the one to.
@@ -44,13 +53,18 @@ impl Connection {
         setup.server.into_iter().for_each(|server| self.client.initiate(Instant::now(), server));
     }
 
-    /// Runs the client until it has something to tell, which is never [`Output::Send`]. It may be cancelled.
+    /// Runs the client until it has something to tell, which is neither a datagram nor a deviation. It may be cancelled.
     pub async fn next(&mut self) -> Output {
         loop {
             while let Some(output) = self.client.poll() {
-                let Output::Send(to, datagram) = output else { return output };
-                self.traffic.add(datagram.len());
-                self.send(to, &datagram);
+                match output {
+                    Output::Send(to, datagram) => {
+                        self.traffic.add(datagram.len());
+                        self.send(to, &datagram);
+                    }
+                    Output::Deviation(agent, deviation) => self.observer.deviation(agent, &deviation),
+                    output => return output,
+                }
             }
             tokio::select! {
                 () = self.sockets.readable() => BUFFER.with_borrow_mut(|buffer| self.receive(buffer)),

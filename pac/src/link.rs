@@ -53,6 +53,7 @@ pub struct Port {
     settings: supplicant::Settings,
     interface: Interface,
     drops: Drops,
+    observer: Observer,
     buffer: Vec<u8>,
 }
 
@@ -71,6 +72,7 @@ impl Link {
             settings,
             interface,
             drops: Drops::default(),
+            observer: observer.clone(),
             buffer: vec![0; MAX_FRAME],
         })))
     }
@@ -161,13 +163,16 @@ impl Link {
 
 impl Port {
     async fn next(&mut self) -> News {
-        let Self { supplicant, interface, drops, buffer, .. } = self;
+        let Self { supplicant, interface, drops, observer, buffer, .. } = self;
         loop {
             match supplicant.poll() {
                 Some(supplicant::Output::Send(frame)) => {
                     drops.note_unsent(Instant::now(), &interface.name, interface.send(&frame))
                 }
                 Some(supplicant::Output::Notification(text)) => return News::Notification(text),
+                Some(supplicant::Output::Deviation(authenticator, deviation)) => {
+                    observer.deviation(authenticator, &deviation)
+                }
                 Some(supplicant::Output::Ended(end)) => return News::Ended(end.into()),
                 Some(supplicant::Output::Authenticated(access)) => {
                     let supplicant::Access { authenticator, method, description, keys, renewal, took, .. } = *access;

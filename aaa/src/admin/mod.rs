@@ -1,6 +1,7 @@
 //! `aaa user`, `subscriber`, `account` and `records`. They work on the store itself, so the server need not run.
 
 mod accounts;
+mod cancel;
 mod cells;
 mod records;
 mod sheets;
@@ -22,8 +23,7 @@ use serde_json::{Map, json};
 use tracing::warn;
 
 use crate::store::entry::{Draft, Entry, Flaw, Mode, Table, Tally};
-use crate::store::notices::News;
-use crate::store::subscribers::{Interface, Subscriber, Subscribers};
+use crate::store::subscribers::{Subscriber, Subscribers};
 use crate::store::users::Users;
 use crate::store::{self, Caller, Database, transaction};
 
@@ -56,9 +56,12 @@ pub enum Order<T: Table> {
         #[arg(required = true, value_name = T::COLUMNS[0].name().to_ascii_uppercase())]
         names: Vec<String>,
     },
-    /// Add all the rows of a CSV file, or none. A flag gives the value of a column that the file lacks
+    /// Add all the rows of a CSV file or another list, or none. A flag gives the value of a column that the file lacks
     Import {
         csv: PathBuf,
+        /// The names of the columns, for a file without headings
+        #[arg(long, value_name = "NAME,…", value_delimiter = ',')]
+        columns: Vec<String>,
         /// Change those that are there already
         #[arg(long)]
         replace: bool,
@@ -124,20 +127,19 @@ async fn run(
     work: impl FnOnce(&Desk) -> Result<Option<Report>, Setback> + Send + 'static,
 ) -> Result<Exit, Failure> {
     let desk = Desk { setup: AaaSetup::load(file, &Observer::default())?, results };
-    let (location, socket) = (desk.setup.store.location.clone(), desk.setup.operation.socket.clone());
-    let outcome = tokio::task::spawn_blocking(move || work(&desk)).await;
-    let report = outcome.map_err(|error| Failure::usage(error.to_string()))?.map_err(|setback| match setback {
+    let location = desk.setup.store.location.clone();
+    let finish = move || {
+        if let Some((object, line)) = work(&desk)? {
+            desk.tell_server();
+            results.print(object, &[line]);
+        }
+        Ok(Exit::Success)
+    };
+    let outcome = tokio::task::spawn_blocking(finish).await.map_err(|error| Failure::usage(error.to_string()))?;
+    outcome.map_err(|setback| match setback {
         Setback::Store(error) => crate::setup::failure(&location, &error),
         Setback::Other(failure) => failure,
-    })?;
-    let Some((object, line)) = report else { return Ok(Exit::Success) };
-    if let Some(socket) = socket {
-        for error in control::ask(&socket, &control::Command::Refresh).await.unwrap_or_default().errors {
-            warn!(event = "store-failed", "the change is stored, but the server has not read it yet: {error}");
-        }
-    }
-    results.print(object, &[line]);
-    Ok(Exit::Success)
+    })
 }
 
 /// For programs, and for people.
@@ -146,6 +148,15 @@ type Report = (serde_json::Value, String);
 impl Desk {
     fn open(&self, caller: Caller) -> Result<Box<dyn Database>, Setback> {
         Ok(store::open(&self.setup.store.location, caller)?)
+    }
+
+    /// Makes a server that runs read the store now.
+    fn tell_server(&self) {
+        let Some(socket) = &self.setup.operation.socket else { return };
+        let answer = tokio::runtime::Handle::current().block_on(control::ask(socket, &control::Command::Refresh));
+        for error in answer.unwrap_or_default().errors {
+            warn!(event = "store-failed", "the change is stored, but the server has not read it yet: {error}");
+        }
     }
 
     fn obey<T: Judged>(&self, order: Order<T>) -> Result<Option<Report>, Setback> {
@@ -157,9 +168,9 @@ impl Desk {
             Order::Change { name, cells } => self.put(&name, &cells.with_secrets()?, Mode::Change).map(Some),
             Order::Remove { names } => self.remove::<T>(&names).map(Some),
             Order::List { prefix } => self.list::<T>(prefix.as_deref().unwrap_or_default()).map(|()| None),
-            Order::Import { csv, replace, cells } => {
-                self.import(&csv, &cells.with_secrets()?, if replace { Mode::Either } else { Mode::Add }).map(Some)
-            }
+            Order::Import { csv, columns, replace, cells } => self
+                .import(&csv, &columns, &cells.with_secrets()?, if replace { Mode::Either } else { Mode::Add })
+                .map(Some),
             Order::Export { .. } if self.results.json => {
                 Err(Failure::usage("an export is CSV; `list --json` gives JSON, without the secrets").into())
             }
@@ -190,23 +201,6 @@ impl Desk {
         })?;
         names.iter().for_each(|name| self.warn_of_file::<T>(name));
         Ok((json!({ "removed": names.len() }), format!("{}: removed", names.join(", "))))
-    }
-
-    fn cancel(&self, imsi: &str) -> Result<Option<Report>, Setback> {
-        let servers = transaction(&mut *self.open(Caller::Reader)?, |database| {
-            let old: Subscriber = self.find(database, imsi)?;
-            let (mut new, interfaces) = (old.clone(), [Interface::Swx, Interface::Cx]);
-            interfaces.into_iter().try_for_each(|interface| new.cancel(database, interface, News::Cancelled))?;
-            new.save(database, &old)?;
-            Ok::<_, Setback>(Vec::from_iter(
-                interfaces.into_iter().filter_map(|interface| Some(old.serving(interface)?.host)),
-            ))
-        })?;
-        if servers.is_empty() {
-            return Err(Failure::Other(Exit::Rejected, format!("{imsi} is not registered anywhere")).into());
-        }
-        let line = format!("{imsi}: cancelled at {}", servers.join(" and "));
-        Ok(Some((json!({ "imsi": imsi, "result": "cancelled", "servers": servers }), line)))
     }
 
     fn list<T: Table>(&self, prefix: &str) -> Result<(), Setback> {

@@ -107,13 +107,9 @@ fn cells(Record { time, received, message }: &Record) -> [Value; COLUMNS.len()] 
         )
     };
     let Usage { seconds, octets, packets } = Usage::read(message);
-    let causes = Dictionary::standard();
-    let cause = message.number(avp::TERMINATION_CAUSE).map(|cause| {
-        causes
-            .avp(avp::TERMINATION_CAUSE)
-            .and_then(|known| known.values.get(&cause.into()))
-            .map_or_else(|| cause.to_string(), ToString::to_string)
-    });
+    let cause = message
+        .number(avp::TERMINATION_CAUSE)
+        .map(|cause| Dictionary::standard().value_name(avp::TERMINATION_CAUSE, cause));
     [
         date(time),
         json!(message.number(avp::ACCOUNTING_RECORD_TYPE).map(|kind| RecordType(kind).to_string())),

@@ -20,8 +20,14 @@ const MOST_NAMED: usize = 1000;
 
 impl Desk {
     /// The file is read twice, so that the store is locked only for one that is sound.
-    pub(super) fn import<T: Judged>(&self, path: &Path, cells: &Cells<T>, mode: Mode) -> Result<Report, Setback> {
-        let sheet = read::<T>(path)?;
+    pub(super) fn import<T: Judged>(
+        &self,
+        path: &Path,
+        headings: &[String],
+        cells: &Cells<T>,
+        mode: Mode,
+    ) -> Result<Report, Setback> {
+        let sheet = read::<T>(path, headings)?;
         let judge = |entry: &Entry<T>| T::judge(entry, &self.setup);
         let draft = |row: &Row<'_>| match row.fault() {
             Some(fault) => Err(Flaw::new("", fault)),
@@ -97,15 +103,23 @@ impl Desk {
     }
 }
 
-fn read<T: Table>(path: &Path) -> Result<Sheet, Failure> {
+fn read<T: Table>(path: &Path, headings: &[String]) -> Result<Sheet, Failure> {
     let names = Vec::from_iter(T::COLUMNS.iter().map(|column| column.names));
-    let sheet = Sheet::read(path, &names, 1)?.ok_or_else(|| {
+    let sheet = Sheet::read(path, &names, 1, headings)?.ok_or_else(|| {
         let headings = Vec::from_iter(T::COLUMNS[..3].iter().map(|column| column.name())).join(",");
         config::Error::new(path, format!("there is no column named `{}`", names[0][0]))
-            .remedy(format!("begin with a row of headings, such as `{headings}`"))
+            .remedy(format!("begin with a row of headings, such as `{headings}`, or name the columns with --columns"))
     })?;
     if !sheet.ignored.is_empty() {
         warn!(event = "columns-ignored", "these columns are not imported: {}", sheet.ignored.join(", "));
+    }
+    let commented = sheet.commented_rows();
+    if let Some(line) = commented.first() {
+        warn!(
+            event = "rows-ignored",
+            "rows that begin with # are comments, and are not imported: {}, from line {line} on; put a cell that begins with # in quotes",
+            commented.len()
+        );
     }
     Ok(sheet)
 }

@@ -7,7 +7,7 @@ use panalab_common::diameter::app::eap::{AUTHORIZE_AUTHENTICATE, AUTHORIZE_ONLY}
 use panalab_common::diameter::app::mobility::{Addresses, INTEGRATED, MN_AAA_MODE};
 use panalab_common::diameter::app::session::Terms;
 use panalab_common::diameter::node::Request;
-use panalab_common::diameter::{Avp, AvpId, Builder, Command, Fault, Message, ResultCode, avp};
+use panalab_common::diameter::{AvpId, Builder, Command, Dictionary, Fault, Message, ResultCode, avp};
 use panalab_common::mobility::{Prefix, keys};
 use panalab_common::nai;
 use panalab_common::refusal::{Reason, Refusal};
@@ -71,7 +71,7 @@ pub fn check_sender<'a>(
 }
 
 /// What the grammar of an AAR, a MIR or an IKESKR cannot say.
-pub fn check_form(request: &Message) -> Result<(), Fault> {
+pub fn check_form(request: &Message, dictionary: &Dictionary) -> Result<(), Fault> {
     let (kind, needed): (_, &[AvpId]) = match request.header.command {
         Command::MIP6 if request.number(avp::MIP6_AUTH_MODE) != Some(MN_AAA_MODE) => {
             return Err(Fault::new(ResultCode::MIP6_AUTH_MODE, "the only mode is MIP6_AUTH_MN_AAA"));
@@ -83,21 +83,15 @@ pub fn check_form(request: &Message) -> Result<(), Fault> {
         _ => (AUTHORIZE_ONLY, &[]),
     };
     if let Some(wrong) = request.get(avp::AUTH_REQUEST_TYPE).filter(|given| given.number() != Some(kind)) {
-        return Err(
-            Fault::new(ResultCode::INVALID_AVP_VALUE, format!("Auth-Request-Type must be {kind} here")).blaming(wrong)
-        );
+        return Err(Fault::new(
+            ResultCode::INVALID_AVP_VALUE,
+            format!("Auth-Request-Type must be {} here", dictionary.value_name(avp::AUTH_REQUEST_TYPE, kind)),
+        )
+        .blaming(wrong));
     }
     needed.iter().find(|id| request.get(**id).is_none()).map_or(Ok(()), |id| {
-        let data = if [avp::MIP_MOBILE_NODE_ADDRESS, avp::MIP_CAREOF_ADDRESS].contains(id) {
-            &[0, 1, 0, 0, 0, 0][..]
-        } else {
-            &[0; 4]
-        };
-        Err(Fault::new(ResultCode::MISSING_AVP, format!("AVP {} is missing", id.code)).blaming(Avp {
-            id: *id,
-            flags: Avp::MANDATORY,
-            data,
-        }))
+        Err(Fault::new(ResultCode::MISSING_AVP, format!("{} is missing", dictionary.name(*id)))
+            .lacking(*id, dictionary))
     })
 }
 

@@ -77,7 +77,7 @@ impl Visitors {
                 event = "departed",
                 user = &*visitor.user,
                 session_id = &*id,
-                "the visitor {} has left",
+                "the session of the visitor {} has ended",
                 visitor.user
             );
         }

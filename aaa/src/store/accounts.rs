@@ -14,9 +14,16 @@ const MEMORY: i64 = 7 * 86_400_000;
 pub struct Accounts;
 pub type Account = Entry<Accounts>;
 
+/// A session, or one of its sub-sessions (RFC 8506 §5.1), each of which has credit and request numbers of its own.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct CreditSession {
+    pub id: String,
+    pub sub_session: Option<u64>,
+}
+
 /// Units that one service of one session may use.
 pub struct Reservation {
-    pub session: String,
+    pub session: CreditSession,
     pub service: String,
     pub units: [u64; 2],
     pub expires: i64,
@@ -54,6 +61,40 @@ impl Table for Accounts {
     }
 }
 
+impl CreditSession {
+    /// The value of the columns named `session_id`. A Session-Id that could be taken for a sub-session's key, or for one
+    /// that was marked so, is marked with a space at its end.
+    fn key(&self) -> Value {
+        let is_ambiguous = self.id.trim_end_matches(|digit: char| digit.is_ascii_digit()).ends_with(' ');
+        Value::Text(match self.sub_session {
+            Some(number) => format!("{} {number}", self.id),
+            None if is_ambiguous => format!("{} ", self.id),
+            None => self.id.clone(),
+        })
+    }
+
+    fn whole(&self) -> Self {
+        Self { id: self.id.clone(), sub_session: None }
+    }
+
+    /// The value of the column `parent`.
+    fn parent(&self) -> &str {
+        if self.sub_session.is_some() { &self.id } else { "" }
+    }
+
+    /// A row of store version 3 has no `parent`, and is a sub-session's if its key ends in a space and a number.
+    fn read(key: &str, parent: Option<&str>) -> Self {
+        let parts = key
+            .rsplit_once(' ')
+            .filter(|_| parent != Some(""))
+            .and_then(|(id, number)| Some((id, number.parse().ok()?)));
+        Self {
+            id: parts.map_or(key.strip_suffix(' ').unwrap_or(key), |(id, _)| id).to_owned(),
+            sub_session: parts.map(|(_, number)| number),
+        }
+    }
+}
+
 impl Account {
     pub fn balances(&self) -> [Option<u64>; 2] {
         BALANCES.map(|unit| self.get(unit).number().map(|balance| balance.max(0) as u64))
@@ -73,22 +114,23 @@ impl Account {
 
     pub fn reserve(&self, database: &mut dyn Database, new: &Reservation) -> Result<(), Error> {
         let Reservation { session, service, units, expires, client, is_final } = new;
-        let texts =
-            [session, service, &client[0], &client[1], &client[2], self.name()].map(|text: &str| Value::from(text));
+        let texts = [session.parent(), service, &client[0], &client[1], &client[2], self.name()]
+            .map(|text: &str| Value::from(text));
         let numbers = [units[0] as i64, units[1] as i64, *expires, (*is_final).into()].map(Value::from);
-        let sql = "INSERT INTO reservations (session_id, service, origin, realm, via, account, time, volume, expires, final) \
-                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)";
-        database.query(sql, &[&texts[..], &numbers].concat()).map(drop)
+        let sql = "INSERT INTO reservations \
+            (session_id, parent, service, origin, realm, via, account, time, volume, expires, final) \
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)";
+        database.query(sql, &[&[session.key()][..], &texts, &numbers].concat()).map(drop)
     }
 }
 
-const FIELDS: &str = "session_id, service, origin, realm, via, time, volume, expires, final";
+const FIELDS: &str = "session_id, service, origin, realm, via, time, volume, expires, final, parent";
 
 fn read(row: &[Value]) -> Reservation {
     let text = |column: usize| row[column].text().unwrap_or_default().to_owned();
     let [time, volume, expires, last] = [5, 6, 7, 8].map(|column| row[column].number().unwrap_or(0).max(0));
     Reservation {
-        session: text(0),
+        session: CreditSession::read(&text(0), row[9].text()),
         service: text(1),
         client: [2, 3, 4].map(text),
         units: [time as u64, volume as u64],
@@ -97,23 +139,27 @@ fn read(row: &[Value]) -> Reservation {
     }
 }
 
-/// The account of a session that has a reservation, and the Origin-Host and the peer that it was made for.
-pub fn holder(database: &mut dyn Database, session: &str) -> Result<Option<[String; 3]>, Error> {
-    let rows = database
-        .query("SELECT account, origin, via FROM reservations WHERE session_id = $1 LIMIT 1", &[session.into()])?;
+/// The account of a session that has a reservation, and the Origin-Host and the peer that it was made for. A session and
+/// its sub-sessions have one holder.
+pub fn holder(database: &mut dyn Database, session: &CreditSession) -> Result<Option<[String; 3]>, Error> {
+    let sql = "SELECT account, origin, via FROM reservations WHERE session_id IN ($1, $2) \
+        UNION ALL SELECT account, origin, via FROM reservations WHERE parent = $3 AND parent <> '' LIMIT 1";
+    let rows = database.query(sql, &[session.key(), session.whole().key(), session.id.as_str().into()])?;
     Ok(rows.first().map(|row| [0, 1, 2].map(|column| row[column].text().unwrap_or_default().to_owned())))
 }
 
-/// That of one service, or all of the session's.
-pub fn release(database: &mut dyn Database, session: &str, service: Option<&str>) -> Result<(), Error> {
-    match service {
-        Some(service) => database.query(
-            "DELETE FROM reservations WHERE session_id = $1 AND service = $2",
-            &[session.into(), service.into()],
-        ),
-        None => database.query("DELETE FROM reservations WHERE session_id = $1", &[session.into()]),
-    }
-    .map(drop)
+pub fn release(database: &mut dyn Database, session: &CreditSession, service: &str) -> Result<(), Error> {
+    database
+        .query("DELETE FROM reservations WHERE session_id = $1 AND service = $2", &[session.key(), service.into()])
+        .map(drop)
+}
+
+/// RFC 8506 §5.1 has a client close its sub-sessions first. Any that it has left open end with their session.
+pub fn release_all(database: &mut dyn Database, session: &CreditSession) -> Result<(), Error> {
+    let sql = "DELETE FROM reservations WHERE session_id = $1 OR parent = $2 AND parent <> ''";
+    database
+        .query(sql, &[session.key(), if session.sub_session.is_none() { &*session.id } else { "" }.into()])
+        .map(drop)
 }
 
 /// The balance has changed, so clients with final units are to ask again.
@@ -121,39 +167,46 @@ pub fn reopen(database: &mut dyn Database, account: &str) -> Result<(), Error> {
     database.query("UPDATE reservations SET final = 2 WHERE account = $1 AND final = 1", &[account.into()]).map(drop)
 }
 
-/// Forgets what is too old, and takes the reservations whose clients are to ask again.
+/// Forgets what is too old, and takes one reservation of each session whose client is to ask again.
 pub fn sweep(database: &mut dyn Database) -> Result<Vec<Reservation>, Error> {
     database.query("DELETE FROM reservations WHERE expires <= $1", &[clock().into()])?;
     database.query("DELETE FROM credit_answers WHERE time < $1", &[(clock() - MEMORY).into()])?;
     let rows = database.query(&format!("UPDATE reservations SET final = 1 WHERE final = 2 RETURNING {FIELDS}"), &[])?;
-    Ok(rows.iter().map(|row| read(row)).collect())
+    let mut reopened = Vec::from_iter(rows.iter().map(|row| read(row)));
+    reopened.sort_by(|one, other| one.session.cmp(&other.session));
+    reopened.dedup_by(|one, other| one.session == other.session);
+    Ok(reopened)
 }
 
 /// Who asked this before, and the AVPs that they were given.
 pub fn earlier_answer(
     database: &mut dyn Database,
-    session: &str,
+    session: &CreditSession,
     number: u32,
 ) -> Result<Option<(String, Vec<u8>)>, Error> {
     let sql = "SELECT origin, answer FROM credit_answers WHERE session_id = $1 AND number = $2";
-    let rows = database.query(sql, &[session.into(), i64::from(number).into()])?;
+    let rows = database.query(sql, &[session.key(), i64::from(number).into()])?;
     Ok(rows.first().and_then(|row| Some((row[0].text()?.to_owned(), row[1].bytes()?.to_vec()))))
 }
 
-/// The account of a session that has ended.
-pub fn closed(database: &mut dyn Database, session: &str) -> Result<Option<String>, Error> {
-    let sql = "SELECT closed FROM credit_answers WHERE session_id = $1 AND closed IS NOT NULL LIMIT 1";
-    Ok(database.query(sql, &[session.into()])?.iter().flatten().find_map(Value::text).map(str::to_owned))
+/// The account of a session that has ended, by itself or with its parent.
+pub fn closed(database: &mut dyn Database, session: &CreditSession) -> Result<Option<String>, Error> {
+    let sql = "SELECT closed FROM credit_answers WHERE session_id IN ($1, $2) AND closed IS NOT NULL LIMIT 1";
+    Ok(database
+        .query(sql, &[session.key(), session.whole().key()])?
+        .iter()
+        .flatten()
+        .find_map(Value::text)
+        .map(str::to_owned))
 }
 
 /// `closed` is the account, if the request has ended the session.
 pub fn keep_answer(
     database: &mut dyn Database,
-    (session, number): (&str, u32),
+    (session, number): (&CreditSession, u32),
     (origin, closed): (&str, Option<&str>),
     answer: &[u8],
 ) -> Result<(), Error> {
-    let values =
-        [session.into(), i64::from(number).into(), origin.into(), answer.into(), clock().into(), closed.into()];
+    let values = [session.key(), i64::from(number).into(), origin.into(), answer.into(), clock().into(), closed.into()];
     database.query("INSERT INTO credit_answers VALUES ($1, $2, $3, $4, $5, $6)", &values).map(drop)
 }

@@ -28,6 +28,7 @@ pub struct Column {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Imsi,
+    Iccid,
     Key,
     Amf,
     Sqn,
@@ -75,6 +76,7 @@ impl Column {
         let unlike = |wanted: &str| format!("`{name}` reads {text}, and must be {wanted}");
         Ok(match self.kind {
             Kind::Imsi => Value::Text(cell::imsi(text)?.to_string()),
+            Kind::Iccid => cell::iccid(text)?.as_deref().into(),
             Kind::Key => Value::Text(hex::encode(cell::bytes::<16>(text, &format!("`{name}`"))?)),
             // A spreadsheet makes 0 of 0000.
             Kind::Amf if text == "0" => "0000".into(),

@@ -21,7 +21,12 @@ pub const MAX_NAME: usize = 1100;
 
 pub const SCHEMA: Schema = Schema {
     table: "panalab_version",
-    migrations: &[include_str!("migrations/1.sql"), outbox::TABLE, include_str!("migrations/3.sql")],
+    migrations: &[
+        include_str!("migrations/1.sql"),
+        outbox::TABLE,
+        include_str!("migrations/3.sql"),
+        include_str!("migrations/4.sql"),
+    ],
 };
 
 pub fn open(location: &Location, caller: Caller) -> Result<Box<dyn Database>, Error> {

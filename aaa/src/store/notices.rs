@@ -2,7 +2,7 @@
 //! makes that change, and stays until the server has answered.
 
 use super::subscribers::{Interface, Serving, Subscriber};
-use super::{Database, Error, Row, clock, placeholders};
+use super::{Database, Error, Row, Value, clock, placeholders};
 
 /// How many are taken at once.
 pub const BATCH: usize = 500;
@@ -66,6 +66,13 @@ pub fn claim(database: &mut dyn Database, host: &str) -> Result<Vec<Notice>, Err
         WHERE due <= $1 AND id IN (SELECT id FROM notices WHERE due <= $1 AND (via IS NOT NULL OR host = $2) LIMIT $3)
         RETURNING id, interface, news, imsi, user_name, host, realm, via";
     Ok(database.query(sql, &[now.into(), host.into(), (BATCH as i64).into()])?.iter().filter_map(read).collect())
+}
+
+/// The servers that have yet to answer this news of a subscriber.
+pub fn unanswered(database: &mut dyn Database, imsi: &str, news: News) -> Result<Vec<String>, Error> {
+    let sql = "SELECT DISTINCT host FROM notices WHERE imsi = $1 AND news = $2 ORDER BY host";
+    let rows = database.query(sql, &[imsi.into(), news.name().into()])?;
+    Ok(rows.iter().flatten().filter_map(Value::text).map(str::to_owned).collect())
 }
 
 pub fn settle(database: &mut dyn Database, id: i64) -> Result<(), Error> {

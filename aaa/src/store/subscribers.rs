@@ -58,6 +58,7 @@ impl Table for Subscribers {
         Column::new(&["impi"], Kind::Name, "", "A private identity for IMS, beside IMSI@any-domain"),
         Column::new(&["impu"], Kind::Uris, "", "Public identities for IMS, such as sip:alice@example.net"),
         Column::new(&["sip_password"], Kind::Password, "", "For SIP Digest"),
+        Column::new(&["iccid", "icc"], Kind::Iccid, "", "The number that is printed on the card"),
         Column::new(&["op"], Kind::Key, "", "The operator's OP, in place of the OPc. It is not stored"),
     ];
     const STORED: usize = Self::COLUMNS.len() - 1;

@@ -138,6 +138,7 @@ avps! {
         IKEV2_IDENTITY = 590,
         INITIATOR_IDENTITY = 591,
         IDENTIFICATION_DATA = 593,
+        SUBSCRIPTION_ID_EXTENSION = 659,
     }
     Experimental::VENDOR => {
         AUTHENTICATION_METHOD = 300,
@@ -163,6 +164,7 @@ avps! {
         INTEGRITY_KEY = 626,
         ORIGINATING_REQUEST = 633,
         SIP_DIGEST_AUTHENTICATE = 635,
+        SERVICE_INFORMATION = 873,
         RAT_TYPE = 1032,
         CONTEXT_IDENTIFIER = 1423,
         APN_CONFIGURATION = 1430,
@@ -171,6 +173,7 @@ avps! {
         NON_3GPP_IP_ACCESS = 1501,
         NON_3GPP_IP_ACCESS_APN = 1502,
         ANID = 1504,
+        TRACE_INFO = 1505,
         AAA_FAILURE_INDICATION = 1518,
     }
 }

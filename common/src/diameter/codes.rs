@@ -45,10 +45,20 @@ registry! {
         MIP6_AUTH = 8 "Mobile-IPv6-Auth",
         IKE_SK = 11 "IKE-SK",
         CX = 16_777_216 "Cx",
+        SH = 16_777_217 "Sh",
+        S6A = 16_777_251 "S6a",
+        S13 = 16_777_252 "S13",
         STA = 16_777_250 "STa",
         SWM = 16_777_264 "SWm",
         SWX = 16_777_265 "SWx",
         RELAY = 0xffff_ffff "Relay",
+    }
+}
+
+impl Application {
+    /// Its number, and its name if it has one: `5 (EAP)`.
+    pub fn numbered(self) -> String {
+        self.name().map_or_else(|| self.0.to_string(), |name| format!("{} ({name})", self.0))
     }
 }
 

@@ -86,7 +86,7 @@ impl Explainer<'_> {
         let bits = [(Avp::VENDOR, "V"), (Avp::MANDATORY, "M"), (Avp::PROTECTED, "P")];
         let vendor = if avp.id.vendor == 0 { String::new() } else { format!(":{}", avp.id.vendor) };
         let header = format!("{}{vendor} {}", avp.id.code, flag_letters(&bits, |bit| avp.flags & bit != 0));
-        let mut field = self.value(avp, depth).from(avp.data);
+        let mut field = self.value(avp, depth).from(avp.data).numbered(avp.id);
         field.header = Some(header.trim_end().to_owned());
         field
     }

@@ -108,11 +108,12 @@ impl<'a> Avp<'a> {
         self.data.try_into().ok().map(u64::from_be_bytes)
     }
 
+    /// Without any NUL bytes at its end. A Session-Id keeps them, since it must be sent back as it came.
     pub fn text(&self) -> Option<&'a str> {
-        str::from_utf8(self.data).ok()
+        let text = str::from_utf8(self.data).ok()?;
+        Some(if self.id == avp::SESSION_ID { text } else { text.trim_end_matches('\0') })
     }
 
-    /// The AVPs inside a grouped one.
     pub fn address(&self) -> Option<std::net::IpAddr> {
         match self.data {
             [0, 1, address @ ..] => <[u8; 4]>::try_from(address).ok().map(Into::into),
@@ -121,6 +122,7 @@ impl<'a> Avp<'a> {
         }
     }
 
+    /// The AVPs inside a grouped one.
     pub fn members(&self) -> Avps<'a> {
         Avps(self.data)
     }

@@ -1,6 +1,7 @@
 //! Which peers we talk to, and where each realm's requests go (RFC 6733 §2.6, §2.7).
 
 use super::{Application, Message, avp};
+use crate::deviation::Tolerance;
 use crate::diameter::node::Host;
 use crate::diameter::{Fault, ResultCode};
 use crate::eap::method::sim::subscriber_of;
@@ -26,6 +27,8 @@ pub struct PeerRule {
     /// Its share among peers of the same priority.
     pub weight: u16,
     pub rights: Rights,
+    /// In place of the node's.
+    pub tolerance: Option<Tolerance>,
 }
 
 impl PeerRule {
@@ -40,6 +43,7 @@ impl PeerRule {
             priority: 1,
             weight: 1,
             rights: Rights::default(),
+            tolerance: None,
         }
     }
 
@@ -195,6 +199,15 @@ impl Route {
 
     pub(super) fn names(&self, realm: &str) -> bool {
         self.realm.eq_ignore_ascii_case(realm)
+    }
+}
+
+/// Its realm, and what else limits it.
+impl std::fmt::Display for Route {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.realm)?;
+        self.application.iter().try_for_each(|only| write!(f, " (only application {})", only.0))?;
+        self.imsi.iter().try_for_each(|prefix| write!(f, " (only IMSIs that begin with {prefix})"))
     }
 }
 

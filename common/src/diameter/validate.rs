@@ -1,9 +1,11 @@
 //! Checks a message against the dictionary. A fault holds all that its error answer needs (RFC 6733 §7).
 
+use super::deviations::{self, DeviationFault};
 use super::dictionary::{Definition, Grammar, Kind, MAX_RULES};
 use super::message::VERSION;
-use super::{Avp, AvpId, Avps, Builder, Dictionary, Flags, Message, ResultCode, avp};
-use crate::refusal::Refusal;
+use super::{Avp, AvpId, Avps, Builder, Dictionary, Flags, Header, Message, ResultCode, avp};
+use crate::deviation::DeviationId;
+use crate::refusal::{Reason, Refusal};
 use crate::wire::Reader;
 
 /// How deep grouped AVPs may nest.
@@ -20,6 +22,8 @@ const MAX_IDENTITY: usize = 255;
 pub struct Fault {
     pub code: ResultCode,
     pub text: String,
+    /// For our own log. Usually it follows from the code.
+    reason: Reason,
     /// The content of Failed-AVP: the offender, inside the groups that held it.
     failed: Option<(AvpId, u8, Vec<u8>)>,
 }
@@ -28,19 +32,29 @@ impl Fault {
     pub fn new(code: ResultCode, text: impl Into<String>) -> Self {
         let mut text = text.into();
         text.truncate(text.floor_char_boundary(MAX_TEXT));
-        Self { code, text, failed: None }
+        Self { code, text, reason: code.reason(), failed: None }
     }
 
     pub fn blaming(self, avp: Avp<'_>) -> Self {
         Self { failed: Some((avp.id, avp.flags, avp.data.iter().copied().take(MAX_ECHO).collect())), ..self }
     }
 
+    /// Blames an example of an AVP that is missing (RFC 6733 §7.5).
+    pub fn lacking(self, id: AvpId, dictionary: &Dictionary) -> Self {
+        self.blaming(example(id, dictionary.flags(id), dictionary))
+    }
+
+    /// The same code and Failed-AVP, with the reason and the words of a refusal.
+    pub fn explained_by(self, refusal: Refusal) -> Self {
+        Self { reason: refusal.reason, failed: self.failed, ..Self::new(self.code, refusal.detail) }
+    }
+
     pub fn refusal(&self) -> Refusal {
-        self.code.reason().because(&self.text)
+        self.reason.because(&self.text)
     }
 
     /// Adds Error-Message and Failed-AVP to an answer.
-    pub(super) fn report(&self, answer: Builder) -> Builder {
+    pub fn report(&self, answer: Builder) -> Builder {
         let answer = answer.bytes(avp::ERROR_MESSAGE, &self.text);
         match self.offender() {
             Some(offender) => answer.group(avp::FAILED_AVP, |group| group.avp(offender)),
@@ -82,9 +96,9 @@ pub(super) fn check_header(message: &Message) -> Result<(), Fault> {
     Ok(())
 }
 
-/// Checks the whole message. On success, gives the first AVP whose M bit is not what the dictionary says, if any:
-/// whether that is a fault is the caller's choice. An answer that reports an error need not follow its command's grammar.
-pub fn validate<'a>(message: &'a Message, dictionary: &Dictionary) -> Result<Option<Avp<'a>>, Fault> {
+/// Checks the whole message, and gives the first of each kind of known deviation in it. Whether those are faults is the
+/// caller's choice. An answer that reports an error need not follow its command's grammar.
+pub fn validate(message: &Message, dictionary: &Dictionary) -> Result<Vec<DeviationFault>, Fault> {
     check_header(message)?;
     let header = &message.header;
     let follows_grammar = header.is_request() || message.result().is_none_or(|code| code.0 < 3000);
@@ -92,28 +106,32 @@ pub fn validate<'a>(message: &'a Message, dictionary: &Dictionary) -> Result<Opt
         return Err(Fault::new(ResultCode::INVALID_HDR_BITS, "the E bit is set, and no error is reported"));
     }
     let form = dictionary.form(header).filter(|_| follows_grammar);
-    if header.is_request() && form.is_some_and(|form| form.proxiable != header.flags.has(Flags::PROXIABLE)) {
-        let text = format!("the P bit is not as {} defines it", dictionary.abbreviation(header));
-        return Err(Fault::new(ResultCode::INVALID_HDR_BITS, text));
-    }
-    let mut check = Check { dictionary, disagreement: None };
+    let mut check = Check { dictionary, header, deviations: Vec::from_iter(deviations::p_bit(header, dictionary)) };
     check.members(message.avps(), form.map(|form| &form.grammar), 0)?;
-    Ok(check.disagreement)
+    if header.is_request() {
+        check.deviations.extend(deviations::of_application(message, dictionary));
+    }
+    Ok(check.deviations)
 }
 
-/// Says how an AVP's M bit differs from the dictionary's.
-pub(super) fn describe_disagreement(avp: &Avp<'_>, dictionary: &Dictionary) -> String {
-    let (theirs, ours) = if avp.is_mandatory() { ("set", "clear") } else { ("clear", "set") };
-    format!("{} came with its M bit {theirs}, and our dictionary has it {ours}", dictionary.name(avp.id))
-}
-
-struct Check<'a, 'd> {
+struct Check<'d> {
     dictionary: &'d Dictionary,
-    disagreement: Option<Avp<'a>>,
+    header: &'d Header,
+    deviations: Vec<DeviationFault>,
 }
 
-impl<'a> Check<'a, '_> {
-    fn members(&mut self, mut avps: Avps<'a>, grammar: Option<&Grammar>, depth: usize) -> Result<(), Fault> {
+impl Check<'_> {
+    #[cold]
+    fn note(&mut self, id: DeviationId, fault: impl FnOnce() -> Fault) {
+        if self.deviations.iter().all(|found| found.deviation.id != id) {
+            let found = DeviationFault::new(id, fault());
+            let is_placement = id == DeviationId::DiameterSessionIdPosition;
+            self.deviations.push(if is_placement { found.refused_in_der(self.header) } else { found });
+        }
+    }
+
+    fn members(&mut self, mut avps: Avps<'_>, grammar: Option<&Grammar>, depth: usize) -> Result<(), Fault> {
+        let all = avps.clone();
         let dictionary = self.dictionary;
         let fault = |code, avp: Avp<'_>, text: &str| {
             Fault::new(code, format!("{} {text}", dictionary.name(avp.id))).blaming(avp)
@@ -141,28 +159,45 @@ impl<'a> Check<'a, '_> {
             if rule.most == 0 {
                 return Err(fault(ResultCode::AVP_NOT_ALLOWED, avp, "is not allowed here"));
             } else if u32::from(*count) > rule.most {
-                return Err(fault(ResultCode::AVP_OCCURS_TOO_MANY_TIMES, avp, "occurs too many times"));
+                let too_many = || fault(ResultCode::AVP_OCCURS_TOO_MANY_TIMES, avp, "occurs too many times");
+                // Only one copy is let pass, so that a long run of them costs no more than one search.
+                if *count > 2 || all.clone().get(avp.id).is_none_or(|first| first.data != avp.data) {
+                    return Err(too_many());
+                }
+                self.note(DeviationId::DiameterRepeatedAvp, too_many);
             } else if rule.fixed && past_fixed {
-                return Err(fault(ResultCode::MISSING_AVP, avp, "is not in its place at the start"));
+                let misplaced = || fault(ResultCode::MISSING_AVP, avp, "is not in its place at the start");
+                if avp.id != avp::SESSION_ID {
+                    return Err(misplaced());
+                }
+                self.note(DeviationId::DiameterSessionIdPosition, misplaced);
             }
             past_fixed |= !rule.fixed;
         }
         check_end(&avps, dictionary)?;
-        match rules.iter().zip(counts).find(|(rule, count)| u32::from(**count) < rule.least) {
-            Some((rule, _)) => Err(fault(
-                ResultCode::MISSING_AVP,
-                example(rule.id, dictionary.flags(rule.id), dictionary),
-                "is missing",
-            )),
-            None => Ok(()),
+        for (rule, _) in rules.iter().zip(counts).filter(|(rule, count)| u32::from(**count) < rule.least) {
+            let text = || format!("{} is missing", dictionary.name(rule.id));
+            let missing = || Fault::new(ResultCode::MISSING_AVP, text()).lacking(rule.id, dictionary);
+            if depth > 0 || !deviations::is_dispensable(rule.id, self.header) {
+                return Err(missing());
+            }
+            self.note(DeviationId::DiameterMissingAvp, missing);
         }
+        Ok(())
     }
 
-    fn value(&mut self, avp: Avp<'a>, definition: &Definition, depth: usize) -> Result<(), Fault> {
+    fn value(&mut self, avp: Avp<'_>, definition: &Definition, depth: usize) -> Result<(), Fault> {
         let Definition { name, kind, .. } = definition;
-        let fault = |code, text: String| Err(Fault::new(code, format!("{name} {text}")).blaming(avp));
+        let blame = |code, text: String| Fault::new(code, format!("{name} {text}")).blaming(avp);
+        let fault = |code, text| Err(blame(code, text));
         if !definition.tolerant && definition.mandatory.is_some_and(|mandatory| mandatory != avp.is_mandatory()) {
-            self.disagreement.get_or_insert(avp);
+            let (theirs, ours) = if avp.is_mandatory() { ("set", "clear") } else { ("clear", "set") };
+            self.note(DeviationId::DiameterMBit, || {
+                blame(
+                    ResultCode::INVALID_AVP_BITS,
+                    format!("came with its M bit {theirs}, and our dictionary has it {ours}"),
+                )
+            });
         }
         if avp.flags & Avp::VENDOR != 0 && avp.id.vendor == 0 {
             return fault(ResultCode::INVALID_AVP_BITS, "has the V bit, and no vendor".into());
@@ -176,6 +211,12 @@ impl<'a> Check<'a, '_> {
         match kind {
             Kind::Utf8String if !avp.data.is_ascii() && avp.text().is_none() => {
                 fault(ResultCode::INVALID_AVP_VALUE, "is not UTF-8".into())
+            }
+            Kind::Utf8String if avp.data.ends_with(&[0]) && avp.id != avp::SESSION_ID => {
+                self.note(DeviationId::DiameterTextNul, || {
+                    blame(ResultCode::INVALID_AVP_VALUE, "ends in a NUL byte".into())
+                });
+                Ok(())
             }
             Kind::DiameterIdentity | Kind::DiameterUri if avp.data.is_empty() || !is_graphic(avp.data) => {
                 fault(ResultCode::INVALID_AVP_VALUE, "is empty, or not a name in ASCII".into())
@@ -194,15 +235,27 @@ impl<'a> Check<'a, '_> {
                     .blaming(Avp { data: &[], ..avp }))
             }
             Kind::Grouped => {
-                self.members(avp.members(), definition.grammar.as_ref(), depth + 1)
-                    .map_err(|fault| fault.inside(avp))?;
-                // RFC 6733 §6.11 says in words what its grammar cannot.
-                let has = |id| avp.members().get(id).is_some();
-                match (avp.id == avp::VENDOR_SPECIFIC_APPLICATION_ID)
-                    .then(|| [avp::AUTH_APPLICATION_ID, avp::ACCT_APPLICATION_ID].map(has))
+                match self
+                    .members(avp.members(), definition.grammar.as_ref(), depth + 1)
+                    .map_err(|fault| fault.inside(avp))
                 {
-                    Some([false, false]) => fault(ResultCode::MISSING_AVP, "names no application".into()),
-                    Some([true, true]) => fault(ResultCode::AVP_OCCURS_TOO_MANY_TIMES, "names two applications".into()),
+                    Err(fault) if avp.id == avp::SERVICE_INFORMATION => {
+                        self.note(DeviationId::DiameterServiceInformation, || fault)
+                    }
+                    checked => checked?,
+                }
+                if avp.id != avp::VENDOR_SPECIFIC_APPLICATION_ID {
+                    return Ok(());
+                }
+                if avp.members().filter(|member| member.id == avp::VENDOR_ID).count() > 1 {
+                    self.note(DeviationId::DiameterSeveralVendorIds, || {
+                        blame(ResultCode::AVP_OCCURS_TOO_MANY_TIMES, "names several vendors".into())
+                    });
+                }
+                // RFC 6733 §6.11 says in words what its grammar cannot.
+                match [avp::AUTH_APPLICATION_ID, avp::ACCT_APPLICATION_ID].map(|id| avp.data_in(id).is_some()) {
+                    [false, false] => fault(ResultCode::MISSING_AVP, "names no application".into()),
+                    [true, true] => fault(ResultCode::AVP_OCCURS_TOO_MANY_TIMES, "names two applications".into()),
                     _ => Ok(()),
                 }
             }

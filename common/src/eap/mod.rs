@@ -3,6 +3,7 @@
 //! None of them retransmits: that is left to the lower layer (RFC 3748 §4.3).
 
 pub mod authenticator;
+mod deviations;
 mod explain;
 pub mod method;
 mod packet;
@@ -10,6 +11,8 @@ mod packet;
 pub mod passthrough;
 pub mod peer;
 
+#[doc(hidden)]
+pub use deviations::unterminated;
 pub(crate) use explain::explain;
 pub use packet::Type;
 #[doc(hidden)]

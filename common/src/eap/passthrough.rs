@@ -1,6 +1,8 @@
 //! The pass-through authenticator (RFC 4137 §7). It asks for the identity, and from then on reads headers only.
 
+use super::deviations::{conflicting_result, reused_identifier, success_identifier};
 use super::{Packet, Type};
+use crate::deviation::Deviation;
 use crate::refusal::{Reason, Refusal};
 
 /// One EAP conversation, as a NAS sees it.
@@ -8,6 +10,8 @@ use crate::refusal::{Reason, Refusal};
 pub struct PassThrough {
     awaiting: Awaiting,
     id: u8,
+    /// The type of the last Request, unless there has been none.
+    kind: Option<Type>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -29,17 +33,17 @@ impl PassThrough {
     /// Begins a conversation, and gives the Identity request to send.
     pub fn start(id: u8) -> (Self, Vec<u8>) {
         let request = Packet::Request { id, kind: Type::IDENTITY, data: &[] };
-        (Self { awaiting: Awaiting::Identity, id }, request.to_bytes())
+        (Self::after_request(id), request.to_bytes())
     }
 
     /// Joins a conversation in which someone else has asked for the identity, with this Identifier.
     pub fn after_request(id: u8) -> Self {
-        Self { awaiting: Awaiting::Identity, id }
+        Self { awaiting: Awaiting::Identity, id, kind: Some(Type::IDENTITY) }
     }
 
     /// Begins a conversation in which the server speaks first.
     pub fn without_identity() -> Self {
-        Self { awaiting: Awaiting::Server, id: 0 }
+        Self { awaiting: Awaiting::Server, id: 0, kind: None }
     }
 
     /// An Identifier that the peer will not take for a repetition.
@@ -64,13 +68,25 @@ impl PassThrough {
         Some(forward)
     }
 
-    /// Checks a packet with which the server continues the conversation.
-    pub fn check_request(&mut self, packet: &[u8]) -> Result<(), Refusal> {
-        let Ok(Packet::Request { id, .. }) = Packet::parse(packet) else {
+    /// Checks a packet with which the server continues the conversation, and gives its deviation if it has one. Only
+    /// the peer can tell a repeated Request from a new one of the same type.
+    pub fn check_request(&mut self, packet: &[u8]) -> Result<Option<Deviation>, Refusal> {
+        let Ok(Packet::Request { id, kind, .. }) = Packet::parse(packet) else {
             return Err(Reason::ProtocolError.because("the server asked for another round without an EAP Request"));
         };
-        (self.id, self.awaiting) = (id, Awaiting::Peer);
-        Ok(())
+        let is_reused = id == self.id && self.kind.is_some_and(|last| last != kind);
+        (self.id, self.kind, self.awaiting) = (id, Some(kind), Awaiting::Peer);
+        Ok(is_reused.then(|| reused_identifier(id, kind)))
+    }
+
+    /// The deviation in the packet with which the server accepts, if it has one.
+    pub fn check_success(&self, packet: &[u8]) -> Option<Deviation> {
+        success_identifier(packet, self.id).or_else(|| conflicting_result(packet, true))
+    }
+
+    /// The deviation in the packet with which the server rejects, if it has one.
+    pub fn check_failure(&self, packet: &[u8]) -> Option<Deviation> {
+        conflicting_result(packet, false)
     }
 
     /// A Success, for a server that accepted without sending one.

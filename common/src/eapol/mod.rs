@@ -18,11 +18,13 @@ pub enum Discard {
     Source,
     #[error("it is not expected now")]
     Unexpected,
-    #[error("it claims success before the EAP method has finished")]
+    #[error(
+        "it claims success before the EAP method has finished, or without the EAP Success that answers our last Response"
+    )]
     EarlySuccess,
     #[error("it is over the rate limit")]
     RateLimited,
-    #[error("the port has as many hosts as it may")]
+    #[error("the port has as many hosts as it may, or the NAS is stopping")]
     Full,
 }
 

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::{Discard, Frame, Kind, Mac};
+use crate::deviation::{Deviation, Tolerance};
 use crate::eap::peer::{NewPeer, Peer, Reply};
 use crate::eap::{Keys, Packet, Type};
 use crate::refusal::{Reason, Refusal};
@@ -19,11 +20,17 @@ pub struct Settings {
     pub retransmit: Duration,
     /// How long the authenticator may stay silent while something is awaited from it.
     pub timeout: Duration,
+    pub tolerance: Tolerance,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { authenticator: Mac::PAE, retransmit: Duration::from_secs(1), timeout: Duration::from_secs(15) }
+        Self {
+            authenticator: Mac::PAE,
+            retransmit: Duration::from_secs(1),
+            timeout: Duration::from_secs(15),
+            tolerance: Tolerance::default(),
+        }
     }
 }
 
@@ -33,6 +40,8 @@ pub enum Output {
     Send(Vec<u8>),
     Notification(String),
     Authenticated(Box<Access>),
+    /// This authenticator, or its server, has broken a rule, and that was tolerated.
+    Deviation(Mac, Deviation),
     Ended(End),
 }
 
@@ -133,6 +142,7 @@ impl Supplicant {
                 self.begin(now, frame)?;
             }
             (Packet::Success { id }, Some(peer)) if peer.accepts_success(Some(frame.body)) => {
+                let deviations = peer.deviations_in_success(Some(frame.body));
                 let (took, renewal) = (now - self.began.unwrap_or(now), self.granted.is_some());
                 let access = Access {
                     authenticator: frame.source,
@@ -142,12 +152,18 @@ impl Supplicant {
                     renewal,
                     took,
                 };
+                if !self.tolerate(frame.source, deviations) {
+                    return Ok(());
+                }
                 (self.conversation, self.began, self.start_at, self.give_up_at, self.has_restarted) =
                     Default::default();
                 self.granted = Some((frame.source, id));
                 self.outputs.push_back(Output::Authenticated(Box::new(access)));
             }
-            (Packet::Success { .. }, Some(_)) => return Err(Discard::EarlySuccess),
+            (Packet::Success { .. }, Some(_)) => {
+                self.conversation.iter_mut().for_each(|(peer, _)| peer.discard_success());
+                return Err(Discard::EarlySuccess);
+            }
             (Packet::Failure { .. }, Some(peer)) => {
                 let refusal =
                     peer.failure().cloned().unwrap_or_else(|| Reason::AuthenticationRejected.because(peer.progress()));
@@ -171,15 +187,15 @@ impl Supplicant {
 
     pub fn expire(&mut self, now: Instant) {
         if is_due(self.give_up_at, now) {
-            let what = if self.conversation.is_some() {
-                "the authenticator fell silent for"
-            } else {
-                "no authenticator answered in"
+            let (peer, wait) =
+                (self.conversation.as_ref().map(|(peer, _)| peer), humantime::format_duration(self.settings.timeout));
+            let text = match peer.map(Peer::discarded_because) {
+                Some(Some(why)) => format!("we discarded the authenticator's last EAP packet, because {why}"),
+                Some(None) => format!("the authenticator sent nothing that we could use for {wait}"),
+                None => format!("no authenticator began a login in {wait}"),
             };
-            let silence =
-                Reason::NoAnswer.because(format!("{what} {}", humantime::format_duration(self.settings.timeout)));
-            let failure = self.conversation.as_ref().and_then(|(peer, _)| peer.failure().cloned());
-            self.end(failure.map_or(End::Silent(silence), End::Rejected));
+            let failure = peer.and_then(Peer::failure).cloned();
+            self.end(failure.map_or_else(|| End::Silent(Reason::NoAnswer.because(text)), End::Rejected));
         } else if is_due(self.start_at, now) {
             self.has_restarted |= self.conversation.is_some();
             self.send_start(now);
@@ -196,7 +212,7 @@ impl Supplicant {
     }
 
     fn respond(&mut self, now: Instant, request: &[u8]) -> Result<(), Discard> {
-        let Some((peer, _)) = &mut self.conversation else { return Ok(()) };
+        let Some((peer, authenticator)) = &mut self.conversation else { return Ok(()) };
         let response = match peer.receive(request) {
             Reply::Response(response) | Reply::Repeated(response) => response,
             Reply::Notified(response, text) => {
@@ -206,10 +222,26 @@ impl Supplicant {
             Reply::Discard => return Err(Discard::Unexpected),
         };
         let may_restart = !self.has_restarted && peer.accepts_success(None);
+        let (authenticator, deviation) = (*authenticator, peer.take_deviation());
+        if !self.tolerate(authenticator, deviation) {
+            return Ok(());
+        }
         self.start_at = may_restart.then(|| now + self.settings.timeout / 2);
         self.give_up_at = Some(now + self.settings.timeout);
         self.send(Kind::EAP, &response);
         Ok(())
+    }
+
+    /// Reports the deviations, and returns true. At one that is not tolerated, it ends the login and returns false.
+    fn tolerate(&mut self, authenticator: Mac, deviations: impl IntoIterator<Item = Deviation>) -> bool {
+        for deviation in deviations {
+            if let Err(refusal) = self.settings.tolerance.check(&deviation) {
+                self.end(End::Rejected(refusal));
+                return false;
+            }
+            self.outputs.push_back(Output::Deviation(authenticator, deviation));
+        }
+        true
     }
 
     fn send_start(&mut self, now: Instant) {

@@ -168,7 +168,7 @@ impl MobileNode {
             _ if !is_over && !is_due(self.next, now) => {}
             Goal::Register if tries >= self.settings.attempts => {
                 let text = format!(
-                    "the home agent at {} did not answer; it is silent if the key is wrong, too",
+                    "the home agent at {} sent no answer that we could verify; it may be down, or have another key",
                     self.agent.server
                 );
                 self.end(End::Silent(Reason::NoAnswer.because(text)));

@@ -40,6 +40,41 @@ fn explain_nested(bytes: &[u8], relays: usize) -> Explanation {
     explanation
 }
 
+impl AvpCode {
+    /// Each value that has a name.
+    pub fn named_values(self) -> Vec<(u32, &'static str)> {
+        macro_rules! of {
+            ($registry:ident) => {
+                $registry::KNOWN.iter().filter_map(|value| Some((value.0, value.name()?))).collect()
+            };
+        }
+        match self {
+            Self::PRF_ALGORITHM => of!(Prf),
+            Self::INTEGRITY_ALGORITHM => of!(Integrity),
+            Self::ENCRYPTION_ALGORITHM => of!(Cipher),
+            Self::RESULT_CODE => of!(ResultCode),
+            Self::TERMINATION_CAUSE => of!(TerminationCause),
+            _ => Vec::new(),
+        }
+    }
+
+    /// The bytes of a value that is written as [`explain`] shows it, or by its name.
+    pub fn encode(self, text: &str) -> Option<Vec<u8>> {
+        if self == Self::PAC_INFORMATION {
+            return text.parse().ok().map(relay::client_information);
+        } else if !self.is_number() {
+            return Some(text.into());
+        }
+        let named = || {
+            self.named_values()
+                .into_iter()
+                .find(|(_, name)| crate::wire::is_same_name(name, text))
+                .map(|(value, _)| value)
+        };
+        text.parse().ok().or_else(named).map(|number| number.to_be_bytes().into())
+    }
+}
+
 fn explain_avp(avp: &Avp<'_>, relays: usize) -> (Field, Option<String>) {
     let Some(name) = avp.standard_code().and_then(AvpCode::name) else {
         let header = avp.vendor.map(|vendor| format!("vendor {vendor}"));
@@ -48,14 +83,7 @@ fn explain_avp(avp: &Avp<'_>, relays: usize) -> (Field, Option<String>) {
         return (field, None);
     };
     if let Some(number) = avp.number().filter(|_| avp.code.is_number()) {
-        let meaning = match avp.code {
-            AvpCode::PRF_ALGORITHM => Prf(number).name(),
-            AvpCode::INTEGRITY_ALGORITHM => Integrity(number).name(),
-            AvpCode::ENCRYPTION_ALGORITHM => Cipher(number).name(),
-            AvpCode::RESULT_CODE => ResultCode(number).name(),
-            AvpCode::TERMINATION_CAUSE => TerminationCause(number).name(),
-            _ => None,
-        };
+        let meaning = avp.code.named_values().into_iter().find(|(value, _)| *value == number).map(|(_, name)| name);
         let gist = meaning.filter(|_| [AvpCode::RESULT_CODE, AvpCode::TERMINATION_CAUSE].contains(&avp.code));
         return (Field::new(name, number).meaning(meaning), gist.map(str::to_owned));
     }

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::BitOr;
 
+use crate::deviation::{Deviation, DeviationId};
 use crate::wire::{Reader, padding};
 
 /// The length of the message header.
@@ -58,7 +59,7 @@ registry! {
 }
 
 registry! {
-    /// Why a session ends (RFC 5191 §8.9). Any value ends it: OpenPANA sends one that is not defined.
+    /// Why a session ends (RFC 5191 §8.9).
     TerminationCause(u32) {
         LOGOUT = 1 "LOGOUT",
         ADMINISTRATIVE = 4 "ADMINISTRATIVE",
@@ -285,6 +286,28 @@ impl<'a> Message<'a> {
         match AvpCode::KNOWN.iter().zip(counts).find(|(code, count)| !self.allowed(**code).contains(count)) {
             Some((code, _)) => Err(Malformed::Occurrence(*code)),
             None => Ok(()),
+        }
+    }
+
+    /// The known deviation in a valid message, if it has one.
+    pub fn deviation(&self) -> Option<Deviation> {
+        match self.header.kind {
+            MessageType::TERMINATION => {
+                let cause = self
+                    .number(AvpCode::TERMINATION_CAUSE)
+                    .map(TerminationCause)
+                    .filter(|cause| cause.name().is_none())?;
+                Some(DeviationId::PanaTerminationCause.seen(format!("the Termination-Cause {cause} is not defined")))
+            }
+            MessageType::RELAY => {
+                let length =
+                    self.get(AvpCode::PAC_INFORMATION).map(<[u8]>::len).filter(|length| matches!(length, 8 | 20))?;
+                Some(
+                    DeviationId::PanaPacInformationLength
+                        .seen(format!("PaC-Information has {length} bytes, not {}", length - 2)),
+                )
+            }
+            _ => None,
         }
     }
 

@@ -15,6 +15,8 @@ mod retransmit;
 
 use std::time::{Duration, Instant};
 
+use crate::deviation::DeviationId;
+
 #[doc(hidden)]
 pub use explain::explain;
 pub use keys::{Algorithms, Encryption, Integrity, Prf};
@@ -88,7 +90,9 @@ pub enum Discard {
     #[error("it names an algorithm that was not offered, or is not allowed")]
     Algorithm,
     /// It claims success before the EAP method has finished.
-    #[error("it claims success before the EAP method has finished")]
+    #[error(
+        "it claims success before the EAP method has finished, or without the EAP Success that answers our last Response"
+    )]
     EarlySuccess,
     /// It comes from a relay that is not listed.
     #[error("it comes from a relay that is not listed")]
@@ -99,8 +103,11 @@ pub enum Discard {
     /// It is over the rate limit.
     #[error("it is over the rate limit")]
     RateLimited,
+    /// It has a known deviation that is not tolerated.
+    #[error("it has the deviation {} ({}), and `strict` is set", .0.code(), .0.section())]
+    Deviation(DeviationId),
     /// The table of sessions is full.
-    #[error("the table of sessions is full")]
+    #[error("no new session is taken: `max_sessions` or `max_logins` is reached, or the NAS is stopping")]
     Full,
 }
 
@@ -116,6 +123,7 @@ impl crate::refusal::Dropped for Discard {
             Self::UnknownRelay | Self::Stranger => "unknown-peer",
             Self::RateLimited => "rate-limited",
             Self::Full => "overloaded",
+            Self::Deviation(_) => "deviation",
         }
     }
 }

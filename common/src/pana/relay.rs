@@ -24,13 +24,8 @@ pub fn toward_agent(client: SocketAddr, message: &[u8]) -> Result<Vec<u8>, Disca
 
 /// A PANA-Relay message around `message`.
 pub fn wrap(client: SocketAddr, message: &[u8]) -> Vec<u8> {
-    let mut information = match client.ip().to_canonical() {
-        IpAddr::V4(address) => address.octets().to_vec(),
-        IpAddr::V6(address) => address.octets().to_vec(),
-    };
-    information.extend(client.port().to_be_bytes());
     Builder::new(Header::sessionless(MessageType::RELAY))
-        .bytes(AvpCode::PAC_INFORMATION, &information)
+        .bytes(AvpCode::PAC_INFORMATION, &client_information(client))
         .bytes(AvpCode::RELAYED_MESSAGE, message)
         .finish()
 }
@@ -47,7 +42,17 @@ pub fn unwrap(envelope: &[u8]) -> Result<(SocketAddr, &[u8]), Discard> {
     Ok((client, message))
 }
 
-/// Reads PaC-Information. OpenPANA counts the two bytes of padding in its length.
+/// The value of PaC-Information.
+pub(super) fn client_information(client: SocketAddr) -> Vec<u8> {
+    let mut information = match client.ip().to_canonical() {
+        IpAddr::V4(address) => address.octets().to_vec(),
+        IpAddr::V6(address) => address.octets().to_vec(),
+    };
+    information.extend(client.port().to_be_bytes());
+    information
+}
+
+/// Reads PaC-Information, with or without two bytes of padding.
 pub(super) fn client_address(information: &[u8]) -> Option<SocketAddr> {
     let mut reader = Reader::new(information);
     let address = match information.len() {

@@ -1,4 +1,4 @@
-//! Certificates, keys and revocation lists, parsed from the bytes of their files: PEM, DER or PKCS#12.
+//! Certificates, keys and revocation lists, parsed from the bytes of their files: PEM, DER, PKCS#7 or PKCS#12.
 
 use p12_keystore::{KeyStore, Pkcs12ImportPolicy, PrivateKeyChain};
 use pkcs8::EncryptedPrivateKeyInfoRef;
@@ -11,6 +11,9 @@ use rustls::pki_types::{
 use rustls::sign::CertifiedKey;
 use webpki::{CertRevocationList, OwnedCertRevocationList};
 use x509_parser::prelude::{ParsedExtension, X509Certificate, X509Extension, X509Version};
+use zeroize::Zeroizing;
+
+use super::pkcs7::{self, Field};
 
 /// What is wrong with a file's content. Each text continues a sentence that begins with the file's name.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -60,7 +63,7 @@ impl Chain {
     pub fn parse(file: &[u8], password: Option<&str>) -> Result<Self, MaterialError> {
         let chain = match bundle(file, password).transpose()? {
             Some(bundle) => bundle.certs().iter().map(|certificate| certificate.as_der().to_vec().into()).collect(),
-            None => certificates(file)?,
+            None => in_order(certificates(file)?),
         };
         let leaf = chain.first().and_then(|leaf| x509_parser::parse_x509_certificate(leaf).ok());
         if leaf.is_some_and(|(_, leaf)| leaf.version() == X509Version::V1) {
@@ -104,6 +107,8 @@ impl Credential {
 pub struct Trust {
     pub(super) anchors: Vec<TrustAnchor<'static>>,
     pub(super) subjects: Vec<DistinguishedName>,
+    /// The certificates that have no issuer in the file. An end that shows one of these as its own needs no issuer.
+    pub(super) pinned: Vec<CertificateDer<'static>>,
     /// webpki checks neither the dates of an anchor nor whether it is revoked, so a CA whose issuer we have is none.
     pub(super) intermediates: Vec<CertificateDer<'static>>,
     /// Each with the identifier of the key that signed it.
@@ -122,16 +127,21 @@ impl Trust {
         let is_below = Vec::from_iter(parsed.iter().map(|one| parsed.iter().any(|other| has_issued(other, one))));
         // CAs that vouch for each other have no top.
         let is_below = || is_below.iter().map(|below| *below && is_below.contains(&false));
-        let intermediates =
-            all.iter().zip(is_below()).filter(|(_, below)| *below).map(|(der, _)| der.clone()).collect();
-        let mut below = is_below();
-        anchors.retain(|_| below.next() != Some(true));
-        Ok(Self { anchors, subjects, intermediates, revocations: Vec::new() })
+        let those = |wanted| {
+            all.iter().zip(is_below()).filter(|(_, below)| *below == wanted).map(|(der, _)| der.clone()).collect()
+        };
+        let (intermediates, pinned) = (those(true), those(false));
+        // webpki does not look at an anchor's basicConstraints, so whoever holds a pinned key could issue for any name.
+        let is_no_ca =
+            |one: &X509Certificate<'_>| one.basic_constraints().ok().flatten().is_some_and(|found| !found.value.ca);
+        let mut is_left_out = is_below().zip(&parsed).map(|(below, one)| below || is_no_ca(one));
+        anchors.retain(|_| is_left_out.next() != Some(true));
+        Ok(Self { anchors, subjects, pinned, intermediates, revocations: Vec::new() })
     }
 
     pub fn add_revocations(&mut self, file: &[u8]) -> Result<(), MaterialError> {
         const WHAT: &str = "revocation list";
-        let mut lists = objects::<CertificateRevocationListDer<'static>>(file, WHAT)?;
+        let mut lists = objects::<CertificateRevocationListDer<'static>>(file, WHAT, Field::RevocationLists)?;
         // webpki asks only an issuer's first list, so that must be its newest.
         let date = |der: &[u8]| x509_parser::parse_x509_crl(der).ok().map(|(_, list)| list.last_update());
         lists.sort_by_cached_key(|der| std::cmp::Reverse(date(der)));
@@ -224,25 +234,66 @@ fn bundle(file: &[u8], password: Option<&str>) -> Option<Result<PrivateKeyChain,
 }
 
 const PEM_START: &[u8] = b"-----BEGIN";
+const OTHER_LABELS: [&str; 4] = [" PKCS7-----", " CMS-----", " PKCS #7 SIGNED DATA-----", " TRUSTED CERTIFICATE-----"];
 const DER_SEQUENCE: u8 = 0x30;
 
 fn certificates(file: &[u8]) -> Result<Vec<CertificateDer<'static>>, MaterialError> {
-    let all = objects::<CertificateDer<'static>>(file, "certificate")?;
+    let all = objects::<CertificateDer<'static>>(file, "certificate", Field::Certificates)?;
     if all.iter().any(|der| x509_parser::parse_x509_certificate(der).is_err()) {
         return Err(MaterialError::Malformed("certificate", "it is not X.509".into()));
     }
     Ok(all)
 }
 
-fn objects<T: PemObject + From<Vec<u8>>>(file: &[u8], what: &'static str) -> Result<Vec<T>, MaterialError> {
-    if file.first() == Some(&DER_SEQUENCE) && !contains(file, PEM_START) {
-        return Ok(vec![file.to_vec().into()]);
+/// Puts each certificate before its issuer. A PKCS#7 file has them in any order.
+fn in_order(all: Vec<CertificateDer<'static>>) -> Vec<CertificateDer<'static>> {
+    let parsed = Vec::from_iter(all.iter().filter_map(|der| Some(x509_parser::parse_x509_certificate(der).ok()?.1)));
+    let issuer_of = |index: &usize| parsed.iter().position(|issuer| has_issued(issuer, &parsed[*index]));
+    let is_issuer = |index: &usize| parsed.iter().any(|issued| has_issued(&parsed[*index], issued));
+    let leaf = (0..parsed.len()).find(|index| !is_issuer(index));
+    let path = Vec::from_iter(std::iter::successors(leaf, issuer_of).take(parsed.len()));
+    let mut numbered = Vec::from_iter(all.iter().enumerate());
+    numbered.sort_by_key(|(index, _)| path.iter().position(|step| step == index).unwrap_or(usize::MAX));
+    numbered.into_iter().map(|(_, der)| der.clone()).collect()
+}
+
+/// The objects of one kind in a file, with those inside any PKCS#7 in it.
+fn objects<T: PemObject + From<Vec<u8>> + AsRef<[u8]>>(
+    file: &[u8],
+    what: &'static str,
+    field: Field,
+) -> Result<Vec<T>, MaterialError> {
+    let damaged = |_| MaterialError::Malformed(what, "its PEM text is damaged or cut short".into());
+    let sections: Vec<T> =
+        if file.first() == Some(&DER_SEQUENCE) && !contains(file, PEM_START) || pkcs7::unpack(file, field).is_some() {
+            vec![file.to_vec().into()]
+        } else {
+            // The PEM reader does not know the other labels, and does not look at what a section holds.
+            let label = match field {
+                Field::Certificates => " CERTIFICATE-----",
+                Field::RevocationLists => " X509 CRL-----",
+            };
+            let text =
+                OTHER_LABELS.iter().fold(Zeroizing::new(String::from_utf8_lossy(file).into_owned()), |text, other| {
+                    text.replace(other, label).into()
+                });
+            // Windows also saves the base64 alone.
+            let text = if text.starts_with("MI") {
+                format!("-----BEGIN{label}\n{}\n-----END{label}\n", text.trim()).into()
+            } else {
+                text
+            };
+            T::pem_slice_iter(text.as_bytes()).collect::<Result<_, _>>().map_err(damaged)?
+        };
+    let mut found = Vec::new();
+    for section in sections {
+        match pkcs7::unpack(section.as_ref(), field) {
+            Some(inside) => found.extend(inside.into_iter().map(|der| T::from(der.to_vec()))),
+            // OpenSSL puts its trust settings after a "trusted" certificate.
+            None => found.push(pkcs7::first_element(section.as_ref()).to_vec().into()),
+        }
     }
-    match T::pem_slice_iter(file).collect::<Result<Vec<_>, _>>() {
-        Ok(found) if found.is_empty() => Err(MaterialError::Missing(what)),
-        Ok(found) => Ok(found),
-        Err(_) => Err(MaterialError::Malformed(what, "its PEM text is damaged or cut short".into())),
-    }
+    if found.is_empty() { Err(MaterialError::Missing(what)) } else { Ok(found) }
 }
 
 fn contains(file: &[u8], marker: &[u8]) -> bool {

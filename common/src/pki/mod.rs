@@ -3,8 +3,10 @@
 //! Each handshake gets a rustls configuration of its own, around parts that are parsed once. That lets its verifier
 //! keep the particulars of a refusal (which issuer, which date), for which rustls's errors have no room.
 
+mod faults;
 mod material;
 mod names;
+mod pkcs7;
 mod verify;
 
 use std::sync::Arc;
@@ -15,9 +17,9 @@ use rustls::sign::SingleCertAndKey;
 use rustls::time_provider::TimeProvider;
 use rustls::{ClientConfig, KeyLog, ServerConfig, SupportedProtocolVersion};
 
+pub(crate) use faults::alert_received;
 pub use material::{Chain, Credential, MaterialError, Trust, holds_key};
 pub use names::Names;
-pub(crate) use verify::alert_received;
 pub use verify::{Admit, Verifier};
 
 use crate::refusal::{Reason, Refusal};
@@ -114,9 +116,9 @@ impl Context {
         Self { credential: Some(Arc::new(credential.0.into())), ..self }
     }
 
-    /// Whether any CA is trusted, without which no certificate can be.
+    /// Whether any CA or certificate is trusted.
     pub fn has_authority(&self) -> bool {
-        !self.trust.anchors.is_empty()
+        !self.trust.pinned.is_empty()
     }
 
     /// Hands the secrets of every handshake to `key_log`.

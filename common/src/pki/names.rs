@@ -1,10 +1,14 @@
 //! The names in a certificate (RFC 5216 §5.2).
 
+use x509_parser::asn1_rs::{Any, FromDer, Oid, Utf8String, oid};
 use x509_parser::prelude::{GeneralName, X509Certificate};
 
 use crate::refusal::{Reason, Refusal};
 
-/// The e-mail and DNS names among a certificate's subject alternative names or, if it has none, its common names.
+const USER_PRINCIPAL_NAME: Oid<'_> = oid!(1.3.6.1.4.1.311.20.2.3);
+
+/// The e-mail and DNS names among a certificate's subject alternative names or, if it has none, its common names; and
+/// its user principal names, which are how Active Directory names a user. Those come before common names.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Names {
     all: Vec<String>,
@@ -12,28 +16,55 @@ pub struct Names {
     hosts: Vec<String>,
     /// They are common names, which a CA's name constraints do not cover.
     pub(super) are_common: bool,
+    /// Those of `all` that are user principal names.
+    principals: Vec<String>,
 }
 
 impl Names {
     /// DNS names.
     pub fn new(hosts: Vec<String>) -> Self {
-        Self { all: hosts.clone(), hosts, are_common: false }
+        Self { all: hosts.clone(), hosts, ..Self::default() }
     }
 
     pub(super) fn of(certificate: &X509Certificate<'_>) -> Self {
         let extension = certificate.subject_alternative_name().ok().flatten();
-        let mut names = Self::default();
+        let (mut names, mut principals) = (Self::default(), Vec::new());
         for name in extension.iter().flat_map(|extension| &extension.value.general_names) {
-            if let GeneralName::RFC822Name(text) | GeneralName::DNSName(text) = name {
-                names.all.push((*text).to_owned());
-                names.hosts.extend(matches!(name, GeneralName::DNSName(_)).then(|| (*text).to_owned()));
+            match name {
+                GeneralName::RFC822Name(text) | GeneralName::DNSName(text) => {
+                    names.all.push((*text).to_owned());
+                    names.hosts.extend(matches!(name, GeneralName::DNSName(_)).then(|| (*text).to_owned()));
+                }
+                GeneralName::OtherName(kind, value) if *kind == USER_PRINCIPAL_NAME => {
+                    principals.extend(tagged_text(value))
+                }
+                _ => {}
             }
         }
-        if !names.all.is_empty() {
-            return names;
+        if names.all.is_empty() {
+            let common = certificate.subject().iter_common_name().filter_map(|name| name.as_str().ok());
+            names = Self { are_common: true, ..Self::new(common.map(str::to_owned).collect()) };
         }
-        let common = certificate.subject().iter_common_name().filter_map(|name| name.as_str().ok());
-        Self { are_common: true, ..Self::new(common.map(str::to_owned).collect()) }
+        principals.retain(|name| !names.all.contains(name));
+        let place = if names.are_common { 0 } else { names.all.len() };
+        names.all.splice(place..place, principals.iter().cloned());
+        Self { principals, ..names }
+    }
+
+    /// Whether any of them is of a kind that a CA's name constraints do not cover.
+    pub(super) fn escape_constraints(&self) -> bool {
+        self.are_common || !self.principals.is_empty()
+    }
+
+    pub(super) fn without_principals(mut self) -> Self {
+        let principals = std::mem::take(&mut self.principals);
+        self.all.retain(|name| !principals.contains(name));
+        self
+    }
+
+    /// Beside a user principal name, a common name is only what people call the user, and need not be unique.
+    pub fn is_display_name(&self, name: &String) -> bool {
+        self.are_common && !self.principals.is_empty() && !self.principals.contains(name)
     }
 
     /// The names, in the certificate's order.
@@ -53,6 +84,12 @@ impl Names {
         }
         Err(Reason::CertificateName.because(format!("the TLS certificate names {self}, not {host}")))
     }
+}
+
+/// The value of an otherName that is a UTF8String (RFC 5280 §4.2.1.6).
+fn tagged_text(value: &[u8]) -> Option<String> {
+    let (_, tagged) = Any::from_der(value).ok()?;
+    Utf8String::from_der(tagged.data).ok().map(|(_, text)| text.string())
 }
 
 impl std::fmt::Display for Names {

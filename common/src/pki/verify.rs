@@ -2,18 +2,21 @@
 
 use std::fmt;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::time_provider::TimeProvider;
-use rustls::{AlertDescription, CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
+use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 use webpki::{EndEntityCert, ExpirationPolicy, KeyPurposeIdIter, RevocationOptionsBuilder, VerifiedPath};
+use x509_parser::asn1_rs::{FromDer, Oid};
+use x509_parser::oid_registry::OID_X509_EXT_EXTENDED_KEY_USAGE;
 use x509_parser::prelude::X509Certificate;
 use x509_parser::public_key::PublicKey;
 
+use super::faults::{WRONG_PURPOSE, alert_received, explain_chain, unix_time, words};
 use super::material::signer;
 use super::{Names, Trust};
 use crate::refusal::{Reason, Refusal};
@@ -67,9 +70,19 @@ impl Verifier {
             Error::AlertReceived(alert) => alert_received(*alert),
             Error::NoCertificatesPresented => Reason::BadCertificate.because("the other end sent no certificate"),
             Error::PeerIncompatible(why) => Reason::TlsFailed.because(format!(
-                "no TLS version, cipher or group in common ({why:?}); the other end needs TLS 1.2 or 1.3, \
-                 as `versions` allows, with ECDHE and AES-GCM or ChaCha20"
+                "no TLS version, cipher or group in common ({}); the other end needs TLS 1.2 or 1.3, \
+                 as `versions` allows, with ECDHE and AES-GCM or ChaCha20",
+                words(why, " ")
             )),
+            Error::PeerMisbehaved(how) => {
+                Reason::TlsFailed.because(format!("the other end broke a rule of TLS: {}", words(how, " ")))
+            }
+            Error::InvalidMessage(how) => {
+                Reason::TlsFailed.because(format!("the other end sent a malformed TLS message: {}", words(how, " ")))
+            }
+            Error::InvalidCertificate(how) => {
+                Reason::TlsFailed.because(format!("the other end did not prove its certificate: {}", words(how, " ")))
+            }
             error => Reason::TlsFailed.because(error.to_string()),
         }
     }
@@ -97,6 +110,32 @@ impl Verifier {
         let (_, parsed) = x509_parser::parse_x509_certificate(chain.leaf)
             .map_err(|_| Reason::BadCertificate.because("the other end's certificate is not X.509"))?;
         let names = Names::of(&parsed);
+        let is_constrained = if self.trust.pinned.iter().any(|pinned| pinned == chain.leaf) {
+            check_pinned(chain, &parsed, purpose).map(|()| false)
+        } else {
+            self.check_chain(chain, purpose, &names)
+        };
+        let is_constrained = is_constrained.map_err(|error| explain_chain(&error, &parsed, &names))?;
+        let names = if is_constrained { names.without_principals() } else { names };
+        let unusable = |fault: &str| Err(Reason::BadCertificate.because(format!("the certificate of {names} {fault}")));
+        if let Some(bits) = short_rsa_key(&parsed) {
+            return unusable(&format!(
+                "has an RSA key of {bits} bits; issue it again with 2048 or more, or with P-256"
+            ));
+        }
+        if is_constrained && names.are_common {
+            return unusable(
+                "has its name in the CN only, though its CA constrains names; give it a subjectAltName with an e-mail or DNS name",
+            );
+        }
+        if parsed.key_usage().ok().flatten().is_some_and(|usage| !usage.value.digital_signature()) {
+            return unusable("has a key usage without digitalSignature, which TLS needs");
+        }
+        Ok(((self.admit)(&names)?, names))
+    }
+
+    /// Says whether a CA of the chain constrains names, in a way that some of `names` would escape.
+    fn check_chain(&self, chain: &Presented<'_>, purpose: Purpose, names: &Names) -> Result<bool, webpki::Error> {
         let Presented { leaf, intermediates, now } = *chain;
         let intermediates = &Vec::from_iter(
             intermediates.iter().chain(&self.trust.intermediates).map(|der| CertificateDer::from(&**der)),
@@ -113,26 +152,10 @@ impl Verifier {
         let revocation = RevocationOptionsBuilder::new(&lists)
             .ok()
             .map(|options| options.with_expiration_policy(ExpirationPolicy::Enforce).build());
-        let is_constrained = EndEntityCert::try_from(leaf)
-            .and_then(|leaf| {
-                let anchors = &self.trust.anchors;
-                leaf.verify_for_usage(self.algorithms.all, anchors, intermediates, now, purpose, revocation, None)
-                    .map(|path| names.are_common && has_name_constraints(&path))
-            })
-            .map_err(|error| explain_chain(&error, &parsed, &names))?;
-        let unusable = |fault: &str| Err(Reason::BadCertificate.because(format!("the certificate of {names} {fault}")));
-        if let Some(bits) = short_rsa_key(&parsed) {
-            return unusable(&format!(
-                "has an RSA key of {bits} bits; issue it again with 2048 or more, or with P-256"
-            ));
-        }
-        if is_constrained {
-            return unusable("has its name in the CN only, though its CA constrains names; give it a subjectAltName");
-        }
-        if parsed.key_usage().ok().flatten().is_some_and(|usage| !usage.value.digital_signature()) {
-            return unusable("has a key usage without digitalSignature, which TLS needs");
-        }
-        Ok(((self.admit)(&names)?, names))
+        let (leaf, anchors) = (EndEntityCert::try_from(leaf)?, &self.trust.anchors);
+        let path =
+            leaf.verify_for_usage(self.algorithms.all, anchors, intermediates, now, purpose, revocation, None)?;
+        Ok(names.escape_constraints() && has_name_constraints(&path))
     }
 }
 
@@ -140,6 +163,28 @@ impl fmt::Debug for Verifier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Verifier").field("verdict", &self.verdict).finish_non_exhaustive()
     }
+}
+
+/// A certificate that is itself in the `ca` file needs no issuer, and may be a CA's, as `openssl req -x509` makes it. Its
+/// dates and its purpose still count.
+fn check_pinned(chain: &Presented<'_>, parsed: &X509Certificate<'_>, purpose: Purpose) -> Result<(), webpki::Error> {
+    EndEntityCert::try_from(chain.leaf)?;
+    let (time, [not_before, not_after]) =
+        (chain.now, [parsed.validity().not_before, parsed.validity().not_after].map(unix_time));
+    if time < not_before {
+        return Err(webpki::Error::CertNotValidYet { time, not_before });
+    } else if time > not_after {
+        return Err(webpki::Error::CertExpired { time, not_after });
+    }
+    let Some(extension) =
+        parsed.get_extension_unique(&OID_X509_EXT_EXTENDED_KEY_USAGE).map_err(|_| webpki::Error::BadDer)?
+    else {
+        return Ok(());
+    };
+    let (_, usages) = Vec::<Oid<'_>>::from_der(extension.value).map_err(|_| webpki::Error::BadDer)?;
+    purpose.check(&Vec::from_iter(
+        usages.iter().map(|id| id.iter().into_iter().flatten().map(|arc| arc as usize).collect()),
+    ))
 }
 
 fn short_rsa_key(certificate: &X509Certificate<'_>) -> Option<usize> {
@@ -171,76 +216,20 @@ impl Purpose {
     const CLIENT: Self = Self(&[1, 3, 6, 1, 5, 5, 7, 3, 2]);
     const EAP_OVER_LAN: &[usize] = &[1, 3, 6, 1, 5, 5, 7, 3, 14];
     const ANY: &[usize] = &[2, 5, 29, 37, 0];
-}
 
-impl webpki::ExtendedKeyUsageValidator for Purpose {
-    /// RFC 5216 §5.3: no usage stated, any usage, or the role's. RFC 4334 adds eapOverLAN, which has no
-    /// role: beside clientAuth, it must not let a user pose as the server.
-    fn validate(&self, usages: KeyPurposeIdIter<'_, '_>) -> Result<(), webpki::Error> {
-        let usages: Vec<_> = usages.map(|usage| usage.map(|id| id.to_decoded_oid())).collect::<Result<_, _>>()?;
+    /// RFC 5216 §5.3: no usage stated, any usage, or the role's. RFC 4334 adds eapOverLAN, which has no role: beside
+    /// clientAuth, it must not let a user pose as the server.
+    fn check(self, usages: &[Vec<usize>]) -> Result<(), webpki::Error> {
         let has = |wanted: &[usize]| usages.iter().any(|usage| usage == wanted);
         let has_no_role = has(Self::EAP_OVER_LAN) && !has(Self::SERVER.0) && !has(Self::CLIENT.0);
         if usages.is_empty() || has(self.0) || has(Self::ANY) || has_no_role { Ok(()) } else { Err(WRONG_PURPOSE) }
     }
 }
 
-/// webpki's own error for this cannot be built from outside it.
-const WRONG_PURPOSE: webpki::Error = webpki::Error::EmptyEkuExtension;
-
-fn explain_chain(error: &webpki::Error, leaf: &X509Certificate<'_>, names: &Names) -> Refusal {
-    use webpki::Error::*;
-    let issuer = leaf.issuer();
-    let (reason, fault) = match error {
-        UnknownIssuer => (Reason::UnknownCa, format!("was issued by \"{issuer}\", which is not in the `ca` file")),
-        InvalidSignatureForPublicKey => (
-            Reason::UnknownCa,
-            format!("was issued by another \"{issuer}\" than the one in the `ca` file; was one of them made anew?"),
-        ),
-        CertExpired { not_after, .. } => (Reason::CertificateExpired, format!("expired on {}", date(*not_after))),
-        CertNotValidYet { not_before, .. } => {
-            (Reason::CertificateNotYetValid, format!("is not valid before {}", date(*not_before)))
-        }
-        CertRevoked => (Reason::CertificateRevoked, format!("was revoked by \"{issuer}\"")),
-        other => {
-            let fault = match other {
-                UnsupportedCertVersion => {
-                    "is X.509 version 1; issue it again with an extension, such as subjectAltName"
-                }
-                CaUsedAsEndEntity => "is a CA's; use one that the CA issued, with basicConstraints CA:FALSE",
-                UnsupportedSignatureAlgorithmContext(_) | UnsupportedSignatureAlgorithmForPublicKeyContext(_) => {
-                    "is signed with a weak or unknown algorithm, such as SHA-1; sign it with SHA-256"
-                }
-                InvalidCrlSignatureForPublicKey => "cannot be checked: the `crl` file was not signed by its CA",
-                UnknownRevocationStatus => "cannot be checked: the `crl` file needs a list from each CA in its chain",
-                CrlExpired { next_update, .. } => {
-                    &format!("cannot be checked: its list in the `crl` file ran out on {}", date(*next_update))
-                }
-                other if *other == WRONG_PURPOSE => "has an extended key usage that does not allow this role",
-                other => &format!("cannot be used: {other}"),
-            };
-            (Reason::BadCertificate, fault.to_owned())
-        }
-    };
-    reason.because(format!("the certificate of {names} {fault}"))
-}
-
-fn date(time: UnixTime) -> String {
-    const END_OF_9999: u64 = 253_402_300_799;
-    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time.as_secs().min(END_OF_9999))).to_string()
-}
-
-pub(crate) fn alert_received(alert: AlertDescription) -> Refusal {
-    let meaning = match alert {
-        AlertDescription::UnknownCA => "unknown_ca: the other end does not trust the CA that issued our certificate",
-        AlertDescription::CertificateExpired => "certificate_expired: our certificate has expired or is not yet valid",
-        AlertDescription::CertificateRevoked => "certificate_revoked: our certificate was revoked",
-        AlertDescription::BadCertificate => "bad_certificate: the other end refused our certificate or its name",
-        AlertDescription::AccessDenied => "access_denied: our certificate is good, but its name is not allowed in",
-        AlertDescription::ProtocolVersion => "protocol_version: the two ends have no TLS version in common",
-        AlertDescription::HandshakeFailure => "handshake_failure: the two ends have no cipher or group in common",
-        other => &format!("{other:?}"),
-    };
-    Reason::TlsAlert.because(meaning)
+impl webpki::ExtendedKeyUsageValidator for Purpose {
+    fn validate(&self, usages: KeyPurposeIdIter<'_, '_>) -> Result<(), webpki::Error> {
+        self.check(&usages.map(|usage| usage.map(|id| id.to_decoded_oid())).collect::<Result<Vec<_>, _>>()?)
+    }
 }
 
 /// The three methods that rustls asks of both kinds of verifier, word for word.

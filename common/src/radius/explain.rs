@@ -1,12 +1,13 @@
 //! Takes a RADIUS packet apart for a person.
 
-use std::net::IpAddr;
+use std::time::{Duration, UNIX_EPOCH};
 
 use super::attributes::untagged;
 use super::keys::HALVES;
 use super::{Attribute, Attributes, Code, ErrorCause, Format, Packet};
 use crate::eap;
 use crate::explain::{Explanation, Field, Secrets};
+use crate::wire::ip;
 
 /// Explains any bytes that were sent as a RADIUS packet. What the shared secret hides is shown, still hidden, only
 /// with the secrets.
@@ -45,37 +46,27 @@ pub fn explain(bytes: &[u8], secrets: Secrets) -> Explanation {
 }
 
 fn plain(kind: Attribute, value: &[u8]) -> Field {
-    let name = kind.name().map_or_else(|| format!("Attribute-{}", kind.0), str::to_owned);
-    let address = <[u8; 4]>::try_from(value).map(IpAddr::from).or(<[u8; 16]>::try_from(value).map(IpAddr::from));
-    let numbered = |number: u32| Field::new(&name, number).meaning(meaning(kind, number));
-    match (kind.format(), value, address) {
-        (Format::Text, ..) => Field::text(&name, value),
-        (Format::TaggedText, ..) => Field::text(&name, untagged(value)),
-        (Format::Address, _, Ok(address)) => Field::new(&name, address),
-        (Format::Number, &[a, b, c, d], _) => numbered(u32::from_be_bytes([a, b, c, d])),
-        (Format::TaggedNumber, &[_, b, c, d], _) => numbered(u32::from_be_bytes([0, b, c, d])),
-        _ => Field::bytes(&name, value),
-    }
-    .from(value)
-}
-
-fn meaning(kind: Attribute, number: u32) -> Option<&'static str> {
-    Some(match (kind, number) {
-        (Attribute::ERROR_CAUSE, _) => ErrorCause(number).name()?,
-        (Attribute::SERVICE_TYPE, 2) => "Framed",
-        (Attribute::SERVICE_TYPE, 17) => "Authorize-Only",
-        (Attribute::TERMINATION_ACTION, 0) => "Default",
-        (Attribute::TERMINATION_ACTION, 1) => "RADIUS-Request",
-        (Attribute::NAS_PORT_TYPE, 5) => "Virtual",
-        (Attribute::NAS_PORT_TYPE, 15) => "Ethernet",
-        (Attribute::NAS_PORT_TYPE, 19) => "Wireless-802.11",
-        (Attribute::TUNNEL_TYPE, 13) => "VLAN",
-        (Attribute::TUNNEL_MEDIUM_TYPE, 6) => "IEEE-802",
-        (Attribute::ACCT_STATUS_TYPE, 1) => "Start",
-        (Attribute::ACCT_STATUS_TYPE, 2) => "Stop",
-        (Attribute::ACCT_STATUS_TYPE, 3) => "Interim-Update",
-        _ => return None,
-    })
+    let numbered = format!("Attribute-{}", kind.0);
+    let name = kind.name().unwrap_or(&numbered);
+    let named = |number: u32| {
+        let meaning = kind.named_values().find(|(value, _)| *value == number).map(|(_, name)| name);
+        Field::new(name, number).meaning(meaning)
+    };
+    let field = match (kind.format(), value) {
+        (Format::Text, _) => Field::text(name, value),
+        (Format::TaggedText, _) => Field::text(name, untagged(value)),
+        (Format::Address, _) if let Some(address) = ip::read_address(value) => Field::new(name, address),
+        (Format::Ipv6Prefix, _) if let Some(prefix) = ip::read_prefix(value) => Field::new(name, prefix),
+        (Format::Number, &[a, b, c, d]) => named(u32::from_be_bytes([a, b, c, d])),
+        (Format::TaggedNumber, &[_, b, c, d]) => named(u32::from_be_bytes([0, b, c, d])),
+        (Format::Time, &[a, b, c, d]) => {
+            let seconds = u32::from_be_bytes([a, b, c, d]);
+            let time = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(seconds.into()));
+            Field::new(name, seconds).meaning(Some(time.to_string()))
+        }
+        _ => Field::bytes(name, value),
+    };
+    field.from(value).numbered(numbered)
 }
 
 fn vendor_specific(value: &[u8], secrets: Secrets) -> Vec<Field> {

@@ -1,4 +1,5 @@
-//! The MSK as MS-MPPE-Recv-Key, its bytes 0 to 31, and MS-MPPE-Send-Key, 32 to 63 (RFC 2548 §2.4, RFC 4072 §6).
+//! What the shared secret hides: a password, and the MSK as MS-MPPE-Recv-Key, its bytes 0 to 31, and MS-MPPE-Send-Key,
+//! 32 to 63 (RFC 2548 §2.4, RFC 4072 §6).
 
 use md5::{Digest, Md5};
 use zeroize::Zeroizing;
@@ -18,6 +19,20 @@ enum Direction {
 }
 
 impl Builder {
+    /// RFC 2865 §5.2, for the request that has this authenticator.
+    pub fn password(self, password: &[u8], secret: &SharedSecret, authenticator: &Authenticator) -> Self {
+        let mut text = Zeroizing::new(password.to_vec());
+        text.resize(password.len().max(1).next_multiple_of(16), 0);
+        mask(&mut text, secret, authenticator, &[], Direction::Hide);
+        self.bytes(Attribute::USER_PASSWORD, &*text)
+    }
+
+    /// RFC 2865 §5.3. The challenge is the request's CHAP-Challenge, or else its authenticator.
+    pub fn chap_password(self, id: u8, password: &[u8], challenge: &[u8]) -> Self {
+        let response = Md5::new().chain_update([id]).chain_update(password).chain_update(challenge).finalize();
+        self.bytes(Attribute::CHAP_PASSWORD, [&[id][..], &response].concat())
+    }
+
     /// For the answer to the request that has this authenticator. `salt` is random.
     pub fn msk(self, msk: &Secret, secret: &SharedSecret, request: &Authenticator, salt: u16) -> Self {
         HALVES.iter().zip(msk.expose().chunks(HALF)).fold(self, |packet, ((kind, _), half)| {
@@ -46,7 +61,7 @@ impl<'a> Attributes<'a> {
         let found =
             HALVES.map(|(wanted, _)| self.microsoft().find(|(kind, _)| kind.0 == wanted).map(|(_, value)| value));
         let reveal = |value: Option<&[u8]>| {
-            let (salt, text) = value?.split_first_chunk().filter(|(_, text)| text.len() % 16 == 0)?;
+            let (salt, text) = value?.split_first_chunk::<2>().filter(|(_, text)| text.len() % 16 == 0)?;
             let mut text = Zeroizing::new(text.to_vec());
             mask(&mut text, secret, request, salt, Direction::Reveal);
             text.split_first().filter(|(length, _)| usize::from(**length) == HALF)?.1.get(..HALF).map(Secret::new)
@@ -61,7 +76,7 @@ impl<'a> Attributes<'a> {
     }
 }
 
-fn mask(text: &mut [u8], secret: &SharedSecret, request: &Authenticator, salt: &[u8; 2], direction: Direction) {
+fn mask(text: &mut [u8], secret: &SharedSecret, request: &Authenticator, salt: &[u8], direction: Direction) {
     let keyed = Md5::new().chain_update(secret.bytes());
     let mut next = keyed.clone().chain_update(request).chain_update(salt);
     for block in text.as_chunks_mut::<16>().0 {

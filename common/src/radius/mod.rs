@@ -6,11 +6,14 @@ mod keys;
 mod packet;
 mod replies;
 pub mod requester;
+mod values;
 
 pub use attributes::{Attribute, Attributes, ErrorCause, Format};
 pub use explain::explain;
 pub use packet::{Authenticator, Builder, Code, MAX_PACKET, Packet, SharedSecret};
 pub use replies::{Replies, Sighting};
+
+use crate::deviation::DeviationId;
 
 /// The port of authentication.
 pub const PORT: u16 = 1812;
@@ -45,8 +48,10 @@ pub enum Discard {
     Unasked,
     #[error("its session's last request is still being served")]
     Early,
-    #[error("the table of sessions is full")]
+    #[error("no new session is taken: `max_sessions` or `max_logins` is reached, or the NAS is stopping")]
     Full,
+    #[error("it has the deviation {} ({}), and `strict` is set", .0.code(), .0.section())]
+    Deviation(DeviationId),
 }
 
 impl crate::refusal::Dropped for Discard {
@@ -57,6 +62,7 @@ impl crate::refusal::Dropped for Discard {
             Self::Unsigned | Self::Forged | Self::Stale => "bad-auth",
             Self::Kind(_) | Self::Unasked | Self::Early => "unexpected-message",
             Self::Full => "overloaded",
+            Self::Deviation(_) => "deviation",
         }
     }
 }

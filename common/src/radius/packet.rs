@@ -42,7 +42,7 @@ registry! {
 
 impl Code {
     pub fn answers(self, request: Self) -> bool {
-        matches!((request.0, self.0), (1, 2 | 3 | 11) | (4, 5) | (12, 2) | (40, 41 | 42) | (43, 44 | 45))
+        matches!((request.0, self.0), (1, 2 | 3 | 11) | (4, 5) | (12, 2 | 5) | (40, 41 | 42) | (43, 44 | 45))
     }
 
     /// Such a request's authenticator is random. That of any other is a hash.

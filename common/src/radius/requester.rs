@@ -11,6 +11,7 @@ use rand::RngExt;
 
 use super::{Attributes, Authenticator, Builder, Code, Discard, Packet, SharedSecret};
 use crate::Random;
+use crate::deviation::{Deviation, Tolerance};
 use crate::refusal::{Reason, Refusal};
 use crate::secret::Secret;
 use crate::timers::{Deadline, Timers};
@@ -24,6 +25,8 @@ const SPARE: usize = 32;
 pub struct Server {
     pub address: SocketAddr,
     pub secret: SharedSecret,
+    /// For whoever reads its answers.
+    pub tolerance: Tolerance,
 }
 
 /// How long a requester waits.
@@ -61,6 +64,8 @@ pub enum Output<T> {
 pub struct Answer {
     pub server: Server,
     pub code: Code,
+    /// What has been corrected in its attributes.
+    pub deviation: Option<Deviation>,
     attributes: Vec<u8>,
     request: Authenticator,
 }
@@ -135,7 +140,9 @@ impl<T> Requester<T> {
         verified?;
         self.dead_until.remove(&server.address);
         let Pending { token, authenticator: request, .. } = *self.release(slot).ok_or(Discard::Unasked)?;
-        let answer = Answer { server, code: packet.code, attributes: packet.attributes.0.to_vec(), request };
+        let (trimmed, deviation) = packet.attributes.unterminated().unzip();
+        let attributes = trimmed.unwrap_or_else(|| packet.attributes.0.to_vec());
+        let answer = Answer { server, code: packet.code, deviation, attributes, request };
         self.outputs.push_back(Output::Answer(token, Ok(answer)));
         Ok(())
     }
@@ -171,11 +178,15 @@ impl<T> Requester<T> {
     fn give_up(&mut self, now: Instant, mut pending: Box<Pending<T>>) {
         let Some(Server { address, .. }) = pending.servers.pop_front() else { return };
         self.dead_until.insert(address, now + self.settings.dead_time);
-        let why = pending.dropped.take().map_or_else(
-            || "; it may be down, not list us, or have another secret".into(),
-            |discard| format!("; what it sent was dropped because {discard}"),
-        );
-        let refusal = Reason::NoAnswer.because(format!("{address} did not answer our {}{why}", pending.draft.code()));
+        let request = pending.draft.code();
+        let refusal = Reason::NoAnswer.because(match pending.dropped.take() {
+            Some(discard) => {
+                format!("{address} gave no usable answer to our {request}; what it sent was dropped because {discard}")
+            }
+            None => {
+                format!("{address} did not answer our {request}; it may be down, not list us, or have another secret")
+            }
+        });
         if pending.servers.is_empty() {
             return self.outputs.push_back(Output::Answer(pending.token, Err(refusal)));
         }

@@ -52,6 +52,9 @@ pub struct Logging {
     /// Log every message, decoded
     #[arg(short, long, global = true)]
     pub verbose: bool,
+    /// Log a deviation of other equipment each time, and not only once for each peer
+    #[arg(long, global = true)]
+    pub every_deviation: bool,
     /// The form of log lines
     #[arg(long, global = true, value_enum, default_value_t, value_name = "FORMAT")]
     pub log_format: LogFormat,

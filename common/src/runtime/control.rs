@@ -215,6 +215,9 @@ pub async fn ask(path: &Path, command: &Command) -> Result<Answer, Failure> {
     timeout(PATIENCE, talk).await.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| {
         let hint = match error.kind() {
             io::ErrorKind::PermissionDenied => "only the user who started the program may use it",
+            io::ErrorKind::TimedOut => {
+                "the program runs, but has not finished its answer; the command may still take effect"
+            }
             _ => "is the program running, and with this file? pac also needs a [control] table in it",
         };
         Failure::Other(Exit::NoAnswer, format!("no answer on the control socket {}: {error}; {hint}", path.display()))

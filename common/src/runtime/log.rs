@@ -24,6 +24,7 @@ pub(super) fn start(logging: &Logging) {
         _ => Level::INFO,
     };
     let ours = Targets::new().with_targets(["panalab", "pac", "nas", "aaa"].map(|target| (target, level)));
+    let ours = ours.with_target(super::deviations::REPEATS, if logging.every_deviation { Level::DEBUG } else { level });
     let lines = tracing_subscriber::fmt::layer()
         .log_internal_errors(false)
         .event_format(logging.log_format)

@@ -5,6 +5,7 @@ pub mod cli;
 pub mod client;
 pub mod config;
 pub mod control;
+mod deviations;
 pub mod diameter;
 pub mod ethernet;
 pub mod fuzz;

@@ -1,4 +1,4 @@
-//! Shows and records what passes: verbose logs, `--capture` and `--keylog`.
+//! Shows and records what passes: verbose logs, `--capture`, `--keylog`, and the deviations of other equipment.
 
 use std::fs::{File, OpenOptions};
 use std::io::{BufWriter, Write};
@@ -11,9 +11,13 @@ use tracing::{Level, debug, enabled, warn};
 
 use super::capture::{Capture, Packet, Transport};
 use super::cli::{Failure, Recording};
+use super::deviations::DeviationLog;
+use super::metrics::Counters;
 use super::udp::Protocol;
+use crate::deviation::{Deviation, Tolerance};
 use crate::diameter::{self, Dictionary};
 use crate::explain::{Explanation, Secrets};
+use crate::refusal::Refusal;
 use crate::secret::Secret;
 use crate::{eapol, mobility, pana, radius};
 
@@ -32,6 +36,7 @@ type CaptureFile = Option<Capture<BufWriter<File>>>;
 pub struct Observer {
     capture: Option<Arc<Mutex<CaptureFile>>>,
     key_log: Option<Arc<KeyLog>>,
+    deviations: Arc<Mutex<DeviationLog>>,
 }
 
 impl Observer {
@@ -48,6 +53,26 @@ impl Observer {
             observer.key_log = Some(Arc::new(KeyLog(super::create_private(path, OpenOptions::new().append(true))?)));
         }
         Ok(observer)
+    }
+
+    /// Reports a deviation that has been tolerated.
+    pub fn deviation(&self, peer: impl std::fmt::Display, deviation: &Deviation) {
+        self.deviations.lock().unwrap_or_else(PoisonError::into_inner).note(&peer.to_string(), deviation);
+    }
+
+    /// Reports a deviation if it is tolerated, and refuses it otherwise.
+    pub fn tolerate(
+        &self,
+        tolerance: Tolerance,
+        peer: impl std::fmt::Display,
+        deviation: &Deviation,
+    ) -> Result<(), Refusal> {
+        tolerance.check(deviation).map(|()| self.deviation(peer, deviation))
+    }
+
+    /// How often each deviation has been tolerated.
+    pub fn deviation_counts(&self) -> Counters {
+        self.deviations.lock().unwrap_or_else(PoisonError::into_inner).counters.clone()
     }
 
     /// Where rustls puts its secrets.

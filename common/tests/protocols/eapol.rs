@@ -82,7 +82,7 @@ impl Wire {
                     Some(supplicant::Output::Send(frame)) => self.carry(frame),
                     Some(supplicant::Output::Authenticated(_)) => self.logins += 1,
                     Some(supplicant::Output::Ended(end)) => self.host_ends.push(end),
-                    Some(supplicant::Output::Notification(_)) => {}
+                    Some(supplicant::Output::Notification(_) | supplicant::Output::Deviation(..)) => {}
                     None => {
                         let next = earliest(self.hosts.iter().map(Supplicant::deadline).chain([self.port.deadline()]));
                         self.now = next.map_or(limit, |next| next.clamp(self.now, limit));

@@ -130,6 +130,7 @@ impl Network {
         }
         while let Some(output) = self.agent.poll() {
             match output {
+                agent::Output::Deviation(..) => {}
                 agent::Output::Send(path, bytes) => self.send(path.remote, bytes),
                 agent::Output::Session(id, Event::Authenticate) => {
                     self.conversations.insert(id, Authenticator::new(1500));

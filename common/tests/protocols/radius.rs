@@ -28,7 +28,7 @@ pub fn samples() -> [Vec<u8>; 2] {
 }
 
 pub fn server(port: u16) -> Server {
-    Server { address: SocketAddr::from(([192, 0, 2, 1], port)), secret: secret() }
+    Server { tolerance: Default::default(), address: SocketAddr::from(([192, 0, 2, 1], port)), secret: secret() }
 }
 
 pub fn requester() -> Requester<u32> {

@@ -184,7 +184,11 @@ fn we_find_the_faults_that_the_recorded_servers_found_and_no_others() {
         let theirs = answer.result().unwrap();
         let request =
             all.iter().find(|one| one.header.is_request() && one.header.end_to_end == answer.header.end_to_end);
-        let ours = diameter::validate(request.unwrap(), &dictionary).err().map(|fault| fault.code);
+        // What we tolerate is a fault to those servers, as it is to a strict node of ours. They overlook the M bit.
+        let ours = match diameter::validate(request.unwrap(), &dictionary) {
+            Ok(deviations) => deviations.iter().map(|found| found.fault.code).find(|code| !code.is_protocol_error()),
+            Err(fault) => Some(fault.code),
+        };
         // python-diameter serves faulty requests too.
         if theirs.0 > 5000 || request.unwrap().text(avp::ORIGIN_HOST) != Some("errs.client.test") {
             assert_eq!(ours, Some(theirs).filter(|code| code.0 > 5000));

@@ -30,6 +30,7 @@ pub struct Listener {
     pub drops: Drops,
     pub requests: VecDeque<Request>,
     replies: Replies,
+    observer: Observer,
 }
 
 /// One that has been verified, and awaits our answer.
@@ -77,7 +78,7 @@ impl Listener {
         let sockets = Sockets::bind(Protocol::Dynamic, addresses, observer)?;
         sockets.announce();
         let (drops, requests, replies) = Default::default();
-        Ok(Self { sockets, drops, requests, replies })
+        Ok(Self { sockets, drops, requests, replies, observer: observer.clone() })
     }
 
     pub fn receive(&mut self, now: Instant, setup: &RadiusBackend) {
@@ -111,8 +112,8 @@ impl Listener {
         // Servers on one machine may have different secrets.
         let servers =
             setup.servers.iter().map(|(server, _)| server).filter(|server| server.address.ip() == remote.ip());
-        let verified = servers.map(|server| packet.verify_request(&server.secret).map(|()| server.secret.clone()));
-        let secret = verified.reduce(Result::or).ok_or(Discard::Stranger)??;
+        let verified = servers.map(|server| packet.verify_request(&server.secret).map(|()| server));
+        let server = verified.reduce(Result::or).ok_or(Discard::Stranger)??;
         let clock = unix_time().as_secs();
         if packet.attributes.number(Attribute::EVENT_TIMESTAMP).is_some_and(|time| clock.abs_diff(time.into()) > WINDOW)
         {
@@ -123,15 +124,21 @@ impl Listener {
             Sighting::Answered(reply) => self.drops.note_unsent(now, remote, self.sockets.send(local, remote, reply)),
             Sighting::First => {
                 let (Packet { code, id, attributes, .. }, authenticator) = (packet, *packet.authenticator);
+                let (trimmed, deviation) = attributes.unterminated().unzip();
+                if let Some(deviation) = deviation {
+                    self.observer
+                        .tolerate(server.tolerance, server.address, &deviation)
+                        .map_err(|_| Discard::Deviation(deviation.id))?;
+                }
                 self.replies.keep(remote, (id, &authenticator), &[]);
                 self.requests.push_back(Request {
                     code,
                     remote,
-                    attributes: attributes.0.to_vec(),
+                    attributes: trimmed.unwrap_or_else(|| attributes.0.to_vec()),
                     id,
                     authenticator,
                     local,
-                    secret,
+                    secret: server.secret.clone(),
                 });
             }
         }

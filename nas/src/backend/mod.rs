@@ -101,15 +101,29 @@ impl Backends {
         Some(Key { id: Id::parse(id)?, serial: serial.parse().ok()? })
     }
 
-    /// The longest match wins. A realm that nothing matches is left for Diameter to refuse.
-    pub fn bind(&self, realm: &str) -> Binding {
-        let routed = || Route::find(&self.diameter.links.node.settings().routes, realm, Application::EAP);
+    /// The longest match wins. Where there are Diameter routes, a realm that nothing matches is left for Diameter to refuse.
+    pub fn bind(&self, realm: &str) -> Result<Binding, Refusal> {
+        let routes = &self.diameter.links.node.settings().routes;
+        let routed = || Route::find(routes, realm, Application::EAP);
         match self.radius.setup.route(realm) {
             Some((fit, _)) if routed().and_then(|route| nai::fit(&route.realm, realm)) < Some(fit) => {
-                Binding::Radius(Box::new(radius::Binding::to(realm)))
+                Ok(Binding::Radius(Box::new(radius::Binding::to(realm))))
             }
-            _ => Binding::Diameter(session::Binding::to(realm)),
+            None if routes.is_empty() => Err(Reason::NoRoute
+                .because(format!("no route for the realm {realm}: no [[radius.server]] has it in `realms`"))),
+            _ => Ok(Binding::Diameter(session::Binding::to(realm))),
         }
+    }
+
+    /// The longest realm that the file names and that is `domain` or lies above it.
+    pub fn routed_realm(&self, domain: &str) -> Option<&str> {
+        let routes = self.diameter.links.node.settings().routes.iter();
+        let of_diameter = routes
+            .filter(|route| route.application.is_none_or(|only| only == Application::EAP))
+            .map(|route| &route.realm);
+        let named = of_diameter.chain(self.radius.setup.servers.iter().flat_map(|(_, realms)| realms));
+        let covers = |realm: &&String| !realm.starts_with('*') && nai::fit(realm, domain).is_some();
+        named.filter(covers).max_by_key(|realm| realm.len()).map(String::as_str)
     }
 
     pub fn forward(&mut self, now: Instant, binding: &Binding, question: &Question<'_>) {

@@ -11,6 +11,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use panalab_common::deviation::Tolerance;
 use panalab_common::diameter::app::session::{Service, Terms};
 use panalab_common::eapol::Mac;
 use panalab_common::mobility::home_agent::{Claim, Proof};
@@ -131,6 +132,15 @@ pub trait Front {
     fn station(&self, number: u32, attributes: &mut Vec<u8>);
 
     fn subject(&self, number: u32) -> Option<Subject>;
+
+    /// The equipment that a session's messages come from, and its tolerance if the file gives it one of its own.
+    fn sender(&self, number: u32) -> Option<(String, Option<Tolerance>)> {
+        let name = match self.subject(number)? {
+            Subject::Address(address) => address.to_string(),
+            Subject::Host(_, mac) => mac.to_string(),
+        };
+        Some((name, None))
+    }
 
     fn counters(&self) -> Counters;
 }

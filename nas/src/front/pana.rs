@@ -22,12 +22,18 @@ pub struct Pana {
     pub agent: Agent,
     pub listener: Listener,
     setup: PanaFront,
+    observer: Observer,
 }
 
 impl Pana {
     pub fn open(setup: PanaFront, observer: &Observer) -> Result<Self, Failure> {
         let listener = Listener::open(Protocol::Pana, &setup.listen, observer)?;
-        Ok(Self { agent: Agent::new(Instant::now(), setup.agent.clone(), Random::from_system()), listener, setup })
+        Ok(Self {
+            agent: Agent::new(Instant::now(), setup.agent.clone(), Random::from_system()),
+            listener,
+            setup,
+            observer: observer.clone(),
+        })
     }
 
     /// Says whether that was all of them.
@@ -42,7 +48,7 @@ impl Pana {
         let local =
             self.listener.sockets.toward(client).ok_or_else(|| format!("no address in `listen` can reach {client}"))?;
         let started = self.agent.initiate(now, Path::direct(local, client));
-        started.map_err(|_| format!("{client} is authenticating already, or the table of sessions is full"))
+        started.map_err(|_| format!("{client} is authenticating already, or no new session is taken: `max_sessions` or `max_logins` is reached"))
     }
 }
 
@@ -61,6 +67,7 @@ impl Front for Pana {
         let (id, event) = loop {
             match self.agent.poll()? {
                 Output::Session(id, event) => break (id, event),
+                Output::Deviation(sender, deviation) => self.observer.deviation(sender, &deviation),
                 Output::Send(Path { local, remote, .. }, bytes) => {
                     self.listener.outbox.push(Outgoing { local, remote, bytes })
                 }

@@ -72,7 +72,9 @@ impl Core {
             Ok(Answer::Diameter(answer)) if !answer.message.result().is_some_and(is_passing) => answer,
             Ok(Answer::Diameter(answer)) => return self.go_without(now, id, answer.message.refusal()),
             Ok(Answer::Radius(_)) => return,
-            Err(refusal) if refusal.reason == Reason::InvalidMessage => return self.disown(now, key, refusal),
+            Err(refusal) if matches!(refusal.reason, Reason::InvalidMessage | Reason::Deviation) => {
+                return self.disown(now, key, refusal);
+            }
             Err(refusal) => return self.go_without(now, id, refusal),
         };
         let binding = self.sessions.get_mut(&id).and_then(|session| session.binding.held());

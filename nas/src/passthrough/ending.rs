@@ -40,7 +40,7 @@ impl Core {
                 (TerminationCause::LINK_BROKEN, refusal.reason.code(), &*format!("was dropped: {}", refusal.detail))
             }
             End::Forgotten => {
-                (TerminationCause::LINK_BROKEN, Reason::UnknownSession.code(), "had left its access point")
+                (TerminationCause::LINK_BROKEN, Reason::UnknownSession.code(), "is no longer known at its access point")
             }
         };
         self.close_tab(now, id, cause);
@@ -104,7 +104,10 @@ impl Core {
                 self.counters.count("release-failed", reason);
                 warn!(
                     event = "release-failed",
-                    user, reason, pana_session, "the server did not release the session of {user}: {detail}"
+                    user,
+                    reason,
+                    pana_session,
+                    "the server has not confirmed the end of the session of {user}: {detail}"
                 );
             }
         }

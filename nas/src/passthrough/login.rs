@@ -18,9 +18,6 @@ use crate::backend::{Answer, Granted, Key, Outcome, Question};
 use crate::front::Acceptance;
 use crate::vocabulary::{Id, Issue, Kind};
 
-/// RFC 7542 §2.3.
-const MAX_IDENTITY: usize = panalab_common::nai::MAX_LENGTH;
-
 const MAX_RESTARTS: u8 = 3;
 
 pub(super) struct Round {
@@ -35,7 +32,8 @@ pub(super) struct Round {
 
 impl Core {
     pub(super) fn ask_identity(&mut self, now: Instant, id: Id) {
-        let (eap, request) = PassThrough::start(self.random.random());
+        // freeDiameter's server fails when the Identifier wraps around, so a login begins in the lower half.
+        let (eap, request) = PassThrough::start(self.random.random_range(..128));
         self.begin(id, eap);
         self.fronts.with(id, |front, number| front.send_eap(now, number, request, Issue::First));
     }
@@ -74,35 +72,16 @@ impl Core {
     }
 
     fn pass_on(&mut self, now: Instant, id: Id, identity: Option<&[u8]>, packet: &[u8]) {
-        match identity.map_or(Ok(()), |identity| self.route(id, identity, packet)) {
-            Ok(()) => self.forward(now, id, packet),
-            Err(refusal) => self.reject(now, id, None, refusal),
+        if let Some(identity) = identity {
+            if let Err(refusal) = self.route(id, identity) {
+                return self.reject(now, id, None, refusal);
+            }
+            let renewing = self.sessions.get_mut(&id).filter(|session| session.grant.is_some());
+            if let Some(round) = renewing.and_then(|session| session.round.as_mut()) {
+                round.retry = Some(packet.to_vec());
+            }
         }
-    }
-
-    fn route(&mut self, id: Id, identity: &[u8], packet: &[u8]) -> Result<(), Refusal> {
-        let Some(session) = self.sessions.get_mut(&id) else { return Ok(()) };
-        let identity = str::from_utf8(identity).ok().filter(|identity| identity.len() <= MAX_IDENTITY);
-        let identity = identity.ok_or_else(|| {
-            Reason::UnknownUser.because(format!("the identity is not UTF-8 of at most {MAX_IDENTITY} bytes"))
-        })?;
-        // hostapd's fast identities have no realm.
-        let realm = nai::realm(identity).unwrap_or(if session.grant.is_some() {
-            session.binding.realm()
-        } else {
-            &self.default_realm
-        });
-        if session.grant.is_some() && !realm.eq_ignore_ascii_case(session.binding.realm()) {
-            return Err(Reason::UserChanged.because(format!("it now calls itself {identity}")));
-        }
-        // In a renewal it may be a new pseudonym. The name that the server authorizes is what must stay.
-        session.identity = identity.into();
-        match &mut session.round {
-            Some(round) if session.grant.is_some() => round.retry = Some(packet.to_vec()),
-            _ if realm.bytes().all(|byte| byte.is_ascii_graphic()) => session.binding = self.backends.bind(realm),
-            _ => return Err(Reason::NoRoute.because(format!("the realm \"{realm}\" is not a domain name in ASCII"))),
-        }
-        Ok(())
+        self.forward(now, id, packet);
     }
 
     fn forward(&mut self, now: Instant, id @ Id(kind, number): Id, packet: &[u8]) {
@@ -132,7 +111,9 @@ impl Core {
             {
                 Err(answer.message.refusal())
             }
-            Err(refusal) if refusal.reason == Reason::InvalidMessage => return self.disown(now, key, refusal),
+            Err(refusal) if matches!(refusal.reason, Reason::InvalidMessage | Reason::Deviation) => {
+                return self.disown(now, key, refusal);
+            }
             other => other,
         };
         let answer = match (answer, round.retry.take()) {
@@ -185,15 +166,31 @@ impl Core {
                     Reason::ProtocolError.because("the server's EAP packet does not fit a datagram"),
                 );
             }
-            Outcome::Continue(packet, issue) => match round.eap.check_request(&packet) {
+            Outcome::Continue(packet, issue) => match round
+                .eap
+                .check_request(&packet)
+                .and_then(|deviation| self.tolerate_from_server(answer, deviation))
+            {
                 Ok(()) => {
                     _ = self.fronts.with(id, |front, number| front.send_eap(now, number, packet.into_owned(), issue))
                 }
                 Err(refusal) => self.reject(now, id, None, refusal),
             },
-            Outcome::Accept(granted) => self.accept(now, id, *granted),
+            Outcome::Accept(granted) => {
+                let deviation = granted.packet.as_ref().and_then(|packet| round.eap.check_success(packet));
+                match self.tolerate_from_server(answer, deviation) {
+                    Ok(()) => self.accept(now, id, *granted),
+                    Err(refusal) => self.disown(now, key, refusal),
+                }
+            }
             Outcome::Unusable(refusal) => self.disown(now, key, refusal),
-            Outcome::Reject(packet, refusal) => self.reject(now, id, packet, refusal),
+            Outcome::Reject(packet, refusal) => {
+                let deviation = packet.as_ref().and_then(|packet| round.eap.check_failure(packet));
+                match self.tolerate_from_server(answer, deviation) {
+                    Ok(()) => self.reject(now, id, packet, refusal),
+                    Err(refusal) => self.reject(now, id, None, refusal),
+                }
+            }
         }
     }
 

@@ -1,15 +1,19 @@
 //! The core of the NAS: any front's sessions, joined to any backend.
 
 mod binding;
+mod deviations;
+mod dynamic;
 mod ending;
 mod login;
 mod orders;
+mod realm;
 
 use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use login::Round;
+use panalab_common::deviation::Tolerance;
 use panalab_common::diameter::{Application, node};
 use panalab_common::pana::message::SessionId;
 use panalab_common::refusal::Reason;
@@ -60,6 +64,8 @@ pub struct Core {
     /// Operators who wait for the answer to a ping, or for an authorization.
     pub askers: HashMap<Id, Vec<Responder>>,
     pub default_realm: String,
+    /// Toward clients that have no tolerance of their own.
+    pub tolerance: Tolerance,
     pub counters: Counters,
     /// Those who wait for an access point to carry out an order, by its ticket.
     waiters: HashMap<u64, Waiter>,
@@ -108,6 +114,7 @@ impl Core {
         enforcer: Option<Enforcer>,
         charging: Charging,
         default_realm: String,
+        tolerance: Tolerance,
         observer: &Observer,
     ) -> Self {
         let (sessions, askers, counters, waiters, last_serial, last_ticket, station) = Default::default();
@@ -120,6 +127,7 @@ impl Core {
             sessions,
             askers,
             default_realm,
+            tolerance,
             counters,
             waiters,
             observer,

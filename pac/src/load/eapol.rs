@@ -25,6 +25,7 @@ pub struct Hosts<'a> {
     timers: Timers<Mac>,
     last_address: u64,
     drops: Drops,
+    observer: &'a Observer,
     outcomes: Vec<Result<Success, Refusal>>,
     buffer: Vec<u8>,
 }
@@ -37,7 +38,7 @@ struct Host {
 }
 
 impl<'a> Hosts<'a> {
-    pub fn new(name: &str, settings: Settings, plan: &'a Plan, observer: &Observer) -> Result<Self, Failure> {
+    pub fn new(name: &str, settings: Settings, plan: &'a Plan, observer: &'a Observer) -> Result<Self, Failure> {
         let (interface, buffer) = (Interface::open(name, Hearing::Everyone, observer)?, vec![0; MAX_FRAME]);
         let (running, timers, drops, outcomes) = Default::default();
         Ok(Self {
@@ -48,6 +49,7 @@ impl<'a> Hosts<'a> {
             timers,
             last_address: Random::from_system().random(),
             drops,
+            observer,
             outcomes,
             buffer,
         })
@@ -79,6 +81,7 @@ impl<'a> Hosts<'a> {
                 Output::Ended(_) => {
                     _ = outcome.get_or_insert(Err(Reason::Disconnected.because("it ended before it had access")))
                 }
+                Output::Deviation(authenticator, deviation) => self.observer.deviation(authenticator, &deviation),
                 Output::Notification(_) => {}
             }
         }

@@ -30,6 +30,9 @@ const SAMPLES: [(&str, &str); 12] = samples!(
     "scenarios/radius.toml"
 );
 
+/// The files of the test PKI that the samples name.
+const CERTIFICATES: [&str; 7] = ["ca.pem", "server.pem", "server.key", "nas.pem", "nas.key", "bob.pem", "bob.key"];
+
 pub fn write_lab(folder: &Path, results: &Results) -> Result<Exit, Failure> {
     let schemas = Kind::ALL.map(|(kind, name)| (format!("schemas/{name}.json"), format!("{:#}\n", schema::of(kind))));
     let files = SAMPLES.into_iter().chain(schemas.iter().map(|(name, text)| (name.as_str(), text.as_str())));
@@ -43,16 +46,19 @@ pub fn write_lab(folder: &Path, results: &Results) -> Result<Exit, Failure> {
         }
     }
     // Making some of them anew would break the others, and any of them may be the user's own.
-    if ["ca.pem", "server.pem", "server.key", "nas.pem", "nas.key", "bob.pem", "bob.key"]
-        .iter()
-        .any(|name| folder.join(name).exists())
-    {
+    if CERTIFICATES.iter().any(|name| folder.join(name).exists()) {
         kept.push("the certificates");
     } else {
         generate(folder, KeyKind::P256)?;
     }
+    let missing = Vec::from_iter(CERTIFICATES.into_iter().filter(|name| !folder.join(name).exists())).join(", ");
     let folder = folder.display().to_string();
-    let mut lines = vec![format!("A lab is ready in {folder}. In that folder, try:")];
+    let mut lines = vec![match &*missing {
+        "" => format!("A lab is ready in {folder}. In that folder, try:"),
+        _ => format!(
+            "The lab in {folder} lacks {missing}. `panalab certs` makes all the certificates anew. Then, in that folder, try:"
+        ),
+    }];
     lines.push("  panalab run scenarios".into());
     lines
         .push("  aaa, nas and pac, each in a terminal of its own; `pac -f pac-tls.toml` for EAP-TLS, and so on".into());

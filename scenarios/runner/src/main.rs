@@ -19,6 +19,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use panalab_certs::KeyKind;
+use panalab_common::deviation::DeviationId;
 use panalab_common::runtime::cli::{self, Exit, Failure, Logging, Results};
 use panalab_common::runtime::manual::ManualCommand;
 
@@ -58,6 +59,8 @@ enum Command {
     Decode(decode::Options),
     /// Log many users in and out at a Diameter or RADIUS server, and report the rate, the latency and the failures
     Load(Box<load::Options>),
+    /// List the known deviations of equipment from the standards, which `strict` refuses and `tolerate` names
+    Deviations,
     /// Print the JSON Schema of a kind of file, for an editor
     Schema { kind: schema::Kind },
     #[command(flatten)]
@@ -78,6 +81,7 @@ fn main() -> ExitCode {
             }
             Command::Decode(options) => decode::run(&options, results, &logging),
             Command::Load(options) => load::run(*options, results).await,
+            Command::Deviations => Ok(list_deviations(&results)),
             Command::Manual(command) => command.run::<Arguments>(),
             Command::Schema { kind } => {
                 cli::print(format_args!("{:#}", schema::of(kind)));
@@ -85,4 +89,16 @@ fn main() -> ExitCode {
             }
         }
     })
+}
+
+fn list_deviations(results: &Results) -> Exit {
+    for id in DeviationId::ALL {
+        let (code, section, summary, seen_in) = (id.code(), id.section(), id.summary(), id.seen_in());
+        let lines = [format!("{code}  ({section})"), format!("    {summary}."), format!("    Seen in: {seen_in}.")];
+        results.print(
+            serde_json::json!({ "id": code, "section": section, "summary": summary, "seen_in": seen_in }),
+            &lines,
+        );
+    }
+    Exit::Success
 }

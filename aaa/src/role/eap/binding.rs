@@ -23,8 +23,9 @@ impl Shard {
     /// AAR, MIR and IKESKR.
     pub(super) fn serve_binding<T>(&mut self, now: Instant, around: &Around<'_, T>, request: Request) -> Deed {
         let [id, nas] = [avp::SESSION_ID, avp::ORIGIN_HOST].map(|id| request.message.text(id).unwrap_or_default());
-        if let Err(fault) =
-            mobility::check_form(&request.message).and_then(|()| self.check_room(around, &request, (id, nas)))
+        let node_settings = around.node.settings();
+        if let Err(fault) = mobility::check_form(&request.message, &node_settings.dictionary)
+            .and_then(|()| self.check_room(around, &request, (id, nas)))
         {
             return Deed::Answer(request, Err(fault));
         }

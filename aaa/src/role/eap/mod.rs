@@ -26,7 +26,7 @@ use tracing::warn;
 
 use crate::role::sim::{Sim, Visit};
 use crate::sessions::{Ended, Session, Sessions};
-use crate::users::Users;
+use crate::users::{UserPolicy, Users};
 
 /// The loop's own part of a request is too large for more cores to help.
 const MAX_SHARDS: usize = 8;
@@ -97,6 +97,7 @@ pub struct EapServer {
     /// The NAS, the peer and the Origin-State-Id that the shards were last told of.
     last_state: Option<(Box<str>, Host, u32)>,
     counters: Counters,
+    observer: Observer,
 }
 
 impl EapServer {
@@ -112,6 +113,7 @@ impl EapServer {
             hashing,
             last_state,
             counters,
+            observer: observer.clone(),
         }
     }
 
@@ -268,10 +270,12 @@ impl EapServer {
             Deed::Confirm(confirmation) => self.confirmations.push(*confirmation),
             Deed::Ask(question) => self.questions.push(*question),
             Deed::HandOver(request, mut authenticator) => {
-                let users = self.settings.users.clone();
+                let (users, observer) = (self.settings.users.clone(), self.observer.clone());
+                let tolerance = node.settings().tolerance_for(&request.via);
                 self.workers.submit(now, move |random| {
                     let packet = request.message.data(avp::EAP_PAYLOAD).unwrap_or_default();
-                    let step = authenticator.receive(packet, &users, random);
+                    let policy = UserPolicy { users: &users, request: &request, tolerance, observer: &observer };
+                    let step = authenticator.receive(packet, &policy, random);
                     Worked { request, authenticator, step }
                 });
             }

@@ -12,7 +12,7 @@ use panalab_common::diameter::routing::is_same_sender;
 use panalab_common::diameter::{Application, AvpId, Builder, Command, Fault, Message, ResultCode, Status, avp};
 use panalab_common::eap::authenticator::{Authenticator, Step};
 use panalab_common::eap::method::tls::MIN_FRAGMENT_SIZE;
-use panalab_common::eap::{Packet, Type};
+use panalab_common::eap::{Packet, Type, unterminated};
 use panalab_common::pana::message::MAX_EAP_PAYLOAD;
 use panalab_common::refusal::Reason;
 use panalab_common::runtime::Observer;
@@ -24,6 +24,7 @@ use super::{Confirmation, Grant, Question, Settings, Strain, Worked};
 use crate::role::mobility::{self, Hints};
 use crate::role::sim::{Gate, Visit};
 use crate::sessions::Sessions;
+use crate::users::UserPolicy;
 
 const MAX_SESSION_ID: usize = 1024;
 /// After this much silence, a conversation gives way when the table is full.
@@ -118,7 +119,7 @@ impl Shard {
             }
             (Command::SESSION_TERMINATION, _) => {
                 return match self
-                    .release((id, nas), &request)
+                    .release((id, nas), &request, &around.node.settings().dictionary)
                     .map(|()| around.node.answer(&request, ResultCode::SUCCESS))
                 {
                     Ok(answer) if around.settings.is_watched => {
@@ -146,14 +147,13 @@ impl Shard {
         let (had_costly_method, had_name) =
             (authenticator.proposes_costly_method(), !authenticator.identity().is_empty());
         let Around { settings, strain, .. } = *around;
-        let gate = settings.sim.as_ref().zip(conversation.visit.as_deref()).map(|(sim, visit)| Gate {
-            users: &settings.users,
-            sim,
-            visit,
-        });
+        let tolerance = around.node.settings().tolerance_for(&request.via);
+        let users = UserPolicy { users: &settings.users, request: &request, tolerance, observer: &self.observer };
+        let gate =
+            settings.sim.as_ref().zip(conversation.visit.as_deref()).map(|(sim, visit)| Gate { users, sim, visit });
         let step = match &gate {
             Some(gate) => authenticator.receive(packet, gate, &mut self.random),
-            None => authenticator.receive(packet, &settings.users, &mut self.random),
+            None => authenticator.receive(packet, &users, &mut self.random),
         };
         // Only now do we know the method. Logins that need neither a worker nor the store go on, however busy those are.
         let is_card = || !had_name && gate.is_some_and(|gate| gate.takes(authenticator.identity()));
@@ -366,7 +366,11 @@ impl Shard {
 
 impl Conversation {
     pub fn identity(&self) -> &str {
-        self.authenticator.as_ref().map(Authenticator::identity).filter(|name| !name.is_empty()).unwrap_or("a client")
+        self.authenticator
+            .as_ref()
+            .map(|eap| unterminated(eap.identity()).0)
+            .filter(|name| !name.is_empty())
+            .unwrap_or("a client")
     }
 }
 
@@ -384,7 +388,7 @@ fn admit(request: &Message, packet: &[u8]) -> Result<Authenticator, Fault> {
     let [kind, mtu] = request.pick([avp::AUTH_REQUEST_TYPE, avp::FRAMED_MTU]).map(|found| found?.number());
     if kind == Some(AUTHORIZE_ONLY) {
         Err(invalid(request, avp::AUTH_REQUEST_TYPE, "a DER cannot ask for authorization alone"))
-    } else if kind == Some(AUTHENTICATE_ONLY) && request.header.application != Application::EAP {
+    } else if kind == Some(AUTHENTICATE_ONLY) && request.header.application == Application::MIP6_IKE {
         Err(invalid(request, avp::AUTH_REQUEST_TYPE, "this application has no authentication without authorization"))
     } else if matches!(Packet::parse(packet), Ok(Packet::Response { kind, .. }) if kind != Type::IDENTITY) {
         Err(Fault::new(ResultCode::UNKNOWN_SESSION_ID, "the EAP response continues no conversation of this server"))

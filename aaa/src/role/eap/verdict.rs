@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use panalab_common::diameter::app::eap;
 use panalab_common::diameter::app::session::{State, TerminationCause, Terms};
 use panalab_common::diameter::node::Request;
-use panalab_common::diameter::{Application, Builder, Fault, ResultCode, Status, avp};
-use panalab_common::eap::Type;
+use panalab_common::diameter::{Application, Builder, Dictionary, Fault, ResultCode, Status, avp};
 use panalab_common::eap::authenticator::Authenticated;
 use panalab_common::eap::method::sim;
+use panalab_common::eap::{Type, unterminated};
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::timers::Deadline;
 use tracing::info;
@@ -205,7 +205,7 @@ impl Shard {
     }
 
     pub(super) fn reject(&mut self, id: &str, user: &str, conversation: &Conversation, refusal: &Refusal) -> Status {
-        self.end_refused(id, user, &conversation.nas, refusal);
+        self.end_refused(id, unterminated(user).0, &conversation.nas, refusal);
         conversation.visit.as_ref().and_then(|visit| visit.status(refusal.reason)).unwrap_or(match refusal.reason {
             Reason::Barred
             | Reason::NoMobility
@@ -225,7 +225,12 @@ impl Shard {
         info!(event = "rejected", user, reason, nas, session_id = id, "rejected {user} at {nas}: {refusal}");
     }
 
-    pub(super) fn release(&mut self, (id, nas): (&str, &str), request: &Request) -> Result<(), Fault> {
+    pub(super) fn release(
+        &mut self,
+        (id, nas): (&str, &str),
+        request: &Request,
+        dictionary: &Dictionary,
+    ) -> Result<(), Fault> {
         let owner = self.sessions.get(id).map(|session| (&*session.nas.host, &*session.nas.via));
         let owner =
             owner.or_else(|| self.conversations.get(id).map(|conversation| (&*conversation.nas, &*conversation.via)));
@@ -235,7 +240,8 @@ impl Shard {
         let user = self.sessions.remove(id, cause).or(unfinished);
         let user = user.ok_or_else(|| Fault::new(ResultCode::UNKNOWN_SESSION_ID, "the server has no such session"))?;
         self.counters.count("released", "");
-        info!(event = "released", user = &*user, session_id = id, %cause, "the session of {user} ended: {cause}");
+        let cause = dictionary.value_name(avp::TERMINATION_CAUSE, cause.0);
+        info!(event = "released", user = &*user, session_id = id, cause, "the session of {user} ended: {cause}");
         Ok(())
     }
 }

@@ -74,7 +74,7 @@ impl Server {
             server.counters.count("not-notified", reason);
             warn!(
                 event = "not-notified",
-                user, reason, "{host} has not been told about {user}, and will be tried again: {refusal}"
+                user, reason, "{host} has not confirmed the news about {user}, and will be tried again: {refusal}"
             );
         });
     }
@@ -90,9 +90,10 @@ impl Server {
                 reason,
                 "{host} answered {status} about {imsi}; if it has restarted, a session may live on at its NAS"
             );
+        } else {
+            self.counters.count("notified", "");
+            info!(event = "notified", user = imsi, news = news.name(), "told {} that {imsi} {words}", server.host);
         }
-        self.counters.count("notified", "");
-        info!(event = "notified", user = imsi, news = news.name(), "told {} that {imsi} {words}", server.host);
         self.store.submit(now, "", move |database| notices::settle(database, id), |_, _, _| {});
     }
 }

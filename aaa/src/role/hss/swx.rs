@@ -37,13 +37,13 @@ impl Case<'_> {
             return Err(served_by(&other.host));
         }
         let (scheme, answer) = (self.scheme(), self.answer(ResultCode::SUCCESS));
-        let answer = match (scheme, network.filter(|network| !network.data.is_empty())) {
+        let answer = match (scheme, network.map_or(swx::USUAL_NETWORK.as_bytes(), |network| network.data)) {
             (swx::SIM, _) => add_items(answer, scheme, &self.triplets(subscriber)?, swx::add_triplet),
             (swx::AKA, _) => add_items(answer, scheme, &self.quintets(subscriber, None)?, add_quintet),
-            (swx::AKA_PRIME, Some(network)) => {
-                add_items(answer, scheme, &self.quintets(subscriber, Some(network.data))?, add_quintet)
+            (swx::AKA_PRIME, []) => return Err(unable("EAP-AKA' cannot bind its keys to an empty ANID")),
+            (swx::AKA_PRIME, network) => {
+                add_items(answer, scheme, &self.quintets(subscriber, Some(network))?, add_quintet)
             }
-            (swx::AKA_PRIME, None) => return Err(unable("EAP-AKA' needs an ANID to bind its keys to")),
             _ => {
                 return Err(deny(
                     Experimental::AUTH_SCHEME_NOT_SUPPORTED,

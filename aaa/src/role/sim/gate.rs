@@ -1,19 +1,19 @@
 //! Tells a subscriber from a user, and picks the method from the identity (3GPP TS 23.003 §14, §19.3).
 
-use panalab_common::eap::Type;
 use panalab_common::eap::authenticator::{Offer, Policy};
 use panalab_common::eap::method::{ServerMethod, sim};
+use panalab_common::eap::{self, Type};
 use panalab_common::nai;
 use panalab_common::refusal::Refusal;
 use panalab_common::usim::Imsi;
 
 use super::{Sim, Visit};
-use crate::users::{Users, unwanted};
+use crate::users::{UserPolicy, unwanted};
 
 /// The policy of one conversation.
 #[derive(Clone, Copy)]
 pub struct Gate<'a> {
-    pub users: &'a Users,
+    pub users: UserPolicy<'a>,
     pub sim: &'a Sim,
     pub visit: &'a Visit,
 }
@@ -21,15 +21,17 @@ pub struct Gate<'a> {
 impl Gate<'_> {
     /// Whether the identity is taken for a subscriber's.
     pub fn takes(&self, identity: &str) -> bool {
+        let (identity, _) = eap::unterminated(identity);
         let is_mobile = |realm| nai::fit(Imsi::DOMAIN, realm).is_some();
         self.visit.is_at_gateway()
             || (sim::method_of(identity).is_some() || nai::realm(identity).is_some_and(is_mobile))
-                && self.users.get(identity).is_none()
+                && self.users.users.get(identity).is_none()
     }
 }
 
 impl Policy for Gate<'_> {
     fn offer(&self, identity: &str) -> Result<Offer, Refusal> {
+        let identity = self.users.unterminated(identity)?;
         if !self.takes(identity) {
             return self.users.offer(identity);
         }
@@ -48,7 +50,7 @@ impl Policy for Gate<'_> {
             return self.users.begin(identity, method, mtu);
         }
         let offering = self.visit.adapt(self.sim.setup.offering.clone());
-        Ok(Box::new(sim::Server::new(method, identity, offering, self.sim.aliases.clone())))
+        Ok(Box::new(sim::Server::new(method, eap::unterminated(identity).0, offering, self.sim.aliases.clone())))
     }
 
     fn refuse(&self, identity: &str, wanted: &[Type]) -> Refusal {

@@ -129,7 +129,9 @@ impl Server {
             self.consult(now, request, None, move |server, now, answer| {
                 let Some(((answer, via), registration)) = answer.ok().zip(server.roll.get(imsi)) else { return };
                 registration.hss = answer.text(avp::ORIGIN_HOST).map(Box::from).zip(via);
-                if let Some(profile) = Profile::read(&answer).filter(|new| registration.profile.as_ref() != Some(new)) {
+                if let Some(profile) =
+                    Profile::read_replacement(&answer).filter(|new| registration.profile.as_ref() != Some(new))
+                {
                     server.revise(now, imsi, &profile);
                 }
             });

@@ -58,16 +58,16 @@ impl Server {
         if request.header.command == Command::REGISTRATION_TERMINATION {
             let code = request.get(avp::DEREGISTRATION_REASON).and_then(|reason| reason.number_in(avp::REASON_CODE));
             self.cancel(now, imsi, Deregistration(code.unwrap_or_default()));
-        } else if let Some(profile) = Profile::read(request) {
+        } else if let Some(profile) = Profile::read_replacement(request) {
             self.revise(now, imsi, &profile);
         }
         ResultCode::SUCCESS.into()
     }
 
     fn cancel(&mut self, now: Instant, imsi: Imsi, cause: Deregistration) {
-        let user = imsi.to_string();
+        let (user, name) = (imsi.to_string(), self.origin.dictionary.value_name(avp::REASON_CODE, cause.0));
         self.counters.count("cancelled", "");
-        info!(event = "cancelled", user, %cause, "the HSS has cancelled {user}: {cause}");
+        info!(event = "cancelled", user, cause = name, "the HSS has cancelled {user}: {name}");
         for id in self.roll.strike(imsi).iter().flat_map(Registration::sessions) {
             self.eap.end_conversation(&id);
             self.eap.visits(&id).into_iter().flatten().for_each(|visit| visit.profile = None);

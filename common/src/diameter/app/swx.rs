@@ -5,6 +5,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::diameter::Dictionary;
 use crate::diameter::{Avp, Builder, Message, avp};
 use crate::eap::method::sim::{Finding, Topic};
 use crate::refusal::{Reason, Refusal};
@@ -15,6 +16,8 @@ use crate::usim::{Quintet, Triplet};
 pub const SIM: &str = "EAP-SIM";
 pub const AKA: &str = "EAP-AKA";
 pub const AKA_PRIME: &str = "EAP-AKA'";
+/// The access network identity of Wi-Fi (TS 24.302 §8.1.1.2).
+pub const USUAL_NETWORK: &str = "WLAN";
 
 const WLAN_EAP_SIM: u32 = 0;
 const END_USER_E164: u32 = 0;
@@ -116,6 +119,17 @@ pub struct Profile(pub Arc<[u8]>);
 impl Profile {
     pub fn read(message: &Message) -> Option<Self> {
         message.data(avp::NON_3GPP_USER_DATA).map(|data| Self(data.into()))
+    }
+
+    /// The same for a message that would replace a profile. One that holds nothing that we know, or only starts a trace,
+    /// replaces nothing.
+    pub fn read_replacement(message: &Message) -> Option<Self> {
+        Self::read(message).filter(|profile| {
+            profile
+                .data()
+                .members()
+                .any(|member| member.id != avp::TRACE_INFO && Dictionary::standard().avp(member.id).is_some())
+        })
     }
 
     pub fn is_barred(&self) -> bool {

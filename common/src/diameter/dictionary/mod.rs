@@ -1,10 +1,10 @@
 //! Dictionaries: the names, types, flags and grammar of AVPs and commands.
 //!
-//! Ours are text in the grammar of RFC 6733 §3.2. Wireshark's XML can be loaded beside them.
+//! Ours are text in the grammar of RFC 6733 §3.2. Wireshark's and go-diameter's XML can be loaded beside them.
 
 mod text;
 mod value;
-mod wireshark;
+mod xml;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
@@ -76,6 +76,8 @@ struct CommandDefinition {
     name: String,
     /// The abbreviation, less its final R or A.
     stem: String,
+    /// That of a command whose grammars name none.
+    application: Option<Application>,
     forms: Vec<Form>,
 }
 
@@ -97,10 +99,15 @@ impl Dictionary {
             let mut dictionary = Dictionary::default();
             for text in [
                 include_str!("base.dict"),
+                include_str!("overload.dict"),
                 include_str!("nas.dict"),
+                include_str!("radius.dict"),
+                include_str!("qos.dict"),
                 include_str!("eap.dict"),
+                include_str!("imported.dict"),
                 include_str!("3gpp.dict"),
                 include_str!("credit.dict"),
+                include_str!("charging.dict"),
                 include_str!("mobility.dict"),
                 include_str!("names.dict"),
             ] {
@@ -138,6 +145,12 @@ impl Dictionary {
     /// The AVP's name, or its code if it has none.
     pub fn name(&self, id: AvpId) -> String {
         self.avp(id).map_or_else(|| id.to_string(), |definition| definition.name.clone())
+    }
+
+    /// The name of an AVP's value, or the number if it has none.
+    pub fn value_name(&self, id: AvpId, value: u32) -> String {
+        let name = self.avp(id).and_then(|definition| definition.values.get(&value.into()));
+        name.map_or_else(|| value.to_string(), String::clone)
     }
 
     /// The flags that we send this AVP with.
@@ -178,7 +191,10 @@ impl Dictionary {
         Some(Header {
             flags: flag(request, Flags::REQUEST) | flag(form.is_none_or(|form| form.proxiable), Flags::PROXIABLE),
             command: *command,
-            application: form.and_then(|form| form.application).unwrap_or(Application::COMMON),
+            application: form
+                .and_then(|form| form.application)
+                .or(definition.application)
+                .unwrap_or(Application::COMMON),
             hop_by_hop: 0,
             end_to_end: 0,
         })
@@ -189,6 +205,13 @@ impl Dictionary {
         let forms = self.commands.get(&header.command)?.forms.iter().filter(|form| form.request == header.is_request());
         let for_application = |wanted| forms.clone().rfind(|form| form.application == wanted);
         for_application(Some(header.application)).or_else(|| for_application(None))
+    }
+
+    /// Whether a message has the P bit, if its command has a grammar. In an application that we only relay, that of
+    /// another application tells.
+    pub(super) fn is_proxiable(&self, header: &Header) -> Option<bool> {
+        let form = self.form(header).or_else(|| self.commands.get(&header.command)?.forms.first());
+        form.map(|form| form.proxiable)
     }
 
     /// Defines an AVP. One that is already known keeps its values, its grammar and its secrecy.
@@ -231,7 +254,12 @@ impl Dictionary {
                 [word] => word.chars().take(2).collect(),
                 _ => words.iter().filter_map(|word| word.chars().next()).collect(),
             };
-            CommandDefinition { name: name.to_owned(), stem: stem.to_ascii_uppercase(), forms: Vec::new() }
+            CommandDefinition {
+                name: name.to_owned(),
+                stem: stem.to_ascii_uppercase(),
+                application: None,
+                forms: Vec::new(),
+            }
         })
     }
 }

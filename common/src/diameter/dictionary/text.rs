@@ -26,14 +26,7 @@ impl Dictionary {
             match keyword {
                 Some("avp") => self.read_avp(&mut statement)?,
                 Some("values") => self.read_values(&mut statement)?,
-                Some("command") => {
-                    let (name, code) = (statement.word("a name")?, statement.number("a command code")?);
-                    let definition = self.name_command(Command(code), name);
-                    name.clone_into(&mut definition.name);
-                    if let Ok(abbreviation) = statement.word("") {
-                        definition.stem = abbreviation.strip_suffix('R').unwrap_or(abbreviation).to_owned();
-                    }
-                }
+                Some("command") => self.read_command(&mut statement)?,
                 Some(_) => {
                     let name = statement.word("a name")?.to_owned();
                     self.applications.insert(Application(statement.number("an application number")?), name);
@@ -60,6 +53,20 @@ impl Dictionary {
         let definition = self.define(name, AvpId { code, vendor }, kind);
         (definition.mandatory, definition.tolerant) = (mandatory, tolerant);
         definition.secret |= statement.skip("secret");
+        Ok(())
+    }
+
+    fn read_command(&mut self, statement: &mut Statement<'_>) -> Result<(), Error> {
+        let (name, code) = (statement.word("a name")?, statement.number("a command code")?);
+        let definition = self.name_command(Command(code), name);
+        name.clone_into(&mut definition.name);
+        if statement.peek().is_some_and(|word| word != "application") {
+            let abbreviation = statement.word("an abbreviation")?;
+            definition.stem = abbreviation.strip_suffix('R').unwrap_or(abbreviation).to_ascii_uppercase();
+        }
+        if statement.skip("application") {
+            definition.application = Some(Application(statement.number("an application number")?));
+        }
         Ok(())
     }
 

@@ -3,10 +3,17 @@
 use std::net::IpAddr;
 use std::time::{Duration, UNIX_EPOCH};
 
-use super::Definition;
+use super::{Definition, Dictionary};
+use crate::diameter::{AvpId, Experimental, ResultCode, avp};
+use crate::wire::{self, ip};
 
 /// From 1900, when NTP's clock began, to 1970.
 const NTP_TO_UNIX: u64 = 2_208_988_800;
+
+const MSISDN: AvpId = AvpId { code: 701, vendor: Experimental::VENDOR };
+const VISITED_PLMN_ID: AvpId = AvpId { code: 1407, vendor: Experimental::VENDOR };
+/// Stands for a digit that is not there.
+const FILLER: u8 = 0xf;
 
 /// The data format of an AVP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +28,12 @@ pub enum Kind {
     Float64,
     Grouped,
     Address,
+    /// An IPv4 or IPv6 address without its family, as in a RADIUS attribute.
+    IpAddress,
+    /// A zero byte, a length in bits, and the prefix (RFC 3162 §2.3).
+    Ipv6Prefix,
+    /// What a file in Wireshark's format calls IPAddress. It is sent as an Address, and may come without its family.
+    LooseAddress,
     Time,
     Utf8String,
     DiameterIdentity,
@@ -39,6 +52,8 @@ impl Kind {
         ("Float64", Self::Float64),
         ("Grouped", Self::Grouped),
         ("Address", Self::Address),
+        ("IPAddress", Self::IpAddress),
+        ("IPv6Prefix", Self::Ipv6Prefix),
         ("Time", Self::Time),
         ("UTF8String", Self::Utf8String),
         ("DiameterIdentity", Self::DiameterIdentity),
@@ -94,6 +109,9 @@ impl Kind {
             (Self::Address, [0, 1, address @ ..]) => IpAddr::from(<[u8; 4]>::try_from(address).ok()?).to_string(),
             (Self::Address, [0, 2, address @ ..]) => IpAddr::from(<[u8; 16]>::try_from(address).ok()?).to_string(),
             (Self::Address, [0, 8, digits @ ..]) => format!("+{}", str::from_utf8(digits).ok()?),
+            (Self::IpAddress, _) => ip::read_address(data)?.to_string(),
+            (Self::Ipv6Prefix, _) => ip::read_prefix(data)?,
+            (Self::LooseAddress, _) => Self::IpAddress.show(data).or_else(|| Self::Address.show(data))?,
             (Self::Time, _) => {
                 // RFC 6733 §4.3.1: with the top bit clear, the count is from the overflow in 2036.
                 let seconds = u64::from(u32::from_be_bytes(data.try_into().ok()?));
@@ -105,6 +123,46 @@ impl Kind {
             _ => self.integer(data)?.to_string(),
         })
     }
+}
+
+impl Dictionary {
+    /// As [`Definition::encode`], with the names of results and of applications, and 3GPP's numbers as digits.
+    /// `None` for an AVP that is not known.
+    pub fn encode(&self, id: AvpId, text: &str) -> Option<Vec<u8>> {
+        let is_named = |name: Option<&str>| name.is_some_and(|name| wire::is_same_name(name, text));
+        // The standards put this word before the name of each result.
+        let is_result = |name: Option<&str>| {
+            is_named(name)
+                || name.is_some_and(|name| {
+                    is_named(name.strip_prefix("DIAMETER_")) || is_named(Some(&format!("DIAMETER_{name}")))
+                })
+        };
+        let digits = Vec::from_iter(
+            text.trim_start_matches('+').chars().map(|digit| digit.to_digit(10).map(|digit| digit as u8)),
+        );
+        let digits = digits.into_iter().collect::<Option<Vec<_>>>().unwrap_or_default();
+        let number = match (id, &digits[..]) {
+            (MSISDN, [_, ..]) => return Some(telephony_digits(&digits)),
+            // TS 24.008 §10.5.1.3: the country's three digits, then the network's third, first and second.
+            (VISITED_PLMN_ID, &[a, b, c, first, second, ref third @ ..]) if third.len() < 2 => {
+                return Some(telephony_digits(&[a, b, c, third.first().copied().unwrap_or(FILLER), first, second]));
+            }
+            (avp::RESULT_CODE, _) => ResultCode::KNOWN.iter().find(|code| is_result(code.name())).map(|code| code.0),
+            (avp::EXPERIMENTAL_RESULT_CODE, _) => {
+                Experimental::KNOWN.iter().find(|code| is_result(code.name())).map(|code| code.0)
+            }
+            (avp::AUTH_APPLICATION_ID | avp::ACCT_APPLICATION_ID, _) => {
+                self.applications.iter().find(|(_, name)| is_named(Some(name))).map(|(application, _)| application.0)
+            }
+            _ => None,
+        };
+        number.map(|number| number.to_be_bytes().into()).or_else(|| self.avp(id)?.encode(text))
+    }
+}
+
+/// TS 29.329 §6.3.2: two digits in each byte, the first in its low half.
+fn telephony_digits(digits: &[u8]) -> Vec<u8> {
+    digits.chunks(2).map(|pair| pair.get(1).unwrap_or(&FILLER) << 4 | pair[0]).collect()
 }
 
 impl Definition {
@@ -126,15 +184,20 @@ impl Definition {
             Kind::Unsigned64 => text.parse::<u64>().ok()?.to_be_bytes().into(),
             Kind::Float32 => text.parse::<f32>().ok()?.to_be_bytes().into(),
             Kind::Float64 => text.parse::<f64>().ok()?.to_be_bytes().into(),
-            Kind::Address => match (text.strip_prefix('+'), text.parse()) {
-                (Some(digits), _) => [&[0, 8], digits.as_bytes()].concat(),
+            Kind::IpAddress => ip::write_address(text)?,
+            Kind::Ipv6Prefix => ip::write_prefix(text)?,
+            Kind::Address | Kind::LooseAddress => match (text.strip_prefix('+'), text.parse()) {
+                (Some(digits), _) if digits.bytes().all(|digit| digit.is_ascii_digit()) => {
+                    [&[0, 8], digits.as_bytes()].concat()
+                }
                 (_, Ok(IpAddr::V4(address))) => [&[0, 1][..], &address.octets()].concat(),
                 (_, Ok(IpAddr::V6(address))) => [&[0, 2][..], &address.octets()].concat(),
                 _ => return None,
             },
             Kind::Time => {
-                let seconds = humantime::parse_rfc3339_weak(text).ok()?.duration_since(UNIX_EPOCH).ok()?.as_secs();
-                ((seconds + NTP_TO_UNIX) as u32).to_be_bytes().into()
+                // Later times would be read as those from 1968 on.
+                let seconds = Some(wire::unix_seconds(text)? + NTP_TO_UNIX).filter(|seconds| *seconds < 3 << 31)?;
+                (seconds as u32).to_be_bytes().into()
             }
             Kind::Grouped => return None,
             _ => text.as_bytes().into(),

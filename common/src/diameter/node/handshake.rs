@@ -139,7 +139,12 @@ impl<T> Node<T> {
         let with_code = |code| move |refusal: Refusal| (Fault::new(code, &refusal.detail), refusal);
         self.check(&request.message, host).map_err(as_answered)?;
         let rule = PeerRule::find(&self.settings.peers, host).cloned();
-        let rule = rule.filter(|_| !host.eq_ignore_ascii_case(&self.settings.host)).ok_or_else(|| {
+        if host.eq_ignore_ascii_case(&self.settings.host) {
+            let text =
+                format!("the peer calls itself {host}, which is this node's own name; give each node its own `host`");
+            return Err(as_answered(Fault::new(ResultCode::UNKNOWN_PEER, text)));
+        }
+        let rule = rule.ok_or_else(|| {
             let text = format!("no [[diameter.peer]] of {} allows {host}", self.settings.host);
             as_answered(Fault::new(ResultCode::UNKNOWN_PEER, text))
         })?;
@@ -184,12 +189,10 @@ impl<T> Node<T> {
     fn agree(&self, id: LinkId, rule: &PeerRule, theirs: &Theirs) -> Result<(), Fault> {
         let (us, them) = (&self.settings.host, &theirs.host);
         if !theirs.shares_any(&self.settings.advertised) {
-            let list = |ids: Vec<u32>| if ids.is_empty() { "none".into() } else { format!("{ids:?}") };
-            let ours = list(self.settings.advertised.iter().map(|ours| ours.application.0).collect());
-            let text = format!(
-                "{us} has the applications {ours}, and {them} has {}",
-                list(theirs.applications.iter().map(|id| id.0).collect())
-            );
+            let list = |names: Vec<String>| if names.is_empty() { "none".into() } else { names.join(", ") };
+            let ours = list(self.settings.advertised.iter().map(|ours| ours.application.numbered()).collect());
+            let theirs = list(theirs.applications.iter().map(|id| id.numbered()).collect());
+            let text = format!("{us} has the applications {ours}, and {them} has {theirs}");
             return Err(Fault::new(ResultCode::NO_COMMON_APPLICATION, text));
         }
         let text = match rule.security {

@@ -6,9 +6,11 @@ use bytes::Bytes;
 
 use super::outbound::Owner;
 use super::{Event, Host, LinkId, MandatoryBit, Node, Notice, Output};
+use crate::deviation::DeviationId;
+use crate::diameter::deviations::{self, DeviationFault};
 use crate::diameter::duplicates::{Fingerprint, Sighting};
 use crate::diameter::routing::{Action, PeerRule, Route};
-use crate::diameter::validate::{check_end, check_header, describe_disagreement, validate};
+use crate::diameter::validate::{check_end, check_header, validate};
 use crate::diameter::{
     Application, Builder, Command, Fault, Flags, Header, Message, ResultCode, Status, avp, redirect,
 };
@@ -100,20 +102,26 @@ impl<T> Node<T> {
         let (dictionary, hashing) = (&self.settings.dictionary, &self.duplicates.hashing);
         move |bytes| {
             let request = Message::parse(bytes.clone()).filter(|message| message.header.is_request());
-            let sound = request.filter(|request| matches!(validate(request, dictionary), Ok(None)));
+            let sound = request.filter(|request| validate(request, dictionary).is_ok_and(|found| found.is_empty()));
             Inspection { sound: sound.map(|request| Fingerprint::of(&request, hashing)) }
         }
     }
 
-    /// Validates a message from a peer, and applies the policy on M bits.
+    /// Validates a message from a peer.
     pub(super) fn check(&mut self, message: &Message, peer: &Host) -> Result<(), Fault> {
-        let dictionary = &self.settings.dictionary;
-        let Some(avp) = validate(message, dictionary)? else { return Ok(()) };
-        if self.settings.mandatory_bit == MandatoryBit::Refuse && message.header.is_request() {
-            return Err(Fault::new(ResultCode::INVALID_AVP_BITS, describe_disagreement(&avp, dictionary)).blaming(avp));
+        let found = validate(message, &self.settings.dictionary)?;
+        let refuses_m_bit = self.settings.mandatory_bit == MandatoryBit::Refuse && message.header.is_request();
+        match found.iter().find(|found| refuses_m_bit && found.deviation.id == DeviationId::DiameterMBit) {
+            Some(found) => Err(found.fault.clone()),
+            None => self.tolerate(found, peer),
         }
-        if self.disagreements.insert(avp.id) {
-            self.notice(Notice::Disagreement(peer.clone(), describe_disagreement(&avp, dictionary)));
+    }
+
+    /// Reports the deviations of one message, unless one of them is refused.
+    fn tolerate(&mut self, found: impl IntoIterator<Item = DeviationFault>, peer: &Host) -> Result<(), Fault> {
+        let checked = found.into_iter().map(|found| found.check(self.settings.tolerance_for(peer)));
+        for deviation in checked.collect::<Result<Vec<_>, _>>()? {
+            self.notice(Notice::Deviation(peer.clone(), deviation));
         }
         Ok(())
     }
@@ -132,6 +140,8 @@ impl<T> Node<T> {
             rule.into_iter().try_for_each(|rule| rule.rights.check(&request.via, &request.message))?;
             if matches!(disposition, Disposition::Serve | Disposition::Proxy) {
                 self.check_command(&request, inspection)?;
+            } else {
+                self.tolerate(deviations::p_bit(&request.message.header, &self.settings.dictionary), &request.via)?;
             }
             Ok(disposition)
         });
@@ -175,8 +185,11 @@ impl<T> Node<T> {
         }
         check_end(&avps, &settings.dictionary)?;
         let undeliverable = |text| Err(Fault::new(ResultCode::UNABLE_TO_DELIVER, text));
+        // A request that only lacks its P bit is routed as its sender meant it to be.
+        let is_proxiable = message.header.flags.has(Flags::PROXIABLE)
+            || settings.dictionary.is_proxiable(&message.header) == Some(true);
         let realm = match (host, realm) {
-            _ if !message.header.flags.has(Flags::PROXIABLE)
+            _ if !is_proxiable
                 || host.is_some_and(|host| {
                     is_us(host.as_bytes())
                         || settings.alias.as_ref().is_some_and(|alias| alias.eq_ignore_ascii_case(host))
@@ -239,11 +252,11 @@ impl<T> Node<T> {
         let application = header.application;
         // Older stacks send the base protocol's session messages under application 0.
         if application != Application::COMMON && !self.settings.served.contains(&application) {
-            let text = format!("{} does not serve application {}", self.settings.host, application.0);
+            let text = format!("{} does not serve application {}", self.settings.host, application.numbered());
             return Err(Fault::new(ResultCode::APPLICATION_UNSUPPORTED, text));
         }
         if self.settings.dictionary.form(header).is_none() {
-            let text = format!("command {} is not known in application {}", header.command.0, application.0);
+            let text = format!("command {} is not known in application {}", header.command.0, application.numbered());
             return Err(Fault::new(ResultCode::COMMAND_UNSUPPORTED, text));
         }
         if inspection.sound.is_none() {

@@ -10,7 +10,7 @@ mod outbound;
 mod peer;
 mod select;
 
-use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -29,9 +29,10 @@ use super::duplicates::Duplicates;
 use super::redirect::Redirects;
 use super::routing::{PeerRule, Route, Security};
 use super::{
-    Advertised, Application, AvpId, Builder, Command, Dictionary, Flags, Header, MAX_MESSAGE, Message, ResultCode, avp,
+    Advertised, Application, Builder, Command, Dictionary, Flags, Header, MAX_MESSAGE, Message, ResultCode, avp,
 };
 use crate::Random;
+use crate::deviation::{Deviation, Tolerance};
 use crate::pki::Names;
 use crate::refusal::Refusal;
 use crate::timers::{Timers, earliest};
@@ -42,7 +43,7 @@ pub type Host = Arc<str>;
 /// What is done when an AVP's M bit is not what the dictionary says.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum MandatoryBit {
-    /// It is reported once for each AVP, and the message is served.
+    /// It is a deviation like any other.
     #[default]
     Warn,
     /// A request is answered with 3009.
@@ -70,6 +71,8 @@ pub struct Settings {
     pub alias: Option<String>,
     pub dictionary: Arc<Dictionary>,
     pub mandatory_bit: MandatoryBit,
+    /// Toward a peer that has none of its own.
+    pub tolerance: Tolerance,
     /// Tw.
     pub watchdog: Duration,
     /// Tc: the longest wait between two attempts to dial a peer.
@@ -96,12 +99,18 @@ impl Settings {
             alias: None,
             dictionary: Dictionary::standard(),
             mandatory_bit: MandatoryBit::default(),
+            tolerance: Tolerance::default(),
             watchdog: Duration::from_secs(30),
             reconnect: Duration::from_secs(30),
             request_timeout: Duration::from_secs(7),
             max_pending: 100_000,
             announces_restarts: true,
         }
+    }
+
+    /// Which deviations are tolerated in what comes through this peer.
+    pub fn tolerance_for(&self, peer: &str) -> Tolerance {
+        PeerRule::find(&self.peers, peer).and_then(|rule| rule.tolerance).unwrap_or(self.tolerance)
     }
 }
 
@@ -184,8 +193,8 @@ pub enum Notice {
     },
     /// An answer was dropped.
     Discarded(Host, Refusal),
-    /// The dictionaries of the two ends disagree.
-    Disagreement(Host, String),
+    /// It was tolerated.
+    Deviation(Host, Deviation),
     /// A request goes to another peer than this one.
     FailedOver(Host, Refusal),
     Redirected {
@@ -219,7 +228,7 @@ pub struct Node<T> {
     redirects: Redirects,
     discoveries: HashMap<(String, Application), Discovery>,
     duplicates: Duplicates<Request>,
-    disagreements: HashSet<AvpId>,
+
     last_link: u64,
     last_hop_by_hop: u32,
     last_end_to_end: u32,
@@ -245,7 +254,7 @@ impl<T> Node<T> {
             redirects: Redirects::default(),
             discoveries: HashMap::new(),
             duplicates: Duplicates::default(),
-            disagreements: HashSet::new(),
+
             last_link: 0,
             last_hop_by_hop: random.random(),
             // RFC 6733 §3: twelve bits of the time, then twenty random ones.

@@ -70,7 +70,10 @@ impl<T> Node<T> {
     pub fn pass_back(&mut self, request: Request, outcome: Result<Answer, Refusal>) {
         match outcome {
             Ok(Answer { message, .. }) => {
-                let header = Header { hop_by_hop: request.message.header.hop_by_hop, ..message.header };
+                // RFC 6733 §6.2: the answer has the P bit of the request as it came to us.
+                let asked = request.message.header;
+                let flags = Flags(message.header.flags.0 & !Flags::PROXIABLE.0) | asked.answer().flags;
+                let header = Header { flags, hop_by_hop: asked.hop_by_hop, ..message.header };
                 self.transmit(request.link, Builder::copying(&self.settings.dictionary, header, &message).finish());
             }
             Err(Refusal { reason, detail }) => {
@@ -206,7 +209,8 @@ impl<T> Node<T> {
                 }
                 let hop_by_hop = self.next_timed_hop(now);
                 let header = pending.message.header;
-                let flags = if pending.is_repeat { header.flags | Flags::RETRANSMITTED } else { header.flags };
+                let repeat = if pending.is_repeat { Flags::RETRANSMITTED } else { Flags::NONE };
+                let flags = header.flags | Flags::PROXIABLE | repeat;
                 let copy = Builder::copying(
                     &self.settings.dictionary,
                     Header { flags, hop_by_hop, ..header },

@@ -62,7 +62,7 @@ impl<T> Node<T> {
         self.has_rights = settings.peers.iter().any(|rule| rule.rights != Default::default());
         self.settings = settings;
         self.redirects = Default::default();
-        self.disagreements.clear();
+
         let known: Vec<_> = self.peers.keys().cloned().collect();
         for host in known {
             let rule = PeerRule::find(&self.settings.peers, &host).cloned();
@@ -191,7 +191,7 @@ impl<T> Node<T> {
         let text = match (link.and_then(Link::health), peer.and_then(|peer| peer.last_failure.as_ref())) {
             (Some(Health::Okay), _) => {
                 return Reason::NoCommonApplication
-                    .because(format!("{host} does not advertise application {}", application.0));
+                    .because(format!("{host} does not advertise application {}", application.numbered()));
             }
             (Some(_), _) => format!("{host} is not answering its watchdog"),
             (None, Some(failure)) => format!("{host} is down ({})", failure.detail),

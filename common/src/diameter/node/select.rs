@@ -106,7 +106,7 @@ impl<T> Node<T> {
     }
 
     fn no_route(&self, realm: &str) -> Refusal {
-        let routes: Vec<_> = self.settings.routes.iter().map(|route| route.realm.as_str()).collect();
+        let routes = Vec::from_iter(self.settings.routes.iter().map(Route::to_string));
         let routes = if routes.is_empty() { "none".into() } else { routes.join(", ") };
         Reason::NoRoute
             .because(format!("{} has no route for the realm {realm}; its routes are: {routes}", self.settings.host))

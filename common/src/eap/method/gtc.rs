@@ -32,7 +32,7 @@ impl PeerMethod for Peer {
     }
 
     fn rejection_hint(&self) -> &'static str {
-        "the server refused our EAP-GTC response, so the password is probably wrong"
+        "we were refused after our EAP-GTC response; the password is probably wrong, and if not, the log of the server or of the NAS has the cause"
     }
 }
 

@@ -101,7 +101,8 @@ impl Account {
 /// RFC 9427 §3.1: the name inside a tunnel is never anonymous.
 pub(super) fn find(lookup: &Lookup, name: &[u8]) -> Result<Account, Refusal> {
     let name = str::from_utf8(name).map_err(|_| Reason::UnknownUser.because("the inner identity is not UTF-8"))?;
-    match name.rsplit_once('@').map_or(name, |(user, _)| user) {
+    let (unterminated, _) = crate::eap::unterminated(name);
+    match unterminated.rsplit_once('@').map_or(unterminated, |(user, _)| user) {
         "" | "anonymous" => Err(Reason::UnknownUser.because(format!("the inner identity \"{name}\" is anonymous"))),
         _ => lookup(name),
     }

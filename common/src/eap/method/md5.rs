@@ -42,7 +42,7 @@ impl PeerMethod for Peer {
     }
 
     fn rejection_hint(&self) -> &'static str {
-        "the server refused our EAP-MD5 response, so the password is probably wrong"
+        "we were refused after our EAP-MD5 response; the password is probably wrong, and if not, the log of the server or of the NAS has the cause"
     }
 }
 
@@ -50,12 +50,18 @@ impl PeerMethod for Peer {
 pub struct Server {
     password: Secret,
     challenge: [u8; VALUE_SIZE as usize],
+    name: Option<String>,
 }
 
 impl Server {
     /// For one authentication.
     pub fn new(password: Secret) -> Self {
-        Self { password, challenge: Default::default() }
+        Self { password, challenge: Default::default(), name: None }
+    }
+
+    /// For a user whose name is not the EAP identity to the letter.
+    pub fn proving(self, name: &str) -> Self {
+        Self { name: Some(name.into()), ..self }
     }
 }
 
@@ -68,7 +74,7 @@ impl ServerMethod for Server {
     fn process(&mut self, id: u8, data: &[u8]) -> Result<ServerStep, Refusal> {
         let Some((response, _name)) = split(data) else { return Ok(ServerStep::Ignore) };
         if digest(id, &self.password, &self.challenge).ct_eq(response).into() {
-            Ok(ServerStep::Success(Proven::default()))
+            Ok(ServerStep::Success(Proven { name: self.name.take(), ..Proven::default() }))
         } else {
             Err(Reason::WrongPassword.because("the EAP-MD5 response does not match the challenge"))
         }

@@ -24,6 +24,7 @@ pub use inner::{Account, Inner, Login, Lookup};
 
 use super::{Keys, Type};
 use crate::Random;
+use crate::deviation::Deviation;
 use crate::refusal::{Reason, Refusal};
 
 /// The peer's side of a method.
@@ -49,6 +50,36 @@ pub trait PeerMethod: Send {
 
     /// The likely cause when the server rejects this method without saying why.
     fn rejection_hint(&self) -> &'static str;
+
+    /// Whether the server has said, within the method, that it accepts our credentials.
+    #[doc(hidden)]
+    fn is_accepted(&self) -> bool {
+        false
+    }
+
+    /// What the method still lacks when the server claims success too early, if there is more to say than that.
+    #[doc(hidden)]
+    fn awaited(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// Why [`Self::process`] has just ignored a request, if there is more to say than that it was malformed.
+    #[doc(hidden)]
+    fn ignored_because(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// The rule that the request broke which [`Self::process`] has just answered.
+    #[doc(hidden)]
+    fn take_deviation(&mut self) -> Option<Deviation> {
+        None
+    }
+
+    /// The rule that the server breaks if it ends the conversation in success now.
+    #[doc(hidden)]
+    fn deviation_in_success(&self) -> Option<Deviation> {
+        None
+    }
 }
 
 /// What the peer's method has concluded so far.

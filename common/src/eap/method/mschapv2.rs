@@ -64,8 +64,12 @@ impl PeerMethod for Peer {
         &self.decision
     }
 
+    fn is_accepted(&self) -> bool {
+        matches!(self.decision, Decision::Success(_))
+    }
+
     fn rejection_hint(&self) -> &'static str {
-        "the server refused our MS-CHAPv2 response, so the password is probably wrong"
+        "we were refused after our MS-CHAPv2 response; the password is probably wrong, and if not, the log of the server or of the NAS has the cause"
     }
 }
 

@@ -125,12 +125,21 @@ pub struct Peer {
     session: Option<Session>,
     /// That of the server's next protected message.
     nonce: u32,
+    ignored_because: Option<&'static str>,
     decision: Decision,
 }
 
 impl Peer {
     pub fn new(name: &str, key: Secret, random: &mut Random) -> Self {
-        Self { name: name.into(), key, random: random.random(), session: None, nonce: 0, decision: Decision::Undecided }
+        Self {
+            name: name.into(),
+            key,
+            random: random.random(),
+            session: None,
+            nonce: 0,
+            ignored_because: None,
+            decision: Decision::Undecided,
+        }
     }
 }
 
@@ -141,6 +150,7 @@ impl PeerMethod for Peer {
 
     /// §8.8: a message that fails its check is discarded, so a forged one cannot end the login.
     fn process(&mut self, id: u8, data: &[u8]) -> Option<Vec<u8>> {
+        self.ignored_because = None;
         let (number, server_random, rest) = split(data).filter(|_| matches!(self.decision, Decision::Undecided))?;
         let Some(session) = &self.session else {
             let names = [Some(rest).filter(|_| number == 0)?, self.name.as_bytes()];
@@ -150,11 +160,22 @@ impl PeerMethod for Peer {
             );
         };
         let channel = match (number, self.nonce) {
-            (2, 0) => rest.split_at_checked(16).filter(|(mac, _)| mac.ct_eq(&session.server_mac).into())?.1,
+            (2, 0) => {
+                let (mac, channel) = rest.split_at_checked(16)?;
+                if !bool::from(mac.ct_eq(&session.server_mac)) {
+                    self.ignored_because =
+                        Some("its EAP-PSK MAC_S is wrong: the server has another key, or the message was altered");
+                    return None;
+                }
+                channel
+            }
             (3, 2) => rest,
             _ => return None,
         };
-        let said = session.open((Code::REQUEST, id), data, channel, self.nonce)?;
+        let Some(said) = session.open((Code::REQUEST, id), data, channel, self.nonce) else {
+            self.ignored_because = Some("the tag or the nonce of its EAP-PSK protected channel is wrong");
+            return None;
+        };
         let (flags, extension) = said.split_first()?;
         // §6.2: an extension that we do not know is answered empty, and may take one more round.
         let extension = extension.get(..1).filter(|_| flags & EXTENSION != 0);
@@ -179,8 +200,16 @@ impl PeerMethod for Peer {
         &self.decision
     }
 
+    fn ignored_because(&self) -> Option<&'static str> {
+        self.ignored_because
+    }
+
+    fn is_accepted(&self) -> bool {
+        matches!(self.decision, Decision::Success(_))
+    }
+
     fn rejection_hint(&self) -> &'static str {
-        "the server refused our EAP-PSK response, so the key or the identity is probably wrong"
+        "we were refused after our EAP-PSK response; the key or the identity is probably wrong, and if not, the log of the server or of the NAS has the cause"
     }
 }
 

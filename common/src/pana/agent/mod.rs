@@ -18,6 +18,7 @@ use super::keys::{Algorithms, Association};
 use super::message::{Flags, Message, MessageType, ResultCode, SessionId, TerminationCause};
 use super::{DEFAULT_NONCE_LENGTH, Discard, Retransmission, relay};
 use crate::Random;
+use crate::deviation::{Deviation, Tolerance};
 use crate::refusal::Refusal;
 use crate::secret::Secret;
 use crate::timers::{RateLimit, Timers};
@@ -51,6 +52,7 @@ pub struct Settings {
     pub reconfigure_address: bool,
     /// The relay elements whose messages are taken.
     pub relays: Vec<IpAddr>,
+    pub tolerance: Tolerance,
     pub max_sessions: usize,
     /// How many of them may be of clients that have not had access.
     pub max_logins: usize,
@@ -72,6 +74,7 @@ impl Default for Settings {
             reauthenticate: true,
             reconfigure_address: false,
             relays: Vec::new(),
+            tolerance: Tolerance::default(),
             max_sessions: 2_000_000,
             max_logins: 100_000,
             initiation_rate: 100_000,
@@ -111,6 +114,8 @@ impl Path {
 pub enum Output {
     Send(Path, Vec<u8>),
     Session(SessionId, Event),
+    /// This client or relay has broken a rule, and that was tolerated.
+    Deviation(IpAddr, Deviation),
 }
 
 /// What happened in one session.
@@ -159,6 +164,13 @@ struct Shared {
 }
 
 impl Shared {
+    fn tolerate(&mut self, sender: SocketAddr, message: &Message<'_>) -> Result<(), Discard> {
+        let Some(deviation) = message.deviation() else { return Ok(()) };
+        self.settings.tolerance.check(&deviation).map_err(|_| Discard::Deviation(deviation.id))?;
+        self.outputs.push_back(Output::Deviation(sender.ip(), deviation));
+        Ok(())
+    }
+
     fn send(&mut self, path: Path, message: Vec<u8>) {
         let datagram = match path.relayed {
             Some(client) => relay::wrap(client, &message),
@@ -216,6 +228,7 @@ impl Agent {
                 return Err(Discard::UnknownRelay);
             }
             let (client, inner) = relay::unwrap(datagram)?;
+            self.shared.tolerate(path.remote, &message)?;
             (path.relayed, message) = (Some(client), Message::valid(inner)?);
         }
         let header = message.header;

@@ -199,6 +199,7 @@ impl Session {
                 self.follow(path, shared);
             }
             Arrival::Request => {
+                shared.tolerate(path.client(), &message)?;
                 self.follow(path, shared);
                 self.take_request(now, &message, shared);
             }
@@ -256,7 +257,9 @@ impl Session {
         match self.channel.expire(now, &shared.settings.retransmission, &mut shared.random) {
             Expiry::NotDue => {}
             Expiry::Resend(request) => shared.send(self.path, request),
-            Expiry::GaveUp => self.end(Phase::Over, silence("the client stopped answering"), shared),
+            Expiry::GaveUp => {
+                self.end(Phase::Over, silence("the client sent no usable answer to our last request"), shared)
+            }
         }
         match &self.phase {
             Phase::Lingering(until) if *until <= now => self.phase = Phase::Over,

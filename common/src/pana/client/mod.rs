@@ -13,6 +13,7 @@ use super::message::{Builder, Flags, Header, Message, MessageType, SessionId, Te
 use super::retransmit::Timer;
 use super::{DEFAULT_NONCE_LENGTH, Discard, Retransmission};
 use crate::Random;
+use crate::deviation::{Deviation, Tolerance};
 use crate::eap::Keys;
 use crate::eap::peer::NewPeer;
 use crate::refusal::{Reason, Refusal};
@@ -39,6 +40,8 @@ pub struct Settings {
     pub ping_interval: Option<Duration>,
     /// Whether to authenticate again when three quarters of the lifetime have passed.
     pub reauthenticate: bool,
+    /// Which deviations of the agent and the server we tolerate.
+    pub tolerance: Tolerance,
 }
 
 impl Default for Settings {
@@ -51,6 +54,7 @@ impl Default for Settings {
             timeout: Duration::from_secs(15),
             ping_interval: Some(Duration::from_secs(30)),
             reauthenticate: true,
+            tolerance: Tolerance::default(),
         }
     }
 }
@@ -67,6 +71,8 @@ pub enum Output {
     Authenticated(Box<Access>),
     /// Our ping was answered.
     Pong,
+    /// The agent at this address, or its server, has broken a rule, and that was tolerated.
+    Deviation(SocketAddr, Deviation),
     /// Nothing follows this.
     Ended(End),
 }
@@ -123,6 +129,14 @@ struct Shared {
     new_peer: NewPeer,
     random: Random,
     outputs: VecDeque<Output>,
+}
+
+impl Shared {
+    fn tolerate(&mut self, agent: SocketAddr, deviation: Deviation) -> Result<(), Refusal> {
+        self.settings.tolerance.check(&deviation)?;
+        self.outputs.push_back(Output::Deviation(agent, deviation));
+        Ok(())
+    }
 }
 
 enum State {
@@ -221,7 +235,11 @@ impl Client {
         match &mut self.state {
             State::Starting { initiation: Some(Initiation { agent, began, timer }), offers } => {
                 if is_due(Some(*began + settings.timeout), now) {
-                    let what = if offers.is_empty() { "did not answer" } else { "fell silent after its first request" };
+                    let what = match (offers.is_empty(), self.last_discard) {
+                        (true, None) => "did not answer",
+                        (true, Some(_)) => "sent nothing that we could use",
+                        (false, _) => "did not go on from its first request",
+                    };
                     let text =
                         format!("the agent at {agent} {what} in {}", humantime::format_duration(settings.timeout));
                     self.end(End::Silent(Reason::NoAnswer.because(text)));

@@ -50,15 +50,24 @@ impl Round {
         (!std::mem::replace(&mut self.nonce_sent, true)).then(|| self.our_nonce.clone())
     }
 
-    fn respond(&mut self, message: &Message<'_>, shared: &mut Shared) -> Option<Vec<u8>> {
-        match self.peer.receive(message.get(AvpCode::EAP_PAYLOAD)?) {
+    /// The response to a request's EAP packet, if it gets one.
+    fn respond(
+        &mut self,
+        agent: SocketAddr,
+        message: &Message<'_>,
+        shared: &mut Shared,
+    ) -> Result<Option<Vec<u8>>, Refusal> {
+        let Some(packet) = message.get(AvpCode::EAP_PAYLOAD) else { return Ok(None) };
+        let reply = self.peer.receive(packet);
+        self.peer.take_deviation().into_iter().try_for_each(|deviation| shared.tolerate(agent, deviation))?;
+        Ok(match reply {
             Reply::Response(response) | Reply::Repeated(response) => Some(response),
             Reply::Notified(response, text) => {
                 shared.outputs.push_back(Output::Notification(text));
                 Some(response)
             }
             Reply::Discard => None,
-        }
+        })
     }
 }
 
@@ -108,7 +117,8 @@ impl Session {
         };
         let response = round.as_mut().and_then(|round| {
             round.reconfigure_address = request.header.flags.has(Flags::IP_RECONFIGURATION);
-            round.respond(request, shared)
+            // A conversation's first request cannot repeat an Identifier.
+            round.respond(agent, request, shared).ok().flatten()
         });
         let answer = channel.answer(&request.header, |answer| {
             let answer = suite.iter().fold(answer, |answer, suite| suite.announce(answer));
@@ -153,7 +163,12 @@ impl Session {
         }
         let arrival = self.channel.classify(&header)?;
         let completes = arrival == Arrival::Request && header.flags.has(Flags::COMPLETE);
-        let new_key = if completes { self.derive(message)? } else { None };
+        let new_key = if completes { self.derive(message) } else { Ok(None) };
+        let new_key = new_key.inspect_err(|discard| {
+            let keyless =
+                self.round.as_mut().filter(|round| *discard == Discard::NoKey && !round.peer.accepts_success(None));
+            keyless.into_iter().for_each(|round| round.peer.discard_success());
+        })?;
         let plain = channel::open(new_key.as_ref().or(self.channel.association.as_ref()), message)?;
         let message = Message::parse(&plain)?;
         match arrival {
@@ -164,7 +179,13 @@ impl Session {
             Arrival::Answer => self.take_answer(now, &message, shared),
             Arrival::Request if !self.expects(&message) => return Err(Discard::Unexpected),
             Arrival::Request if completes => self.complete(now, &message, new_key, shared)?,
-            Arrival::Request => self.take_request(now, &message, shared),
+            Arrival::Request => {
+                if let Some(deviation) = message.deviation() {
+                    let id = deviation.id;
+                    shared.tolerate(self.agent, deviation).map_err(|_| Discard::Deviation(id))?;
+                }
+                self.take_request(now, &message, shared)
+            }
         }
         self.waiting_since = now;
         Ok(())
@@ -206,10 +227,7 @@ impl Session {
         } else if is_due(self.grant.as_ref().and_then(Grant::expiry), now) {
             self.end = Some(End::Expired);
         } else if silent {
-            self.end = Some(match self.round.as_ref().and_then(|round| round.peer.failure()) {
-                Some(refusal) => End::Rejected(refusal.clone()),
-                None => End::Silent(Reason::NoAnswer.because(format!("the agent at {} fell silent", self.agent))),
-            });
+            self.end = Some(self.give_up());
         } else if let Expiry::Resend(request) = resent {
             shared.outputs.push_back(Output::Send(self.agent, request));
         }
@@ -221,6 +239,18 @@ impl Session {
         if grant.renew_at.take_if(|at| *at <= now).is_some() {
             self.want_reauthentication();
         }
+    }
+
+    /// The end of a session whose agent has made no progress in time.
+    fn give_up(&self) -> End {
+        let (peer, agent) = (self.round.as_ref().map(|round| &round.peer), self.agent);
+        if let Some(refusal) = peer.and_then(Peer::failure) {
+            return End::Rejected(refusal.clone());
+        }
+        End::Silent(Reason::NoAnswer.because(match peer.and_then(Peer::discarded_because) {
+            Some(why) => format!("we discarded the last EAP packet from the agent at {agent}, because {why}"),
+            None => format!("the agent at {agent} sent nothing more that we could use"),
+        }))
     }
 
     fn patience(&self, settings: &Settings) -> Option<Instant> {
@@ -272,12 +302,13 @@ impl Session {
             self.begin_round(now, shared);
             let Some(round) = &mut self.round else { return };
             nonce = round.note(request);
-            match round.respond(request, shared) {
-                Some(response) if !shared.settings.piggyback => {
+            match round.respond(self.agent, request, shared) {
+                Ok(Some(response)) if !shared.settings.piggyback => {
                     round.response = Some(response);
                     self.acknowledge_our_eap();
                 }
-                response => piggybacked = response,
+                Ok(response) => piggybacked = response,
+                Err(refusal) => self.end = Some(End::Rejected(refusal)),
             }
         } else if let Some(cause) = request.number(AvpCode::TERMINATION_CAUSE).map(TerminationCause) {
             let expired = cause == TerminationCause::SESSION_TIMEOUT;
@@ -299,13 +330,19 @@ impl Session {
         let result =
             request.number(AvpCode::RESULT_CODE).map(ResultCode).ok_or(Discard::Lacks(AvpCode::RESULT_CODE))?;
         if result == ResultCode::SUCCESS {
-            let peer = self.round.as_ref().map(|round| &round.peer).ok_or(Discard::EarlySuccess)?;
+            let peer = self.round.as_mut().map(|round| &mut round.peer).ok_or(Discard::EarlySuccess)?;
             if !peer.accepts_success(request.get(AvpCode::EAP_PAYLOAD)) {
+                peer.discard_success();
                 return Err(Discard::EarlySuccess);
             }
             // Anyone could send a success that is not signed with the new key.
             if peer.keys().is_some() && new_key.is_none() {
                 return Err(Discard::Lacks(AvpCode::KEY_ID));
+            }
+            let mut deviations = peer.deviations_in_success(request.get(AvpCode::EAP_PAYLOAD));
+            if let Err(refusal) = deviations.try_for_each(|deviation| shared.tolerate(self.agent, deviation)) {
+                self.end = Some(End::Rejected(refusal));
+                return Ok(());
             }
         }
         self.begin_round(now, shared);
@@ -318,7 +355,7 @@ impl Session {
         });
         shared.outputs.push_back(Output::Send(self.agent, answer));
         if result != ResultCode::SUCCESS {
-            self.end = Some(rejection(result, &round.peer));
+            self.end = Some(rejection(result, request.get(AvpCode::EAP_PAYLOAD), &round.peer));
             return Ok(());
         }
         let lease = Lease::new(now, request.number(AvpCode::SESSION_LIFETIME).unwrap_or(UNLIMITED));
@@ -380,11 +417,21 @@ impl Grant {
     }
 }
 
-fn rejection(result: ResultCode, peer: &Peer) -> End {
-    let barred = "the credentials were accepted, but the user is not allowed access";
+/// RFC 5191 §4.1 has an EAP Success beside a refused authorization, but a Diameter server may refuse at any point.
+fn rejection(result: ResultCode, eap: Option<&[u8]>, peer: &Peer) -> End {
     match (result, peer.failure()) {
-        (ResultCode::AUTHORIZATION_REJECTED, _) => End::Rejected(Reason::AuthorizationRejected.because(barred)),
-        (_, Some(refusal)) => End::Rejected(refusal.clone()),
+        (_, Some(refusal)) if result != ResultCode::AUTHORIZATION_REJECTED => End::Rejected(refusal.clone()),
+        (ResultCode::AUTHORIZATION_REJECTED, _) => {
+            let text = if eap.is_some() && peer.accepts_success(eap) {
+                "the credentials were accepted, but the user is not allowed access"
+            } else {
+                "the agent refused access with PANA_AUTHORIZATION_REJECTED; the server's log has the cause"
+            };
+            End::Rejected(Reason::AuthorizationRejected.because(text))
+        }
+        _ if eap.is_some() && peer.accepts_success(eap) => End::Rejected(Reason::AuthenticationRejected.because(
+            "the agent refused access beside an EAP Success; the log of the server or of the NAS has the cause",
+        )),
         _ if peer.has_met_a_server() => End::Rejected(Reason::AuthenticationRejected.because(peer.progress())),
         _ => End::Unserved(Reason::AuthenticationRejected.because(peer.progress())),
     }

@@ -16,11 +16,13 @@ use super::mobility::{MobilitySetup, ServerMobility};
 use super::operation::{Control, Metrics};
 use super::store::Store;
 use super::tls::Needs;
+use super::tolerance::{DeviationName, tolerance};
 use super::user::{DEFAULT_TERMS, Session, UserTable, seconds};
 use super::{
     AccountingSetup, At, CreditSetup, DiameterSetup, EapTls, Error, HssSetup, Limit, Method, Operation, PrepaidSetup,
     SimSetup, Source, StoreSetup, Time, User, uses_tls,
 };
+use crate::deviation::Tolerance;
 use crate::diameter::Application;
 use crate::diameter::app::session::Terms;
 use crate::diameter::routing::{Action, Route};
@@ -34,6 +36,11 @@ use crate::usim::Imsi;
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AaaFile {
+    /// Refuse the known deviations from the standards, which are otherwise tolerated and logged. Default: false.
+    strict: Option<bool>,
+    /// The deviations that are tolerated in any case. `panalab deviations` lists them.
+    #[serde(default)]
+    tolerate: Vec<DeviationName>,
     /// Our name, our peers and our routes.
     diameter: Option<At<Diameter>>,
     /// How EAP is run.
@@ -174,7 +181,8 @@ impl AaaSetup {
             (hss.is_some(), Application::CX),
         ];
         let roles = Vec::from_iter(roles.into_iter().filter_map(|(is_on, application)| is_on.then_some(application)));
-        let mut diameter = table.setup(source, Program::Aaa, &roles, observer)?;
+        let tolerance = tolerance(Tolerance::default(), file.strict, &file.tolerate);
+        let mut diameter = table.setup(source, Program::Aaa, &roles, tolerance, observer)?;
         let sim = SimSetup::new(source, file.eap.sim.as_ref(), file.swx.as_ref(), has_sim, &mut diameter.node)?;
         let node = &mut diameter.node;
         if let Some(Cluster { name: given }) = &file.cluster {

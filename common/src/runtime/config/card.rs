@@ -144,6 +144,8 @@ fn open(path: PathBuf, imsi: Imsi, card: Card) -> Result<Wallet, Error> {
             .insert(imsi.to_string(), Kept { sqn: card.slots().iter().map(|sqn| sqn.value()).collect(), pseudonyms });
         let written = toml::to_string(&state).map_err(io::Error::other).and_then(|text| replace(&path, &text));
         written.map_err(|error| {
+            // The error of a temporary file names that file, which the user has never seen.
+            let error = error.kind();
             format!("cannot write {}: {error}; `state` under [sim] names another place", path.display())
         })
     };

@@ -10,7 +10,9 @@ use serde::Deserialize;
 
 use super::source::read_text;
 use super::tls::Needs;
+use super::tolerance::{DeviationName, tolerance};
 use super::{At, Error, Source, Time, nearest};
+use crate::deviation::Tolerance;
 use crate::diameter::node::{MandatoryBit, Settings};
 use crate::diameter::routing::{Action, PeerRule, Route, Security};
 use crate::diameter::{Advertised, Application, Dictionary, PORT, RedirectUsage};
@@ -80,6 +82,11 @@ pub(super) struct Diameter {
     dictionaries: Vec<At<String>>,
     /// What to do when an AVP's M bit is not as the dictionary has it. Default: "warn".
     m_bit: Option<MBit>,
+    /// Refuse the known deviations from the standards, which are otherwise tolerated and logged. Default: as at the top of the file.
+    strict: Option<bool>,
+    /// The deviations that are tolerated in any case. `panalab deviations` lists them.
+    #[serde(default)]
+    tolerate: Vec<DeviationName>,
     /// The quiet time before a watchdog request, Tw. Default: "30s".
     watchdog: Option<Time>,
     /// The longest wait between attempts to dial a peer, Tc. Default: "30s".
@@ -116,6 +123,11 @@ struct Peer {
     priority: Option<u16>,
     /// Its share among peers of the same priority. Default: 1.
     weight: Option<At<u16>>,
+    /// Refuse the known deviations from the standards, which are otherwise tolerated and logged. Default: as for the node.
+    strict: Option<bool>,
+    /// The deviations that are tolerated in any case. `panalab deviations` lists them.
+    #[serde(default)]
+    tolerate: Vec<DeviationName>,
     /// The applications whose requests it may send. Default: any.
     applications: Option<At<Vec<u32>>>,
     /// The realms that it may ask for, written as in a route. Default: any.
@@ -192,13 +204,17 @@ impl At<Diameter> {
         source: &Source,
         program: Program,
         roles: &[Application],
+        inherited: Tolerance,
         observer: &Observer,
     ) -> Result<DiameterSetup, Error> {
         let host = name(source, source.required(&self.host, self.span(), "host = \"node.example.net\"")?, "")?;
         let realm = name(source, source.required(&self.realm, self.span(), "realm = \"example.net\"")?, "")?;
         let mut node = Settings::new(host, realm);
+        node.tolerance = tolerance(inherited, self.strict, &self.tolerate);
         for peer in &self.peer {
-            let rule = peer.rule(source, self.tls.is_some())?;
+            let mut rule = peer.rule(source, self.tls.is_some())?;
+            rule.tolerance =
+                Some(tolerance(node.tolerance, peer.strict, &peer.tolerate)).filter(|own| *own != node.tolerance);
             if node.peers.iter().any(|earlier| earlier.host == rule.host) || rule.host.eq_ignore_ascii_case(host) {
                 return Err(source
                     .error(peer.host.span(), format!("{} is named twice", rule.host))
@@ -321,7 +337,10 @@ impl RouteTable {
         }
         let needs_peers = route.action != Action::Local && !(self.discover && route.action != Action::Redirect);
         if needs_peers == self.peers.is_empty() {
-            let remedy = "a route has either `peers`, or `discover = true`, or `action = \"local\"`";
+            let remedy = match route.action {
+                Action::Redirect => "a redirect names its `peers`, and cannot discover them",
+                _ => "a route has either `peers`, or `discover = true`, or `action = \"local\"`",
+            };
             return Err(source
                 .error(
                     self.realm.span(),
@@ -415,13 +434,13 @@ pub fn load_dictionaries(paths: &[PathBuf]) -> Result<Arc<Dictionary>, Error> {
 }
 
 impl Source {
-    /// Reads this file as a dictionary, in our own format or in Wireshark's.
+    /// Reads this file as a dictionary, in our own format, or in Wireshark's or go-diameter's XML.
     pub fn add_to(&self, dictionary: &mut Dictionary) -> Result<(), Error> {
         let text = self.text();
         let is_xml = text.trim_start().starts_with('<') && !text.contains("::=") || text.contains("<avp ");
         let include =
             |name: &str| read_text(&self.beside(name)).map_err(|error| format!("cannot read {name}: {error}"));
-        let added = if is_xml { dictionary.add_wireshark(text, include) } else { dictionary.add_text(text) };
+        let added = if is_xml { dictionary.add_xml(text, include) } else { dictionary.add_text(text) };
         added.map_err(|error| {
             let start = text.split_inclusive('\n').take(error.line.saturating_sub(1)).map(str::len).sum();
             self.error(start..text.len(), error.message)

@@ -4,6 +4,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{At, Error, Limit, Source, Time};
+use crate::deviation::Tolerance;
 use crate::eapol::{Mac, authenticator, supplicant};
 
 choice! {
@@ -97,12 +98,14 @@ pub(super) fn supplicant(
     source: &Source,
     table: &Option<At<EapolClient>>,
     flag: Option<String>,
+    tolerance: Tolerance,
 ) -> Result<Option<(String, supplicant::Settings)>, Error> {
-    let usual = supplicant::Settings::default();
+    let usual = supplicant::Settings { tolerance, ..supplicant::Settings::default() };
     let Some(table) = table else { return Ok(flag.map(|name| (name, usual))) };
     let named = || interface(source, source.required(&table.interface, table.span(), "interface = \"eth0\"")?);
     let address = |text: &At<String>| text.parse::<Mac>().map_err(|fault| source.error(text.span(), fault));
     let settings = supplicant::Settings {
+        tolerance,
         authenticator: table.authenticator.as_ref().map_or(Ok(usual.authenticator), address)?,
         retransmit: table.retransmit.map_or(usual.retransmit, |time| time.0),
         timeout: table.timeout.map_or(usual.timeout, |time| time.0),

@@ -51,6 +51,8 @@ pub(super) struct SubscriberTable {
     impu: Option<At<Vec<String>>>,
     /// For SIP Digest.
     sip_password: Option<At<String>>,
+    /// The number that is printed on the card, in quotes.
+    iccid: Option<At<String>>,
 }
 
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -142,7 +144,7 @@ impl SubscriberTable {
                 $(cells.extend(self.$key.as_ref().map(|value| (stringify!($key), value.span(), $text(&**value))));)*
             };
         }
-        add!(ToString::to_string; opc op amf sqn msisdn non_3gpp barred roaming session_timeout impi sip_password);
+        add!(ToString::to_string; opc op amf sqn msisdn non_3gpp barred roaming session_timeout impi sip_password iccid);
         add!(|list: &[String]| list.join(" "); apn impu);
         Seed { source: source.clone(), cells }
     }

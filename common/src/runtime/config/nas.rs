@@ -13,9 +13,11 @@ use super::mobility::{AgentMobility, MobilityFront};
 use super::operation::{Control, Metrics};
 use super::pana::PanaAgent;
 use super::radius::Radius;
+use super::tolerance::{DeviationName, tolerance};
 use super::{
     At, ChargingSetup, DiameterSetup, EapolFront, Enforcement, Error, Operation, RadiusBackend, RadiusFront, Source,
 };
+use crate::deviation::Tolerance;
 use crate::diameter::{Application, node};
 use crate::pana::agent;
 use crate::runtime::Observer;
@@ -24,6 +26,11 @@ use crate::runtime::Observer;
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NasFile {
+    /// Refuse the known deviations from the standards, which are otherwise tolerated and logged. Default: false.
+    strict: Option<bool>,
+    /// The deviations that are tolerated in any case. `panalab deviations` lists them.
+    #[serde(default)]
+    tolerate: Vec<DeviationName>,
     /// The realm of an identity that names none. Default: that of the first route.
     default_realm: Option<At<String>>,
     /// The side toward PANA clients. It is on even without this table, unless there is another side toward clients.
@@ -65,6 +72,7 @@ pub enum NasRole {
     Relay {
         listen: Vec<SocketAddr>,
         agent: SocketAddr,
+        tolerance: Tolerance,
     },
 }
 
@@ -81,6 +89,8 @@ pub struct AgentSetup {
     pub diameter: DiameterSetup,
     pub radius_servers: RadiusBackend,
     pub default_realm: String,
+    /// Toward clients. Each RADIUS client and each server has its own.
+    pub tolerance: Tolerance,
     pub charging: ChargingSetup,
 }
 
@@ -107,7 +117,7 @@ impl NasSetup {
             Some(file.radius.span()).filter(|span| !span.is_empty()),
         ];
         let role = match (relay.transpose()?.flatten(), others.into_iter().flatten().next()) {
-            (Some((agent, listen)), None) => NasRole::Relay { listen, agent },
+            (Some((agent, listen)), None) => NasRole::Relay { listen, agent, tolerance: file.tolerance() },
             (Some(_), Some(table)) => {
                 return Err(source
                     .error(table, "a relay speaks nothing but PANA")
@@ -120,6 +130,10 @@ impl NasSetup {
 }
 
 impl NasFile {
+    fn tolerance(&self) -> Tolerance {
+        tolerance(Tolerance::default(), self.strict, &self.tolerate)
+    }
+
     fn agent(&self, source: &Source, observer: &Observer) -> Result<AgentSetup, Error> {
         let mut roles = vec![Application::ACCOUNTING];
         roles.extend(self.prepaid.as_ref().map(|_| Application::CREDIT));
@@ -128,7 +142,7 @@ impl NasFile {
             roles.extend([Application::NASREQ, Application::MIP6_AUTH]);
         }
         let mut diameter = match &self.diameter {
-            Some(table) => table.setup(source, Program::Nas, &roles, observer)?,
+            Some(table) => table.setup(source, Program::Nas, &roles, self.tolerance(), observer)?,
             None => DiameterSetup {
                 node: node::Settings::new("panalab", "invalid"),
                 listen: Vec::new(),
@@ -137,7 +151,7 @@ impl NasFile {
             },
         };
         let routed: Vec<_> = diameter.node.routes.iter().map(|route| route.realm.as_str()).collect();
-        let radius_servers = self.radius.backend(source, &diameter.node.host, &routed)?;
+        let radius_servers = self.radius.backend(source, &diameter.node.host, &routed, self.tolerance())?;
         let served = radius_servers.servers.iter().flat_map(|(_, realms)| realms).map(String::as_str);
         let Some(first) = routed.iter().copied().chain(served).next() else {
             let table = source.required(&self.diameter, 0..0, "[diameter]").map_err(|missing| {
@@ -153,8 +167,10 @@ impl NasFile {
             None if first.starts_with('*') => &diameter.node.realm,
             None => first,
         };
-        let (eapol, radius) =
-            (self.eapol.as_ref().map(|table| table.front(source)).transpose()?, self.radius.front(source)?);
+        let (eapol, radius) = (
+            self.eapol.as_ref().map(|table| table.front(source)).transpose()?,
+            self.radius.front(source, self.tolerance())?,
+        );
         let unwritten = PanaAgent::default();
         let pana = self
             .pana
@@ -165,12 +181,13 @@ impl NasFile {
             return Err(source.error(table.span(), text).remedy("add [pana] or [eapol], or remove this table"));
         }
         Ok(AgentSetup {
-            pana: pana.map(|table| table.front(source)).transpose()?,
+            pana: pana.map(|table| table.front(source, self.tolerance())).transpose()?,
             enforcement: self.enforce.as_ref().map(|table| table.setup(source, eapol.as_ref())).transpose()?,
             eapol,
             radius,
             mobility: self.mobility.as_ref().map(|table| table.front(source)).transpose()?,
             default_realm: default_realm.to_owned(),
+            tolerance: self.tolerance(),
             charging: ChargingSetup::new(source, self.accounting.as_ref(), self.prepaid.as_ref(), &mut diameter.node)?,
             diameter,
             radius_servers,

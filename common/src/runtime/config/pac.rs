@@ -16,7 +16,9 @@ use super::operation::Control;
 use super::pana::PanaClient;
 use super::source::read_text;
 use super::tls::Needs;
+use super::tolerance::{DeviationName, tolerance};
 use super::{At, Credential, EapTls, Error, Method, Operation, Source, uses_tls};
+use crate::deviation::Tolerance;
 use crate::eap::Type;
 use crate::eap::method::{Inner, sim};
 use crate::eapol::supplicant;
@@ -65,6 +67,11 @@ pub struct PacFile {
     /// When we start again, with back-off. "lost" is when a session runs out, its agent falls silent, or it is
     /// rejected before any method is offered; "always" is after any rejection or termination. Default: "lost".
     reconnect: Option<ReconnectChoice>,
+    /// Refuse the known deviations from the standards, which are otherwise tolerated and logged. Default: false.
+    strict: Option<bool>,
+    /// The deviations that are tolerated in any case. `panalab deviations` lists them.
+    #[serde(default)]
+    tolerate: Vec<DeviationName>,
     /// A program and its arguments, run when access starts.
     on_access: Option<At<Vec<String>>>,
     /// A program and its arguments, run when access ends.
@@ -164,12 +171,13 @@ impl PacSetup {
         // An agent on the command line cannot be meant for 802.1X.
         let is_pana = server.is_some();
         let (bind, server) = file.pana.addresses(source, server)?;
+        let tolerance = tolerance(Tolerance::default(), file.strict, &file.tolerate);
         Ok(Self {
             identity,
             mobility,
-            eapol: if is_pana { None } else { eapol::supplicant(source, &file.eapol, interface)? },
+            eapol: if is_pana { None } else { eapol::supplicant(source, &file.eapol, interface, tolerance)? },
             credential,
-            pana: file.pana.settings(source)?,
+            pana: file.pana.settings(source, tolerance)?,
             bind,
             server,
             reconnect: file.reconnect.map_or(Reconnect::Lost, |choice| choice.0),

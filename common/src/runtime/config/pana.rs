@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use super::{At, Error, Limit, PanaFront, Source, Time};
+use crate::deviation::Tolerance;
 use crate::pana::agent::{self, Start};
 use crate::pana::keys::{Algorithms, Encryption, Integrity, Prf};
 use crate::pana::{DEFAULT_NONCE_LENGTH, Retransmission, client};
@@ -131,10 +132,11 @@ pana_table!(PanaAgent {
 });
 
 impl PanaClient {
-    pub(super) fn settings(&self, source: &Source) -> Result<client::Settings, Error> {
+    pub(super) fn settings(&self, source: &Source, tolerance: Tolerance) -> Result<client::Settings, Error> {
         let (algorithms, nonce_length, retransmission) = self.shared(source)?;
         let usual = client::Settings::default();
         Ok(client::Settings {
+            tolerance,
             algorithms,
             nonce_length,
             retransmission,
@@ -173,18 +175,19 @@ impl PanaClient {
 }
 
 impl PanaAgent {
-    pub(super) fn front(&self, source: &Source) -> Result<PanaFront, Error> {
+    pub(super) fn front(&self, source: &Source, tolerance: Tolerance) -> Result<PanaFront, Error> {
         Ok(PanaFront {
             listen: self.listen(source)?,
-            agent: self.settings(source)?,
+            agent: self.settings(source, tolerance)?,
             asks_identity: self.ask_identity.unwrap_or(true),
         })
     }
 
-    fn settings(&self, source: &Source) -> Result<agent::Settings, Error> {
+    fn settings(&self, source: &Source, tolerance: Tolerance) -> Result<agent::Settings, Error> {
         let (algorithms, nonce_length, retransmission) = self.shared(source)?;
         let usual = agent::Settings::default();
         Ok(agent::Settings {
+            tolerance,
             algorithms,
             nonce_length,
             retransmission,

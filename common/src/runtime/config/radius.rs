@@ -5,17 +5,25 @@ use std::net::{IpAddr, SocketAddr};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::tolerance::{DeviationName, tolerance};
 use super::{At, Error, Source, Time, diameter, resolve, resolve_host};
+use crate::deviation::Tolerance;
 use crate::nai;
 use crate::radius::requester::{self, Server};
 use crate::radius::{ACCOUNTING_PORT, DYNAMIC_PORT, PORT, SharedSecret};
 use crate::secret::Secret;
+
+/// The port of accounting before RFC 2866.
+const OLD_ACCOUNTING_PORT: u16 = 1646;
 
 #[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Radius {
     /// Where access points reach us. Default: "127.0.0.1:1812" if there is a client.
     listen: Option<At<Vec<At<String>>>>,
+    /// Where they send their accounting. Default: port 1813 beside each address in `listen` that has port 1812.
+    #[serde(default)]
+    accounting_listen: Vec<At<String>>,
     /// The access points that may ask. Any other is ignored.
     #[serde(default)]
     client: Vec<ClientTable>,
@@ -50,6 +58,11 @@ struct ClientTable {
     secret: Option<At<String>>,
     /// Its port for Disconnect and CoA requests. Default: 3799.
     coa_port: Option<At<u16>>,
+    /// Refuse the known deviations from the standards, which are otherwise tolerated and logged. Default: as for the node.
+    strict: Option<bool>,
+    /// The deviations that are tolerated in any case. `panalab deviations` lists them.
+    #[serde(default)]
+    tolerate: Vec<DeviationName>,
 }
 
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -61,6 +74,11 @@ struct ServerTable {
     secret: Option<At<String>>,
     /// The realms that it serves, written as in a Diameter route. Default: ["*"].
     realms: Option<At<Vec<At<String>>>>,
+    /// Refuse the known deviations from the standards, which are otherwise tolerated and logged. Default: as for the node.
+    strict: Option<bool>,
+    /// The deviations that are tolerated in any case. `panalab deviations` lists them.
+    #[serde(default)]
+    tolerate: Vec<DeviationName>,
 }
 
 /// The side toward access points.
@@ -68,6 +86,8 @@ struct ServerTable {
 #[non_exhaustive]
 pub struct RadiusFront {
     pub listen: Vec<SocketAddr>,
+    /// Those of `listen` that are for accounting.
+    pub accounting: Vec<SocketAddr>,
     /// The narrowest network first.
     clients: Vec<RadiusClient>,
     pub timeout: std::time::Duration,
@@ -82,6 +102,7 @@ pub struct RadiusClient {
     network: Network,
     pub secret: SharedSecret,
     pub coa_port: u16,
+    pub tolerance: Tolerance,
 }
 
 /// The side toward RADIUS servers.
@@ -134,10 +155,16 @@ impl RadiusBackend {
 }
 
 impl At<Radius> {
-    pub(super) fn front(&self, source: &Source) -> Result<Option<RadiusFront>, Error> {
+    pub(super) fn front(&self, source: &Source, inherited: Tolerance) -> Result<Option<RadiusFront>, Error> {
         if self.client.is_empty() {
-            let remedy = "add [[radius.client]] with its address and secret, or [[radius.server]] for a server to ask";
-            let is_idle = self.listen.is_some() || (self.server.is_empty() && !self.span().is_empty());
+            let remedy = if self.server.is_empty() {
+                "add [[radius.client]] with its address and secret, or [[radius.server]] for a server to ask"
+            } else {
+                "add [[radius.client]] with its address and secret, or remove the addresses to listen on"
+            };
+            let is_idle = self.listen.is_some()
+                || !self.accounting_listen.is_empty()
+                || (self.server.is_empty() && !self.span().is_empty());
             return if is_idle {
                 Err(source.error(self.span(), "no access point is listed").remedy(remedy))
             } else {
@@ -154,17 +181,28 @@ impl At<Radius> {
                 return Err(source.error(address.span(), "this client is listed twice"));
             }
             let coa_port = source.bounded(&table.coa_port, 1..=u16::MAX, DYNAMIC_PORT)?;
-            clients.push(RadiusClient { network, secret: secret(source, &table.secret, address)?, coa_port });
+            let tolerance = tolerance(inherited, table.strict, &table.tolerate);
+            clients.push(RadiusClient {
+                network,
+                secret: secret(source, &table.secret, address)?,
+                coa_port,
+                tolerance,
+            });
         }
         clients.sort_by_key(|client| client.network.1);
         let listen = source.addresses(&source.listed(&self.listen, &[], At::clone)?)?;
         let mut listen = if listen.is_empty() { vec![([127, 0, 0, 1], PORT).into()] } else { listen };
-        for address in listen.clone().into_iter().filter(|address| address.port() == PORT) {
-            listen
-                .extend(Some(SocketAddr::new(address.ip(), ACCOUNTING_PORT)).filter(|beside| !listen.contains(beside)));
+        let mut accounting = source.addresses(&self.accounting_listen)?;
+        if accounting.is_empty() {
+            let standard = listen.iter().filter(|address| address.port() == PORT);
+            accounting.extend(standard.map(|address| SocketAddr::new(address.ip(), ACCOUNTING_PORT)));
         }
+        listen.extend(Vec::from_iter(accounting.iter().filter(|address| !listen.contains(address))));
+        accounting
+            .extend(listen.iter().filter(|address| [ACCOUNTING_PORT, OLD_ACCOUNTING_PORT].contains(&address.port())));
         Ok(Some(RadiusFront {
             listen,
+            accounting,
             clients,
             timeout: self.timeout.map_or(std::time::Duration::from_secs(60), |time| time.0),
             max_sessions: source.bounded(&self.max_sessions, 1..=100_000_000, 2_000_000)?,
@@ -173,7 +211,13 @@ impl At<Radius> {
     }
 
     /// `host` is our Diameter name, and `routed` the realms of the Diameter routes.
-    pub(super) fn backend(&self, source: &Source, host: &str, routed: &[&str]) -> Result<RadiusBackend, Error> {
+    pub(super) fn backend(
+        &self,
+        source: &Source,
+        host: &str,
+        routed: &[&str],
+        inherited: Tolerance,
+    ) -> Result<RadiusBackend, Error> {
         let server = |table: &ServerTable| {
             let bare = table.address.trim().parse::<IpAddr>().map(|ip| SocketAddr::new(ip, PORT));
             let with_port = if table.address.contains(':') {
@@ -197,7 +241,8 @@ impl At<Radius> {
                     .error(table.address.span(), text)
                     .remedy("give this server other `realms`, or remove the route"));
             }
-            Ok((Server { address, secret: secret(source, &table.secret, &table.address)? }, realms))
+            let tolerance = tolerance(inherited, table.strict, &table.tolerate);
+            Ok((Server { address, secret: secret(source, &table.secret, &table.address)?, tolerance }, realms))
         };
         if let Some(name) = self.nas_identifier.as_ref().filter(|name| !(1..=253).contains(&name.len())) {
             return Err(source.error(name.span(), "it must have from 1 to 253 bytes"));

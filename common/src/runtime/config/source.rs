@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
-use super::{At, Error, nearest};
+use super::{At, Error, mismatch, nearest};
 
 const MAX_FILE: u64 = 256 << 20;
 
@@ -61,7 +61,7 @@ impl Source {
             .text
             .get(span.start..)
             .and_then(|rest| rest.lines().next())
-            .is_some_and(|line| line.contains(['“', '”', '‘', '’']));
+            .is_some_and(|line| line.split('#').next().unwrap_or_default().contains(['“', '”', '‘', '’']));
         match quoted.split_first() {
             Some((wrong, known)) if text.starts_with("unknown field") || text.starts_with("unknown variant") => {
                 let what = if text.starts_with("unknown field") { "key" } else { "value" };
@@ -73,11 +73,14 @@ impl Source {
             Some((key, _)) if text.starts_with("missing field") => {
                 self.error(span, format!("`{key}` is missing")).remedy("add it to this table")
             }
-            _ if text.contains("expected a nonzero") => self.error(span, "it must be 1 or more"),
+            _ if let Some((wanted, remedy)) = mismatch::explain(text) => {
+                remedy.into_iter().fold(self.error(span, wanted), Error::remedy)
+            }
+            _ if text == "wanted string or table" => self.error(span, "a word in quotes is expected here"),
             _ if text.starts_with("duplicate key") => self
                 .error(span, "this is here twice")
                 .remedy("merge the two; only a table with two brackets, such as [[user]], can repeat"),
-            _ if text.contains("unicode value") || text.contains("escape") => {
+            _ if !text.starts_with("invalid type") && (text.contains("unicode value") || text.contains("escape")) => {
                 self.error(span, text).remedy("put a text with backslashes in single quotes: 'DOMAIN\\name'")
             }
             _ if self.text.get(span.clone()).is_some_and(|found| found.contains('\u{a0}'))
@@ -87,15 +90,6 @@ impl Source {
             }
             _ if is_typographic => {
                 self.error(span, text).remedy("use straight quotes (\") in place of typographic ones")
-            }
-            _ if text.starts_with("invalid type: map, expected a sequence") => self
-                .error(span, "a list is expected here")
-                .remedy("a table that can repeat has two brackets, as in [[user]]"),
-            _ if text.ends_with("expected a sequence") => {
-                self.error(span, "a list is expected here").remedy("put it in brackets: [\"…\"]")
-            }
-            _ if text.ends_with("expected a string") => {
-                self.error(span, "text is expected here").remedy("put it in quotes")
             }
             _ => self.error(span, text),
         }
@@ -129,9 +123,15 @@ impl Source {
         let path = self.beside(&**name);
         match read(&path) {
             Ok(content) => Ok((path, content)),
-            Err(error) => Err(self
-                .error(name.span(), format!("cannot read {}: {error}", path.display()))
-                .remedy("a path is relative to the file that it is written in")),
+            Err(error) => {
+                let failure = self.error(name.span(), format!("cannot read {}: {error}", path.display()));
+                let may_be_misplaced = error.kind() == io::ErrorKind::NotFound && Path::new(&**name).is_relative();
+                Err(if may_be_misplaced {
+                    failure.remedy("a path is relative to the file that it is written in")
+                } else {
+                    failure
+                })
+            }
         }
     }
 }

@@ -34,13 +34,13 @@ macro_rules! tls_table {
         #[derive(Debug, serde::Deserialize, schemars::JsonSchema)]
         #[serde(deny_unknown_fields)]
         struct $name {
-            /// Our certificate, followed by any intermediate ones. PEM, DER or PKCS#12.
+            /// Our certificate, followed by any intermediate ones. PEM, DER, PKCS#7 or PKCS#12.
             cert: Option<At<String>>,
             /// Its private key, unless the certificate's file holds it.
             key: Option<At<String>>,
             /// The password of an encrypted key, or of a PKCS#12 bundle.
             key_password: Option<String>,
-            /// The CAs that the other end's certificate may come from.
+            /// The CAs that the other end's certificate may come from, or that certificate itself.
             ca: Option<At<String>>,
             /// Revocation lists. If this is set, each CA in a chain needs one that has not run out.
             crl: Option<At<String>>,
@@ -125,12 +125,9 @@ impl Keys<'_> {
 
     /// One file that holds both may be named as either.
     fn credential(&self, source: &Source) -> Result<Credential, Error> {
+        // If it cannot be read, that is the fault to report.
         let holds_both = |name: &&At<String>| {
-            // If it cannot be read, that is the fault to report.
-            read_material(&source.beside(&***name)).ok().is_none_or(|file| {
-                holds_key(&file)
-                    && Chain::parse(&file, self.password).err() != Some(MaterialError::Missing("certificate"))
-            })
+            read_material(&source.beside(&***name)).ok().is_none_or(|file| has_key_and_certificate(&file))
         };
         let cert = self.cert.as_ref().or(self.key.as_ref().filter(holds_both));
         let cert = *source.required(&cert, self.table.clone(), "cert = \"ours.pem\"")?;
@@ -157,6 +154,15 @@ fn parse<T>(
     let (path, file) = source.named(name, read_material)?;
     parse(&file)
         .map_err(|error| source.error(name.span(), format!("{} {error}", path.display())).remedy(error.remedy()))
+}
+
+/// Whether a file holds both a certificate and a private key.
+pub fn holds_credential(path: &std::path::Path) -> bool {
+    read_material(path).is_ok_and(|file| has_key_and_certificate(&file))
+}
+
+fn has_key_and_certificate(file: &[u8]) -> bool {
+    holds_key(file) && Chain::parse(file, None).err() != Some(MaterialError::Missing("certificate"))
 }
 
 /// DER as it is, and PEM however its editor saved it.

@@ -193,7 +193,12 @@ impl UserDraft<'_> {
         let psk = methods
             .contains(&Type::PSK)
             .then(|| pre_shared_key(self.psk.or(self.password).unwrap_or_default().as_bytes()));
-        let remedy = "write, for example, psk = \"000102030405060708090a0b0c0d0e0f\"";
+        let remedy = match (self.psk, self.password) {
+            (None, Some(_)) => {
+                "without `psk`, the password is the key; add, for example, psk = \"000102030405060708090a0b0c0d0e0f\""
+            }
+            _ => "write, for example, psk = \"000102030405060708090a0b0c0d0e0f\"",
+        };
         Ok(User {
             psk: psk.transpose().map_err(|text| Mistake { key: "psk", text, remedy })?,
             password: self.password.map(|password| Secret::new(password.as_bytes())),

@@ -24,7 +24,7 @@ const REMEDY: &str = "begin with the headings `identity,password`, or `identity,
 
 /// Each identity, with its credential if the file has one. The list is never empty. `usual` gives the other settings.
 pub fn read_users(path: &Path, usual: &Credential) -> Result<Vec<(String, Option<Credential>)>, Error> {
-    let sheet = Sheet::read(path, &HEADINGS, 2)?
+    let sheet = Sheet::read(path, &HEADINGS, 2, &[])?
         .ok_or_else(|| Error::new(path, "there is no column named `identity`").remedy(REMEDY))?;
     let has_credentials = (2..HEADINGS.len()).any(|column| sheet.has(column));
     if !sheet.ignored.is_empty() && !has_credentials {
@@ -34,12 +34,10 @@ pub fn read_users(path: &Path, usual: &Credential) -> Result<Vec<(String, Option
         );
     }
     let read = |row: Row<'_>| {
-        let user = row.fault().map_or_else(|| user(&sheet, &row, usual), |fault| Err(fault.into())).and_then(
-            |(identity, own)| match &own {
-                None if has_credentials => Err("a user needs either a password, or a cert and a key".into()),
-                _ => own.as_ref().and_then(Credential::fault).map_or(Ok((identity, own)), |fault| Err(fault.into())),
-            },
-        );
+        let user = row.fault().map_or_else(|| user(&sheet, &row, usual), Err).and_then(|(identity, own)| match &own {
+            None if has_credentials => Err("a user needs either a password, or a cert and a key".into()),
+            _ => own.as_ref().and_then(Credential::fault).map_or(Ok((identity, own)), |fault| Err(fault.into())),
+        });
         user.map_err(|text| Error::new(path, format!("line {}: {text}", row.line)))
     };
     let users: Vec<_> = sheet.rows().map(read).collect::<Result<_, _>>()?;
@@ -57,7 +55,7 @@ fn user(sheet: &Sheet, row: &Row<'_>, usual: &Credential) -> Result<(String, Opt
     let identity = identity.ok_or_else(|| format!("the identity is empty, or longer than {MAX_IDENTITY} bytes"))?;
     let credential = match (password, cert, key) {
         (Some(password), None, None) => Some(usual.with_password(Secret::new(password.as_bytes()))),
-        (None, Some(cert), Some(key)) => Some(certified(&sheet.source, [cert, key], usual)?),
+        (None, Some(cert), key) => Some(certified(&sheet.source, [cert, key.unwrap_or(cert)], usual)?),
         _ => None,
     };
     Ok((identity.to_owned(), credential))

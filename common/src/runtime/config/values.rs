@@ -31,7 +31,8 @@ macro_rules! choice {
 
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                let word = String::deserialize(deserializer)?;
+                let unlike = |_| serde::de::Error::custom(format!("one of these is expected here: {:?}", [$($word),*]).replace(['[', ']'], ""));
+                let word = String::deserialize(deserializer).map_err(unlike)?;
                 word.parse().map_err(|words| serde::de::Error::unknown_variant(&word, words))
             }
         }

@@ -76,7 +76,7 @@ impl<T> Diameter<T> {
             reports,
             reporter,
             handshakes: VecDeque::new(),
-            notices: Notices::default(),
+            notices: Notices::new(observer),
             started,
         })
     }
@@ -138,7 +138,7 @@ impl<T> Diameter<T> {
                 ("open_peers", "Diameter peers that carry requests", open),
                 ("pending_requests", "Diameter requests that await an answer", self.node.pending()),
             ],
-            counters: vec![self.notices.counters.clone()],
+            counters: vec![self.notices.counters.clone(), self.observer.deviation_counts()],
         }
     }
 

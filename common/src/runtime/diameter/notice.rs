@@ -6,25 +6,31 @@ use tracing::{info, warn};
 
 use crate::diameter::node::Notice;
 use crate::refusal::Reason;
+use crate::runtime::Observer;
 use crate::runtime::metrics::Counters;
 use crate::timers::RateLimit;
 
 /// Of those that can come with every request. An overloaded server must not spend its time on saying so.
 const LOGGED_A_SECOND: u32 = 100;
 
-#[derive(Default)]
 pub(super) struct Notices {
     pub counters: Counters,
+    observer: Observer,
     limit: RateLimit,
 }
 
 impl Notices {
+    pub fn new(observer: &Observer) -> Self {
+        Self { counters: Counters::default(), observer: observer.clone(), limit: RateLimit::default() }
+    }
+
     pub fn log(&mut self, notice: &Notice) {
         let is_of_peer = matches!(
             notice,
             Notice::PeerUp(_) | Notice::PeerSuspect(_) | Notice::PeerDown(..) | Notice::Unreachable(..)
         );
-        let is_logged = is_of_peer || self.limit.admit(Instant::now(), LOGGED_A_SECOND);
+        let is_logged =
+            is_of_peer || matches!(notice, Notice::Deviation(..)) || self.limit.admit(Instant::now(), LOGGED_A_SECOND);
         macro_rules! tell {
         ($level:ident $event:literal, $peer:expr, $reason:expr, $($text:tt)*) => {{
             let reason: Option<Reason> = $reason;
@@ -58,7 +64,7 @@ impl Notices {
             Notice::Discarded(peer, cause) => {
                 tell!(warn "answer-dropped", peer, Some(cause.reason), "from {peer}: {}", cause.detail)
             }
-            Notice::Disagreement(peer, text) => tell!(warn "dictionary-mismatch", peer, None, "from {peer}, {text}"),
+            Notice::Deviation(peer, deviation) => self.observer.deviation(peer, deviation),
             Notice::FailedOver(peer, cause) => {
                 tell!(info "failed-over", peer, Some(cause.reason), "a request goes to another peer: {}", cause.detail);
             }

@@ -85,8 +85,8 @@ fn run_values(text: &str) {
 
 fn run_csv(input: &[u8]) {
     with_file(input, |path| {
-        let Ok(Some(sheet)) = Sheet::read(path, &[&["imsi"], &["k", "ki"]], 1) else { return };
-        sheet.rows().for_each(|row| _ = (row.fault(), row.cell(0), row.cell(1), row.reaches(1)));
+        let Ok(Some(sheet)) = Sheet::read(path, &[&["imsi"], &["k", "ki"], &["opc"], &["op"]], 1, &[]) else { return };
+        sheet.rows().for_each(|row| _ = (row.fault(), row.cell(0), row.cell(1), row.cell(2), row.reaches(3)));
     });
 }
 
@@ -100,11 +100,7 @@ fn dictionary_samples() -> Vec<Vec<u8>> {
 
 fn run_dictionary(text: &str) {
     let mut dictionary = Dictionary::clone(&Dictionary::standard());
-    _ = if text.starts_with('<') {
-        dictionary.add_wireshark(text, |_| Ok(String::new()))
-    } else {
-        dictionary.add_text(text)
-    };
+    _ = if text.starts_with('<') { dictionary.add_xml(text, |_| Ok(String::new())) } else { dictionary.add_text(text) };
 }
 
 fn run_certificate(input: &[u8]) {

@@ -6,61 +6,80 @@ use std::time::Duration;
 use panalab_common::radius::requester::{Answer, Server, Settings};
 use panalab_common::radius::{Attribute, Attributes, Builder, Code, ErrorCause};
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::config::RadiusFront;
 use panalab_common::runtime::unix_time;
 
 use super::AUTHENTICATE_AGAIN;
-use super::sessions::{Session, Sessions};
+use super::sessions::Sessions;
 use crate::front::{End, Event, Order};
 
 /// All three tries fit in the three seconds for which `aaa` waits.
 pub const PATIENCE: Settings = Settings { retransmit: Duration::from_millis(360), count: 3, dead_time: Duration::ZERO };
 
+/// §3: what names the access point and the station. These are sent in every order.
+const STATION_IDS: [Attribute; 5] = [
+    Attribute::NAS_IP_ADDRESS,
+    Attribute::NAS_IPV6_ADDRESS,
+    Attribute::NAS_IDENTIFIER,
+    Attribute::CALLING_STATION_ID,
+    Attribute::ACCT_SESSION_ID,
+];
+/// §3: what names the station's port.
+const PORT_IDS: [Attribute; 3] = [Attribute::NAS_PORT, Attribute::NAS_PORT_ID, Attribute::CALLED_STATION_ID];
+
 /// An order that is on its way to an access point.
-pub struct Errand {
+pub struct SentOrder {
     number: u32,
     ticket: u64,
+    /// The same request with fewer identifiers, if it can do with fewer.
+    reduced: Option<Builder>,
+    /// It has identifiers from an Accounting-Request, which may have been about the station's earlier session.
+    has_reported_ids: bool,
 }
 
-/// `None` for a session without access, or of an access point that is no longer listed.
-pub fn errand(
-    setup: &RadiusFront,
-    number: u32,
-    session: &Session,
-    order: &Order,
-    ticket: u64,
-) -> Option<(Errand, Builder, Server)> {
-    let (client, user, station) =
-        (setup.client(session.access_point)?, session.user.as_deref()?, Attributes(&session.station));
-    // An access point must refuse any attribute that it does not know, so the port is named only if nothing else is.
-    let is_named = station.get(Attribute::CALLING_STATION_ID).or(station.get(Attribute::ACCT_SESSION_ID)).is_some();
-    let identifies = |(kind, _): &(Attribute, &[u8])| match *kind {
-        Attribute::NAS_IP_ADDRESS | Attribute::NAS_IPV6_ADDRESS | Attribute::NAS_IDENTIFIER => true,
-        Attribute::CALLING_STATION_ID | Attribute::ACCT_SESSION_ID => true,
-        Attribute::NAS_PORT | Attribute::NAS_PORT_ID => !is_named,
-        _ => false,
-    };
-    let time = Some(unix_time().as_secs() as u32);
-    let begin = |code| {
-        let request = Builder::new(code).each(Attribute::USER_NAME, [user]).attributes(station.filter(identifies));
-        request.numbers(Attribute::EVENT_TIMESTAMP, time)
-    };
-    let request = match order {
-        Order::Disconnect => begin(Code::DISCONNECT_REQUEST),
-        // §4: CoA has no word for "authenticate again". A session that is to be renewed in a second comes to the same.
-        Order::Reauthenticate(service) => begin(Code::COA_REQUEST)
-            .numbers(Attribute::SESSION_TIMEOUT, [1])
-            .numbers(Attribute::TERMINATION_ACTION, [AUTHENTICATE_AGAIN])
-            .bytes(Attribute::STATE, session.state(number))
-            .each(Attribute::FILTER_ID, service.filters.iter().map(|filter| filter.as_bytes()))
-            .vlan(service.vlan.as_deref()),
-    };
-    let server =
-        Server { address: SocketAddr::new(session.access_point, client.coa_port), secret: client.secret.clone() };
-    Some((Errand { number, ticket }, request, server))
-}
+impl SentOrder {
+    /// The first request carries all that identifies the session. `None` for a session without access, or of an access
+    /// point that is no longer listed.
+    pub fn new(sessions: &Sessions, number: u32, order: &Order, ticket: u64) -> Option<(Self, Builder, Server)> {
+        let session = sessions.get(number)?;
+        let (client, user, station) =
+            (sessions.setup.client(session.access_point)?, session.user.as_deref()?, Attributes(&session.station));
+        let request = match order {
+            Order::Disconnect => Builder::new(Code::DISCONNECT_REQUEST),
+            // §4: CoA has no word for "authenticate again". A session that is to be renewed in a second comes to the same.
+            Order::Reauthenticate(service) => Builder::new(Code::COA_REQUEST)
+                .numbers(Attribute::SESSION_TIMEOUT, [1])
+                .numbers(Attribute::TERMINATION_ACTION, [AUTHENTICATE_AGAIN])
+                .bytes(Attribute::STATE, session.state(number))
+                .each(Attribute::FILTER_ID, service.filters.iter().map(|filter| filter.as_bytes()))
+                .vlan(service.vlan.as_deref()),
+        };
+        let request = request
+            .each(Attribute::USER_NAME, [user])
+            .attributes(Attributes(&station.select(&STATION_IDS)))
+            .numbers(Attribute::EVENT_TIMESTAMP, [unix_time().as_secs() as u32]);
+        let reported = Attributes(&session.accounting_ids).filter(|(kind, _)| station.get(*kind).is_none());
+        let has_reported_ids = reported.clone().any(|(kind, _)| kind == Attribute::ACCT_SESSION_ID);
+        let whole = request.clone().attributes(Attributes(&station.select(&PORT_IDS))).attributes(reported);
+        let is_named = station.get(Attribute::CALLING_STATION_ID).or(station.get(Attribute::ACCT_SESSION_ID)).is_some();
+        let reduced = Some(request).filter(|request| is_named && request.length() < whole.length());
+        let address = SocketAddr::new(session.access_point, client.coa_port);
+        let server = Server { address, secret: client.secret.clone(), tolerance: client.tolerance };
+        Some((Self { number, ticket, reduced, has_reported_ids }, whole, server))
+    }
 
-impl Errand {
+    /// The request to send next, if the answer may be about an identifier that it can do without. §2.3: an access point
+    /// must refuse any attribute that it does not support, and hostapd supports none of [`PORT_IDS`].
+    pub fn second_try(&mut self, answer: &Result<Answer, Refusal>) -> Option<(Builder, Server)> {
+        let answer =
+            answer.as_ref().ok().filter(|answer| matches!(answer.code, Code::DISCONNECT_NAK | Code::COA_NAK))?;
+        match answer.attributes().number(Attribute::ERROR_CAUSE).map(ErrorCause) {
+            None | Some(ErrorCause::UNSUPPORTED_ATTRIBUTE) => {}
+            Some(ErrorCause::SESSION_NOT_FOUND) if self.has_reported_ids => {}
+            Some(_) => return None,
+        }
+        Some((self.reduced.take()?, answer.server.clone()))
+    }
+
     pub fn conclude(self, answer: Result<Answer, Refusal>, sessions: &mut Sessions) {
         let (mut end, outcome) = (None, answer.map_err(|refusal| (refusal, None)));
         let outcome = outcome.and_then(|answer| {

@@ -1,14 +1,16 @@
 //! The side toward access points: RADIUS (RFC 3579) for the logins, and RFC 5176 for what the server wants of them later.
 
 mod dynamic;
+mod reports;
 mod sessions;
 
-pub use sessions::Report;
+pub use reports::Report;
 
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use dynamic::Errand;
+use dynamic::SentOrder;
+use panalab_common::deviation::Tolerance;
 use panalab_common::radius::{AUTHENTICATE_AGAIN, Attribute, Attributes, Builder, Code, ErrorCause};
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::runtime::Observer;
@@ -34,19 +36,28 @@ const LONGEST_KEPT: Duration = Duration::from_secs(7 * 86_400);
 pub struct AccessPoints {
     listener: Listener,
     sessions: Sessions,
-    errands: Radius<Errand>,
+    orders: Radius<SentOrder>,
 }
 
 impl AccessPoints {
-    pub fn open(setup: RadiusFront, observer: &Observer) -> Result<Self, Failure> {
+    pub fn open(mut setup: RadiusFront, observer: &Observer) -> Result<Self, Failure> {
         let listener = Listener::open(Protocol::Radius, &setup.listen, observer)?;
-        Ok(Self { listener, sessions: Sessions::new(setup), errands: Radius::new(dynamic::PATIENCE, observer) })
+        // The system chooses the port where the file has 0.
+        let bound = setup.listen.iter().zip(listener.sockets.addresses());
+        setup.accounting =
+            bound.filter(|(written, _)| setup.accounting.contains(written)).map(|(_, bound)| bound).collect();
+        Ok(Self {
+            listener,
+            sessions: Sessions::new(setup, observer),
+            orders: Radius::new(dynamic::PATIENCE, observer),
+        })
     }
 
     /// Says whether that was all of them.
     pub fn reconfigure(&mut self, setup: &RadiusFront) -> bool {
-        let listen = std::mem::replace(&mut self.sessions.setup, setup.clone()).listen;
-        std::mem::replace(&mut self.sessions.setup.listen, listen) == self.sessions.setup.listen
+        let old = std::mem::replace(&mut self.sessions.setup, setup.clone());
+        (self.sessions.setup.listen, self.sessions.setup.accounting) = (old.listen, old.accounting);
+        self.sessions.setup.listen == setup.listen
     }
 
     pub fn next_report(&mut self) -> Option<Report> {
@@ -77,18 +88,21 @@ impl Front for AccessPoints {
         if self.listener.sockets.poll_readable(context).is_ready() {
             Poll::Ready(())
         } else {
-            self.errands.sockets.poll_readable(context)
+            self.orders.sockets.poll_readable(context)
         }
     }
 
     fn receive(&mut self) {
         self.listener.receive(self.sessions.logins, |now, datagram| self.sessions.receive(now, datagram));
-        self.errands.receive(Instant::now());
+        self.orders.receive(Instant::now());
     }
 
     fn next_event(&mut self, now: Instant) -> Option<(u32, Event)> {
-        while let Some((errand, answer)) = self.errands.next_answer(now) {
-            errand.conclude(answer, &mut self.sessions);
+        while let Some((mut order, answer)) = self.orders.next_answer(now) {
+            match order.second_try(&answer) {
+                Some((request, server)) => self.orders.requester.send(now, order, request, vec![server]),
+                None => order.conclude(answer, &mut self.sessions),
+            }
         }
         self.sessions.events.pop_front()
     }
@@ -96,16 +110,16 @@ impl Front for AccessPoints {
     fn flush(&mut self, now: Instant) {
         self.listener.outbox.append(&mut self.sessions.outbox);
         self.listener.flush(now);
-        self.errands.flush(now);
+        self.orders.flush(now);
     }
 
     fn deadline(&self) -> Option<Instant> {
-        earliest([self.sessions.deadline(), self.errands.requester.deadline()])
+        earliest([self.sessions.deadline(), self.orders.requester.deadline()])
     }
 
     fn expire(&mut self, now: Instant) {
         self.sessions.expire(now);
-        self.errands.requester.expire(now);
+        self.orders.requester.expire(now);
     }
 
     fn send_eap(&mut self, now: Instant, number: u32, packet: Vec<u8>, issue: Issue) {
@@ -158,15 +172,11 @@ impl Front for AccessPoints {
     }
 
     fn order(&mut self, now: Instant, number: u32, order: Order, ticket: u64) -> Option<()> {
-        let errand = self
-            .sessions
-            .get(number)
-            .and_then(|session| dynamic::errand(&self.sessions.setup, number, session, &order, ticket));
-        let Some((errand, request, server)) = errand else {
+        let Some((sent, request, server)) = SentOrder::new(&self.sessions, number, &order, ticket) else {
             matches!(order, Order::Disconnect).then(|| self.terminate(now, number));
             return Some(());
         };
-        self.errands.requester.send(now, errand, request, vec![server]);
+        self.orders.requester.send(now, sent, request, vec![server]);
         None
     }
 
@@ -189,7 +199,12 @@ impl Front for AccessPoints {
         None
     }
 
+    fn sender(&self, number: u32) -> Option<(String, Option<Tolerance>)> {
+        let address = self.sessions.get(number)?.access_point;
+        Some((address.to_string(), self.sessions.setup.client(address).map(|client| client.tolerance)))
+    }
+
     fn counters(&self) -> Counters {
-        self.sessions.counters.clone().plus(&self.listener.drops.counters).plus(&self.errands.drops.counters)
+        self.sessions.counters.clone().plus(&self.listener.drops.counters).plus(&self.orders.drops.counters)
     }
 }

@@ -14,6 +14,7 @@ use panalab_common::radius::{
     Attribute, Attributes, Authenticator, Builder, Code, Discard, Packet, Replies, SharedSecret, Sighting,
 };
 use panalab_common::refusal::{Reason, Refusal};
+use panalab_common::runtime::Observer;
 use panalab_common::runtime::config::RadiusFront;
 use panalab_common::runtime::metrics::Counters;
 use panalab_common::runtime::udp::{Datagram, Outgoing};
@@ -21,6 +22,7 @@ use panalab_common::timers::{Deadline, Timers};
 use rand::RngExt;
 use tracing::info;
 
+use super::reports::Report;
 use crate::front::{End, Event};
 
 /// What is kept of a conversation's first request, and told to the server.
@@ -56,11 +58,14 @@ pub struct Sessions {
     by_station: HashMap<Station, u32>,
     timers: Timers<u32>,
     replies: Replies,
+    observer: Observer,
 }
 
 pub struct Session {
     pub access_point: IpAddr,
     pub station: Box<[u8]>,
+    /// As the access point last gave them. They are only sent back to it, in an order.
+    pub accounting_ids: Box<[u8]>,
     /// Set once it has access.
     pub user: Option<Box<str>>,
     pub asked: Option<Box<Asked>>,
@@ -77,25 +82,9 @@ pub struct Asked {
     pub authenticator: Authenticator,
     id: u8,
     local: SocketAddr,
-    remote: SocketAddr,
+    pub remote: SocketAddr,
     eap_id: u8,
     proxy_states: Vec<Box<[u8]>>,
-}
-
-/// An Accounting-Request that has been verified.
-pub struct Report {
-    pub attributes: Vec<u8>,
-    /// That of its station, unless that has another Acct-Session-Id.
-    pub session: Option<u32>,
-    /// The session has its Acct-Session-Id.
-    pub is_named: bool,
-    pub(super) asked: Box<Asked>,
-}
-
-impl Report {
-    pub fn access_point(&self) -> IpAddr {
-        self.asked.remote.ip()
-    }
 }
 
 impl Session {
@@ -108,7 +97,7 @@ impl Session {
     }
 }
 
-fn name_of(station: Attributes<'_>) -> &[u8] {
+pub(super) fn name_of(station: Attributes<'_>) -> &[u8] {
     station.get(Attribute::NAS_IDENTIFIER).or(station.get(Attribute::NAS_IP_ADDRESS)).unwrap_or_default()
 }
 
@@ -120,7 +109,7 @@ fn station_of(access_point: IpAddr, station: Attributes<'_>) -> Option<Station> 
 }
 
 impl Sessions {
-    pub fn new(setup: RadiusFront) -> Self {
+    pub fn new(setup: RadiusFront, observer: &Observer) -> Self {
         let (events, outbox, counters, by_number, by_station, timers, replies) = Default::default();
         Self {
             setup,
@@ -134,6 +123,7 @@ impl Sessions {
             by_station,
             timers,
             replies,
+            observer: observer.clone(),
         }
     }
 
@@ -141,13 +131,31 @@ impl Sessions {
         self.by_number.get(&number).map(Box::as_ref)
     }
 
+    pub(super) fn get_mut(&mut self, number: u32) -> Option<&mut Session> {
+        self.by_number.get_mut(&number).map(Box::as_mut)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (u32, &Session)> {
+        self.by_number.iter().map(|(number, session)| (*number, &**session))
+    }
+
+    /// The session with access of the station that these attributes name.
+    pub(super) fn find_station(&self, access_point: IpAddr, attributes: Attributes<'_>) -> Option<u32> {
+        self.by_station.get(&station_of(access_point, attributes)?).copied()
+    }
+
     pub fn receive(&mut self, now: Instant, &Datagram { local, remote, bytes }: &Datagram<'_>) -> Result<(), Discard> {
-        let secret = self.setup.client(remote.ip()).ok_or(Discard::Stranger)?.secret.clone();
+        let client = self.setup.client(remote.ip()).ok_or(Discard::Stranger)?;
+        let (secret, tolerance) = (client.secret.clone(), client.tolerance);
         let request = Packet::parse(bytes)?;
         if !matches!(request.code, Code::ACCESS_REQUEST | Code::ACCOUNTING_REQUEST | Code::STATUS_SERVER) {
             return Err(Discard::Kind(request.code));
         }
         request.verify_request(&secret)?;
+        if request.code == Code::STATUS_SERVER {
+            self.answer_status(local, remote, &request, &secret);
+            return Ok(());
+        }
         match self.replies.sight(now, remote, &request) {
             Sighting::First => {}
             Sighting::Waiting => return Ok(()),
@@ -157,13 +165,22 @@ impl Sessions {
                 return Ok(());
             }
         }
-        let (eap, attributes) = (request.attributes.eap(), request.attributes);
+        let (trimmed, deviation) = request.attributes.unterminated().unzip();
+        let (eap, attributes) = (request.attributes.eap(), trimmed.as_deref().map_or(request.attributes, Attributes));
         let (id, authenticator, eap_id) =
             (request.id, *request.authenticator, eap.as_ref().and_then(|eap| eap.get(1).copied()).unwrap_or(0));
         let proxy_states = attributes.values(Attribute::PROXY_STATE).map(Box::from).collect();
         let asked = Box::new(Asked { secret, authenticator, id, local, remote, eap_id, proxy_states });
+        if let Some(deviation) = deviation
+            && let Err(refusal) = self.observer.tolerate(tolerance, remote.ip(), &deviation)
+        {
+            if request.code == Code::ACCOUNTING_REQUEST {
+                return Err(Discard::Deviation(deviation.id));
+            }
+            self.turn_away(&asked, attributes, failure(&asked, None), &refusal);
+            return Ok(());
+        }
         match eap {
-            _ if request.code == Code::STATUS_SERVER => _ = self.reply(&asked, Builder::new(Code::ACCESS_ACCEPT)),
             _ if request.code == Code::ACCOUNTING_REQUEST => self.take_report(asked, attributes),
             Some(eap) => self.take_eap(now, asked, attributes, eap.into_owned())?,
             None => {
@@ -174,25 +191,16 @@ impl Sessions {
         Ok(())
     }
 
-    fn take_report(&mut self, asked: Box<Asked>, attributes: Attributes<'_>) {
-        let number = station_of(asked.remote.ip(), attributes).and_then(|key| self.by_station.get(&key)).copied();
-        let known = number.and_then(|number| Attributes(&self.get(number)?.station).get(Attribute::ACCT_SESSION_ID));
-        let is_named = known.is_some() && known == attributes.get(Attribute::ACCT_SESSION_ID);
-        let session = number.filter(|_| is_named || known.is_none());
-        self.reports.push_back(Report { attributes: attributes.0.to_vec(), session, is_named, asked });
-    }
-
-    /// Those with access at the access point that has sent this.
-    pub fn at(&self, report: &Report) -> Vec<u32> {
-        let is_there = |session: &Session| {
-            session.access_point == report.access_point()
-                && name_of(Attributes(&session.station)) == name_of(Attributes(&report.attributes))
+    /// RFC 5997 §3: the answer is that of the port's own kind. §4.2: it is not kept for duplicates.
+    fn answer_status(&mut self, local: SocketAddr, remote: SocketAddr, request: &Packet<'_>, secret: &SharedSecret) {
+        let is_local = |address: &SocketAddr| {
+            address.port() == local.port() && (address.ip().is_unspecified() || address.ip() == local.ip())
         };
-        self.by_number
-            .iter()
-            .filter(|(_, session)| session.user.is_some() && is_there(session))
-            .map(|(number, _)| *number)
-            .collect()
+        let code =
+            if self.setup.accounting.iter().any(is_local) { Code::ACCOUNTING_RESPONSE } else { Code::ACCESS_ACCEPT };
+        let answer = Builder::new(code).each(Attribute::PROXY_STATE, request.attributes.values(Attribute::PROXY_STATE));
+        let bytes = answer.answer(request.id, request.authenticator, secret);
+        self.outbox.extend(bytes.map(|bytes| Outgoing { local, remote, bytes }));
     }
 
     fn take_eap(
@@ -224,15 +232,8 @@ impl Sessions {
         self.replies.keep(asked.remote, (asked.id, &asked.authenticator), &[]);
         let Some(session) = self.by_number.get_mut(&number) else { return Ok(()) };
         if session.user.is_none() && is_first {
-            let mut station = Vec::with_capacity(128);
-            for kind in STATION {
-                attributes
-                    .get(kind)
-                    .filter(|value| kind.allows(value))
-                    .into_iter()
-                    .for_each(|value| kind.write(value, &mut station));
-            }
-            session.station = station.into();
+            session.station = attributes.select(&STATION);
+            session.accounting_ids = attributes.select(&[Attribute::ACCT_MULTI_SESSION_ID]);
         }
         session.asked = Some(asked);
         self.timers.set(&number, &mut session.deadline, Some(now + self.setup.timeout));
@@ -251,11 +252,20 @@ impl Sessions {
         }
         let number =
             std::iter::repeat_with(|| self.random.random()).find(|number| !self.by_number.contains_key(number));
-        let (number, tag, (station, user, asked, deadline)) =
+        let (number, tag, (station, accounting_ids, user, asked, deadline)) =
             (number.ok_or(Discard::Full)?, self.random.random(), Default::default());
         self.by_number.insert(
             number,
-            Box::new(Session { access_point, station, user, asked, tag, is_conversing: false, deadline }),
+            Box::new(Session {
+                access_point,
+                station,
+                accounting_ids,
+                user,
+                asked,
+                tag,
+                is_conversing: false,
+                deadline,
+            }),
         );
         self.logins += 1;
         Ok(number)

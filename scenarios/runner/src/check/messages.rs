@@ -61,10 +61,12 @@ impl Judge<'_> {
             .messages_since(self.since)
             .iter()
             .filter(|seen| is(&wanted.from, &seen.way.from) && is(&wanted.to, &seen.way.to));
-        let has = |message: &Explanation| wanted.with.iter().all(|(path, value)| fits(value, &message.find(path)));
+        let has = |seen: &Seen, message: &Explanation| {
+            wanted.with.iter().all(|(path, value)| fits(value, &message.find(path), &seen.bytes))
+        };
         let found: Vec<_> = sent
             .map(|seen| (seen, self.lens.of(seen)))
-            .filter(|(_, message)| vocabulary::matches(&wanted.is, message) && has(message))
+            .filter(|(seen, message)| vocabulary::matches(&wanted.is, message) && has(seen, message))
             .collect();
         let (kind, nth) = (&*wanted.is, wanted.nth.map(usize::from));
         // A gap needs two.
@@ -75,6 +77,7 @@ impl Judge<'_> {
             None => (needed..=usize::MAX, format!("at least {needed}")),
         };
         if !counts.contains(&found.len()) || nth.is_some_and(|nth| found.len() < nth) {
+            let words = if counts.contains(&found.len()) { format!("at least {needed}, for `nth`") } else { words };
             return vec![self.miss(
                 wanted.is.span(),
                 &format!("the number of {kind} differs"),
@@ -87,7 +90,9 @@ impl Judge<'_> {
             found.iter().enumerate().filter(|(index, _)| nth.is_none_or(|nth| nth == index + 1))
         {
             let which = format!("{} number {}, from {} to {}", message.label, index + 1, seen.way.from, seen.way.to);
-            for (path, value) in wanted.has.iter().filter(|(path, value)| !fits(value, &message.find(path))) {
+            for (path, value) in
+                wanted.has.iter().filter(|(path, value)| !fits(value, &message.find(path), &seen.bytes))
+            {
                 let shown = message.find(path).into_iter().map(|field| {
                     field
                         .meaning
@@ -135,16 +140,20 @@ fn fits_sequence<T>(patterns: &[String], items: &[T], matches: impl Fn(&str, &T)
     covered.last() == Some(&true)
 }
 
-fn fits(wanted: &Value, found: &[&Field]) -> bool {
+/// `message` holds the bytes of the fields.
+fn fits(wanted: &Value, found: &[&Field], message: &[u8]) -> bool {
     match wanted {
         Value::Boolean(present) => *present != found.is_empty(),
         Value::Array(values) => {
-            values.len() == found.len() && values.iter().zip(found).all(|(value, field)| fits(value, &[field]))
+            values.len() == found.len() && values.iter().zip(found).all(|(value, field)| fits(value, &[field], message))
         }
         Value::String(text) => found.iter().any(|field| {
             let is_same_address = text.parse::<Ipv6Addr>().is_ok_and(|wanted| field.value.parse() == Ok(wanted));
             field.value == *text
                 || is_same_address
+                || field
+                    .position(message)
+                    .is_some_and(|place| !place.is_empty() && hex::encode(&message[place]) == *text)
                 || field.meaning.as_ref() == Some(text)
                 || compares(text, &field.value) == Some(true)
         }),

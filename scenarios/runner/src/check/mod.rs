@@ -3,6 +3,7 @@
 mod logins;
 mod messages;
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
@@ -50,6 +51,7 @@ impl Judge<'_> {
             self.outcome(expect),
             self.process(expect),
             self.logs(expect),
+            self.deviations(expect),
             self.wire(expect),
             self.keys(expect, &logins),
         ]
@@ -163,6 +165,18 @@ impl Judge<'_> {
             }));
         }
         misses
+    }
+
+    fn deviations(&self, expect: &Expect) -> Vec<Error> {
+        let Some(deviations) = &expect.deviations else { return Vec::new() };
+        let miss = |(node, wanted): (Option<&str>, &[String])| {
+            let own = self.entries().filter(|entry| node.is_none_or(|node| entry.node == node));
+            let found = BTreeSet::from_iter(own.filter_map(Entry::deviation));
+            let what = format!("the deviations that {} tolerated differ", node.unwrap_or("the nodes"));
+            (found != wanted.iter().map(String::as_str).collect())
+                .then(|| self.miss(deviations.span(), &what, &list(wanted.iter()), &list(found.iter())))
+        };
+        deviations.lists().into_iter().filter_map(miss).collect()
     }
 
     fn missing_texts(&self, wanted: &[String], span: Range<usize>, place: &str, lines: &[&str]) -> Vec<Error> {

@@ -106,7 +106,10 @@ impl<F: FnMut(&Packet<'_>)> Unwrapper<F> {
         self.frames += 1;
         let comment = self.comment.take();
         if data.len() < original_length as usize {
-            *self.skipped.entry("cut short by the capture's snapshot length".into()).or_default() += 1;
+            *self
+                .skipped
+                .entry("cut short by the capture's snapshot length, and read as far as they go".into())
+                .or_default() += 1;
         }
         // Where the type of the payload stands, if anywhere, and where the payload begins.
         let (kind_at, start) = match link.map(u32::from) {
@@ -115,11 +118,12 @@ impl<F: FnMut(&Packet<'_>)> Unwrapper<F> {
             Some(276) => (Some(0), 20),
             Some(0 | 108) => (None, 4),
             Some(12 | 14 | 101 | 228 | 229) => (None, 0),
-            _ => {
-                return *self
-                    .skipped
-                    .entry(format!("of a link type that is not read, {:?}", link.unwrap_or(DataLink::NULL)))
-                    .or_default() += 1;
+            other => {
+                let why = other.map_or_else(
+                    || "of an interface that the file does not describe".into(),
+                    |link| format!("of link type {link}, which is not read"),
+                );
+                return *self.skipped.entry(why).or_default() += 1;
             }
         };
         let Some(payload) = data.get(start..) else { return };

@@ -27,7 +27,7 @@ use crate::scenario::format::Protocol;
 pub struct Options {
     /// A pcap or pcapng file
     file: PathBuf,
-    /// Another Diameter dictionary, in our format or in Wireshark's XML
+    /// Another Diameter dictionary, in our format, or in Wireshark's or go-diameter's XML
     #[arg(long, value_name = "FILE")]
     dictionary: Vec<PathBuf>,
     /// Show keys and passwords

@@ -269,7 +269,9 @@ impl Lab<'_> {
                     Some(arguments) => command.args(arguments),
                     None => command.arg("-f").arg(self.file_of(&node).file_name().unwrap_or_default()),
                 };
-                command.args(["--json", "--log-format=json"]).args(node.uses_tls().then_some("-v"));
+                command
+                    .args(["--json", "--log-format=json", "--every-deviation"])
+                    .args(node.uses_tls().then_some("-v"));
                 if node.uses_tls() || self.setting.secrets == Secrets::Shown {
                     command.arg("--keylog").arg(self.key_log());
                 }

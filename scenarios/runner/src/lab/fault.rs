@@ -142,7 +142,17 @@ fn alter(fault: &Fault, protocol: Protocol, original: &Bytes, lens: &Lens) -> Op
         let place = place(path)?;
         let data = match value {
             Value::Integer(number) => number.to_be_bytes().get(size_of::<i64>().checked_sub(place.len())?..)?.to_vec(),
-            other => hex::decode(other.as_str()?).ok().filter(|data| data.len() == place.len())?,
+            other => {
+                let (text, name) = (other.as_str()?, &message.find(path).first()?.name);
+                let typed = match protocol {
+                    Protocol::Diameter => {
+                        lens.dictionary.avp_named(name).and_then(|avp| lens.dictionary.encode(avp.id, text))
+                    }
+                    Protocol::Radius => radius::Attribute::named(name).and_then(|kind| kind.encode(text)),
+                    _ => None,
+                };
+                hex::decode(text).ok().into_iter().chain(typed).find(|data| data.len() == place.len())?
+            }
         };
         bytes.get_mut(place)?.copy_from_slice(&data);
         changes.push(format!("{path} overwritten"));
@@ -163,13 +173,16 @@ fn remove(name: &str, protocol: Protocol, bytes: &[u8], lens: &Lens) -> Option<V
         }
         Protocol::Diameter => {
             let message = diameter::Message::parse(Bytes::copy_from_slice(bytes))?;
-            let kept = message.avps().filter(|avp| !lens.dictionary.name(avp.id).eq_ignore_ascii_case(name));
+            let is_named = |id: diameter::AvpId| {
+                [lens.dictionary.name(id), id.to_string()].iter().any(|own| own.eq_ignore_ascii_case(name))
+            };
+            let kept = message.avps().filter(|avp| !is_named(avp.id));
             Some(diameter::Builder::new(&lens.dictionary, message.header).avps(kept).finish().bytes().to_vec())
         }
         Protocol::Radius => {
             let packet = radius::Packet::parse(bytes).ok()?;
             let mut shorter = [&[packet.code.0, packet.id, 0, 0], &packet.authenticator[..]].concat();
-            let kept = packet.attributes.filter(|(kind, _)| !kind.to_string().eq_ignore_ascii_case(name));
+            let kept = packet.attributes.filter(|(kind, _)| Some(*kind) != radius::Attribute::named(name));
             kept.for_each(|(kind, value)| kind.write(value, &mut shorter));
             let length = u16::try_from(shorter.len()).ok()?;
             shorter[2..4].copy_from_slice(&length.to_be_bytes());

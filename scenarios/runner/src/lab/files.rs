@@ -1,8 +1,9 @@
 //! Writes the file that a node runs with: its own keys, and ports, names and certificates from the runner.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use panalab_certs::{Subject, Validity};
+use panalab_common::runtime::config::holds_credential;
 use toml::{Table, Value};
 
 use super::keys::{fill, get, get_mut, put, tables, text, texts};
@@ -92,12 +93,12 @@ impl Lab<'_> {
             let (name, identity) =
                 (node.options.certificate.as_deref(), text(&node.table, "identity").unwrap_or_default());
             if node.kind == Kind::Pac {
-                // Only against a server of ours do we know the name.
-                self.topology
-                    .nodes
-                    .iter()
-                    .any(|server| server.kind == Kind::Aaa)
-                    .then(|| fill(&mut table, "eap.tls.server_name", EAP_SERVER));
+                // We know the server's name only if it is ours and shows our certificate, or one that our CA has issued.
+                let has_own_ca = get(&table, "eap.tls.ca").is_some();
+                let is_known = |server: &Node| server.kind == Kind::Aaa && !(has_own_ca && server.has("eap.tls.cert"));
+                if self.topology.nodes.iter().any(is_known) {
+                    fill(&mut table, "eap.tls.server_name", EAP_SERVER);
+                }
                 self.certify(&mut table, "eap.tls", node, Subject::User(name.unwrap_or(identity)))?;
             } else {
                 self.certify(&mut table, "eap.tls", node, Subject::Host(name.unwrap_or(EAP_SERVER)))?;
@@ -212,13 +213,10 @@ impl Lab<'_> {
             .issue(subject, Validity::Current)
             .and_then(|issued| issued.write(&self.folder, &stem));
         issued.map_err(|error| error.to_string())?;
-        // A PKCS#12 bundle has its key in it.
-        let is_bundle = |key| {
-            text(table, &format!("{at}.{key}")).is_some_and(|name| name.ends_with(".p12") || name.ends_with(".pfx"))
-        };
+        let has_both = |key| text(table, &format!("{at}.{key}")).is_some_and(|path| holds_credential(Path::new(path)));
         let is_tunnel = text(table, "method")
             .is_some_and(|method| ["ttls", "peap"].iter().any(|name| method.trim().eq_ignore_ascii_case(name)));
-        if !(is_bundle("cert") || is_bundle("key") || is_tunnel && at == "eap.tls") {
+        if !(has_both("cert") || has_both("key") || is_tunnel && at == "eap.tls") {
             fill(table, &format!("{at}.cert"), format!("{stem}.pem"));
             fill(table, &format!("{at}.key"), format!("{stem}.key"));
         }

@@ -34,6 +34,11 @@ impl Entry {
         self.text("event")
     }
 
+    /// The id of the deviation that it reports.
+    pub fn deviation(&self) -> Option<&str> {
+        self.fields["deviation"].as_str()
+    }
+
     pub fn is(&self, node: &str, events: &[&str]) -> bool {
         self.node == node && events.contains(&self.event())
     }

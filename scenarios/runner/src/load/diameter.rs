@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
+use panalab_common::deviation::{Deviation, Tolerance};
 use panalab_common::diameter::app::eap::{self, Outcome};
 use panalab_common::diameter::app::session::{Binding, TerminationCause};
 use panalab_common::diameter::node::{Answer, Event};
@@ -29,6 +30,9 @@ struct Session {
 struct DiameterClients<'a> {
     diameter: Diameter<Box<Session>>,
     plan: &'a Plan,
+    /// Toward the EAP packets of servers.
+    tolerance: Tolerance,
+    observer: &'a Observer,
     /// For an identity without one. Failing that, the server's own is used.
     default_realm: Option<String>,
     session_prefix: String,
@@ -36,12 +40,26 @@ struct DiameterClients<'a> {
     answers: VecDeque<(Box<Session>, Result<Answer, Refusal>)>,
 }
 
-pub async fn run(options: &Options, users: &Users, results: Results, observer: &Observer) -> Result<Exit, Failure> {
+pub async fn run(
+    options: &Options,
+    users: &Users,
+    tolerance: Tolerance,
+    results: Results,
+    observer: &Observer,
+) -> Result<Exit, Failure> {
     let ((setup, default_realm), plan) = (options.node(observer)?, &options.plan);
     let diameter = Diameter::start(setup, observer).await?;
     let session_prefix = format!("{};{};", diameter.node.settings().host, rand::random::<u32>());
-    let mut clients =
-        DiameterClients { diameter, plan, default_realm, session_prefix, serial: 0, answers: VecDeque::new() };
+    let mut clients = DiameterClients {
+        diameter,
+        plan,
+        tolerance,
+        observer,
+        default_realm,
+        session_prefix,
+        serial: 0,
+        answers: VecDeque::new(),
+    };
     clients.connect().await?;
     let exit = load::run(&mut clients, users, plan, results).await;
     clients.diameter.node.disconnect(Instant::now());
@@ -145,7 +163,9 @@ impl DiameterClients<'_> {
             }
             Outcome::Accept { packet, msk, terms } => {
                 session.binding.grant(&answer.message, &terms);
-                Success { logged_out: !self.plan.stay, ..session.supplicant.succeed(packet, msk.as_ref())? }
+                let success = session.supplicant.succeed(packet, msk.as_ref())?;
+                self.tolerate(&session.binding, session.supplicant.peer.deviations_in_success(packet))?;
+                Success { logged_out: !self.plan.stay, ..success }
             }
         };
         let node = &mut self.diameter.node;
@@ -158,8 +178,14 @@ impl DiameterClients<'_> {
         Ok(None)
     }
 
+    fn tolerate(&self, binding: &Binding, deviations: impl IntoIterator<Item = Deviation>) -> Result<(), Refusal> {
+        let server = binding.via().map_or("", |via| via);
+        deviations.into_iter().try_for_each(|deviation| self.observer.tolerate(self.tolerance, server, &deviation))
+    }
+
     fn respond(&mut self, now: Instant, mut session: Box<Session>, packet: &[u8]) -> Result<(), Refusal> {
         let response = session.supplicant.respond(packet)?;
+        self.tolerate(&session.binding, session.supplicant.peer.take_deviation())?;
         let (node, via) = (&mut self.diameter.node, session.binding.via().cloned());
         let request = eap::request(node, &session.binding, &session.id, &session.supplicant.identity, &response);
         session.supplicant.traffic.add(request.length());
@@ -178,7 +204,7 @@ impl Clients for DiameterClients<'_> {
             let binding =
                 Binding::to(nai::realm(&supplicant.identity).or(self.default_realm.as_deref()).unwrap_or_default());
             let session = Session { id, supplicant, binding, success: None };
-            self.respond(now, Box::new(session), &PassThrough::start(self.serial as u8).1)
+            self.respond(now, Box::new(session), &PassThrough::start(self.serial as u8 % 128).1)
         });
         begun.map_err(|refusal| Failure::usage(refusal.detail))
     }

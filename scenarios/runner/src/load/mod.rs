@@ -58,14 +58,19 @@ pub async fn run(options: Options, results: Results) -> Result<Exit, Failure> {
             "there is no {DEFAULT_FILE} here; name a file with -f, a user with -U, or --users"
         )));
     }
-    let users = Users::new(plan, &PacSetup::load(file.as_deref(), overrides, &observer)?)?;
-    let Some(address) = options.radius else { return diameter::run(&options, &users, results, &observer).await };
+    let setup = PacSetup::load(file.as_deref(), overrides, &observer)?;
+    let (users, tolerance) = (Users::new(plan, &setup)?, setup.pana.tolerance);
+    let Some(address) = options.radius else {
+        return diameter::run(&options, &users, tolerance, results, &observer).await;
+    };
     let secret =
         options.secret.clone().or_else(|| std::env::var(SECRET_VARIABLE).ok()).filter(|secret| !secret.is_empty());
     let secret =
         secret.ok_or_else(|| Failure::usage(format!("--radius needs --secret, or the variable {SECRET_VARIABLE}")))?;
-    let (server, name) =
-        (Server { address, secret: SharedSecret::new(secret.into()) }, options.host.as_deref().unwrap_or(HOST));
+    let (server, name) = (
+        Server { address, secret: SharedSecret::new(secret.into()), tolerance },
+        options.host.as_deref().unwrap_or(HOST),
+    );
     load::run(&mut radius::Stations::new(server, name.into(), &observer), &users, plan, results).await
 }
 
@@ -87,13 +92,17 @@ impl Supplicant {
 
     fn respond(&mut self, request: &[u8]) -> Result<Vec<u8>, Refusal> {
         self.rounds += 1;
+        if self.rounds > MAX_ROUNDS {
+            return Err(
+                Reason::ProtocolError.because(format!("the server's EAP requests ran past {MAX_ROUNDS} rounds"))
+            );
+        }
         match self.peer.receive(request) {
-            Reply::Response(response) | Reply::Repeated(response) | Reply::Notified(response, _)
-                if self.rounds <= MAX_ROUNDS =>
-            {
-                Ok(response)
+            Reply::Response(response) | Reply::Repeated(response) | Reply::Notified(response, _) => Ok(response),
+            _ => {
+                let why = self.peer.discarded_because().unwrap_or_default();
+                Err(Reason::ProtocolError.because(format!("the server's EAP request was discarded: {why}")))
             }
-            _ => Err(Reason::ProtocolError.because("the server's EAP requests lead nowhere")),
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use panalab_common::deviation::Deviation;
 use panalab_common::eap::passthrough::PassThrough;
 use panalab_common::eapol::Mac;
 use panalab_common::radius::requester::{Answer, Server, Settings};
@@ -17,6 +18,7 @@ use super::{Supplicant, TURN};
 pub struct Stations {
     radius: Radius<Box<Station>>,
     server: Server,
+    observer: Observer,
     name: String,
     last_address: u64,
     /// Answers were left for the next turn.
@@ -34,6 +36,7 @@ impl Stations {
         Self {
             radius: Radius::new(Settings::default(), observer),
             server,
+            observer: observer.clone(),
             name,
             last_address: rand::random(),
             is_behind: false,
@@ -48,6 +51,7 @@ impl Stations {
         state: Option<&[u8]>,
     ) -> Result<(), Refusal> {
         let response = station.supplicant.respond(packet)?;
+        self.tolerate(station.supplicant.peer.take_deviation())?;
         let request = Builder::new(Code::ACCESS_REQUEST)
             .each(Attribute::USER_NAME, [&station.supplicant.identity])
             .bytes(Attribute::NAS_IDENTIFIER, &self.name)
@@ -60,6 +64,11 @@ impl Stations {
         Ok(())
     }
 
+    fn tolerate(&self, deviations: impl IntoIterator<Item = Deviation>) -> Result<(), Refusal> {
+        let Server { address, tolerance, .. } = self.server;
+        deviations.into_iter().try_for_each(|deviation| self.observer.tolerate(tolerance, address, &deviation))
+    }
+
     /// `None` while the login goes on.
     fn take_answer(
         &mut self,
@@ -69,12 +78,16 @@ impl Stations {
     ) -> Result<Option<Success>, Refusal> {
         let (attributes, supplicant) = (answer.attributes(), &mut station.supplicant);
         supplicant.traffic.add(answer.length());
+        self.tolerate(answer.deviation.clone())?;
         let packet = attributes.eap();
         match answer.code {
             Code::ACCESS_CHALLENGE => {
                 self.respond(now, station, &packet.unwrap_or_default(), attributes.get(Attribute::STATE)).map(|()| None)
             }
-            Code::ACCESS_ACCEPT => supplicant.succeed(packet.as_deref(), answer.msk()?.as_ref()).map(Some),
+            Code::ACCESS_ACCEPT => {
+                let success = supplicant.succeed(packet.as_deref(), answer.msk()?.as_ref())?;
+                self.tolerate(supplicant.peer.deviations_in_success(packet.as_deref())).map(|()| Some(success))
+            }
             code => Err(supplicant
                 .failure(Reason::AuthenticationRejected.because(format!("{} answered {code}", answer.server.address)))),
         }
@@ -90,7 +103,7 @@ impl Clients for Stations {
         let [_, _, _, a, b, c, d, e] = self.last_address.to_be_bytes();
         let begun = Supplicant::new(login).and_then(|supplicant| {
             let station = Station { supplicant, address: Mac([2, a, b, c, d, e]).station_id() };
-            self.respond(now, Box::new(station), &PassThrough::start(e).1, None)
+            self.respond(now, Box::new(station), &PassThrough::start(e / 2).1, None)
         });
         self.is_behind = true;
         begun.map_err(|refusal| Failure::usage(refusal.detail))

@@ -8,14 +8,13 @@ use crate::lab::Run;
 use crate::lab::journal::Seen;
 use crate::lab::topology::Kind;
 
-/// The events that explain a ladder: why something was refused, dropped or sent elsewhere.
-const TELLING: [&str; 13] = [
+/// The events that explain a ladder: why something was refused, dropped or sent elsewhere. Each deviation is a note too.
+const TELLING: [&str; 12] = [
     "rejected",
     "timeout",
     "dropped",
     "request-refused",
     "link-refused",
-    "dictionary-mismatch",
     "failed-over",
     "peer-suspect",
     "cleared",
@@ -58,7 +57,8 @@ impl<'a> Ladder<'a> {
         let nodes = nodes.into_iter().map(|(name, kind)| (name.as_str(), format!("{name} ({})", kind.name())));
         let columns: Vec<_> = strangers.into_iter().map(|name| (name, name.to_owned())).chain(nodes).collect();
 
-        let notes = record.entries.iter().filter(|entry| TELLING.contains(&entry.event()));
+        let notes =
+            record.entries.iter().filter(|entry| TELLING.contains(&entry.event()) || entry.deviation().is_some());
         let mut sources: Vec<(SystemTime, Source<'a>)> = (record
             .marks
             .iter()

@@ -59,7 +59,12 @@ fn log_of(run: &Run, node: &str) -> String {
         let text = entry.fields["message"].as_str().map_or_else(|| entry.fields.to_string(), str::to_owned);
         format!("{} {}\n", humantime::format_rfc3339_millis(entry.time), printable(&text))
     };
-    run.record.entries.iter().filter(|entry| entry.node == node).map(line).collect()
+    run.record
+        .entries
+        .iter()
+        .filter(|entry| entry.node == node && entry.event() != "deviation-repeated")
+        .map(line)
+        .collect()
 }
 
 /// The case's number, and its name as a file's.

@@ -17,6 +17,8 @@ pub struct Expect {
     pub result: Option<At<Outcome>>,
     /// A reason that some node gave, or the reasons of particular nodes: { home = "wrong-password" }.
     pub reason: Option<At<Reasons>>,
+    /// Exactly these deviations were tolerated, by all nodes together or by particular nodes: { home = ["diameter-p-bit"] }.
+    pub deviations: Option<At<Deviations>>,
     /// Exactly these Diameter application messages, on all links together. "..." stands for any run.
     pub diameter: Option<At<Vec<String>>>,
     /// Exactly these capabilities, watchdog and disconnect messages.
@@ -68,6 +70,13 @@ pub enum Outcome {
 pub enum Reasons {
     Any(String),
     ByNode(BTreeMap<String, String>),
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "write a list of deviations, or a table of nodes and their lists")]
+pub enum Deviations {
+    OfAll(Texts),
+    ByNode(BTreeMap<String, Texts>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
@@ -125,6 +134,16 @@ impl Reasons {
     }
 }
 
+impl Deviations {
+    /// Each list of ids, with the node that it is about.
+    pub fn lists(&self) -> Vec<(Option<&str>, &[String])> {
+        match self {
+            Self::OfAll(ids) => vec![(None, ids.all())],
+            Self::ByNode(lists) => lists.iter().map(|(node, ids)| (Some(node.as_str()), ids.all())).collect(),
+        }
+    }
+}
+
 impl Expect {
     /// The lists of messages that it has, each with its key.
     pub fn lists(&self) -> impl Iterator<Item = (&'static str, &At<Vec<String>>)> {
@@ -145,7 +164,8 @@ impl Expect {
         let no_outcome = self.result.is_none() && self.keys.is_none() && self.exit.is_none() && self.rows.is_none();
         let mut texts =
             self.output.iter().chain(self.log.values()).chain(self.never.values()).flat_map(|texts| texts.all());
-        let no_reason = self.reason.iter().all(|reasons| reasons.all().is_empty());
+        let no_reason = self.reason.iter().all(|reasons| reasons.all().is_empty())
+            && self.deviations.iter().all(|deviations| deviations.lists().is_empty());
         no_lists
             && no_outcome
             && no_reason

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use panalab_common::deviation::DeviationId;
 use panalab_common::diameter::Dictionary;
 use panalab_common::runtime::config::{At, Error, Source, nearest};
 use panalab_common::runtime::load::Plan;
@@ -61,7 +62,7 @@ pub fn check(source: &Source, scenario: &Scenario) -> Checked {
         return Err(source
             .error(
                 steps.first().map_or(0..0, |step| step.span()),
-                "the scenario expects nothing, so it could never fail",
+                "the scenario expects nothing, so it could never fail a check",
             )
             .remedy(remedy));
     }
@@ -209,6 +210,13 @@ impl Sense<'_> {
         {
             node.into_iter().try_for_each(|node| self.node(node, reasons.span()).map(drop))?;
             self.word("reason", reason, vocabulary::reasons(), reasons.span())?;
+        }
+        if let Some(deviations) = &expect.deviations {
+            for (node, ids) in deviations.lists() {
+                node.into_iter().try_for_each(|node| self.events(node, &["deviation".into()], deviations.span()))?;
+                let known = || DeviationId::ALL.iter().map(|id| id.code());
+                ids.iter().try_for_each(|id| self.word("deviation", id, known(), deviations.span()))?;
+            }
         }
         for (key, list) in expect.lists().chain(expect.links.values().map(|list| ("links", list))) {
             for pattern in list.iter().filter(|pattern| *pattern != ANY_RUN) {

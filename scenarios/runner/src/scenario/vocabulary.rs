@@ -26,11 +26,11 @@ pub const PANA_MESSAGES: [(&str, MessageType, Flags); 8] = [
 
 /// Every `event` that a kind of node logs or prints. `exited` is the runner's own.
 pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
-    const ALL: &str = "capture-failed doubtful-setting failure keylog-failed listening message no-control-socket ready \
-        rejected stopping";
+    const ALL: &str = "capture-failed deviation deviation-repeated doubtful-setting failure keylog-failed listening \
+        message no-control-socket ready rejected stopping";
     const DIAMETER: &str = "answer-dropped dictionary-mismatch duplicate failed-over link-refused peer-down \
         peer-suspect peer-unreachable peer-up redirected released reload-failed reloaded request-refused restart-needed";
-    const STORE: &str = "columns-ignored cut-short in-file no-hss user-unusable";
+    const STORE: &str = "columns-ignored cut-short in-file no-hss rows-ignored user-unusable";
     const CHARGING: &str = "cut-off postponed store-failed store-recovered";
     const HSS: &str = "denied deregistered not-notified notified registered resynchronised taken-over vectors";
     const PANA: &str = "dropped ended unsent";

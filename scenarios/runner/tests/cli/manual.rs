@@ -137,3 +137,10 @@ fn every_link_leads_somewhere() {
         }
     }
 }
+
+#[test]
+fn the_page_of_deviations_has_the_catalogue() {
+    let rows = panalab_common::deviation::DeviationId::ALL.iter();
+    let rows = rows.map(|id| format!("| `{}` | {} | {} | {} |\n", id.code(), id.section(), id.summary(), id.seen_in()));
+    holds(&page("docs/deviations.md"), &[&format!("| --- |\n{}\n", String::from_iter(rows))]);
+}

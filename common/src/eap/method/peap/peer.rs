@@ -108,8 +108,10 @@ impl PeerInside for Supplicant {
 
     fn rejection_hint(&self) -> &'static str {
         match self.is_asked {
-            true => "the server refused what we sent in the tunnel: the password, the name or the inner method",
-            false => "the server ended PEAP without an alert; its log has the cause",
+            true => {
+                "we were refused after what we sent in the tunnel; the password, the name or the inner method is probably wrong, and if not, the log of the server or of the NAS has the cause"
+            }
+            false => "PEAP was ended without an alert; the log of the server or of the NAS has the cause",
         }
     }
 }

@@ -9,6 +9,7 @@ use super::identity::{Aliases, Kind, Shortcut, kind_of, subscriber_of};
 use super::keys::{Protection, checkcode};
 use super::message::{At, Attributes, Builder, Header, Message, Notice, Subtype, broken, misshapen};
 use super::{KDF, PREFERS_PRIME, VERSION};
+use crate::eap;
 use crate::eap::method::{Proven, ServerMethod, ServerStep};
 use crate::eap::{Keys, Type};
 use crate::refusal::{Reason, Refusal};
@@ -178,7 +179,7 @@ impl Server {
         )?;
         self.rounds.extend(response.header.packet(response.data));
         if let Some(asked) = asked {
-            attributes.text(At::IDENTITY)?.clone_into(&mut self.identity);
+            eap::unterminated(attributes.text(At::IDENTITY)?).0.clone_into(&mut self.identity);
             let kind = kind_of(&self.identity);
             if let Some(request) =
                 (asked == Kind::Fast && kind == Some(Kind::Fast)).then(|| self.ask_fast(id)).flatten()
@@ -356,7 +357,16 @@ fn objection(response: &Message<'_>, state: &Awaiting) -> Option<Refusal> {
         (Subtype::CLIENT_ERROR, Awaiting::Response(_, Expected::Triplets(_))) if code == 0 => {
             Reason::WrongKey.because(format!("the card refuses our challenge: {hint}"))
         }
-        (Subtype::CLIENT_ERROR, _) => broken(format!("the peer reports client error {code}")),
+        (Subtype::CLIENT_ERROR, _) => broken(format!(
+            "the peer reports client error {code}: {}",
+            match code {
+                0 => "it is unable to process our packet",
+                1 => "it supports no version that we offer",
+                2 => "it wants more challenges",
+                3 => "our RANDs are not fresh",
+                _ => "RFC 4186 §10.19 does not define this code",
+            }
+        )),
         _ => return None,
     })
 }

@@ -102,9 +102,14 @@ impl Fragments {
         fragment
     }
 
+    /// Whether more fragments of our flight wait for an acknowledgement.
+    pub fn is_sending(&self) -> bool {
+        !self.outgoing.is_empty()
+    }
+
     pub fn receive(&mut self, fragment: &Fragment<'_>) -> Result<Arrival, Refusal> {
         let fault = |text: String| Err(Reason::ProtocolError.because(format!("TLS in EAP: {text}")));
-        if !self.outgoing.is_empty() {
+        if self.is_sending() {
             if fragment.data.is_empty() {
                 return Ok(Arrival::Reply(self.next()));
             }

@@ -68,7 +68,7 @@ impl PeerInside for Certificates {
     }
 
     fn rejection_hint(&self) -> &'static str {
-        "the server ended EAP-TLS without an alert; its log has the cause"
+        "EAP-TLS was ended without an alert; the log of the server or of the NAS has the cause"
     }
 }
 

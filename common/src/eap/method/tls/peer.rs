@@ -9,9 +9,10 @@ use rustls::{ClientConfig, ClientConnection};
 
 use super::fragment::{Arrival, Fragment, Fragments, START};
 use super::{COMMITMENT, Tunnel};
+use crate::deviation::{Deviation, DeviationId};
 use crate::eap::Type;
 use crate::eap::method::{Decision, PeerMethod};
-use crate::pki::{self, Admit, Context, Verifier};
+use crate::pki::{self, Admit, Context, Verifier, Version};
 use crate::refusal::Refusal;
 
 /// One user's TLS settings, for one authentication at a time.
@@ -43,6 +44,11 @@ pub(in crate::eap::method) trait PeerInside: Send {
         Vec::new()
     }
 
+    /// Whether it succeeds only once the server has accepted our credentials.
+    fn hears_verdict(&self) -> bool {
+        true
+    }
+
     fn rejection_hint(&self) -> &'static str;
 }
 
@@ -52,6 +58,9 @@ pub struct Peer {
     fragments: Fragments,
     inside: Box<dyn PeerInside>,
     started: bool,
+    /// The server has sent application data, be it only the success indication.
+    has_data: bool,
+    deviation: Option<Deviation>,
     decision: Decision,
     sessions: Option<(Shelf, Arc<ClientSessionMemoryCache>)>,
 }
@@ -84,13 +93,23 @@ impl Peer {
         let connection = ClientConnection::new(config, unnamed).map_err(pki::unusable)?;
         let (tunnel, fragments) =
             (Tunnel::new(connection, client.verifier.clone()), Fragments::new(client.packet_size));
-        Ok(Self { tunnel, fragments, inside, started: false, decision: Decision::Undecided, sessions })
+        Ok(Self {
+            tunnel,
+            fragments,
+            inside,
+            started: false,
+            has_data: false,
+            deviation: None,
+            decision: Decision::Undecided,
+            sessions,
+        })
     }
 
     fn take(&mut self, id: u8, flight: &[u8]) -> Result<(), Refusal> {
         self.tunnel.input(flight)?;
         if self.tunnel.is_established() {
             let data = self.tunnel.read();
+            self.has_data |= !data.is_empty();
             match self.inside.take(&mut self.tunnel, id, &data)? {
                 // A session ticket or a zero byte on its own changes nothing.
                 Decision::Undecided if matches!(&data[..], [] | COMMITMENT) => {}
@@ -107,7 +126,11 @@ impl PeerMethod for Peer {
     }
 
     fn process(&mut self, id: u8, data: &[u8]) -> Option<Vec<u8>> {
-        let fragment = Fragment::parse(data)?;
+        let is_bare = data.is_empty() && self.fragments.is_sending();
+        self.deviation = is_bare.then(|| {
+            DeviationId::EapTlsBareAcknowledgement.seen("the acknowledgement of our fragment has no Flags octet")
+        });
+        let fragment = Fragment::parse(if is_bare { &[0] } else { data })?;
         if (fragment.flags & START != 0) == self.started {
             return None;
         }
@@ -144,6 +167,29 @@ impl PeerMethod for Peer {
         let resumed = self.tunnel.is_resumed().then(|| "resumed".to_owned());
         let details = [self.tunnel.version().to_string()].into_iter().chain(self.inside.details()).chain(resumed);
         format!("{name} ({})", details.collect::<Vec<_>>().join(", "))
+    }
+
+    fn is_accepted(&self) -> bool {
+        matches!(self.decision, Decision::Success(_)) && self.inside.hears_verdict()
+    }
+
+    fn awaited(&self) -> Option<&'static str> {
+        let is_lacking =
+            self.kind() == Type::TLS && self.tunnel.is_established() && self.tunnel.version() == Version::Tls13;
+        is_lacking.then_some(
+            "TLS 1.3 needs the protected zero byte of RFC 9190 §2.5 first, so for this server set versions = [\"1.2\"]",
+        )
+    }
+
+    fn take_deviation(&mut self) -> Option<Deviation> {
+        self.deviation.take()
+    }
+
+    fn deviation_in_success(&self) -> Option<Deviation> {
+        let detail =
+            || format!("the resumed {} session ended without the protected zero byte", self.kind().method_name());
+        (self.tunnel.version() == Version::Tls13 && !self.has_data)
+            .then(|| DeviationId::EapTlsNoSuccessIndication.seen(detail()))
     }
 
     fn rejection_hint(&self) -> &'static str {

@@ -114,10 +114,22 @@ impl PeerInside for Supplicant {
         vec![self.login.inner.to_string()]
     }
 
+    fn hears_verdict(&self) -> bool {
+        match &self.state {
+            Asking::Password(exchange) => exchange.is_some(),
+            Asking::Eap(peer) => peer.keys().is_some(),
+            Asking::Nothing | Asking::Resuming => false,
+        }
+    }
+
     fn rejection_hint(&self) -> &'static str {
         match self.state {
-            Asking::Nothing | Asking::Resuming => "the server ended EAP-TTLS without an alert; its log has the cause",
-            _ => "the server refused what we sent in the tunnel: the password, the name or the inner method",
+            Asking::Nothing | Asking::Resuming => {
+                "EAP-TTLS was ended without an alert; the log of the server or of the NAS has the cause"
+            }
+            _ => {
+                "we were refused after what we sent in the tunnel; the password, the name or the inner method is probably wrong, and if not, the log of the server or of the NAS has the cause"
+            }
         }
     }
 }

@@ -92,7 +92,11 @@ impl Node {
 
     /// From where its table begins in the scenario.
     pub fn heading(&self, source: &Source) -> Range<usize> {
-        source.text().find(&format!("{}.{}", self.kind.name(), self.name)).unwrap_or_default()..source.text().len()
+        let (text, key) = (source.text(), format!("{}.{}", self.kind.name(), self.name));
+        let is_whole = |(at, _): &(usize, &str)| {
+            !text[at + key.len()..].starts_with(|next: char| next.is_alphanumeric() || "-_".contains(next))
+        };
+        text.match_indices(&key).find(is_whole).map_or(0, |(at, _)| at)..text.len()
     }
 
     pub fn serves(&self, protocol: Protocol) -> bool {

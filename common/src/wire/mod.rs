@@ -1,5 +1,7 @@
 //! Length-checked reading of bytes from the network, and numbers that keep values we have no name for.
 
+pub(crate) mod ip;
+
 /// Declares a number from a protocol registry, with a constant and a name for each value that we know.
 macro_rules! registry {
     ($(#[$doc:meta])* $name:ident($repr:ty) { $($constant:ident = $value:literal $text:literal,)* }) => {
@@ -30,6 +32,26 @@ macro_rules! registry {
             }
         }
     };
+}
+
+/// Whether two names of a value differ only in letter case and punctuation.
+pub(crate) fn is_same_name(one: &str, other: &str) -> bool {
+    let [one, other] =
+        [one, other].map(|name| name.bytes().filter(u8::is_ascii_alphanumeric).map(|byte| byte.to_ascii_lowercase()));
+    one.eq(other)
+}
+
+/// The seconds since 1970 of a time as RFC 3339 writes it, or of a date. Without an offset, a time is in UTC.
+pub(crate) fn unix_seconds(text: &str) -> Option<u64> {
+    let (local, offset) = match text.split_at_checked(text.len().saturating_sub(6)) {
+        Some((local, offset)) if local.len() > 10 && offset.starts_with(['+', '-']) => (local, offset),
+        _ => (text, "+00:00"),
+    };
+    let local = if local.len() == 10 { &format!("{local}T00:00:00") } else { local };
+    let seconds = humantime::parse_rfc3339_weak(local).ok()?.duration_since(std::time::UNIX_EPOCH).ok()?.as_secs();
+    let (hours, minutes) = offset[1..].split_once(':')?;
+    let ahead = hours.parse::<u64>().ok()? * 3600 + minutes.parse::<u64>().ok()? * 60;
+    if offset.starts_with('+') { seconds.checked_sub(ahead) } else { seconds.checked_add(ahead) }
 }
 
 /// A cursor whose every read may come up short, and then consumes nothing.

@@ -1,5 +1,7 @@
 //! The credit server (RFC 8506). Each request is one job of the store, which holds its account locked.
 
+mod event;
+
 use std::time::Instant;
 
 use panalab_common::diameter::app::Origin;
@@ -7,29 +9,29 @@ use panalab_common::diameter::app::credit::{FAILOVER_SUPPORTED, RequestType, Uni
 use panalab_common::diameter::app::session::Address;
 use panalab_common::diameter::node::{Host, Request};
 use panalab_common::diameter::routing::is_same_sender;
-use panalab_common::diameter::{Application, Avps, Builder, Fault, Message, ResultCode, avp};
+use panalab_common::diameter::{Application, Avp, Avps, Builder, Fault, Message, ResultCode, avp};
 use panalab_common::nai;
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::runtime::config::CreditSetup;
 use tracing::info;
 
 use crate::server::Server;
-use crate::store::accounts::{self, Account, Reservation};
+use crate::store::accounts::{self, Account, CreditSession, Reservation};
 use crate::store::{Database, Error, MAX_NAME, clock};
+use crate::users::Users;
 
 const MAX_SERVICES: usize = 32;
 const TERMINATE: u32 = 0;
-// The values of Requested-Action that we take.
-const DIRECT_DEBITING: u32 = 0;
-const CHECK_BALANCE: u32 = 2;
 
 /// One request, while the store's thread works on it.
 struct Case<'a> {
     database: &'a mut dyn Database,
     setup: CreditSetup,
     request: &'a Message,
+    origin: &'a Origin,
+    users: &'a Users,
     kind: RequestType,
-    session: String,
+    session: CreditSession,
     client: [String; 3],
     /// For the log.
     used: [u64; 2],
@@ -78,19 +80,32 @@ impl Server {
         let Some(setup) = self.credit else {
             return then(self, now, Err(Reason::NoRoute.because("this node has no [credit]")));
         };
-        let (origin, subject) = (self.origin.clone(), names(&request).next().unwrap_or_default());
+        let (origin, users) = (self.origin.clone(), self.eap.settings.users.clone());
+        let subject = names(&request).next().unwrap_or_default();
         let work = move |database: &mut dyn Database| {
             let [session, host, realm] =
                 [avp::SESSION_ID, avp::ORIGIN_HOST, avp::ORIGIN_REALM].map(|id| request.text(id).unwrap_or_default());
-            let part = request.get(avp::CC_SUB_SESSION_ID).and_then(|part| part.large_number());
-            let session = part.map_or_else(|| session.to_owned(), |part| format!("{session} {part}"));
+            let sub_session = request.get(avp::CC_SUB_SESSION_ID).and_then(|id| id.large_number());
+            let session = CreditSession { id: session.to_owned(), sub_session };
             let (kind, client) = (
                 RequestType(request.number(avp::CC_REQUEST_TYPE).unwrap_or_default()),
                 [host, realm, &via].map(str::to_owned),
             );
             let (used, granted, unpaid) = Default::default();
-            let mut case = Case { database, setup, request: &request, kind, session, client, used, granted, unpaid };
-            let (account, answer) = case.decide(&origin)?;
+            let mut case = Case {
+                database,
+                setup,
+                request: &request,
+                origin: &origin,
+                users: &users,
+                kind,
+                session,
+                client,
+                used,
+                granted,
+                unpaid,
+            };
+            let (account, answer) = case.decide()?;
             Ok((answer, account, kind, [case.used, case.granted, case.unpaid]))
         };
         self.store.submit(now, &subject, work, |server, now, outcome| {
@@ -109,42 +124,37 @@ impl Server {
     /// §5.5: after a top-up, the final units that a client holds are not the last.
     pub fn renew_credit(&mut self, now: Instant, Reservation { session, client: [host, realm, via], .. }: Reservation) {
         if *host == *self.voice.host {
-            return self.hasten_meter(now, session, |_, _| {});
+            return self.hasten_meter(now, session.id, |_, _| {});
         }
-        let address =
-            Address { application: Application::CREDIT, session: &session, realm: &realm, host: Some(&host), user: "" };
-        self.send(now, address.reauthorization(&self.diameter.node), Some(&via.into()), |_, _, _| {});
+        let address = Address {
+            application: Application::CREDIT,
+            session: &session.id,
+            realm: &realm,
+            host: Some(&host),
+            user: "",
+        };
+        let request =
+            address.reauthorization(&self.diameter.node).large_number(avp::CC_SUB_SESSION_ID, session.sub_session);
+        self.send(now, request, Some(&via.into()), |_, _, _| {});
     }
 }
 
 impl Case<'_> {
     /// Also names the account, if that has been charged.
-    fn decide(&mut self, origin: &Origin) -> Result<(Option<String>, Builder), Error> {
-        let (request, number) = (self.request, self.request.number(avp::CC_REQUEST_NUMBER).unwrap_or_default());
-        let begin = |code: ResultCode| {
-            origin
-                .answer(request, code)
-                .number(avp::CC_REQUEST_TYPE, self.kind.0)
-                .number(avp::CC_REQUEST_NUMBER, number)
-        };
-        let foreign = || Ok((None, begin(ResultCode::UNKNOWN_SESSION_ID)));
+    fn decide(&mut self) -> Result<(Option<String>, Builder), Error> {
+        let number = self.request.number(avp::CC_REQUEST_NUMBER).unwrap_or_default();
         let holder = accounts::holder(self.database, &self.session)?;
         if holder
             .as_ref()
             .is_some_and(|[_, owner, way]| !is_same_sender((owner, way), (&self.client[0], &self.client[2])))
         {
-            return foreign();
+            return Ok((None, self.answer(ResultCode::UNKNOWN_SESSION_ID)));
         }
-        let known = match holder {
-            Some([account, ..]) => Some(account),
-            None => accounts::closed(self.database, &self.session)?,
-        };
-        let mut candidates = known.into_iter().chain(names(request)).take(MAX_SERVICES);
-        let Some(old) = candidates.find_map(|name| Account::find(self.database, &name).transpose()).transpose()? else {
+        let Some(old) = self.find_account(holder.map(|[account, ..]| account))? else {
             let is_free = self.setup.is_free_without_account;
             return Ok((
                 None,
-                begin(if is_free { ResultCode::CREDIT_CONTROL_NOT_APPLICABLE } else { ResultCode::USER_UNKNOWN }),
+                self.answer(if is_free { ResultCode::CREDIT_CONTROL_NOT_APPLICABLE } else { ResultCode::USER_UNKNOWN }),
             ));
         };
         // Only now is the account locked, and a copy of this request at another node held off.
@@ -153,55 +163,65 @@ impl Case<'_> {
         {
             Some((owner, Some(earlier))) if owner.eq_ignore_ascii_case(&self.client[0]) => {
                 let rest = earlier.avps().skip_while(|avp| avp.id != avp::CC_REQUEST_NUMBER).skip(1);
-                return Ok((None, begin(earlier.result().unwrap_or(ResultCode::SUCCESS)).avps(rest)));
+                let answer = self.answer(earlier.result().unwrap_or(ResultCode::SUCCESS));
+                return Ok((None, answer.avps(rest.filter(|avp| avp.id != avp::CC_SUB_SESSION_ID))));
             }
-            Some(_) => return foreign(),
+            Some(_) => return Ok((None, self.answer(ResultCode::UNKNOWN_SESSION_ID))),
             None => {}
         }
-        let (mut account, kind) = (old.clone(), self.kind);
-        let begin = |code: ResultCode| {
-            let answer = origin
-                .answer(request, code)
-                .number(avp::CC_REQUEST_TYPE, kind.0)
-                .number(avp::CC_REQUEST_NUMBER, number);
-            answer.numbers(avp::CC_SESSION_FAILOVER, (kind == RequestType::INITIAL).then_some(FAILOVER_SUPPORTED))
-        };
+        let mut account = old.clone();
+        let answer =
+            if self.kind == RequestType::EVENT { self.event(&mut account)? } else { self.serve_session(&mut account)? };
+        account.save(self.database, &old)?;
+        let answer = answer.finish();
+        let closed = (self.kind == RequestType::TERMINATION).then(|| account.name());
+        accounts::keep_answer(self.database, (&self.session, number), (&self.client[0], closed), answer.bytes())?;
+        Ok((Some(account.name().to_owned()), self.origin.copy(&answer)))
+    }
+
+    /// The account that the session has used, or else the first that the request names, in any spelling of a user's name.
+    fn find_account(&mut self, reserved_from: Option<String>) -> Result<Option<Account>, Error> {
+        let known =
+            reserved_from.map_or_else(|| accounts::closed(self.database, &self.session), |name| Ok(Some(name)))?;
+        let (request, users) = (self.request, self.users);
+        let realm = request.text(avp::DESTINATION_REALM).unwrap_or_default();
+        let given = || names(request).take(MAX_SERVICES);
+        let of_users = given().filter_map(|name| Some(users.resolve(&name, &[realm]).ok()?.0.to_string()));
+        known
+            .into_iter()
+            .chain(given())
+            .chain(of_users)
+            .find_map(|name| Account::find(self.database, &name).transpose())
+            .transpose()
+    }
+
+    /// §5: an initial request, an update or a termination.
+    fn serve_session(&mut self, account: &mut Account) -> Result<Builder, Error> {
+        let (request, kind) = (self.request, self.kind);
+        let failover = (kind == RequestType::INITIAL).then_some(FAILOVER_SUPPORTED);
         // A request that the last one has overtaken is paid for, and must reserve nothing.
         let goes_on = kind != RequestType::TERMINATION && accounts::closed(self.database, &self.session)?.is_none();
-        let services = Vec::from_iter(request.all(avp::MULTIPLE_SERVICES_CREDIT_CONTROL));
-        let answer = if kind == RequestType::EVENT {
-            self.event(&mut account, begin)?
-        } else if services.is_empty() {
-            let verdict = self.serve(&mut account, "", request.avps(), goes_on)?;
-            self.add_units(begin(verdict.code), &verdict)
+        let answer = if request.get(avp::MULTIPLE_SERVICES_CREDIT_CONTROL).is_none() {
+            let verdict = self.serve(account, "", request.avps(), goes_on)?;
+            self.add_units(self.answer(verdict.code).numbers(avp::CC_SESSION_FAILOVER, failover), &verdict)
         } else {
-            let mut answer = begin(ResultCode::SUCCESS);
-            for service in services {
-                let naming = || {
-                    service
-                        .members()
-                        .filter(|avp| matches!(avp.id, avp::RATING_GROUP | avp::SERVICE_IDENTIFIER))
-                        .take(MAX_SERVICES)
-                };
+            let mut answer = self.answer(ResultCode::SUCCESS).numbers(avp::CC_SESSION_FAILOVER, failover);
+            for service in request.all(avp::MULTIPLE_SERVICES_CREDIT_CONTROL) {
                 let name = String::from_iter(
-                    naming().map(|avp| format!("{}={} ", avp.id.code, avp.number().unwrap_or_default())),
+                    service_ids(service).map(|avp| format!("{}={} ", avp.id.code, avp.number().unwrap_or_default())),
                 );
                 let wants = goes_on && service.members().get(avp::REQUESTED_SERVICE_UNIT).is_some();
-                let verdict = self.serve(&mut account, &name, service.members(), wants)?;
+                let verdict = self.serve(account, &name, service.members(), wants)?;
                 answer = answer.group(avp::MULTIPLE_SERVICES_CREDIT_CONTROL, |group| {
-                    self.add_units(group, &verdict).avps(naming()).number(avp::RESULT_CODE, verdict.code.0)
+                    self.add_units(group, &verdict).avps(service_ids(service)).number(avp::RESULT_CODE, verdict.code.0)
                 });
             }
             answer
         };
         if kind == RequestType::TERMINATION {
-            accounts::release(self.database, &self.session, None)?;
+            accounts::release_all(self.database, &self.session)?;
         }
-        account.save(self.database, &old)?;
-        let answer = answer.finish();
-        let closed = (kind == RequestType::TERMINATION).then(|| account.name());
-        accounts::keep_answer(self.database, (&self.session, number), (&self.client[0], closed), answer.bytes())?;
-        Ok((Some(account.name().to_owned()), origin.copy(&answer)))
+        Ok(answer)
     }
 
     /// What no reservation holds.
@@ -214,7 +234,7 @@ impl Case<'_> {
 
     /// Debits what was used, gives back the rest, and reserves anew. A debit never reaches what others have reserved.
     fn serve(&mut self, account: &mut Account, service: &str, avps: Avps<'_>, wants: bool) -> Result<Verdict, Error> {
-        accounts::release(self.database, &self.session, Some(service))?;
+        accounts::release(self.database, &self.session, service)?;
         let mut free = self.free(account)?;
         for Units(used) in avps.clone().filter(|avp| avp.id == avp::USED_SERVICE_UNIT).map(Units::read) {
             for (unit, (free, used)) in free.iter_mut().zip(used).enumerate() {
@@ -255,29 +275,24 @@ impl Case<'_> {
         }
     }
 
-    /// §6. We know no prices, so only time and volume can be asked about.
-    fn event(&mut self, account: &mut Account, begin: impl Fn(ResultCode) -> Builder) -> Result<Builder, Error> {
-        let asked = self.request.get(avp::REQUESTED_SERVICE_UNIT).map(Units::read).unwrap_or_default();
-        let free = self.free(account)?;
-        let is_covered =
-            free.iter().zip(asked.0).all(|(free, asked)| free.is_none_or(|free| free >= asked.unwrap_or(0)));
-        Ok(match self.request.number(avp::REQUESTED_ACTION) {
-            _ if asked == Units::default() => begin(ResultCode::RATING_FAILED),
-            Some(CHECK_BALANCE) => begin(ResultCode::SUCCESS).number(avp::CHECK_BALANCE_RESULT, (!is_covered).into()),
-            Some(DIRECT_DEBITING) if is_covered => {
-                self.used = [0, 1].map(|unit| free[unit].and(asked.0[unit]).unwrap_or(0));
-                (0..2).filter(|unit| free[*unit].is_some()).for_each(|unit| account.debit(unit, self.used[unit]));
-                asked.add_to(begin(ResultCode::SUCCESS), avp::GRANTED_SERVICE_UNIT)
-            }
-            Some(DIRECT_DEBITING) => begin(ResultCode::CREDIT_LIMIT_REACHED),
-            _ => begin(ResultCode::RATING_FAILED),
-        })
+    /// The start of the answer.
+    fn answer(&self, code: ResultCode) -> Builder {
+        let number = self.request.number(avp::CC_REQUEST_NUMBER).unwrap_or_default();
+        let answer = self.origin.answer(self.request, code).number(avp::CC_REQUEST_TYPE, self.kind.0);
+        answer.number(avp::CC_REQUEST_NUMBER, number).large_number(avp::CC_SUB_SESSION_ID, self.session.sub_session)
     }
+}
+
+/// The AVPs that name a service in a Multiple-Services-Credit-Control.
+fn service_ids(service: Avp<'_>) -> impl Iterator<Item = Avp<'_>> {
+    service.members().filter(|avp| matches!(avp.id, avp::RATING_GROUP | avp::SERVICE_IDENTIFIER)).take(MAX_SERVICES)
 }
 
 /// What the account may be named.
 fn names(request: &Message) -> impl Iterator<Item = String> {
     let ids = request.all(avp::SUBSCRIPTION_ID).filter_map(|id| id.text_in(avp::SUBSCRIPTION_ID_DATA));
-    ids.chain(request.text(avp::USER_NAME))
+    let extended = request.all(avp::SUBSCRIPTION_ID_EXTENSION).filter_map(|id| id.members().next()?.text());
+    ids.chain(extended)
+        .chain(request.text(avp::USER_NAME))
         .map(|name| nai::canonical(&nai::undecorated(name).unwrap_or_else(|| name.to_owned())).into_owned())
 }

@@ -1,0 +1,56 @@
+//! Which session an Accounting-Request is about, and what the request tells us of that session.
+
+use std::net::IpAddr;
+
+use panalab_common::radius::{Attribute, Attributes};
+
+use super::sessions::{Asked, Session, Sessions, name_of};
+
+/// The names that an access point gives a session for its accounting.
+const ACCOUNTING_IDS: [Attribute; 2] = [Attribute::ACCT_SESSION_ID, Attribute::ACCT_MULTI_SESSION_ID];
+/// The value of Acct-Status-Type.
+const STOP: u32 = 2;
+
+/// An Accounting-Request that has been verified.
+pub struct Report {
+    pub attributes: Vec<u8>,
+    /// The session of its station, unless that session has another Acct-Session-Id.
+    pub session: Option<u32>,
+    /// The session logged in with this Acct-Session-Id.
+    pub is_named: bool,
+    pub(super) asked: Box<Asked>,
+}
+
+impl Report {
+    pub fn access_point(&self) -> IpAddr {
+        self.asked.remote.ip()
+    }
+}
+
+impl Sessions {
+    pub(super) fn take_report(&mut self, asked: Box<Asked>, attributes: Attributes<'_>) {
+        let number = self.find_station(asked.remote.ip(), attributes);
+        let known = number.and_then(|number| Attributes(&self.get(number)?.station).get(Attribute::ACCT_SESSION_ID));
+        let is_named = known.is_some() && known == attributes.get(Attribute::ACCT_SESSION_ID);
+        let number = number.filter(|_| is_named || known.is_none());
+        // A Stop may be about the station's earlier session.
+        if attributes.number(Attribute::ACCT_STATUS_TYPE) != Some(STOP)
+            && let Some(session) = number.and_then(|number| self.get_mut(number))
+        {
+            session.accounting_ids = attributes.select(&ACCOUNTING_IDS);
+        }
+        self.reports.push_back(Report { attributes: attributes.0.to_vec(), session: number, is_named, asked });
+    }
+
+    /// The sessions with access at the access point that has sent this report.
+    pub fn at(&self, report: &Report) -> Vec<u32> {
+        let is_there = |session: &Session| {
+            session.access_point == report.access_point()
+                && name_of(Attributes(&session.station)) == name_of(Attributes(&report.attributes))
+        };
+        self.iter()
+            .filter(|(_, session)| session.user.is_some() && is_there(session))
+            .map(|(number, _)| number)
+            .collect()
+    }
+}
