@@ -196,3 +196,74 @@ def test_a_server_with_only_tls_1_0_or_cbc_is_refused_with_the_cure(lab, options
     Way("ttls", "1.2", "pap").write_pac(lab)
     message = lab.login(status=1)["message"]
     assert "TLS 1.2 or 1.3" in message and "GCM" in message, message
+
+
+def self_sign(lab, stem, *options):
+    words = f"req -x509 -newkey rsa:2048 -nodes -keyout {stem}.key -out {stem}.pem -subj /CN=aaa.example.net"
+    lab.run("openssl", *words.split(), *options)
+
+
+@pytest.mark.parametrize("version", ["1.2", "1.3"])
+def test_a_self_signed_server_certificate_is_trusted_as_pinned_and_no_other_is(lab, version):
+    self_sign(lab, "server"), self_sign(lab, "twin")
+    hostapd_radius(lab, 1812, users=HOSTAPD_USERS)
+    serve_backend(lab)
+    Way("peap", version, "mschapv2", "1").write_pac(lab)
+    assert lab.login(status=1)["reason"] == "unknown-ca"
+    lab.edit("pac.toml", "ca.pem", "twin.pem")
+    assert lab.login(status=1)["reason"] == "unknown-ca"
+    lab.edit("pac.toml", "twin.pem", "server.pem")
+    assert lab.login()["event"] == "authenticated"
+    lab.edit("pac.toml", "aaa.example.net", "other.example.net")
+    assert lab.login(status=1)["reason"] == "certificate-name"
+
+
+def test_a_pinned_certificate_that_is_no_cas_vouches_for_nobody_else(lab):
+    issue(lab, "forged", "Bob", USER, ca="nas")
+    lab.edit("aaa.toml", 'ca = "ca.pem"', 'ca = "nas.pem"')
+    aaa = serve_aaa(lab)
+    TLS.write_supplicant(lab), lab.edit("supplicant.conf", '"bob.', '"forged.')
+    assert "not in the `ca` file" in refusal(lab, aaa)
+
+
+@pytest.mark.parametrize(("pinned", "cause"), [("server-expired", "expired on"), ("bob", "extended key usage")])
+def test_a_pinned_certificate_must_still_be_valid_and_a_servers(lab, pinned, cause):
+    lab.edit("aaa.toml", '"server.', f'"{pinned}.')
+    lab.edit("pac-peap.toml", "ca.pem", f"{pinned}.pem")
+    lab.serve("aaa"), lab.serve("nas").wait('"peer-up"')
+    assert cause in lab.login("-f", "pac-peap.toml", status=1)["message"]
+
+
+@pytest.mark.parametrize("form", ["DER", "PEM"])
+def test_a_p7b_file_gives_the_cas_the_chain_in_any_order_and_the_revocation_list(lab, form):
+    def pack(name, *stems, lists=("-nocrl",)):
+        files = [word for stem in stems for word in ("-certfile", f"{stem}.pem")]
+        lab.run("openssl", "crl2pkcs7", *lists, *files, "-outform", form, "-out", name)
+
+    pack("revoked.p7b", lists=("-in", "crl.pem")), pack("old.p7b", "other-ca", "ca")
+    lab.edit("aaa.toml", 'ca = "ca.pem"', 'ca = "old.p7b"\ncrl = "revoked.p7b"', "revoking.toml")
+    aaa, nas = lab.serve("aaa", "-f", "revoking.toml"), serve_front(lab)
+    TLS.write_supplicant(lab, False), lab.edit("supplicant.conf", "bob-other-ca", "bob-revoked")
+    eapol_test(lab, status=REJECTED)
+    assert aaa.events("rejected")[0]["reason"] == "certificate-revoked"
+    aaa.stop()
+
+    make_ca(lab)
+    issue(lab, "middle", "Middle", "basicConstraints=critical,CA:TRUE")
+    issue(lab, "server", "Server", SERVER, ca="middle"), issue(lab, "bob", "Bob", USER)
+    pack("server.p7b", "ca", "server", "middle"), pack("ca.p7b", "other-ca", "ca")
+    lab.edit("aaa.toml", "server.pem", "server.p7b"), lab.edit("aaa.toml", "ca.pem", "ca.p7b")
+    serve_aaa(lab), nas.wait('"peer-up"', 2)
+    TLS.write_supplicant(lab)
+    eapol_test(lab)
+
+
+def test_a_scenario_takes_a_certificate_that_holds_its_own_key_and_is_pinned(lab):
+    self_sign(lab, "own"), join(lab, "both.pem", "own.key", "own.pem")
+    scenario = """
+        aaa.home.user = [{ name = "carol@example.net", methods = ["peap"], password = "x" }]
+        aaa.home.eap.tls.cert = "both.pem"
+        nas.edge = {}
+        pac.carol = { identity = "carol@example.net", method = "peap", password = "x", eap.tls.ca = "own.pem" }
+        step = [{ authenticate = "carol", expect.result = "success" }]"""
+    assert "1 passed" in lab.run("panalab", "run", lab.write("own.toml", scenario))

@@ -88,6 +88,42 @@ def test_free_radius_takes_our_coa_and_disconnect_requests(lab):
     assert 'Tunnel-Private-Group-Id:0 = "42"' in coa and 'Calling-Station-Id = "02-00-00-00-00-07"' in disconnect
 
 
+def test_an_order_names_the_port_and_the_accounting_session(lab):
+    access_point, aaa = free_radius(lab, 1900, PASSWORD, "-xx"), serve_aaa(lab)
+    serve_front(lab, client="coa_port = 1901")
+    Way("md5").write_supplicant(lab)
+    eapol_test(lab, "-n", "-M", "02:00:00:00:00:07", "-N5:d:12", "-N87:s:ge-0/0/12", "-N30:s:ap:campus")
+    station = 'NAS-IP-Address = 127.0.0.1, NAS-Port-Id = "ge-0/0/12", Calling-Station-Id = "02-00-00-00-00-07"'
+    radclient(lab, "acct", f'{station}, Acct-Status-Type = Start, Acct-Session-Id = "0000002A"', 1813)
+    lab.run("aaa", "disconnect", "md5@example.net")
+    aaa.wait('"released"')
+    order = access_point.log().split("Received Disconnect-Request")[1]
+    for identifier in ("NAS-Port = 12", "ge-0/0/12", "ap:campus", 'Acct-Session-Id = "0000002A"'):
+        assert identifier in order
+
+
+@pytest.mark.parametrize(("setting", "port"), [("", 1813), ('accounting_listen = ["127.0.0.1:2000"]', 2000)])
+def test_status_server_gets_the_answer_of_its_port(lab, setting, port):
+    serve_aaa(lab)
+    lab.append("nas.toml", f"[radius]\n{setting}")
+    serve_front(lab)
+    assert "Received Access-Accept" in radclient(lab, "status", "Message-Authenticator = 0x00")
+    request = "Message-Authenticator = 0x00, Response-Packet-Type = Accounting-Response"
+    assert "Received Accounting-Response" in radclient(lab, "status", request, port)
+
+
+@pytest.mark.parametrize("attribute", ["User-Password", "CHAP-Password"])
+def test_free_radius_checks_a_hand_written_password(lab, attribute):
+    password = "longer than one block of sixteen bytes"
+    free_radius(lab, 1900, password)
+    step = """[[step]]
+        send = {{ to = "theirs", message = "Access-Request", avps = {{ User-Name = "a", {} = "{}" }} }}
+        expect.radius = ["Access-Request", "{}"]\n"""
+    steps = step.format(attribute, password, "Access-Accept") + step.format(attribute, "wrong", "Access-Reject")
+    server = 'server.theirs = { address = "127.0.0.1:1900", protocol = "radius" }\n'
+    assert "1 passed" in lab.run("panalab", "run", lab.write("password.toml", server + steps))
+
+
 def test_radclient_renews_and_ends_a_session(lab):
     hostapd_radius(lab, 1812)
     serve_backend(lab, 'coa_listen = ["127.0.0.1:3799"]')
@@ -95,7 +131,8 @@ def test_radclient_renews_and_ends_a_session(lab):
     alice = 'User-Name = "alice@example.net"'
     assert "Received" not in radclient(lab, "disconnect", alice, 3799, secret="another", status=1)
     assert "Session-Context-Not-Found" in radclient(lab, "disconnect", 'User-Name = "bob"', 3799, status=1)
-    assert "Disconnect-NAK" in radclient(lab, "disconnect", f"{alice}, NAS-IP-Address = 203.0.113.1", 3799, status=1)
+    elsewhere = f"{alice}, NAS-IP-Address = 203.0.113.1"
+    assert "NAS-Identification-Mismatch" in radclient(lab, "disconnect", elsewhere, 3799, status=1)
     assert "Received CoA-ACK" in radclient(lab, "coa", f"{alice}, Message-Authenticator = 0x00", 3799)
     pac.wait('"authenticated"', 2)
     assert "Received Disconnect-ACK" in radclient(lab, "disconnect", f"{alice}, NAS-IP-Address = 127.0.0.1", 3799)

@@ -124,10 +124,11 @@ def test_our_avps_have_the_codes_that_wireshark_gives_them(lab):
             theirs.setdefault(plain(name), set()).add(code)
     files = (ROOT / "common/src/diameter/dictionary").glob("*.dict")
     ours = [line.split()[1:3] for file in files for line in file.read_text().splitlines() if line.startswith("avp ")]
-    assert len(ours) > 120
-    # Wireshark lacks those of RFC 6734 and RFC 6738.
-    unknown = [int(code) for name, code in ours if code not in theirs.get(plain(name), ())]
-    assert unknown == [*range(581, 586), *range(587, 595)]
+    shared = [(name, code) for name, code in ours if plain(name) in theirs]
+    assert len(shared) > 1000
+    # Two AVPs have each of these names, and Wireshark has only the other one.
+    twins = {"Radio-Frequency", "3GPP-User-Location-Info-Time", "3GPP-UE-Local-IP-Address", "3GPP-MAC-Address"}
+    assert {name for name, code in shared if code not in theirs[plain(name)]} == twins
 
 
 def test_wiresharks_whole_dictionary_loads_and_logins_still_work(lab):
@@ -136,3 +137,11 @@ def test_wiresharks_whole_dictionary_loads_and_logins_still_work(lab):
     lab.serve("aaa")
     lab.serve("nas").wait('"peer-up"')
     assert lab.login("-f", "pac-tls.toml")["event"] == "authenticated"
+
+
+def test_each_of_wiresharks_files_loads_alone(lab):
+    files = sorted(DICTIONARIES.glob("*.xml"))
+    assert len(files) > 25
+    for file in files:
+        lab.edit("aaa.toml", "[diameter]", f'[diameter]\ndictionaries = ["{file}"]', "alone.toml")
+        lab.run("aaa", "check", "-f", "alone.toml")

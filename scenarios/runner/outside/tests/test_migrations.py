@@ -1,0 +1,45 @@
+"""Stores that an earlier release wrote. stores/README.md says what is in them."""
+
+import csv
+import gzip
+import io
+from pathlib import Path
+
+import pytest
+from dialogue import Party
+
+from lab import rows
+
+STORES = Path(__file__).parent / "stores"
+
+
+@pytest.fixture
+def version_3(lab, store):
+    if store.startswith("sqlite"):
+        (lab.folder / "aaa.db").write_bytes(gzip.decompress((STORES / "3.sqlite.gz").read_bytes()))
+    else:
+        lab.run("psql", store, "-q", "-v", "ON_ERROR_STOP=1", "-f", STORES / "3.postgres.sql")
+
+
+def test_all_that_version_3_holds_is_still_there(lab, version_3):
+    [card] = csv.DictReader(io.StringIO(lab.run("aaa", "subscriber", "export")))
+    assert (card["imsi"], card["k"], card["msisdn"], card["iccid"]) == ("001010000000009", "11" * 16, "15550100", "")
+    assert int(card["sqn"]) > 0
+    lab.run("aaa", "subscriber", "change", card["imsi"], "--iccid=8988211000000000071")
+    [card] = rows(lab.run("aaa", "subscriber", "list", "--json"))
+    assert (card["iccid"], card["aaa_state"]) == ("8988211000000000071", "registered")
+    assert [user["name"] for user in rows(lab.run("aaa", "user", "list", "--json"))] == ["dinah@example.net"]
+    assert [account["time"] for account in rows(lab.run("aaa", "account", "list", "--json"))] == [20, 20]
+    assert len(rows(lab.run("aaa", "records", "--json", "--user=dinah@example.net"))) == 2
+    lab.serve("aaa"), lab.serve("nas").wait('"peer-up"')
+    assert lab.login("-U", "dinah@example.net", "-P", "cheshire")["event"] == "authenticated"
+
+
+def test_a_top_up_reaches_the_sessions_that_version_3_holds(lab, nodes, version_3):
+    lab.append("aaa.toml", "[credit]")
+    lab.serve("aaa")
+    client = Party(nodes, 4, "tester.example.org")
+    for account, sub_session in (("whole", None), ("part", 7)):
+        lab.run("aaa", "account", "top-up", f"{account}@example.net", "--time=1h")
+        _, request = client.heard()
+        assert (request["Session-Id"], request.get("CC-Sub-Session-Id")) == (f"tester;{account}", sub_session)
