@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
+use panalab_common::diameter::app::session::TerminationCause;
 use panalab_common::diameter::node::Request;
+use panalab_common::diameter::ownership::{Place, session_id};
 use panalab_common::diameter::{Application, Message, avp};
 use panalab_common::eap::Type;
 use panalab_common::refusal::Refusal;
@@ -64,7 +66,8 @@ impl Server {
     /// Gives back a request that can be served at once.
     pub fn await_session(&mut self, now: Instant, request: Request) -> Option<Request> {
         let id = request.message.text(avp::SESSION_ID).unwrap_or_default();
-        if self.cluster.is_none() || self.eap.knows(id) {
+        let is_here = || self.eap.key_of((id, Place::First), request.sender()).is_ok_and(|key| self.eap.knows(&key));
+        if self.cluster.is_none() || is_here() {
             return Some(request);
         }
         self.recall(now, Choice::Session(id.to_owned()), |server, _, found| match found {
@@ -159,12 +162,22 @@ impl Server {
         };
         sessions.insert(id.clone(), session);
         shared.credit.iter().for_each(|saved| self.resume_meter(now, &id, since, saved));
+        // RFC 6733 §8.6: the NAS may have restarted while no node had the session.
+        if state_id
+            .zip(self.diameter.node.peer_state_id(&host.to_ascii_lowercase()))
+            .is_some_and(|(old, new)| old < new)
+        {
+            let at = since + self.prepaid.reported_time(&id).unwrap_or(now - since);
+            self.eap.sessions_with(&id).remove_as_of(&id, TerminationCause::LINK_BROKEN, at.min(now));
+        } else {
+            self.review_user(now, id.clone());
+        }
         let from = node.split(' ').next();
         self.counters.count("adopted", "");
         info!(
             event = "adopted",
             user,
-            session_id = &*id,
+            session_id = session_id(&id),
             from,
             "took over a session of {user} from {}",
             from.unwrap_or_default()

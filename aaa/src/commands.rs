@@ -3,31 +3,21 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use panalab_common::diameter::app::session::Address;
-use panalab_common::diameter::{Application, ResultCode};
+use panalab_common::diameter::ownership::session_id;
 use panalab_common::eap::Type;
 use panalab_common::eap::method::sim::subscriber_of;
 use panalab_common::nai;
-use panalab_common::refusal::Reason;
+
 use panalab_common::runtime::control::{Command, Responder};
 use panalab_common::runtime::metrics::Snapshot;
 use serde_json::{Value, json};
-use tracing::info;
 
+use crate::orders::Demand;
 use crate::role::eap::EapServer;
 use crate::server::Server;
 use crate::sessions::{NO_METHOD, Session};
 use crate::store::clock;
 use crate::store::sessions::{self, Choice, Shared};
-
-/// What a NAS is asked to do with a session.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Demand {
-    Abort,
-    Authenticate,
-    /// Only a gateway on STa or SWm can ask for authorization alone. Any other authenticates.
-    Authorize,
-}
 
 impl Server {
     pub fn snapshot(&self) -> Snapshot {
@@ -87,81 +77,19 @@ impl Server {
                         }
                         Ok(_) => {}
                     }
-                    found.into_iter().for_each(|id| server.demand(now, id, demand, Some(responder.clone())));
+                    found.into_iter().for_each(|id| server.order_for_operator(now, &id, demand, responder.clone()));
                 });
             }
             Command::Refresh => self.refresh(now, responder.clone()),
             _ => responder.error("an AAA server does not take this command"),
         }
     }
-
-    /// It is asked again for as long as the NAS cannot be reached and the session lasts.
-    pub fn insist(&mut self, now: Instant, id: Arc<str>, demand: Demand) {
-        self.demand(now, id, demand, None);
-    }
-
-    /// A session that was aborted is kept until its STR comes (RFC 6733 §8.5).
-    fn demand(&mut self, now: Instant, id: Arc<str>, demand: Demand, operator: Option<Responder>) {
-        let (is_insisted, responder) = (operator.is_none(), operator.unwrap_or_else(Responder::nobody));
-        let Some(session @ Session { user, nas, .. }) = self.eap.session(&id) else { return };
-        let (node, application) = (&self.diameter.node, session.application);
-        let address = Address { application, session: &id, realm: &nas.realm, host: Some(&nas.host), user };
-        let (request, result) = match demand {
-            Demand::Abort => (address.abort(node), "disconnected"),
-            _ if [Application::NASREQ, Application::MIP6_AUTH].contains(&application) => {
-                (address.reauthorization(node), "started")
-            }
-            Demand::Authorize if application != Application::EAP => (address.reauthorization(node), "started"),
-            // An access point behind a RADIUS front cannot be made to authenticate, but can take these.
-            _ => {
-                let service = self.eap.settings.users.get(user).map(|(_, user)| user.service.clone());
-                (service.unwrap_or_default().add_to(address.reauthentication(node)), "started")
-            }
-        };
-        let (user, via) = (user.clone(), nas.via.clone());
-        self.send(now, request, Some(&via), move |server, _, answer| {
-            let refusal = match answer.map(|answer| (answer.message.result(), answer.message)) {
-                Ok((Some(code), _)) if code.is_success() => {
-                    return responder.row(json!({ "user": *user, "session_id": *id, "result": result }));
-                }
-                Ok((code, message)) => {
-                    if code == Some(ResultCode::UNKNOWN_SESSION_ID) {
-                        server.eap.forget(&id);
-                    }
-                    message.refusal()
-                }
-                Err(refusal) => refusal,
-            };
-            let reason = refusal.reason.code();
-            if is_insisted
-                && matches!(
-                    refusal.reason,
-                    Reason::PeerUnreachable
-                        | Reason::NoAnswer
-                        | Reason::NoRoute
-                        | Reason::Disconnected
-                        | Reason::Overloaded
-                )
-            {
-                let id = id.clone();
-                server.later(move |server, now| server.insist(now, id, demand));
-            }
-            info!(
-                event = "not-obeyed",
-                user = &*user,
-                reason,
-                session_id = &*id,
-                "the NAS of {user} has not confirmed the order: {refusal}"
-            );
-            responder.error(format!("{id}: {}", refusal.detail));
-        });
-    }
 }
 
 fn matching<'a>(server: &'a EapServer, who: Option<&'a str>) -> impl Iterator<Item = (&'a Arc<str>, &'a Session)> {
     let (name, imsi) = (who.map(nai::canonical), who.and_then(subscriber_of));
     server.sessions().filter(move |(id, session)| {
-        who == Some(id)
+        who == Some(session_id(id))
             || name.as_deref().is_none_or(|name| *name == *session.user)
             || imsi.is_some() && imsi == session.visit.as_ref().and_then(|visit| visit.imsi())
     })
@@ -174,7 +102,7 @@ fn describe(now: Instant, id: &str, session: &Session) -> Value {
         "nas": session.nas.host,
         "age": now.saturating_duration_since(session.since).as_secs(),
         "expires_in": session.expires.map(|at| at.saturating_duration_since(now).as_secs()),
-        "session_id": id,
+        "session_id": session_id(id),
     })
 }
 
@@ -192,7 +120,7 @@ fn describe_shared(session: &Shared) -> Value {
     "nas": session.nas[0],
     "age": (clock() - session.since).max(0) / 1000,
     "expires_in": session.expires.map(|at| (at - clock()).max(0) / 1000),
-    "session_id": session.id,
+    "session_id": session_id(&session.id),
     "node": session.node.split(' ').next(),
     })
 }

@@ -7,6 +7,7 @@ mod cluster;
 mod commands;
 #[cfg(any(test, fuzzing))]
 mod fuzz;
+mod orders;
 mod role;
 mod server;
 mod sessions;
@@ -65,6 +66,18 @@ enum Command {
     Account(admin::AccountOrder),
     /// List the accounting records in the store
     Records(admin::Search),
+    /// Copy the store into a file, consistently, even while servers run
+    Backup {
+        /// A new file, which only you can read
+        #[arg(value_name = "FILE")]
+        backup: PathBuf,
+    },
+    /// Make the store from a backup. The store must not exist yet
+    Restore {
+        /// A file that `aaa backup` has written
+        #[arg(value_name = "FILE")]
+        backup: PathBuf,
+    },
     /// List the sessions that other realms have granted through the running server
     Visitors {
         /// Only those of this user, or this one session
@@ -94,6 +107,8 @@ async fn run(Arguments { file, command, results, recording, .. }: Arguments) -> 
         Some(Command::Subscriber(order)) => admin::subscriber(&file, order, results).await,
         Some(Command::Account(order)) => admin::account(&file, order, results).await,
         Some(Command::Records(search)) => admin::records(&file, search, results).await,
+        Some(Command::Backup { backup }) => admin::backup(&file, backup, results).await,
+        Some(Command::Restore { backup }) => admin::restore(&file, backup, results).await,
         Some(Command::Visitors { who }) => control::run(&file, control::Command::Visitors { who }, &results).await,
         Some(Command::Server(command)) => control::run(&file, command.into(), &results).await,
     }

@@ -16,11 +16,12 @@ use panalab_common::runtime::diameter::Diameter;
 use panalab_common::runtime::metrics::Counters;
 use panalab_common::runtime::operator::{Call, Operator};
 use panalab_common::runtime::outbox::{self, Outbox};
-use panalab_common::runtime::{Observer, sleep_until};
+use panalab_common::runtime::{Observer, log, sleep_until};
 use panalab_common::timers::earliest;
 use tracing::info;
 
 use crate::cluster::Cluster;
+use crate::orders::Orders;
 use crate::role::eap::{EapServer, Strain};
 use crate::role::prepaid::Prepaid;
 use crate::role::sim::Roll;
@@ -41,6 +42,7 @@ pub struct Server {
     pub credit: Option<CreditSetup>,
     pub prepaid: Prepaid,
     pub visitors: Visitors,
+    pub orders: Orders,
     pub cluster: Option<Cluster>,
     /// Requests whose sessions have been fetched from the store.
     pub recalled: Vec<Request>,
@@ -64,11 +66,15 @@ impl Errand {
 
 /// Sessions are not ended when the server stops: their clients keep access until they next must authenticate.
 pub async fn serve(file: PathBuf, recording: &Recording) -> Result<Exit, Failure> {
+    log::never_wait();
     let mut operator = Operator::new()?;
     let observer = Observer::new(recording)?;
     let setup = AaaSetup::load(&file, &observer)?;
     let operation = setup.operation.clone();
-    let mut server = Server::start(setup, &observer).await?;
+    let mut server = tokio::select! {
+        started = Server::start(setup, &observer) => started?,
+        () = async { while !matches!(operator.next().await, Call::Stop) {} } => return Ok(Exit::Success),
+    };
     operator.listen(&operation).await?;
     info!(event = "ready", "{} is ready; users: {}", server.origin.host, server.eap.settings.users.count());
     let mut stopping = false;
@@ -83,6 +89,7 @@ pub async fn serve(file: PathBuf, recording: &Recording) -> Result<Exit, Failure
             server.upkeep.deadline(),
             server.prepaid.deadline(),
             server.visitors.deadline(),
+            server.orders.deadline(),
             server.outbox.deadline(),
         ]);
         tokio::select! {
@@ -134,6 +141,7 @@ impl Server {
                         then.into_inner().unwrap_or_else(PoisonError::into_inner)(self, now, answer);
                     }
                     Event::PeerState(host, state_id) => self.eap.note_state(&host, &host, state_id),
+                    Event::PeerLost(host) => self.eap.note_lost_link(now, &host),
                 }
             }
             let is_idle = logins.is_empty();
@@ -168,6 +176,7 @@ impl Server {
         self.eap.expire(now);
         self.expire_meters(now);
         self.visitors.expire(now);
+        self.expire_orders(now);
         self.poll_store(now);
     }
 }

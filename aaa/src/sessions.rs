@@ -3,17 +3,18 @@
 use std::borrow::Cow;
 use std::collections::hash_map::Entry;
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use panalab_common::diameter::Application;
 use panalab_common::diameter::app::session::TerminationCause;
 use panalab_common::diameter::node::Host;
-use panalab_common::diameter::routing::is_same_sender;
+use panalab_common::diameter::ownership::Sender;
 use panalab_common::eap::Type;
 use panalab_common::timers::{Deadline, Timers};
 
 use crate::role::sim::Visit;
+use crate::store::clock;
 
 /// That of a session that began without EAP.
 pub const NO_METHOD: Type = Type(0);
@@ -50,7 +51,11 @@ pub struct Ended {
     pub id: Arc<str>,
     pub session: Session,
     pub cause: TerminationCause,
+    /// When the access ended, which may be before we learnt of it; and the same in milliseconds since 1970.
     pub at: Instant,
+    pub time: i64,
+    /// Nobody has reported the end: our own timer has run out.
+    pub has_expired: bool,
 }
 
 #[derive(Default)]
@@ -60,12 +65,22 @@ pub struct Sessions {
     timers: Timers<Arc<str>>,
     /// By their names in lower case.
     nases: HashMap<Box<str>, Vec<Arc<Nas>>>,
+    /// Since when each NAS that has sessions has been without its link to us.
+    lost: HashMap<Host, Instant>,
 }
 
 impl Nas {
-    /// Whether a request with this Origin-Host, through this peer, is its own.
-    pub fn is(&self, sender: (&str, &str)) -> bool {
-        is_same_sender((&self.host, &self.via), sender)
+    pub fn sender(&self) -> Sender<'_> {
+        Sender { host: &self.host, via: &self.via }
+    }
+}
+
+impl Session {
+    /// When the access ended, if the NAS says that it lasted this many seconds. Its clock need not agree with ours.
+    pub fn end_after(&self, now: Instant, seconds: Option<u32>) -> Instant {
+        let reported = seconds.and_then(|seconds| self.since.checked_add(Duration::from_secs(seconds.into())));
+        // A difference of a second may come from rounding.
+        reported.filter(|end| *end + Duration::from_secs(1) < now).unwrap_or(now)
     }
 }
 
@@ -124,6 +139,10 @@ impl Sessions {
 
     /// Gives the user whose session it was.
     pub fn remove(&mut self, id: &str, cause: TerminationCause) -> Option<Arc<str>> {
+        self.remove_as_of(id, cause, Instant::now())
+    }
+
+    pub fn remove_as_of(&mut self, id: &str, cause: TerminationCause, at: Instant) -> Option<Arc<str>> {
         let (id, session) = self.hand_over(id)?;
         if !session.is_watched {
             return Some(session.user);
@@ -133,7 +152,9 @@ impl Sessions {
         let nas =
             Arc::new(Nas { host: host.clone(), realm: realm.clone(), via: via.clone(), state_id: OnceLock::new() });
         let (user, session) = (session.user.clone(), Session { nas, ..session });
-        self.ended.push(Ended { id, session, cause, at: Instant::now() });
+        let at = at.max(session.since);
+        let (time, has_expired) = (clock() - at.elapsed().as_millis() as i64, false);
+        self.ended.push(Ended { id, session, cause, at, time, has_expired });
         Some(user)
     }
 
@@ -152,8 +173,15 @@ impl Sessions {
         {
             ways.get_mut().retain(|nas| !Arc::ptr_eq(nas, &session.nas));
             if ways.get().is_empty() {
-                ways.remove();
+                self.lost.remove(&*ways.remove_entry().0);
             }
+        }
+    }
+
+    /// If the peer comes back without its sessions, they count as having ended now.
+    pub fn note_lost_link(&mut self, now: Instant, peer: &Host) {
+        if self.ways(peer).next().is_some() {
+            self.lost.insert(peer.clone(), now);
         }
     }
 
@@ -165,12 +193,14 @@ impl Sessions {
         let is_stale =
             |nas: &&Arc<Nas>| state_id != 0 && is_believed(nas) && *nas.state_id.get_or_init(|| state_id) < state_id;
         let stale: Vec<_> = self.ways(host).filter(is_stale).map(Arc::as_ptr).collect();
+        let lost_at = host.eq_ignore_ascii_case(via).then(|| self.lost.remove(via)).flatten();
         if stale.is_empty() {
             return 0;
         }
         let lost = self.by_id.iter().filter(|(_, session)| stale.contains(&Arc::as_ptr(&session.nas)));
         let lost: Vec<_> = lost.map(|(id, _)| id.clone()).collect();
-        lost.iter().filter_map(|id| self.remove(id, TerminationCause::LINK_BROKEN)).count()
+        let at = lost_at.unwrap_or_else(Instant::now);
+        lost.iter().filter_map(|id| self.remove_as_of(id, TerminationCause::LINK_BROKEN, at)).count()
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -180,7 +210,9 @@ impl Sessions {
     /// Removes one session whose time is up, and gives its identifier and its user.
     pub fn pop_expired(&mut self, now: Instant) -> Option<(Arc<str>, Arc<str>)> {
         let id = self.timers.pop_due(now)?;
-        self.remove(&id, TerminationCause::SESSION_TIMEOUT).map(|user| (id, user))
+        let user = self.remove(&id, TerminationCause::SESSION_TIMEOUT)?;
+        self.ended.last_mut().filter(|ended| ended.id == id).into_iter().for_each(|ended| ended.has_expired = true);
+        Some((id, user))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Makes a server from its file, and gives it the file anew.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
 use panalab_common::diameter::app::Origin;
@@ -9,7 +9,7 @@ use panalab_common::diameter::app::session::Terms;
 use panalab_common::diameter::node;
 use panalab_common::eap::method::sim::Aliases;
 use panalab_common::eap::method::tls::Resumption;
-use panalab_common::refusal::Refusal;
+use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::runtime::Observer;
 use panalab_common::runtime::cli::Failure;
 use panalab_common::runtime::config::{self, AaaSetup, DiameterSetup, Location};
@@ -18,6 +18,7 @@ use panalab_common::runtime::diameter::Diameter;
 use panalab_common::runtime::operator::report_reload;
 use panalab_common::runtime::outbox::{self, Outbox};
 use panalab_common::usim::Block;
+use tracing::warn;
 
 use crate::cluster::Cluster;
 use crate::role::eap::{EapServer, Settings};
@@ -29,6 +30,8 @@ use crate::store::subscribers::Subscribers;
 use crate::store::{self, Caller, Database, Error, Store, users};
 use crate::upkeep::Upkeep;
 use crate::users::{Roster, Users};
+
+const STORE_RETRY: Duration = Duration::from_millis(500);
 
 /// What a file needs from the store, before it can take effect.
 struct Needs {
@@ -60,21 +63,13 @@ impl Server {
     pub async fn start(setup: AaaSetup, observer: &Observer) -> Result<Self, Failure> {
         let (needs, location) = (Needs::of(&setup)?, setup.store.location.clone());
         let [_, voice] = origins(&setup.diameter.node);
-        let open = move || {
-            // No client waits for us yet, and another node may be busy with the store.
-            let prepare = |needs: Needs| {
-                let stock = store::transaction(&mut *store::open(&location, Caller::Command)?, |database| {
-                    outbox::inherit(database, &will_slot(&voice, "")).and_then(|()| needs.meet(database))
-                })?;
-                Ok((store::open(&location, Caller::Server)?, stock))
-            };
-            let (database, stock) = needs.map(prepare).transpose().map_err(|error| failure(&location, &error))?.unzip();
-            let store = Store::start(location, store::SCHEMA, database)
-                .map_err(|error| Failure::usage(format!("cannot start: {error}")))?;
-            Ok::<_, Failure>((store, stock))
-        };
-        let (store, stock) =
-            tokio::task::spawn_blocking(open).await.map_err(|error| Failure::usage(error.to_string()))??;
+        let (database, stock) = match needs {
+            Some(needs) => Some(open_store(&location, needs, will_slot(&voice, "")).await?),
+            None => None,
+        }
+        .unzip();
+        let store = Store::start(location, store::SCHEMA, database)
+            .map_err(|error| Failure::usage(format!("cannot start: {error}")))?;
         let mut upkeep = Upkeep {
             due: None,
             polls: 0,
@@ -93,7 +88,7 @@ impl Server {
         let diameter = Diameter::start(upkeep.diameter_for(&settings.users), observer).await?;
         let (node, eap) = (diameter.node.settings(), EapServer::new(settings, observer));
         let ([origin, voice], cluster) = (origins(node), node.alias.as_ref().map(|_| Cluster::new(&node.host)));
-        let (roll, visitors, recalled, counters) = Default::default();
+        let (roll, visitors, orders, recalled, counters) = Default::default();
         Ok(Self {
             diameter,
             origin,
@@ -104,6 +99,7 @@ impl Server {
             credit,
             prepaid,
             visitors,
+            orders,
             cluster,
             recalled,
             outbox,
@@ -144,6 +140,7 @@ impl Server {
         self.eap.settings = self.upkeep.adopt(now, setup, stock, aliases);
         let mut unchanged = self.diameter.reconfigure(now, self.upkeep.diameter_for(&self.eap.settings.users));
         [self.origin, self.voice] = origins(self.diameter.node.settings());
+        self.review_users(now);
         unchanged.extend(fixed.into_iter().flatten());
         unchanged
     }
@@ -182,6 +179,31 @@ impl Upkeep {
         let mut setup = self.diameter.clone();
         setup.node.local_realms = users.realms().map(str::to_owned).collect();
         setup
+    }
+}
+
+/// Waits for a PostgreSQL server that is not up yet. `slots` names what an earlier run has left in the outbox.
+async fn open_store(location: &Location, needs: Needs, slots: String) -> Result<(Box<dyn Database>, Stock), Failure> {
+    let (own_location, mut logged) = (location.clone(), None);
+    let open = Arc::new(move || {
+        // No client waits for us yet, and another node may be busy with the store.
+        let stock = store::transaction(&mut *store::open(&own_location, Caller::Command)?, |database| {
+            outbox::inherit(database, &slots).and_then(|()| needs.meet(database))
+        })?;
+        Ok((store::open(&own_location, Caller::Server)?, stock))
+    });
+    loop {
+        let attempt = open.clone();
+        match tokio::task::spawn_blocking(move || attempt()).await.map_err(|error| Failure::usage(error.to_string()))? {
+            Err(Error::Lost(text) | Error::Uncertain(text) | Error::Locked(text)) => {
+                if logged.replace(text.clone()).as_ref() != Some(&text) {
+                    let reason = Reason::StoreFailed.code();
+                    warn!(event = "store-failed", reason, "waiting for the store {location}: {text}");
+                }
+                tokio::time::sleep(STORE_RETRY).await;
+            }
+            opened => return opened.map_err(|error| failure(location, &error)),
+        }
     }
 }
 

@@ -83,6 +83,7 @@ impl Server {
                 if !old.realms().eq(server.eap.settings.users.realms()) {
                     server.diameter.reconfigure(now, server.upkeep.diameter_for(&server.eap.settings.users));
                 }
+                server.review_users(now);
                 // Freeing a million users takes a while.
                 tokio::task::spawn_blocking(move || drop(old));
             }

@@ -48,6 +48,9 @@ pub struct Field {
     /// The addresses in memory of the value's bytes, from which [`Field::position`] finds them in the message.
     #[serde(skip)]
     source: Range<usize>,
+    /// It holds a key or a password, whose value is not shown.
+    #[serde(skip)]
+    is_hidden: bool,
 }
 
 /// Whether keys and passwords are shown.
@@ -137,6 +140,20 @@ impl Field {
     pub(crate) fn from(self, bytes: &[u8]) -> Self {
         let Range { start, end } = bytes.as_ptr_range();
         Self { source: start.addr()..end.addr(), ..self }
+    }
+
+    /// A key or a password, with `placeholder` for its value unless secrets are shown.
+    pub(crate) fn secret(name: &str, value: &[u8], secrets: Secrets, placeholder: impl fmt::Display) -> Self {
+        match secrets {
+            Secrets::Shown => Self::bytes(name, value),
+            Secrets::Hidden => Self { is_hidden: true, ..Self::new(name, placeholder) }.from(value),
+        }
+    }
+
+    /// Where the values of the hidden fields in and under this one lie in `message`.
+    pub fn hidden_positions(&self, message: &[u8]) -> Vec<Range<usize>> {
+        let own = self.position(message).filter(|_| self.is_hidden);
+        own.into_iter().chain(self.fields.iter().flat_map(|field| field.hidden_positions(message))).collect()
     }
 
     /// Where this field's value lies in `message`, which must be the very buffer that was explained.

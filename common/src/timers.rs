@@ -46,6 +46,12 @@ impl<K: Clone> Timers<K> {
         }
     }
 
+    /// Adds a deadline that is never moved or cancelled.
+    pub fn add(&mut self, key: K, at: Instant) {
+        self.serial += 1;
+        self.keys.insert((at, self.serial), key);
+    }
+
     pub fn next(&self) -> Option<Instant> {
         self.keys.first_key_value().map(|((at, _), _)| *at)
     }

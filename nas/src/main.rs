@@ -14,13 +14,13 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
-use panalab_common::runtime::Observer;
 use panalab_common::runtime::cli::{self, Exit, Failure, Logging, Recording, Results};
 use panalab_common::runtime::config::{NasRole, NasSetup};
 use panalab_common::runtime::control::{self, ServerCommand};
 use panalab_common::runtime::manual::ManualCommand;
 use panalab_common::runtime::operator::Operator;
 use panalab_common::runtime::udp::{Protocol, Sockets};
+use panalab_common::runtime::{Observer, log};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -94,6 +94,7 @@ async fn run(Arguments { file, command, results, recording, .. }: Arguments) -> 
 }
 
 async fn serve(file: PathBuf, recording: &Recording) -> Result<Exit, Failure> {
+    log::never_wait();
     let mut operator = Operator::new()?;
     let observer = Observer::new(recording)?;
     let NasSetup { role, operation, .. } = NasSetup::load(&file, &observer)?;

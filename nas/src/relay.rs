@@ -41,7 +41,7 @@ pub async fn serve(
                 relay.pass(&datagram).unwrap_or_else(|discard| relay.drops.note(Instant::now(), datagram.remote, discard));
             },
             call = operator.next() => {
-                let counters = vec![relay.drops.counters.clone(), relay.observer.deviation_counts()];
+                let counters = vec![relay.drops.counters.clone(), relay.observer.counters()];
                 let snapshot = Snapshot { gauges: Vec::new(), counters };
                 match call {
                     Call::Stop => return,

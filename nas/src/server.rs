@@ -47,7 +47,10 @@ pub async fn serve(
     let charging = Charging::start(setup.charging, Origin::of(&setup.diameter.node))?;
     // Last, so that a NAS that cannot start leaves the table of one that is running alone.
     let pana = fronts.pana.iter().flat_map(|front| front.listener.sockets.addresses()).collect();
-    let enforcer = setup.enforcement.map(|enforcement| Enforcer::start(enforcement, pana)).transpose()?;
+    let enforcer = match setup.enforcement {
+        Some(enforcement) => Some(Enforcer::start(enforcement, pana).await?),
+        None => None,
+    };
     let mut core = Core::new(fronts, backends, enforcer, charging, setup.default_realm, setup.tolerance, &observer);
     core.inherit_spool(Instant::now());
     let mut server = Server { core, file, observer, operation };
@@ -56,7 +59,9 @@ pub async fn serve(
     info!(event = "stopping", "stopping; sessions to end: {}", server.core.sessions.len());
     // A second signal cuts this short.
     let _ = server.wind_down(&mut operator).await;
-    server.core.enforcer.iter_mut().for_each(Enforcer::stop);
+    if let Some(enforcer) = server.core.enforcer {
+        enforcer.stop().await;
+    }
     Ok(())
 }
 
@@ -73,7 +78,8 @@ impl Server {
             }
             self.core.pump(now);
             let pending = self.core.backends.pending() + usize::from(self.core.charging.is_busy(now));
-            let unconfirmed = self.core.fronts.pana.as_ref().map_or(0, |front| front.agent.active());
+            let unconfirmed = self.core.fronts.pana.as_ref().map_or(0, |front| front.agent.active())
+                + usize::from(self.core.enforcer.as_ref().is_some_and(Enforcer::is_busy));
             if patience <= now || left.len() + unconfirmed + pending == 0 {
                 break;
             }
@@ -83,7 +89,7 @@ impl Server {
         left.into_iter().for_each(|id| self.terminate(Instant::now(), id));
         self.core.backends.diameter.links.node.disconnect(Instant::now());
         self.core.pump(Instant::now());
-        while !self.core.backends.diameter.links.node.is_disconnected() || self.core.charging.writing > 0 {
+        while !self.core.backends.diameter.links.node.is_disconnected() || self.core.charging.is_writing() {
             self.turn(operator, None).await?;
         }
         Ok(())
@@ -100,7 +106,6 @@ impl Server {
         let deadline = earliest(core.fronts.all().map(|front| front.deadline()).chain([
             core.backends.deadline(),
             core.charging.deadline(),
-            core.enforcer.as_ref().map(|enforcer| enforcer.deadline()),
             limit,
         ]));
         let Backends { diameter, radius, dynamic, .. } = &mut core.backends;
@@ -110,6 +115,9 @@ impl Server {
             () = radius.client.sockets.readable() => radius.client.receive(Instant::now()),
             () = dynamic.sockets.readable() => dynamic.receive(Instant::now(), &radius.setup),
             Some(done) = core.charging.store.results() => done.finish(core, Instant::now()),
+            Some(report) = async { core.enforcer.as_mut()?.report().await } => {
+                core.take_enforcement(Instant::now(), report);
+            }
             () = sleep_until(deadline) => {
                 core.fronts.each(|front| front.expire(Instant::now()));
                 core.backends.expire(Instant::now());
@@ -136,8 +144,10 @@ impl Server {
         let core = &mut self.core;
         let mut unchanged =
             [core.backends.reconfigure(Instant::now(), &setup), core.fronts.reconfigure(&setup)].concat();
-        unchanged
-            .extend((core.enforcer.as_ref().map(Enforcer::setup) != setup.enforcement.as_ref()).then_some("[enforce]"));
+        unchanged.extend(
+            (core.enforcer.as_ref().map(|enforcer| &enforcer.setup) != setup.enforcement.as_ref())
+                .then_some("[enforce]"),
+        );
         unchanged.extend((operation != self.operation).then_some("[control] and [metrics]"));
         unchanged.extend((setup.charging.spool != core.charging.store.location).then_some("accounting.spool"));
         (core.default_realm, core.tolerance, core.charging.setup) =

@@ -6,6 +6,7 @@ use panalab_common::Random;
 use panalab_common::runtime::cli::{Exit, Failure, Results, duration};
 use panalab_common::runtime::config::{PacSetup, Reconnect};
 use panalab_common::runtime::control::{Command, Responder};
+use panalab_common::runtime::log;
 use panalab_common::runtime::operator::{Call, Operator};
 use panalab_common::runtime::{Observer, sleep_until};
 use rand::RngExt;
@@ -42,6 +43,7 @@ struct Keeper<'a> {
 }
 
 pub async fn keep(setup: PacSetup, ending: Ending, results: Results, observer: &Observer) -> Result<Exit, Failure> {
+    log::never_wait();
     let mut operator = Operator::new()?;
     let mut link = Link::open(&setup, observer)?;
     link.begin(&setup);

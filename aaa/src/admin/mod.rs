@@ -1,12 +1,14 @@
-//! `aaa user`, `subscriber`, `account` and `records`. They work on the store itself, so the server need not run.
+//! The commands that work on the store itself, so that the server need not run.
 
 mod accounts;
+mod backup;
 mod cancel;
 mod cells;
 mod records;
 mod sheets;
 
 pub use accounts::{AccountOrder, account};
+pub use backup::{backup, restore};
 #[cfg(any(test, fuzzing))]
 pub use records::moment;
 pub use records::{Search, records};

@@ -17,6 +17,8 @@ use crate::store::{Caller, transaction};
 
 /// More bad rows than this have a common cause, and are only counted.
 const MOST_NAMED: usize = 1000;
+/// After this many the rest of the file is not read.
+const MOST_COUNTED: usize = 100_000;
 
 impl Desk {
     /// The file is read twice, so that the store is locked only for one that is sound.
@@ -43,6 +45,9 @@ impl Desk {
                 _ => Ok(()),
             });
             flaws.extend(checked.err().map(|flaw| (row.line, flaw.text)));
+            if flaws.len() == MOST_COUNTED {
+                break;
+            }
         }
         refuse(path, flaws, "")?;
         if lines.is_empty() {
@@ -129,7 +134,8 @@ fn refuse(path: &Path, mut flaws: Vec<(u64, String)>, hint: &str) -> Result<(), 
         return Ok(());
     }
     flaws.sort_by_key(|(line, _)| *line);
-    let mut text = format!("nothing was imported; bad rows: {}", flaws.len());
+    let bound = if flaws.len() == MOST_COUNTED { "at least " } else { "" };
+    let mut text = format!("nothing was imported; bad rows: {bound}{}", flaws.len());
     text.extend(flaws.iter().take(MOST_NAMED).map(|(line, flaw)| format!("\nline {line}: {flaw}")));
     text.extend((flaws.len() > MOST_NAMED).then(|| format!("\nand {} more", flaws.len() - MOST_NAMED)));
     Err(Failure::from(config::Error::new(path, text).remedy(format!("mend or remove them{hint}"))).into())

@@ -7,18 +7,19 @@ use panalab_common::diameter::app::Origin;
 use panalab_common::diameter::app::accounting::{self, RecordType, Usage};
 use panalab_common::diameter::app::session::TerminationCause;
 use panalab_common::diameter::node::Request;
-use panalab_common::diameter::routing::is_same_sender;
+use panalab_common::diameter::ownership::{KEY_SEPARATOR, Place, Sender, session_id};
 use panalab_common::diameter::{Application, Avp, Builder, Fault, Flags, Header, Message, ResultCode, avp};
 use panalab_common::nai;
 use panalab_common::runtime::config::AccountingSetup;
 use panalab_common::runtime::outbox::{self, Courier, Outbox, Posting, Ticket};
+use panalab_common::usim::Imsi;
 use tracing::info;
 
 use crate::server::Server;
 use crate::sessions::Session;
-use crate::store::records::{self, Filing};
+use crate::store::records::{self, Filing, place_of};
 use crate::store::sessions::{self, Choice};
-use crate::store::{Database, Error, MAX_NAME, Store, clock};
+use crate::store::{Database, Error, MAX_NAME, Store};
 
 /// A Class that begins so names the session that was authorized. A NAS echoes it in all its records.
 pub const CLASS: &str = "session:";
@@ -71,16 +72,24 @@ impl Server {
                 .node
                 .refuse(request, &Fault::new(ResultCode::APPLICATION_UNSUPPORTED, "this node has no [accounting]"));
         }
-        let id = authorized_session(&request.message).to_owned();
+        // A name with a realm has been checked already, and a bare one counts only if it is known here.
+        let user = request.message.text(avp::USER_NAME).filter(|name| nai::realm(name).is_none());
+        let user = user.filter(|name| name.parse::<Imsi>().is_ok() || self.eap.settings.users.get(name).is_some());
+        if let Some(Err(refusal)) = user.map(|name| request.scope.check_user(name)) {
+            return self.diameter.node.refuse(request, &Fault::new(ResultCode::AUTHORIZATION_REJECTED, refusal.detail));
+        }
+        let id = self.authorized_session(&request);
         match self.prepaid.setup.as_ref().is_some_and(|setup| setup.reads_records) && !self.eap.knows(&id) {
-            true => self.recall(now, Choice::Session(id), |server, now, _| server.take_record(now, request)),
+            true => self.recall(now, Choice::Session(session_id(&id).to_owned()), |server, now, _| {
+                server.take_record(now, request)
+            }),
             false => self.take_record(now, request),
         }
     }
 
     fn take_record(&mut self, now: Instant, request: Request) {
         self.keep_record(now, request, |server, now, request| {
-            server.count_usage(now, authorized_session(&request.message), &request.message);
+            server.count_usage(now, &server.authorized_session(&request), &request.message);
             let answer = accounting::answer(&server.origin, &request.message, ResultCode::SUCCESS);
             server.diameter.node.reply(request, answer);
         });
@@ -99,23 +108,30 @@ impl Server {
             let text = format!("the record is longer than {MAX_RECORD} bytes, or a name in it than {MAX_NAME}");
             return self.diameter.node.refuse(request, &Fault::new(ResultCode::RESOURCES_EXCEEDED, text));
         }
-        let [subject, host] =
-            [avp::SESSION_ID, avp::ORIGIN_HOST].map(|id| record.text(id).unwrap_or_default().to_owned());
-        let ids = [subject.clone(), authorized_session(&record).to_owned()];
-        let is_foreign = ids.iter().filter_map(|id| self.eap.session(id)).any(|session| !session.nas.is((&host, &via)));
-        let elsewhere = Vec::from_iter(
-            ids.into_iter().filter(|id| self.cluster.is_some() && !self.eap.knows(id)).map(Choice::Session),
-        );
+        let (subject, sender) = (record.text(avp::SESSION_ID).unwrap_or_default().to_owned(), request.sender());
+        // The record's own Session-Id, and that in its Class, must not be another sender's.
+        let ids =
+            [Some((subject.clone(), place_of(&record))), class_of(&record).map(|id| (id.to_owned(), Place::Later))];
+        let (mut elsewhere, host) = (Vec::new(), sender.host.to_owned());
+        for (id, place) in ids.into_iter().flatten() {
+            match self.eap.key_of((&id, place), sender).map(|key| self.eap.knows(&key)) {
+                Err(fault) => return self.diameter.node.refuse(request, &fault),
+                Ok(is_here) => elsewhere.extend((self.cluster.is_some() && !is_here).then_some((id, place))),
+            }
+        }
         let work = move |database: &mut dyn Database| {
-            for choice in &elsewhere {
-                if sessions::find(database, choice, "")?
-                    .iter()
-                    .any(|found| !is_same_sender((&found.nas[0], &found.nas[2]), (&host, &via)))
-                {
+            for (id, place) in &elsewhere {
+                let shared = sessions::find(database, &Choice::Session(id.clone()), "")?;
+                let holder = |key: &str| {
+                    let found = shared.iter().find(|session| session.id == key)?;
+                    Some(Sender { host: &found.nas[0], via: &found.nas[2] })
+                };
+                let sender = Sender { host: &host, via: &via };
+                if sender.session_key((id, *place), holder(id), |key| holder(key).is_some()).is_err() {
                     return Ok(Filing::Foreign);
                 }
             }
-            if is_foreign { Ok(Filing::Foreign) } else { copying.keep(database, &record, &via) }
+            copying.keep(database, &record, &via)
         };
         self.store.submit(now, &subject, work, |server, now, filing| {
             let fault = match filing {
@@ -128,6 +144,15 @@ impl Server {
             };
             server.diameter.node.refuse(request, &fault);
         });
+    }
+
+    /// The key of the session that a record is about. It is empty if that session is another sender's.
+    fn authorized_session(&self, request: &Request) -> String {
+        let id = class_of(&request.message).or(request.message.text(avp::SESSION_ID)).unwrap_or_default();
+        // A session that has just ended may still be metered, under the key that it had.
+        let private = request.sender().private_key(id);
+        let key = || self.eap.key_of((id, Place::First), request.sender()).unwrap_or_default().into_owned();
+        if self.prepaid.is_metering(&private) { private } else { key() }
     }
 
     pub fn note_record(&mut self, now: Instant, record: &Message, filing: Filing) {
@@ -166,7 +191,7 @@ impl Server {
     /// None unless we make the records of the session's NAS.
     pub fn own_record(
         &self,
-        at: Instant,
+        (at, time): (Instant, i64),
         id: &str,
         session: &Session,
         (kind, cause): (RecordType, Option<TerminationCause>),
@@ -174,7 +199,7 @@ impl Server {
         self.eap.settings.accounting.as_ref().filter(|setup| is_silent(setup, &session.nas.host))?;
         // Outside a cluster a restart forgets a session's count, so its records must begin anew under another name.
         let run = if self.cluster.is_some() { 0 } else { self.run };
-        let (name, time) = (format!("{};{run:x};{id}", self.voice.host), clock() - at.elapsed().as_millis() as i64);
+        let name = format!("{};{run:x};{}", self.voice.host, id.replace(KEY_SEPARATOR, ";"));
         let number = session.renewals.saturating_add(cause.is_some().into());
         let record =
             accounting::request(&self.voice, &name, (&self.voice.realm, &session.user), (kind, number), time / 1000);
@@ -191,7 +216,8 @@ impl Courier for Server {
         (&mut self.outbox, &mut self.store)
     }
 
-    fn carry(&mut self, now: Instant, ticket: Ticket, request: Message) {
+    fn carry(&mut self, now: Instant, ticket: Ticket) {
+        let request = ticket.request.clone();
         let then = |server: &mut Self, now, answer| outbox::conclude(server, now, ticket, answer);
         match request.header.application {
             Application::CREDIT => self.ask_credit(now, request, then),
@@ -207,7 +233,7 @@ pub fn is_silent(setup: &AccountingSetup, nas: &str) -> bool {
     setup.make_for.iter().any(|pattern| nai::fit(pattern, nas).is_some())
 }
 
-fn authorized_session(record: &Message) -> &str {
-    let named = record.all(avp::CLASS).find_map(|class| class.text()?.strip_prefix(CLASS));
-    named.or(record.text(avp::SESSION_ID)).unwrap_or_default()
+/// The Session-Id in the record's Class.
+fn class_of(record: &Message) -> Option<&str> {
+    record.all(avp::CLASS).find_map(|class| class.text()?.strip_prefix(CLASS))
 }

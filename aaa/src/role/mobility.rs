@@ -101,8 +101,12 @@ pub fn subject(request: &Message) -> &str {
 }
 
 /// The user, and the key that the request is for. A MIR must prove that it comes from them.
-pub fn identify<'a>(users: &'a Users, request: &Message) -> Result<(&'a Arc<str>, &'a User, Option<Secret>), Refusal> {
+pub fn identify<'a>(
+    users: &'a Users,
+    Request { message: request, scope, .. }: &Request,
+) -> Result<(&'a Arc<str>, &'a User, Option<Secret>), Refusal> {
     let (name, user) = users.find(subject(request))?;
+    scope.check_user(name)?;
     let own = user.mobility.as_ref().and_then(|own| own.key.as_ref());
     let own = || own.ok_or_else(|| Reason::NoMobility.because(format!("{name} has no `mobility_key`")));
     let key = match request.header.command {

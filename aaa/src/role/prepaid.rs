@@ -7,18 +7,17 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use panalab_common::diameter::app::Origin;
 use panalab_common::diameter::app::accounting::{RecordType, Usage};
-use panalab_common::diameter::app::credit::{Meter, Need};
+use panalab_common::diameter::app::credit::{Countable, Meter, Need};
 use panalab_common::diameter::app::session::TerminationCause;
 use panalab_common::diameter::node::Request;
+use panalab_common::diameter::ownership::KEY_SEPARATOR;
 use panalab_common::diameter::routing::Route;
 use panalab_common::diameter::{Application, Builder, Message, ResultCode, avp};
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::runtime::config::PrepaidSetup;
 use panalab_common::runtime::outbox::{self, Posting};
 use panalab_common::timers::{Deadline, Timers};
-use tracing::info;
 
-use crate::commands::Demand;
 use crate::role::eap::Grant;
 use crate::server::Server;
 use crate::sessions::{Ended, Session};
@@ -27,6 +26,8 @@ use crate::store::sessions::{self, Choice};
 
 /// How long a session's end and its stop record wait for each other.
 const LINGER: Duration = Duration::from_secs(5);
+/// In the Session-Id of a meter, this stands for [`KEY_SEPARATOR`], which no Session-Id may hold.
+const SEPARATOR_IN_NAME: &str = ";;from;";
 
 #[derive(Default)]
 pub struct Prepaid {
@@ -69,6 +70,15 @@ impl Prepaid {
         self.tabs.get(id).map(|tab| tab.meter.save())
     }
 
+    pub fn is_metering(&self, id: &str) -> bool {
+        self.tabs.contains_key(id)
+    }
+
+    /// The time that has been reported for a session.
+    pub fn reported_time(&self, id: &str) -> Option<Duration> {
+        self.tabs.get(id).map(|tab| tab.meter.reported_time())
+    }
+
     pub fn hand_over(&mut self, id: &str) {
         self.remove(id);
     }
@@ -100,7 +110,8 @@ impl Server {
                 self.deny(grant, Reason::ProtocolError.because("its first login still waits for credit"))
             }
             (Some((setup, Session { user, .. })), None) => {
-                let name = format!("{};{:x};{id}", self.voice.host, rand::random::<u64>());
+                let session = id.replace(KEY_SEPARATOR, SEPARATOR_IN_NAME);
+                let name = format!("{};{:x};{session}", self.voice.host, rand::random::<u64>());
                 let meter = Meter::open(
                     now,
                     &self.voice,
@@ -155,7 +166,13 @@ impl Server {
         tab.octets = tab.octets.max(Usage::read(record).volume());
         match RecordType(record.number(avp::ACCOUNTING_RECORD_TYPE).unwrap_or_default()) {
             RecordType::STOP if self.eap.session(id).is_none() => self.settle_meter(now, id),
-            RecordType::STOP => self.linger(now, &id.into(), TerminationCause::LOGOUT),
+            RecordType::STOP => {
+                // After a crash, a NAS knows only the time of its last record.
+                let is_exact = record.number(avp::TERMINATION_CAUSE) != Some(TerminationCause::NAS_REBOOT.0);
+                let seconds = Usage::read(record).seconds.filter(|_| is_exact);
+                let at = self.eap.session(id).map_or(now, |session| session.end_after(now, seconds));
+                self.linger(now, &id.into(), (at, TerminationCause::LOGOUT));
+            }
             RecordType::INTERIM => {
                 tab.meter.report_soon(now);
                 self.watch_meter(now, &id.into());
@@ -169,7 +186,7 @@ impl Server {
         let expects_record =
             self.prepaid.setup.as_ref().is_some_and(|setup| setup.reads_records) && tab.waiting.is_none();
         let is_complete = tab.ended.is_some() || !expects_record;
-        self.linger(*at, id, *cause);
+        self.linger(now, id, (*at, *cause));
         if is_complete { self.settle_meter(now, id) } else { self.bequeath(now, id) }
     }
 
@@ -193,7 +210,8 @@ impl Server {
         session: String,
         then: impl FnOnce(&mut Self, ResultCode) + Send + 'static,
     ) {
-        let id = Arc::<str>::from(session.splitn(3, ';').nth(2).unwrap_or_default());
+        let id = session.splitn(3, ';').nth(2).unwrap_or_default();
+        let id = Arc::<str>::from(id.replace(SEPARATOR_IN_NAME, &KEY_SEPARATOR.to_string()));
         self.recall(now, Choice::Session(id.to_string()), move |server, now, _| {
             let code = match server.prepaid.tabs.get_mut(&id).map(|tab| tab.meter.hasten(now)) {
                 Some(true) => ResultCode::LIMITED_SUCCESS,
@@ -212,9 +230,12 @@ impl Server {
         then: impl FnOnce(&mut Self, Instant, Result<Message, Refusal>) + Send + 'static,
     ) {
         if self.credit.is_some() && self.prepaid.setup.as_ref().is_none_or(|setup| setup.realm.is_none()) {
-            return self.consult_ledger(now, request, self.voice.host.clone(), |server, now, answer| {
-                then(server, now, answer.map(Builder::finish))
-            });
+            return self.consult_ledger(
+                now,
+                request,
+                (self.voice.host.clone(), Default::default()),
+                |server, now, answer| then(server, now, answer.map(Builder::finish)),
+            );
         }
         self.send(now, self.origin.copy(&request), None, |server, now, answer| {
             then(server, now, answer.map(|answer| answer.message))
@@ -225,7 +246,7 @@ impl Server {
         let Some(tab) = self.prepaid.tabs.get_mut(id).filter(|tab| tab.ended.is_none()) else { return };
         match tab.meter.need(now, &self.voice, tab.octets) {
             Need::Nothing(until) => self.prepaid.timers.set(id, &mut tab.deadline, until),
-            Need::End => self.cut_off(now, id, Reason::NoCredit.because("the final units are used up")),
+            Need::End => self.end_for_credit(now, id, Reason::NoCredit.because("the final units are used up")),
             Need::Request => {
                 let request = tab.meter.request().clone();
                 let Some(node) = self.cluster.as_ref().map(|cluster| cluster.node.clone()) else {
@@ -253,6 +274,8 @@ impl Server {
             else {
                 return;
             };
+            let reads_records = server.prepaid.setup.as_ref().is_some_and(|setup| setup.reads_records);
+            tab.meter.countable = if reads_records { Countable::TimeAndVolume } else { Countable::Time };
             match (tab.meter.take(now, answer), tab.waiting.take()) {
                 (Ok(()), waiting) => {
                     server.watch_meter(now, &id);
@@ -262,23 +285,19 @@ impl Server {
                     tab.ended = Some((tab.meter.since, TerminationCause::SERVICE_NOT_PROVIDED));
                     server.deny(grant, refusal);
                 }
-                (Err(refusal), None) => server.cut_off(now, &id, refusal),
+                (Err(refusal), None) => server.end_for_credit(now, &id, refusal),
             }
         });
     }
 
-    fn cut_off(&mut self, now: Instant, id: &Arc<str>, refusal: Refusal) {
-        let (user, reason) =
-            (self.eap.session(id).map(|session| session.user.clone()).unwrap_or_default(), refusal.reason.code());
-        self.counters.count("cut-off", reason);
-        info!(event = "cut-off", user = &*user, reason, session_id = &**id, "{user} is cut off: {refusal}");
+    fn end_for_credit(&mut self, now: Instant, id: &Arc<str>, refusal: Refusal) {
+        self.cut_off(now, id, &refusal);
         self.prepaid.tabs.get_mut(id).into_iter().for_each(|tab| tab.refusal = Some(refusal.clone()));
-        self.insist(now, id.clone(), Demand::Abort);
     }
 
-    fn linger(&mut self, now: Instant, id: &Arc<str>, cause: TerminationCause) {
+    fn linger(&mut self, now: Instant, id: &Arc<str>, end: (Instant, TerminationCause)) {
         if let Some(tab) = self.prepaid.tabs.get_mut(id).filter(|tab| tab.ended.is_none()) {
-            tab.ended = Some((now, cause));
+            tab.ended = Some(end);
             self.prepaid.timers.set(id, &mut tab.deadline, Some(now + LINGER));
         }
     }

@@ -1,12 +1,14 @@
 //! A stateful proxy (RFC 6733 §2.8.2): the sessions that other realms have granted through us.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use panalab_common::diameter::app::session::Terms;
 use panalab_common::diameter::node::{Answer, Host, Request};
-use panalab_common::diameter::routing::{Route, is_same_sender};
+use panalab_common::diameter::ownership::{Place, Sender, session_id};
+use panalab_common::diameter::routing::Route;
 use panalab_common::diameter::{Command, Fault, ResultCode, avp};
 use panalab_common::nai;
 use panalab_common::refusal::Refusal;
@@ -17,6 +19,7 @@ use tracing::info;
 use crate::role::accounting::CLASS;
 use crate::server::{Errand, Server};
 use crate::store::MAX_NAME;
+use crate::store::records::place_of;
 
 /// Nobody need report the end of a session that has no lifetime.
 const LONGEST_KEPT: Duration = Duration::from_secs(7 * 86_400);
@@ -38,6 +41,12 @@ struct Visitor {
     deadline: Deadline,
 }
 
+impl Visitor {
+    fn sender(&self) -> Sender<'_> {
+        Sender { host: &self.nas.0, via: &self.nas.1 }
+    }
+}
+
 impl Visitors {
     pub fn count(&self) -> usize {
         self.by_id.len()
@@ -55,7 +64,7 @@ impl Visitors {
 
     pub fn rows(&self, now: Instant, who: Option<&str>) -> impl Iterator<Item = Value> {
         let fits = move |(id, visitor): &(&Arc<str>, &Visitor)| {
-            who.is_none_or(|who| who == &***id || nai::canonical(who) == nai::canonical(&visitor.user))
+            who.is_none_or(|who| who == session_id(id) || nai::canonical(who) == nai::canonical(&visitor.user))
         };
         self.by_id.iter().filter(fits).map(move |(id, visitor)| {
             json!({
@@ -65,9 +74,26 @@ impl Visitors {
                 "nas": visitor.nas.0,
                 "age": (now - visitor.since).as_secs(),
                 "expires_in": (visitor.ends - now).as_secs(),
-                "session_id": **id,
+                "session_id": session_id(id),
             })
         })
+    }
+
+    /// The key of the session that a request is about. A RAR or an ASR names its NAS as the destination.
+    fn key_of<'r>(&self, request: &'r Request) -> Result<Cow<'r, str>, Fault> {
+        let id = request.message.text(avp::SESSION_ID).unwrap_or_default();
+        let holder = self.by_id.get(id).map(Visitor::sender);
+        let place = match request.message.header.command {
+            Command::RE_AUTH | Command::ABORT_SESSION => {
+                let host = request.message.text(avp::DESTINATION_HOST).unwrap_or_default();
+                let is_for_holder = holder.is_some_and(|holder| holder.host.eq_ignore_ascii_case(host));
+                return Ok(if is_for_holder { id.into() } else { Sender { host, via: host }.private_key(id).into() });
+            }
+            Command::SESSION_TERMINATION => Place::Later,
+            Command::ACCOUNTING => place_of(&request.message),
+            _ => Place::First,
+        };
+        request.sender().session_key((id, place), holder, |key| self.by_id.contains_key(key))
     }
 
     fn remove(&mut self, id: &str) {
@@ -76,7 +102,7 @@ impl Visitors {
             info!(
                 event = "departed",
                 user = &*visitor.user,
-                session_id = &*id,
+                session_id = session_id(&id),
                 "the session of the visitor {} has ended",
                 visitor.user
             );
@@ -108,7 +134,7 @@ impl Visitors {
             None => info!(
                 event = "arrived",
                 user = &*visitor.user,
-                session_id = &*id,
+                session_id = session_id(&id),
                 "{} of {} is visiting",
                 visitor.user,
                 visitor.realm
@@ -123,10 +149,16 @@ impl Server {
     /// A session that we do not know passes too, as we may have restarted.
     pub fn proxy(&mut self, now: Instant, request: Request) {
         let message = &request.message;
-        let [id, host] = [avp::SESSION_ID, avp::ORIGIN_HOST].map(|id| message.text(id).unwrap_or_default());
-        let named =
-            message.all(avp::CLASS).find_map(|class| self.visitors.by_id.get(class.text()?.strip_prefix(CLASS)?));
-        let (command, visitor) = (message.header.command, self.visitors.by_id.get(id).or(named));
+        let key = match self.visitors.key_of(&request) {
+            Ok(key) => key.into_owned(),
+            Err(fault) => return self.diameter.node.refuse(request, &fault),
+        };
+        let named = || {
+            let id = message.all(avp::CLASS).find_map(|class| class.text()?.strip_prefix(CLASS))?;
+            let own = self.visitors.by_id.get(&*request.sender().private_key(id));
+            own.or_else(|| self.visitors.by_id.get(id))
+        };
+        let (command, visitor) = (message.header.command, self.visitors.by_id.get(&*key).or_else(named));
         let way = match visitor {
             Some(Visitor { realm, nas, server, .. })
                 if matches!(command, Command::RE_AUTH | Command::ABORT_SESSION) =>
@@ -136,10 +168,8 @@ impl Server {
                     || route.is_some_and(|route| route.peers.iter().any(|peer| **peer == *request.via));
                 is_home.then(|| Some(nas.1.clone())).ok_or_else(foreign)
             }
-            Some(Visitor { nas, .. }) => {
-                is_same_sender((&nas.0, &nas.1), (host, &request.via)).then_some(None).ok_or_else(foreign)
-            }
-            None if id.len() > MAX_NAME => Err(Fault::new(
+            Some(visitor) => request.sender().check(visitor.sender()).map(|()| None),
+            None if session_id(&key).len() > MAX_NAME => Err(Fault::new(
                 ResultCode::RESOURCES_EXCEEDED,
                 format!("the Session-Id is longer than {MAX_NAME} bytes"),
             )),
@@ -155,7 +185,7 @@ impl Server {
                 let passing = (message.clone(), request.via.clone());
                 self.diameter.node.forward(
                     now,
-                    Errand::new(|server, now, answer| server.pass_back(now, request, answer)),
+                    Errand::new(move |server, now, answer| server.pass_back(now, &key, request, answer)),
                     passing,
                     via,
                 );
@@ -164,8 +194,7 @@ impl Server {
         }
     }
 
-    fn pass_back(&mut self, now: Instant, request: Request, outcome: Result<Answer, Refusal>) {
-        let id = request.message.text(avp::SESSION_ID).unwrap_or_default();
+    fn pass_back(&mut self, now: Instant, id: &str, request: Request, outcome: Result<Answer, Refusal>) {
         let code =
             outcome.as_ref().ok().and_then(|answer| answer.message.result()).filter(|code| !code.is_protocol_error());
         match (request.message.header.command, code, &outcome) {

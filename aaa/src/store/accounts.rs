@@ -1,5 +1,7 @@
 //! Prepaid balances, and what open sessions have reserved of them.
 
+use panalab_common::diameter::ownership::Sender;
+
 use super::column::{Column, Kind};
 use super::entry::{Change, Entry, Flaw, Table};
 use super::{Database, Error, Value, clock};
@@ -30,6 +32,23 @@ pub struct Reservation {
     /// The client, its realm, and the peer that leads to it.
     pub client: [String; 3],
     pub is_final: bool,
+}
+
+/// Who has used a session.
+pub struct Holder {
+    /// Unknown while the session has neither a reservation nor an end.
+    pub account: Option<String>,
+    pub origin: String,
+    /// Unknown in a row of store version 3.
+    pub via: Option<String>,
+}
+
+/// A request that has been served.
+pub struct Served {
+    pub answer: Vec<u8>,
+    /// Unknown in a row of store version 3.
+    pub digest: Option<Vec<u8>>,
+    pub time: i64,
 }
 
 impl Table for Accounts {
@@ -107,6 +126,13 @@ impl Account {
         self.set(USED[unit], used.saturating_add(amount as i64));
     }
 
+    /// Gives back seconds that were debited. The row is yet to be saved.
+    pub fn refund_time(&mut self, seconds: i64) {
+        let [balance, used] = [BALANCES[0], USED[0]].map(|column| self.get(column).number());
+        self.set(BALANCES[0], balance.map(|balance| balance.saturating_add(seconds)));
+        self.set(USED[0], used.map(|used| (used - seconds).max(0)));
+    }
+
     pub fn reservations(&self, database: &mut dyn Database) -> Result<Vec<Reservation>, Error> {
         let sql = format!("SELECT {FIELDS} FROM reservations WHERE account = $1 AND expires > $2");
         Ok(database.query(&sql, &[self.name().into(), clock().into()])?.iter().map(|row| read(row)).collect())
@@ -139,13 +165,32 @@ fn read(row: &[Value]) -> Reservation {
     }
 }
 
-/// The account of a session that has a reservation, and the Origin-Host and the peer that it was made for. A session and
-/// its sub-sessions have one holder.
-pub fn holder(database: &mut dyn Database, session: &CreditSession) -> Result<Option<[String; 3]>, Error> {
+/// A session and its sub-sessions have one holder.
+pub fn holder(database: &mut dyn Database, session: &CreditSession) -> Result<Option<Holder>, Error> {
     let sql = "SELECT account, origin, via FROM reservations WHERE session_id IN ($1, $2) \
-        UNION ALL SELECT account, origin, via FROM reservations WHERE parent = $3 AND parent <> '' LIMIT 1";
+               UNION ALL SELECT account, origin, via FROM reservations WHERE parent = $3 AND parent <> '' \
+               UNION ALL SELECT closed, origin, via FROM credit_answers WHERE session_id IN ($1, $2) LIMIT 1";
     let rows = database.query(sql, &[session.key(), session.whole().key(), session.id.as_str().into()])?;
-    Ok(rows.first().map(|row| [0, 1, 2].map(|column| row[column].text().unwrap_or_default().to_owned())))
+    Ok(rows.first().map(|row| {
+        let [account, origin, via] = [0, 1, 2].map(|column| row[column].text().map(str::to_owned));
+        Holder { account, origin: origin.unwrap_or_default(), via }
+    }))
+}
+
+/// Drops all that is known of a session, so that its Session-Id can begin another.
+pub fn forget(database: &mut dyn Database, session: &CreditSession) -> Result<(), Error> {
+    release_all(database, session)?;
+    // The keys of its sub-sessions are its Session-Id, a space and a number.
+    let (first, last) = if session.sub_session.is_none() { (" 0", " :") } else { (" 0", " 0") };
+    let [first, last] = [first, last].map(|end| Value::Text(format!("{}{end}", session.id)));
+    let sql = "DELETE FROM credit_answers WHERE session_id = $1 OR session_id >= $2 AND session_id < $3";
+    database.query(sql, &[session.key(), first, last]).map(drop)
+}
+
+/// The seconds that a session has been debited, less those refunded.
+pub fn paid_time(database: &mut dyn Database, session: &CreditSession) -> Result<i64, Error> {
+    let sql = "SELECT CAST(sum(paid_time) AS BIGINT) FROM credit_answers WHERE session_id = $1";
+    Ok(database.query(sql, &[session.key()])?.iter().flatten().find_map(Value::number).unwrap_or(0))
 }
 
 pub fn release(database: &mut dyn Database, session: &CreditSession, service: &str) -> Result<(), Error> {
@@ -178,15 +223,14 @@ pub fn sweep(database: &mut dyn Database) -> Result<Vec<Reservation>, Error> {
     Ok(reopened)
 }
 
-/// Who asked this before, and the AVPs that they were given.
-pub fn earlier_answer(
-    database: &mut dyn Database,
-    session: &CreditSession,
-    number: u32,
-) -> Result<Option<(String, Vec<u8>)>, Error> {
-    let sql = "SELECT origin, answer FROM credit_answers WHERE session_id = $1 AND number = $2";
-    let rows = database.query(sql, &[session.key(), i64::from(number).into()])?;
-    Ok(rows.first().and_then(|row| Some((row[0].text()?.to_owned(), row[1].bytes()?.to_vec()))))
+/// The earlier request with this number.
+pub fn served(database: &mut dyn Database, session: &CreditSession, number: u32) -> Result<Option<Served>, Error> {
+    let sql = "SELECT answer, digest, time FROM credit_answers WHERE session_id = $1 AND number = $2";
+    Ok(database.query(sql, &[session.key(), i64::from(number).into()])?.first().map(|row| Served {
+        answer: row[0].bytes().unwrap_or_default().to_vec(),
+        digest: row[1].bytes().map(<[u8]>::to_vec),
+        time: row[2].number().unwrap_or(0),
+    }))
 }
 
 /// The account of a session that has ended, by itself or with its parent.
@@ -204,9 +248,23 @@ pub fn closed(database: &mut dyn Database, session: &CreditSession) -> Result<Op
 pub fn keep_answer(
     database: &mut dyn Database,
     (session, number): (&CreditSession, u32),
-    (origin, closed): (&str, Option<&str>),
-    answer: &[u8],
+    (sender, closed): (Sender<'_>, Option<&str>),
+    (Served { answer, digest, time }, paid_time): (&Served, i64),
 ) -> Result<(), Error> {
-    let values = [session.key(), i64::from(number).into(), origin.into(), answer.into(), clock().into(), closed.into()];
-    database.query("INSERT INTO credit_answers VALUES ($1, $2, $3, $4, $5, $6)", &values).map(drop)
+    let values = [
+        session.key(),
+        i64::from(number).into(),
+        sender.host.into(),
+        sender.via.into(),
+        answer[..].into(),
+        digest.as_deref().into(),
+        (*time).into(),
+        paid_time.into(),
+        closed.into(),
+    ];
+    let sql = "INSERT INTO credit_answers (session_id, number, origin, via, answer, digest, time, paid_time, closed) \
+               VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT (session_id, number) DO UPDATE \
+               SET origin = $3, via = $4, answer = $5, digest = $6, time = $7, \
+               paid_time = coalesce(credit_answers.paid_time, 0) + $8, closed = coalesce($9, credit_answers.closed)";
+    database.query(sql, &values).map(drop)
 }

@@ -2,6 +2,7 @@
 
 pub mod accounts;
 pub mod column;
+pub mod copies;
 pub mod entry;
 pub mod notices;
 pub mod records;

@@ -1,13 +1,16 @@
 //! Accounting records. Each is kept as the request that brought it, beside what it is searched by.
 
-use panalab_common::diameter::app::accounting;
-use panalab_common::diameter::routing::is_same_sender;
-use panalab_common::diameter::{Message, avp};
+use panalab_common::diameter::app::accounting::{self, RADIUS_ORIGIN, RecordType};
+use panalab_common::diameter::ownership::{Place, Sender};
+use panalab_common::diameter::{Flags, Message, avp};
 use panalab_common::nai;
 
+use super::copies::digest;
 use super::{Database, Error, Value, clock};
 
 const PAGE: usize = 1000;
+/// A translated RADIUS record may be dated by its arrival, so its copies may differ by this many seconds.
+const RADIUS_TIME_SPREAD: u64 = 300;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Filing {
@@ -32,22 +35,20 @@ pub struct Record {
     pub message: Message,
 }
 
-/// RFC 6733 §9.4: a record is known by its Session-Id and its number.
+/// RFC 6733 §9.4: a record is known by its Session-Id and its number. A sender that uses both again, as some do after a
+/// restart, must not lose its records by that. So only a record with the same content is a duplicate.
 pub fn file(database: &mut dyn Database, record: &Message, via: &str) -> Result<Filing, Error> {
     let [session, origin] = [avp::SESSION_ID, avp::ORIGIN_HOST].map(|id| record.text(id).unwrap_or_default());
-    if let [first] =
-        &database.query("SELECT origin, via FROM records WHERE session_id = $1 LIMIT 1", &[session.into()])?[..]
-    {
-        let [owner, way] = [0, 1].map(|column| first[column].text().unwrap_or_default());
-        if !is_same_sender((owner, way), (origin, via)) {
-            return Ok(Filing::Foreign);
-        }
+    let sender = Sender { host: origin, via };
+    if !may_use(database, sender, (session, place_of(record)))? {
+        return Ok(Filing::Foreign);
     }
     let part = record.get(avp::ACCOUNTING_SUB_SESSION_ID).and_then(|part| part.large_number());
+    let part = part.map(|part| part.to_string()).unwrap_or_default();
     let (user, now) = (record.text(avp::USER_NAME).map(nai::canonical), clock());
-    let values = [
+    let mut values = [
         session.into(),
-        Value::Text(part.map(|part| part.to_string()).unwrap_or_default()),
+        part.as_str().into(),
         i64::from(record.number(avp::ACCOUNTING_RECORD_NUMBER).unwrap_or_default()).into(),
         user.as_deref().into(),
         accounting::time_of(record).map_or(now, |seconds| seconds * 1000).into(),
@@ -56,9 +57,58 @@ pub fn file(database: &mut dyn Database, record: &Message, via: &str) -> Result<
         via.into(),
         record.bytes()[..].into(),
     ];
-    let sql = "INSERT INTO records (session_id, sub_session, number, user_name, time, received, origin, via, message) \
-               VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING RETURNING id";
-    Ok(if database.query(sql, &values)?.is_empty() { Filing::Repeated } else { Filing::New })
+    let insert = "INSERT INTO records (session_id, sub_session, number, user_name, time, received, origin, via, message) \
+                  VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING RETURNING id";
+    if !database.query(insert, &values)?.is_empty() {
+        return Ok(Filing::New);
+    }
+    let sql = "SELECT origin, via, message FROM records WHERE session_id = $1 AND sub_session = $2 AND number = $3";
+    let is_repeated = database.query(sql, &values[..3])?.iter().any(|row| {
+        let earlier = row[2].bytes().and_then(|bytes| Message::parse(bytes.to_vec().into()));
+        sender.is(sender_in(row)) && earlier.is_some_and(|earlier| is_copy(record, &earlier))
+    });
+    // The column is only a part of the unique key, so it can also tell this record from the first of its number.
+    values[1] = sender.private_key(&format!("{part} {}", hex::encode(digest(record, &[])))).as_str().into();
+    Ok(if is_repeated || database.query(insert, &values)?.is_empty() { Filing::Repeated } else { Filing::New })
+}
+
+pub fn place_of(record: &Message) -> Place {
+    match record.number(avp::ACCOUNTING_RECORD_TYPE).map(RecordType) {
+        Some(RecordType::START | RecordType::EVENT) => Place::First,
+        _ => Place::Later,
+    }
+}
+
+/// Whether the last record with the Session-Id of this one is not a stop.
+pub fn has_open_session(database: &mut dyn Database, record: &Message) -> Result<bool, Error> {
+    let sql = "SELECT message FROM records WHERE session_id = $1 ORDER BY id DESC LIMIT 1";
+    let rows = database.query(sql, &[record.text(avp::SESSION_ID).into()])?;
+    let last = rows.iter().flatten().find_map(|bytes| Message::parse(bytes.bytes()?.to_vec().into()));
+    Ok(last.is_some_and(|last| last.number(avp::ACCOUNTING_RECORD_TYPE) != Some(RecordType::STOP.0)))
+}
+
+/// Whether the sender may file records under this Session-Id, given who has done so before.
+fn may_use(database: &mut dyn Database, sender: Sender<'_>, (id, place): (&str, Place)) -> Result<bool, Error> {
+    let first = database.query("SELECT origin, via FROM records WHERE session_id = $1 LIMIT 1", &[id.into()])?;
+    if first.iter().all(|row| sender.is(sender_in(row))) {
+        return Ok(true);
+    }
+    let all = database.query("SELECT DISTINCT origin, via FROM records WHERE session_id = $1", &[id.into()])?;
+    let has_own = all.iter().any(|row| sender.is(sender_in(row)));
+    Ok(all.iter().all(|row| sender.session_key((id, place), Some(sender_in(row)), |_| has_own).is_ok()))
+}
+
+fn sender_in(row: &[Value]) -> Sender<'_> {
+    Sender { host: row[0].text().unwrap_or_default(), via: row[1].text().unwrap_or_default() }
+}
+
+fn is_copy(record: &Message, earlier: &Message) -> bool {
+    let spread = if record.number(avp::ORIGIN_AAA_PROTOCOL) == Some(RADIUS_ORIGIN) { RADIUS_TIME_SPREAD } else { 0 };
+    let [time, earlier_time] = [record, earlier].map(|record| accounting::time_of(record).unwrap_or(0));
+    // RFC 6733 §3: a record may be sent again from disk after a restart.
+    let ignored =
+        &[avp::EVENT_TIMESTAMP, avp::ORIGIN_STATE_ID][..1 + usize::from(record.header.flags.has(Flags::RETRANSMITTED))];
+    time.abs_diff(earlier_time) <= spread && digest(record, ignored) == digest(earlier, ignored)
 }
 
 /// In the order in which they came, for as long as `each` says to go on.

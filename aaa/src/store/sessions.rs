@@ -1,5 +1,7 @@
 //! The sessions of a cluster. Each is in the memory of one node, which alone watches its time and its credit.
 
+use panalab_common::diameter::ownership::KEY_SEPARATOR;
+
 use super::{Database, Error, Value, clock, placeholders};
 
 /// How many of a dead node's are taken at once.
@@ -87,7 +89,14 @@ pub fn remove(database: &mut dyn Database, id: &str, node: Option<&str>) -> Resu
 
 pub fn find(database: &mut dyn Database, choice: &Choice, lock: &str) -> Result<Vec<Shared>, Error> {
     let (condition, values) = match choice {
-        Choice::Session(id) => ("id = $1".to_owned(), vec![Value::from(&**id)]),
+        // With those that other senders have under the same Session-Id.
+        Choice::Session(id) => {
+            let first = format!("{id}{KEY_SEPARATOR}");
+            (
+                "(id = $1 OR id > $2 AND id < $3)".to_owned(),
+                [id, &first, &format!("{id} ")].map(|id| Value::from(&**id)).into(),
+            )
+        }
         Choice::Named(names) => (
             "id = $1 OR user_name IN ($1, $2) ORDER BY id".into(),
             names.iter().map(|name| Value::from(&**name)).collect(),

@@ -35,6 +35,9 @@ pub const REGISTERED: &str = "registered";
 /// The S-CSCF keeps the profile, to take calls for a subscriber who is not there.
 pub const UNREGISTERED: &str = "unregistered";
 
+/// How many servers may be authenticating a subscriber beside the one that serves it. The oldest gives way.
+const MAX_CANDIDATES: usize = 8;
+
 impl Table for Subscribers {
     const NAME: &str = "subscribers";
     const NOUN: &str = "subscriber";
@@ -74,6 +77,8 @@ impl Table for Subscribers {
         "ims_via",
         "ims_server",
         "ims_user",
+        "aaa_candidates",
+        "ims_candidates",
     ];
     const SHOWN: &[&str] = &["aaa_state", "aaa_host", "ims_state", "ims_server"];
 
@@ -145,11 +150,18 @@ impl Interface {
         }
     }
 
+    fn candidates_column(self) -> &'static str {
+        match self {
+            Self::Swx => "aaa_candidates",
+            Self::Cx => "ims_candidates",
+        }
+    }
+
     /// The state, then the parts of [`Serving`], then what else belongs to the registration.
     fn columns(self) -> &'static [&'static str] {
         match self {
             Self::Swx => &Subscribers::STATE[..4],
-            Self::Cx => &Subscribers::STATE[4..],
+            Self::Cx => &Subscribers::STATE[4..10],
         }
     }
 }
@@ -193,8 +205,38 @@ impl Subscriber {
         interface.columns().iter().for_each(|column| self.set(column, Value::Null));
     }
 
+    /// The servers that have fetched vectors while another serves the subscriber, the latest last. Whoever knows an
+    /// IMSI can make a server do so. So a candidate takes over only with its SAR, once the card has proven itself.
+    pub fn candidates(&self, interface: Interface) -> impl Iterator<Item = &str> {
+        self.words(interface.candidates_column())
+    }
+
+    pub fn is_candidate(&self, interface: Interface, server: &str) -> bool {
+        self.candidates(interface).any(|known| known.eq_ignore_ascii_case(server))
+    }
+
+    pub fn add_candidate(&mut self, interface: Interface, server: &str) {
+        self.remove_candidate(interface, server);
+        let all = Vec::from_iter(self.candidates(interface).chain([server]));
+        let kept = all[all.len().saturating_sub(MAX_CANDIDATES)..].join(" ");
+        self.set(interface.candidates_column(), kept.as_str());
+    }
+
+    pub fn remove_candidate(&mut self, interface: Interface, server: &str) {
+        let rest =
+            Vec::from_iter(self.candidates(interface).filter(|known| !known.eq_ignore_ascii_case(server))).join(" ");
+        self.set(interface.candidates_column(), Some(rest.as_str()).filter(|rest| !rest.is_empty()));
+    }
+
+    pub fn clear_candidates(&mut self, interface: Interface) {
+        self.set(interface.candidates_column(), Value::Null);
+    }
+
     /// Ends a registration, of which its server will be told. The row is yet to be saved.
     pub fn cancel(&mut self, database: &mut dyn Database, interface: Interface, news: News) -> Result<(), Error> {
+        if news == News::Cancelled {
+            self.clear_candidates(interface);
+        }
         notices::post(database, self, interface, news).map(|()| self.unassign(interface))
     }
 }

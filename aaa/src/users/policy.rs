@@ -42,7 +42,10 @@ impl UserPolicy<'_> {
 
     fn find(&self, identity: &str) -> Result<Found<'_>, Refusal> {
         let exact = self.users.get(identity);
-        exact.map_or_else(|| self.users.resolve(eap::unterminated(identity).0, &[self.routed_realm()]), Ok)
+        let (name, user) =
+            exact.map_or_else(|| self.users.resolve(eap::unterminated(identity).0, &[self.routed_realm()]), Ok)?;
+        // This comes before any challenge, so that the peer cannot try passwords either.
+        self.request.scope.check_user(name).map(|()| (name, user))
     }
 
     /// Finds the user behind the name inside a method. That name may lack the realm of the outer identity (RFC 9427
@@ -52,7 +55,7 @@ impl UserPolicy<'_> {
         let (users, routed) = (self.users.clone(), self.routed_realm().to_owned());
         let (observer, tolerance, via) = (self.observer.clone(), self.tolerance, self.request.via.clone());
         // A method asks for the same name several times.
-        let is_reported = AtomicBool::new(false);
+        let (is_reported, scope) = (AtomicBool::new(false), self.request.scope.clone());
         Arc::new(move |given| {
             let (given, deviation) = eap::unterminated(given);
             if let Some(deviation) = deviation {
@@ -62,6 +65,7 @@ impl UserPolicy<'_> {
                 }
             }
             let (name, user) = users.resolve(given, &[nai::realm(&outer).unwrap_or(&routed)])?;
+            scope.check_user(name)?;
             let secret = if method == Type::PSK { &user.psk } else { &user.password };
             let secret = secret.clone().filter(|_| user.methods.contains(&method));
             let secret = secret.ok_or_else(|| unwanted(&[method], &user.methods))?;
@@ -75,7 +79,12 @@ impl Policy for UserPolicy<'_> {
         let (identity, for_strangers) = (self.unterminated(identity)?, &self.users.0.for_strangers);
         let (name, user) = match self.find(identity) {
             Ok(found) => found,
-            Err(refusal) if for_strangers.is_empty() => return Err(refusal),
+            Err(refusal)
+                if for_strangers.is_empty()
+                    || refusal.reason == Reason::AuthorizationRejected && self.users.get(identity).is_some() =>
+            {
+                return Err(refusal);
+            }
             Err(_) => return Ok(Offer::of(for_strangers.iter().copied())),
         };
         let mut offer =

@@ -85,6 +85,7 @@ avps! {
         MIP_MSA_LIFETIME = 367,
         TUNNELING = 401,
         ORIGIN_AAA_PROTOCOL = 408,
+        ACCT_DELAY_TIME = 41,
         CC_INPUT_OCTETS = 412,
         CC_OUTPUT_OCTETS = 414,
         CC_REQUEST_NUMBER = 415,

@@ -10,6 +10,8 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use foldhash::HashMap;
 
+use super::node::{Host, Request};
+use super::ownership::Sender;
 use super::{Message, avp};
 use crate::timers::is_due;
 
@@ -26,41 +28,35 @@ pub(super) struct Fingerprint(u64);
 pub(super) type Hashing = foldhash::quality::RandomState;
 
 /// How a request stands to those before it.
-pub(super) enum Sighting<R> {
-    First(R),
+pub(super) enum Sighting {
+    First(Request),
     /// The first copy is being served, and this one is kept for [`Duplicates::settle`].
     Waiting,
-    Answered(R, Message),
+    Answered(Request, Message),
 }
 
 #[derive(Default)]
 struct Generation {
     answers: Vec<u8>,
-    places: HashMap<Fingerprint, std::ops::Range<u32>>,
+    /// Where each answer is, and the peer that brought its request.
+    places: HashMap<Fingerprint, (std::ops::Range<u32>, Host)>,
 }
 
 impl Generation {
     fn get(&self, fingerprint: Fingerprint) -> Option<Message> {
-        let place = self.places.get(&fingerprint)?;
+        let (place, _) = self.places.get(&fingerprint)?;
         Message::parse(Bytes::copy_from_slice(self.answers.get(place.start as usize..place.end as usize)?))
     }
 }
 
-/// `R` is a request.
-pub(super) struct Duplicates<R> {
-    /// The copies of each request that is being served.
-    serving: HashMap<Fingerprint, Vec<R>>,
+#[derive(Default)]
+pub(super) struct Duplicates {
+    /// For each request that is being served, the peer that brought it and the copies that have come since.
+    serving: HashMap<Fingerprint, (Host, Vec<Request>)>,
     current: Generation,
     previous: Generation,
     turns_at: Option<Instant>,
     pub hashing: Hashing,
-}
-
-impl<R> Default for Duplicates<R> {
-    fn default() -> Self {
-        let (serving, current, previous, turns_at, hashing) = Default::default();
-        Self { serving, current, previous, turns_at, hashing }
-    }
 }
 
 impl Fingerprint {
@@ -78,9 +74,22 @@ impl Fingerprint {
     }
 }
 
-impl<R> Duplicates<R> {
+impl Duplicates {
+    /// The fingerprint under which a request is looked up. A copy from another than the first sender gets one of its
+    /// own, so it is served as a new request and never sees the first answer.
+    pub fn owned_by(&self, fingerprint: Fingerprint, request: &Request) -> Fingerprint {
+        let answered = [&self.current, &self.previous].into_iter().find_map(|kept| kept.places.get(&fingerprint));
+        let first = answered.map(|(_, via)| via).or_else(|| self.serving.get(&fingerprint).map(|(via, _)| via));
+        let is_owner = |via: &Host| request.sender().is(Sender { via, ..request.sender() });
+        if first.is_none_or(is_owner) {
+            fingerprint
+        } else {
+            Fingerprint(self.hashing.hash_one((fingerprint, &request.via)))
+        }
+    }
+
     /// A request that is seen first must be settled.
-    pub fn sight(&mut self, now: Instant, fingerprint: Fingerprint, request: R) -> Sighting<R> {
+    pub fn sight(&mut self, now: Instant, fingerprint: Fingerprint, request: Request) -> Sighting {
         if self.current.answers.len() > GENERATION_BYTES {
             self.turn(now);
         }
@@ -90,11 +99,11 @@ impl<R> Duplicates<R> {
         }
         match self.serving.entry(fingerprint) {
             Entry::Vacant(place) => {
-                place.insert(Vec::new());
+                place.insert((request.via.clone(), Vec::new()));
                 Sighting::First(request)
             }
             Entry::Occupied(copies) => {
-                let copies = copies.into_mut();
+                let (_, copies) = copies.into_mut();
                 copies.extend((copies.len() < MAX_COPIES).then_some(request));
                 Sighting::Waiting
             }
@@ -102,14 +111,15 @@ impl<R> Duplicates<R> {
     }
 
     /// Gives the copies that waited for this answer. Without an answer to keep, a later copy is served anew.
-    pub fn settle(&mut self, fingerprint: Fingerprint, answer: Option<&Message>) -> Vec<R> {
+    pub fn settle(&mut self, fingerprint: Fingerprint, answer: Option<&Message>) -> Vec<Request> {
+        let Some((via, copies)) = self.serving.remove(&fingerprint) else { return Vec::new() };
         let Generation { answers, places } = &mut self.current;
         if let Some(answer) = answer.filter(|_| answers.len() < 2 * GENERATION_BYTES) {
             let start = answers.len() as u32;
             answers.extend_from_slice(answer.bytes());
-            places.insert(fingerprint, start..answers.len() as u32);
+            places.insert(fingerprint, (start..answers.len() as u32, via));
         }
-        self.serving.remove(&fingerprint).unwrap_or_default()
+        copies
     }
 
     pub fn deadline(&self) -> Option<Instant> {

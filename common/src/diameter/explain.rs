@@ -100,11 +100,7 @@ impl Explainer<'_> {
         };
         let Some(definition) = self.dictionary.avp(avp.id) else { return opaque() };
         if definition.secret {
-            let mut field = if self.secrets == Secrets::Shown {
-                Field::bytes(&name, avp.data)
-            } else {
-                Field::new(&name, "hidden")
-            };
+            let mut field = Field::secret(&name, avp.data, self.secrets, "hidden");
             let is_key = avp.id == avp::EAP_MASTER_SESSION_KEY;
             field.meaning = is_key
                 .then(|| format!("{} bytes, fingerprint {}", avp.data.len(), Secret::new(avp.data).fingerprint()));

@@ -11,6 +11,7 @@ mod duplicates;
 mod explain;
 mod message;
 pub mod node;
+pub mod ownership;
 mod redirect;
 pub mod routing;
 mod validate;

@@ -3,7 +3,7 @@
 use super::{Application, Message, avp};
 use crate::deviation::Tolerance;
 use crate::diameter::node::Host;
-use crate::diameter::{Fault, ResultCode};
+use crate::diameter::ownership::Rights;
 use crate::eap::method::sim::subscriber_of;
 use crate::nai::{self, is_below};
 
@@ -60,52 +60,6 @@ impl PeerRule {
         };
         rules.iter().filter(covers).max_by_key(|rule| (!rule.is_pattern(), rule.host.len()))
     }
-}
-
-/// What a peer may ask for. An empty list allows anything.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Rights {
-    pub applications: Vec<Application>,
-    /// The Destination-Realms, as patterns of routes.
-    pub realms: Vec<String>,
-    /// The Origin-Hosts whose requests it may bring beside its own, likewise.
-    pub origins: Vec<String>,
-}
-
-impl Rights {
-    pub(super) fn check(&self, peer: &str, request: &Message) -> Result<(), Fault> {
-        let application = request.header.application;
-        let barred = |patterns: &[String], id| {
-            let name = request.text(id).unwrap_or_default();
-            let is_own = id == avp::ORIGIN_HOST && name.eq_ignore_ascii_case(peer);
-            (!is_own && !patterns.iter().any(|pattern| nai::fit(pattern, name).is_some())).then_some(name)
-        };
-        let what = if !self.applications.is_empty() && !self.applications.contains(&application) {
-            format!("use application {}", application.0)
-        } else if !self.realms.is_empty()
-            && let Some(realm) = barred(&self.realms, avp::DESTINATION_REALM)
-        {
-            format!("ask for the realm {realm}")
-        } else if !self.origins.is_empty()
-            && let Some(origin) = barred(&self.origins, avp::ORIGIN_HOST)
-        {
-            format!("speak for {origin}")
-        } else {
-            return Ok(());
-        };
-        Err(Fault::new(ResultCode::AUTHORIZATION_REJECTED, format!("{peer} may not {what}")))
-    }
-}
-
-/// Whether a request is of the node that began a session. Each is given as its Origin-Host and the peer that it came
-/// through. Any peer can write any Origin-Host, so only an agent of the same domain may stand in for the session's.
-pub fn is_same_sender((owner, way): (&str, &str), (host, via): (&str, &str)) -> bool {
-    let domain = |name: &'_ str| name.split_once('.').map(|(_, domain)| domain.to_ascii_lowercase());
-    (owner == host || owner.eq_ignore_ascii_case(host))
-        && (way == via
-            || via.eq_ignore_ascii_case(host)
-            || !way.eq_ignore_ascii_case(owner) && domain(way) == domain(via))
 }
 
 /// What is done with a request for a realm.

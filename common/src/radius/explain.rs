@@ -33,8 +33,8 @@ pub fn explain(bytes: &[u8], secrets: Secrets) -> Explanation {
                 Field::new(kind.to_string(), summary).holding(inside).from(value)
             })),
             Attribute::VENDOR_SPECIFIC => fields.extend(vendor_specific(value, secrets)),
-            Attribute::USER_PASSWORD | Attribute::CHAP_PASSWORD => {
-                fields.push(hidden(&kind.to_string(), value, secrets))
+            _ if PASSWORDS.contains(&kind) => {
+                fields.push(hidden(&kind.to_string(), value, secrets).numbered(format!("Attribute-{}", kind.0)))
             }
             _ => fields.push(plain(kind, value)),
         }
@@ -44,6 +44,13 @@ pub fn explain(bytes: &[u8], secrets: Secrets) -> Explanation {
     let (label, summary, purpose, reference) = (name.clone(), gists.join(", "), purpose.into(), reference.into());
     Explanation { protocol: "radius", name, label, summary, purpose, reference, malformed: None, fields }
 }
+
+/// With Tunnel-Password, ARAP-Password, and PKM-Auth-Key.
+const PASSWORDS: [Attribute; 5] =
+    [Attribute::USER_PASSWORD, Attribute::CHAP_PASSWORD, Attribute(69), Attribute(70), Attribute(143)];
+/// Microsoft's attributes that a key or a password can be got from, beside the two halves of the MSK (RFC 2548).
+const MICROSOFT_SECRETS: [(u8, &str); 3] =
+    [(1, "MS-CHAP-Response"), (12, "MS-CHAP-MPPE-Keys"), (25, "MS-CHAP2-Response")];
 
 fn plain(kind: Attribute, value: &[u8]) -> Field {
     let numbered = format!("Attribute-{}", kind.0);
@@ -71,7 +78,11 @@ fn plain(kind: Attribute, value: &[u8]) -> Field {
 
 fn vendor_specific(value: &[u8], secrets: Secrets) -> Vec<Field> {
     let key = |(kind, data): (Attribute, &[u8])| {
-        HALVES.iter().find(|(code, _)| *code == kind.0).map(|(_, name)| hidden(name, data, secrets))
+        HALVES
+            .iter()
+            .chain(&MICROSOFT_SECRETS)
+            .find(|(code, _)| *code == kind.0)
+            .map(|(_, name)| hidden(name, data, secrets))
     };
     match value.split_first_chunk().map(|(vendor, inside)| (u32::from_be_bytes(*vendor), inside)) {
         Some((311, inside)) if Attributes(inside).any(|found| key(found).is_some()) => {
@@ -87,10 +98,7 @@ fn vendor_specific(value: &[u8], secrets: Secrets) -> Vec<Field> {
 }
 
 fn hidden(name: &str, value: &[u8], secrets: Secrets) -> Field {
-    match secrets {
-        Secrets::Shown => Field::bytes(name, value),
-        Secrets::Hidden => Field::new(name, format!("{} bytes, hidden", value.len())).from(value),
-    }
+    Field::secret(name, value, secrets, format_args!("{} bytes, hidden", value.len()))
 }
 
 fn describe(code: Code) -> (&'static str, &'static str) {

@@ -51,6 +51,15 @@ impl Replies {
         }
     }
 
+    /// Lets a copy of a request that has had no reply be served.
+    pub fn forget(&mut self, source: SocketAddr, (id, authenticator): (u8, &Authenticator)) {
+        for generation in [&mut self.current, &mut self.previous] {
+            if generation.get(&(source, id)).is_some_and(|(known, reply)| known == authenticator && reply.is_empty()) {
+                generation.remove(&(source, id));
+            }
+        }
+    }
+
     /// Notes the reply to a request, or with an empty one, that it is being served.
     pub fn keep(&mut self, source: SocketAddr, (id, authenticator): (u8, &Authenticator), reply: &[u8]) {
         let entry = self.current.entry((source, id)).or_insert_with(|| {

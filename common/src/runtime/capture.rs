@@ -16,6 +16,8 @@ use pcap_file::pcapng::blocks::unknown::UnknownBlock;
 
 const MAX_SEGMENT: usize = 60_000;
 const HOP_LIMIT: u8 = 64;
+/// Past this many directions of connections, all sequence numbers begin anew.
+const MAX_FLOWS: usize = 1 << 16;
 // The file's two interfaces.
 const RAW_IP: u32 = 0;
 const ETHERNET: u32 = 1;
@@ -71,6 +73,9 @@ impl<W: Write> Capture<W> {
             ip(from, to).udp(from.port(), to.port()).write(&mut frame, bytes).map_err(io::Error::other)?;
             return self.write(RAW_IP, packet.time, packet.comment, frame);
         }
+        if self.sequences.len() >= MAX_FLOWS {
+            self.sequences.clear();
+        }
         bytes.chunks(MAX_SEGMENT).try_for_each(|segment| {
             let acknowledged = *self.sequences.entry((to, from)).or_insert(1);
             let next = self.sequences.entry((from, to)).or_insert(1);
@@ -92,8 +97,8 @@ impl<W: Write> Capture<W> {
         self.write(ETHERNET, time, comment, frame.to_vec())
     }
 
-    pub fn flush(&mut self) -> io::Result<()> {
-        self.writer.get_mut().flush()
+    pub fn file(&mut self) -> &mut W {
+        self.writer.get_mut()
     }
 
     fn write(&mut self, interface_id: u32, time: SystemTime, comment: Option<&str>, frame: Vec<u8>) -> io::Result<()> {

@@ -4,6 +4,8 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use tokio::signal::unix::{SignalKind, signal};
+
 use super::{config, log};
 use crate::explain::printable;
 
@@ -114,7 +116,11 @@ pub fn run(logging: &Logging, program: impl Future<Output = Result<Exit, Failure
     super::raise_descriptor_limit();
     let outcome = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
         Ok(runtime) => {
-            let outcome = runtime.block_on(program);
+            let outcome = runtime.block_on(async {
+                // With a handler, a write past `ulimit -f` fails like one to a full disk, and does not kill the process.
+                let _handler = signal(SignalKind::from_raw(nix::libc::SIGXFSZ));
+                program.await
+            });
             // A name look-up that hangs must not hold up the exit.
             runtime.shutdown_background();
             outcome
@@ -127,11 +133,14 @@ pub fn run(logging: &Logging, program: impl Future<Output = Result<Exit, Failure
                 tracing::error!(event = "failure", "{failure}");
                 Ok(())
             }
-            (Failure::File(error), _) => write!(std::io::stderr(), "{}", error.render()),
-            (Failure::Other(_, text), _) => writeln!(std::io::stderr(), "error: {}", printable(text)),
+            (Failure::File(error), _) => log::StandardError.write_all(error.render().as_bytes()),
+            (Failure::Other(_, text), _) => {
+                log::StandardError.write_all(format!("error: {}\n", printable(text)).as_bytes())
+            }
         };
         if let Failure::Other(exit, _) = failure { exit } else { Exit::Usage }
     });
+    super::writer::drain_all();
     ExitCode::from(exit as u8)
 }
 

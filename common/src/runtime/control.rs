@@ -157,10 +157,11 @@ impl Socket {
         let socket = Self(path.to_owned());
         fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
         tokio::spawn(async move {
+            let mut logged_at = None;
             loop {
                 match listener.accept().await {
                     Ok((stream, _)) => drop(tokio::spawn(timeout(PATIENCE, serve(stream, calls.clone())))),
-                    Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                    Err(error) => super::pause_after_failed_accept("the control socket", &error, &mut logged_at).await,
                 }
             }
         });

@@ -31,6 +31,10 @@ impl Counters {
         *self.0.entry((event, reason)).or_default() += 1;
     }
 
+    pub(super) fn add(&mut self, event: &'static str, count: u64) {
+        self.0.extend((count > 0).then_some(((event, ""), count)));
+    }
+
     pub fn plus(mut self, other: &Self) -> Self {
         other.0.iter().for_each(|(key, count)| *self.0.entry(*key).or_default() += count);
         self
@@ -80,13 +84,13 @@ pub(super) async fn listen(address: SocketAddr, calls: mpsc::Sender<Call>) -> Re
     let address = listener.local_addr().map_err(failure)?;
     tracing::info!(event = "listening", protocol = "metrics", %address, "metrics are at http://{address}/metrics");
     tokio::spawn(async move {
-        let mut connections = JoinSet::new();
+        let (mut connections, mut logged_at) = (JoinSet::new(), None);
         loop {
             match listener.accept().await {
                 Ok((stream, _)) => {
                     drop(connections.spawn(tokio::time::timeout(PATIENCE, serve(stream, calls.clone()))))
                 }
-                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                Err(error) => super::pause_after_failed_accept("metrics", &error, &mut logged_at).await,
             }
             if connections.len() >= MAX_CONNECTIONS {
                 connections.join_next().await;

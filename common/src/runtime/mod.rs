@@ -10,7 +10,7 @@ pub mod diameter;
 pub mod ethernet;
 pub mod fuzz;
 pub mod load;
-mod log;
+pub mod log;
 pub mod manual;
 pub mod metrics;
 mod observer;
@@ -22,13 +22,14 @@ pub mod store;
 pub mod table;
 pub mod udp;
 pub mod workers;
+mod writer;
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub use observer::{Direction, Observer};
 
 /// The time since 1970.
-pub fn unix_time() -> std::time::Duration {
+pub fn unix_time() -> Duration {
     std::time::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
@@ -56,6 +57,24 @@ pub fn create_private(
     use std::os::unix::fs::OpenOptionsExt;
     let opened = options.create(true).mode(0o600).open(path);
     opened.map_err(|error| cli::Failure::usage(format!("cannot write {}: {error}", path.display())))
+}
+
+/// Logs, at most every ten seconds, why a listener has taken no connection. Most likely the process is out of
+/// descriptors, so it then waits, since trying again at once would spin.
+async fn pause_after_failed_accept(what: &str, error: &std::io::Error, logged_at: &mut Option<Instant>) {
+    if logged_at.is_none_or(|at| at.elapsed() >= Duration::from_secs(10)) {
+        *logged_at = Some(Instant::now());
+        let remedy = descriptor_remedy(error);
+        tracing::warn!(event = "accept-failed", "cannot take a connection for {what}: {error}{remedy}");
+    }
+    tokio::time::sleep(Duration::from_millis(100)).await;
+}
+
+fn descriptor_remedy(error: &std::io::Error) -> &'static str {
+    match error.raw_os_error().map(nix::errno::Errno::from_raw) {
+        Some(nix::errno::Errno::EMFILE) => "; raise the limit on file descriptors with `ulimit -n` or LimitNOFILE",
+        _ => "",
+    }
 }
 
 /// Says why a socket could not be bound, and what to do.

@@ -1,7 +1,7 @@
 //! Shows and records what passes: verbose logs, `--capture`, `--keylog`, and the deviations of other equipment.
 
-use std::fs::{File, OpenOptions};
-use std::io::{BufWriter, Write};
+use std::fs::OpenOptions;
+use std::io::Write;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
@@ -14,6 +14,7 @@ use super::cli::{Failure, Recording};
 use super::deviations::DeviationLog;
 use super::metrics::Counters;
 use super::udp::Protocol;
+use super::writer::QueuedFile;
 use crate::deviation::{Deviation, Tolerance};
 use crate::diameter::{self, Dictionary};
 use crate::explain::{Explanation, Secrets};
@@ -28,8 +29,11 @@ pub enum Direction {
     Received,
 }
 
-/// Empty once writing has failed.
-type CaptureFile = Option<Capture<BufWriter<File>>>;
+/// How many bytes of a capture or a key log may wait for the disk, or for the reader of a pipe.
+const MAX_QUEUED: usize = 32 << 20;
+
+/// Empty once writing has failed. Each packet is put together in memory, and then queued whole.
+type CaptureFile = Option<(Capture<Vec<u8>>, QueuedFile)>;
 
 /// A handle on the program's recordings.
 #[derive(Clone, Default)]
@@ -43,14 +47,17 @@ impl Observer {
     pub fn new(recording: &Recording) -> Result<Self, Failure> {
         let mut observer = Self::default();
         if let Some(path) = &recording.capture {
-            let file = super::create_private(path, OpenOptions::new().write(true).truncate(true))?;
-            let capture = Capture::new(BufWriter::new(file)).and_then(|mut capture| capture.flush().map(|()| capture));
-            let capture =
-                capture.map_err(|error| Failure::usage(format!("cannot write {}: {error}", path.display())))?;
-            observer.capture = Some(Arc::new(Mutex::new(Some(capture))));
+            let mut file = super::create_private(path, OpenOptions::new().write(true).truncate(true))?;
+            let start = || {
+                let mut capture = Capture::new(Vec::new())?;
+                file.write_all(&std::mem::take(capture.file()))?;
+                Ok((capture, QueuedFile::new(file, MAX_QUEUED)?))
+            };
+            observer.capture = Some(Arc::new(Mutex::new(Some(start().map_err(|error| unwritable(path, &error))?))));
         }
         if let Some(path) = &recording.keylog {
-            observer.key_log = Some(Arc::new(KeyLog(super::create_private(path, OpenOptions::new().append(true))?)));
+            let file = QueuedFile::new(super::create_private(path, OpenOptions::new().append(true))?, MAX_QUEUED);
+            observer.key_log = Some(Arc::new(KeyLog(file.map_err(|error| unwritable(path, &error))?)));
         }
         Ok(observer)
     }
@@ -70,9 +77,11 @@ impl Observer {
         tolerance.check(deviation).map(|()| self.deviation(peer, deviation))
     }
 
-    /// How often each deviation has been tolerated.
-    pub fn deviation_counts(&self) -> Counters {
-        self.deviations.lock().unwrap_or_else(PoisonError::into_inner).counters.clone()
+    /// How often each deviation has been tolerated, and how many log lines have been dropped.
+    pub fn counters(&self) -> Counters {
+        let mut counters = self.deviations.lock().unwrap_or_else(PoisonError::into_inner).counters.clone();
+        counters.add("log-dropped", super::log::dropped_lines());
+        counters
     }
 
     /// Where rustls puts its secrets.
@@ -179,23 +188,30 @@ impl Observer {
         });
     }
 
-    fn write(&self, add: impl FnOnce(&mut Capture<BufWriter<File>>) -> std::io::Result<()>) {
+    fn write(&self, add: impl FnOnce(&mut Capture<Vec<u8>>) -> std::io::Result<()>) {
         let Some(capture) = &self.capture else { return };
         let mut capture = capture.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(Err(error)) = capture.as_mut().map(|capture| add(capture).and_then(|()| capture.flush())) {
+        if let Some(Err(error)) = capture
+            .as_mut()
+            .map(|(capture, file)| add(capture).and_then(|()| file.push(&std::mem::take(capture.file()))))
+        {
             warn!(event = "capture-failed", "the capture has stopped: {error}");
             *capture = None;
         }
     }
 }
 
+fn unwritable(path: &std::path::Path, error: &std::io::Error) -> Failure {
+    Failure::usage(format!("cannot write {}: {error}", path.display()))
+}
+
 #[derive(Debug)]
-struct KeyLog(File);
+struct KeyLog(QueuedFile);
 
 impl KeyLog {
-    /// One write for each line, so that several programs can share the file.
+    /// A line is never split between two writes, so several programs can share the file.
     fn line(&self, line: String) {
-        if let Err(error) = (&self.0).write_all(zeroize::Zeroizing::new(line).as_bytes()) {
+        if let Err(error) = self.0.push(zeroize::Zeroizing::new(line).as_bytes()) {
             warn!(event = "keylog-failed", "cannot write to the key log: {error}");
         }
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use tracing::warn;
 
 use super::store::{Database, Error, Store, Value, clock, placeholders};
-use crate::diameter::{Application, Flags, Message, ResultCode, avp};
+use crate::diameter::{Command, Flags, Message, ResultCode, avp};
 use crate::refusal::Refusal;
 use crate::runtime::metrics::Counters;
 use crate::timers::{RateLimit, is_due};
@@ -26,13 +26,15 @@ const PAUSE: Duration = Duration::from_secs(1);
 const LEASE: i64 = 15_000;
 const SULK: i64 = 600_000;
 const NEVER: i64 = i64::MAX;
+/// An STR is given up after this many tries, which take at least a day.
+const MAX_STR_TRIES: i64 = 86_400;
 
 /// Who has an outbox.
 pub trait Courier: Sized + 'static {
     fn outbox(&mut self) -> (&mut Outbox, &mut Store<Self>);
 
     /// The outcome goes to [`conclude`].
-    fn carry(&mut self, now: Instant, ticket: Ticket, request: Message);
+    fn carry(&mut self, now: Instant, ticket: Ticket);
 }
 
 /// The state of the sending.
@@ -55,8 +57,8 @@ pub struct Outbox {
 pub struct Ticket {
     id: i64,
     way: String,
-    application: Application,
-    is_repeat: bool,
+    tries: i64,
+    pub request: Message,
 }
 
 /// When a request goes, and whether a later one takes its place.
@@ -79,7 +81,10 @@ pub fn post(database: &mut dyn Database, request: &Message, posting: Posting<'_>
         Posting::Later(slot) => (clock() + LEASE, Some(slot)),
     };
     slot.into_iter().try_for_each(|slot| withdraw(database, slot))?;
-    let way = format!("{} {}", request.header.application.0, request.text(avp::DESTINATION_REALM).unwrap_or_default());
+    let [realm, host] = [avp::DESTINATION_REALM, avp::DESTINATION_HOST].map(|id| request.text(id).unwrap_or_default());
+    // An STR that waits for one server must not hold up those for the others.
+    let host = if request.header.command == Command::SESSION_TERMINATION { host } else { "" };
+    let way = format!("{} {realm} {host}", request.header.application.0).trim_end().to_owned();
     let values = [due.into(), Value::from(&*way), slot.into(), request.bytes()[..].into()];
     database.query("INSERT INTO outbox (due, tries, way, slot, message) VALUES ($1, 0, $2, $3, $4)", &values).map(drop)
 }
@@ -150,34 +155,35 @@ pub fn tend<C: Courier>(courier: &mut C, now: Instant) {
             outbox.wake(now);
         }
         rows.sort_by_key(|row| row[0].number());
-        for (ticket, request) in rows.iter().filter_map(|row| read(row)) {
+        for ticket in rows.iter().filter_map(|row| read(row)) {
             courier.outbox().0.in_flight += 1;
-            courier.carry(now, ticket, request);
+            courier.carry(now, ticket);
         }
     });
 }
 
-fn read(row: &[Value]) -> Option<(Ticket, Message)> {
+fn read(row: &[Value]) -> Option<Ticket> {
     let [id, tries, way, bytes] = row else { return None };
-    let (mut request, is_repeat) = (Message::parse(bytes.bytes()?.to_vec().into())?, tries.number()? > 1);
-    if is_repeat {
+    let (mut request, tries) = (Message::parse(bytes.bytes()?.to_vec().into())?, tries.number()?);
+    if tries > 1 {
         request.header.flags = request.header.flags | Flags::RETRANSMITTED;
     }
-    Some((
-        Ticket { id: id.number()?, way: way.text()?.to_owned(), application: request.header.application, is_repeat },
-        request,
-    ))
+    Some(Ticket { id: id.number()?, way: way.text()?.to_owned(), tries, request })
 }
 
-/// A record is dropped only when a server has taken it. One that is refused may be taken once somebody has mended a setting.
+/// A record is dropped only when a server has taken it. One that is refused may be taken once somebody has mended a
+/// setting. A credit request or an STR is dropped when a server has refused it for good.
 pub fn conclude<C: Courier>(courier: &mut C, now: Instant, ticket: Ticket, answer: Result<Message, Refusal>) {
-    let (Ticket { id, way, application, is_repeat }, (outbox, store)) = (ticket, courier.outbox());
+    let (Ticket { id, way, tries, request }, (outbox, store)) = (ticket, courier.outbox());
+    let (command, is_repeat) = (request.header.command, tries > 1);
     outbox.in_flight -= 1;
     let code = answer.as_ref().ok().and_then(Message::result);
     let is_passing = code.is_none_or(|code| {
         code.is_protocol_error() || [ResultCode::OUT_OF_SPACE, ResultCode::UNABLE_TO_COMPLY].contains(&code)
     });
-    if code.is_some_and(ResultCode::is_success) || !is_passing && application == Application::CREDIT {
+    let is_given_up = !is_passing && command != Command::ACCOUNTING
+        || command == Command::SESSION_TERMINATION && tries >= MAX_STR_TRIES;
+    if code.is_some_and(ResultCode::is_success) || is_given_up {
         let work = move |database: &mut dyn Database| {
             database.query("DELETE FROM outbox WHERE id = $1", &[id.into()]).map(drop)
         };

@@ -1,6 +1,7 @@
 //! Threads for work that would hold up a server's loop.
 
 use std::collections::VecDeque;
+use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Condvar, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -93,6 +94,7 @@ impl<R> Queue<R> {
         drop(self.arrival.wait_while(self.lock(), |jobs| jobs.is_empty()));
         let began = Instant::now();
         let jobs = std::iter::from_fn(|| (began.elapsed() < HOLD).then(|| self.lock().pop_front()).flatten());
-        jobs.map(|(_, job)| job(random)).collect()
+        // A job that panics has no result, and must not take its thread or the results of others with it.
+        jobs.filter_map(|(_, job)| std::panic::catch_unwind(AssertUnwindSafe(|| job(random))).ok()).collect()
     }
 }

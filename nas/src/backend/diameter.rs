@@ -1,14 +1,14 @@
 //! Diameter-EAP (RFC 4072) toward the servers: what a session sends, and what its answers mean.
 
 use std::borrow::Cow;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use panalab_common::diameter::app::accounting::Wish;
 use panalab_common::diameter::app::eap;
 use panalab_common::diameter::app::session::{Binding, Service, TerminationCause};
 use panalab_common::diameter::node::{Answer, Request};
 use panalab_common::diameter::routing::Route;
-use panalab_common::diameter::{AvpId, ResultCode, avp};
+use panalab_common::diameter::{AvpId, Builder, Message, ResultCode, avp};
 use panalab_common::radius::{Attribute, ErrorCause};
 use panalab_common::runtime::Observer;
 use panalab_common::runtime::cli::Failure;
@@ -17,16 +17,35 @@ use panalab_common::runtime::diameter::Diameter;
 use panalab_common::runtime::outbox::Ticket;
 
 use super::{Granted, Key, Outcome, Question};
-use crate::vocabulary::Issue;
+use crate::vocabulary::{Issue, Kind};
+
+/// How long an access point's login waits for a link that is down. It is less than an access point waits for an answer.
+const LINK_WAIT: Duration = Duration::from_secs(2);
 
 /// What one of our requests was for.
 #[derive(Debug)]
 pub enum Token {
     Login(Key),
-    /// With what to send if its server cannot be reached.
-    Release(Key, Box<str>, Option<Box<(Binding, TerminationCause)>>),
+    Release(Box<Release>),
     Credit(Key),
     Spooled(Ticket),
+}
+
+/// An STR that is on its way.
+#[derive(Debug)]
+pub struct Release {
+    pub key: Key,
+    /// As it is addressed to the session's server.
+    pub request: Message,
+    pub fallback: Fallback,
+}
+
+/// Whether an STR also goes to the other servers of the realm, of which a cluster's nodes can end the session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fallback {
+    None,
+    Untried,
+    Sent,
 }
 
 pub struct Backend {
@@ -48,7 +67,8 @@ impl Backend {
                 Attribute::EAP_KEY_NAME => request.bytes(avp::EAP_KEY_NAME, []),
                 _ => request.bytes(AvpId::standard(kind.0.into()), value),
             });
-        node.send(now, Token::Login(*key), request, binding.via());
+        let wait = if key.id.0 == Kind::Radius { LINK_WAIT } else { Duration::ZERO };
+        node.send_within(now, Token::Login(*key), request, binding.via(), wait);
     }
 
     /// Whether a request about a session comes a way that the session's own requests may take.
@@ -64,16 +84,22 @@ impl Backend {
         (key, session): (Key, &str),
         binding: &Binding,
         user: &str,
-        cause: TerminationCause,
+        end: (TerminationCause, Duration),
     ) -> bool {
         let node = &mut self.links.node;
-        let Some(request) = binding.termination(node, session, user, cause) else { return false };
-        // Another node of a cluster can end the session.
+        let Some(request) = binding.termination(node, session, user, end).map(Builder::finish) else { return false };
         let route = Route::find(&node.settings().routes, &binding.realm, binding.application);
         let is_alone = route.is_none_or(|route| matches!((&route.peers[..], &binding.server), ([only], Some((host, _))) if only.eq_ignore_ascii_case(host)));
-        let fallback = (binding.server.is_some() && !is_alone).then(|| Box::new((binding.loosened(), cause)));
-        node.send(now, Token::Release(key, user.into(), fallback), request, binding.via());
+        let fallback = if binding.server.is_some() && !is_alone { Fallback::Untried } else { Fallback::None };
+        let copy = Builder::copying(&node.settings().dictionary, request.header, &request);
+        node.send(now, Token::Release(Box::new(Release { key, request, fallback })), copy, binding.via());
         true
+    }
+
+    /// The same request for any server of its realm.
+    pub fn for_any_server(&self, request: &Message) -> Builder {
+        let avps = request.avps().filter(|avp| avp.id != avp::DESTINATION_HOST);
+        Builder::new(&self.links.node.settings().dictionary, request.header).avps(avps)
     }
 }
 

@@ -5,7 +5,7 @@ pub mod dynamic;
 pub mod radius;
 
 use std::borrow::Cow;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use panalab_common::diameter::app::accounting::Wish;
 use panalab_common::diameter::app::session::{self, Service, TerminationCause, Terms};
@@ -134,10 +134,17 @@ impl Backends {
     }
 
     /// Tells the server that a session has ended, if it keeps one. Says whether it does.
-    pub fn release(&mut self, now: Instant, key: Key, binding: &Binding, user: &str, cause: TerminationCause) -> bool {
+    pub fn release(
+        &mut self,
+        now: Instant,
+        key: Key,
+        binding: &Binding,
+        user: &str,
+        end: (TerminationCause, Duration),
+    ) -> bool {
         let Binding::Diameter(binding) = binding else { return false };
         let session = self.session_id(key);
-        self.diameter.release(now, (key, &session), binding, user, cause)
+        self.diameter.release(now, (key, &session), binding, user, end)
     }
 
     /// How many requests await an answer.

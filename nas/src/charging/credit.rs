@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use panalab_common::diameter::app::accounting::Usage;
-use panalab_common::diameter::app::credit::{Meter, Need};
+use panalab_common::diameter::app::credit::{Countable, Meter, Need};
 use panalab_common::diameter::app::session::TerminationCause;
 use panalab_common::diameter::node::{self, Request};
 use panalab_common::diameter::routing::Route;
@@ -14,15 +14,19 @@ use panalab_common::runtime::outbox::{self, Posting};
 use panalab_common::timers::earliest;
 use tracing::info;
 
+use super::usage;
 use crate::backend::diameter::Token;
 use crate::backend::{Answer, Key};
+use crate::enforce::Reading;
 use crate::front::Order;
 use crate::passthrough::Core;
-use crate::vocabulary::Id;
+use crate::vocabulary::{Id, Kind};
 
 /// How often the octets of a session are looked at.
 const POLL: Duration = Duration::from_millis(500);
 const SUFFIX: &str = ";credit";
+/// For how long a session with a grant of volume goes on while its counters cannot be read.
+const MAX_UNCOUNTED: Duration = Duration::from_secs(3);
 
 pub(super) struct Credit {
     meter: Meter,
@@ -54,13 +58,16 @@ impl Core {
             .zip(self.sessions.get(&id))
             .map_or(identity, |(user, session)| session.decorate(user).into_owned());
         let name = self.backends.session_id(key) + SUFFIX;
-        let meter = Meter::open(
+        let mut meter = Meter::open(
             now,
             &self.charging.origin,
             &setup.client,
             &name,
             (setup.realm.as_ref().unwrap_or(&realm), &user),
         );
+        if self.enforcer.is_none() || !matches!(id.0, Kind::Pana | Kind::Eapol) {
+            meter.countable = Countable::Time;
+        }
         self.charging.tab(now, key).credit = Some(Credit { meter, held: Some(answer), refusal: None });
         self.interrogate(now, key);
         Ok(None)
@@ -109,11 +116,14 @@ impl Core {
     }
 
     /// Gives the time at which to look again.
-    pub(super) fn watch_credit(&mut self, now: Instant, id: Id) -> Option<Instant> {
-        let tab = self.charging.tabs.get(&id)?;
-        let (key, since) = (tab.key, tab.credit.as_ref()?.meter.since);
-        let octets = self.usage(now, id, since).volume();
-        let Credit { meter, .. } = self.charging.tabs.get_mut(&id)?.credit.as_mut()?;
+    pub(super) fn watch_credit(&mut self, now: Instant, id: Id, reading: Reading) -> Option<Instant> {
+        let tab = self.charging.tabs.get_mut(&id)?;
+        let (key, Credit { meter, refusal, .. }) = (tab.key, tab.credit.as_mut()?);
+        let octets = usage(Duration::ZERO, reading.traffic).volume();
+        if meter.counts_octets() && reading.age >= MAX_UNCOUNTED && refusal.is_none() {
+            self.cut_off(now, id, Reason::ServerError.because("its volume cannot be read from the enforcement point"));
+            return None;
+        }
         match meter.need(now, &self.charging.origin, octets) {
             Need::Nothing(until) => {
                 return earliest([until, octets.filter(|_| meter.counts_octets()).map(|_| self.next_poll(now))]);
@@ -128,10 +138,10 @@ impl Core {
         &mut self,
         now: Instant,
         Credit { meter, held, .. }: Credit,
-        usage: Usage,
+        (ended, usage): (Instant, Usage),
         cause: TerminationCause,
     ) {
-        let time = if held.is_some() { Duration::ZERO } else { now - meter.since };
+        let time = if held.is_some() { Duration::ZERO } else { ended - meter.since };
         let slot = slot(&meter);
         let requests = meter.close(&self.charging.origin, time, usage.volume(), cause);
         self.spool(

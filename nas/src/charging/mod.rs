@@ -1,6 +1,7 @@
 //! Accounting and credit for the sessions that need either. What a server has yet to take waits in the spool, on disk.
 
 mod credit;
+mod radius_sessions;
 mod records;
 mod translation;
 
@@ -15,18 +16,19 @@ use panalab_common::diameter::app::accounting::Usage;
 use panalab_common::diameter::app::session::TerminationCause;
 use panalab_common::runtime::cli::Failure;
 use panalab_common::runtime::config::{ChargingSetup, Location};
-use panalab_common::runtime::outbox::{self, Courier, Outbox, Ticket};
+use panalab_common::runtime::outbox::{self, Courier, Outbox, Posting, Ticket};
 use panalab_common::runtime::store::{Database, Error, Schema, Store};
 use panalab_common::timers::{Deadline, Timers, earliest};
 use records::Series;
 
 use crate::backend::Key;
 use crate::backend::diameter::Token;
-use crate::enforce::Traffic;
+use crate::enforce::{Reading, Traffic};
 use crate::passthrough::Core;
 use crate::vocabulary::Id;
 
-const SPOOL: Schema = Schema { table: "panalab_spool_version", migrations: &[outbox::TABLE] };
+const SPOOL: Schema =
+    Schema { table: "panalab_spool_version", migrations: &[outbox::TABLE, include_str!("spool-2.sql")] };
 const RETRY: Duration = Duration::from_secs(1);
 
 pub struct Charging {
@@ -41,7 +43,16 @@ pub struct Charging {
     unwritten: Vec<Work>,
     retry_at: Option<Instant>,
     /// How many jobs the spool has.
-    pub writing: usize,
+    writing: usize,
+    /// What waits for a reading of the enforcement point's counters, by the reading's number.
+    awaiting: HashMap<u64, Awaiting>,
+    next_pruning: Instant,
+}
+
+enum Awaiting {
+    Watch(Key),
+    /// With when and why the session ended.
+    Close(Box<Tab>, Instant, TerminationCause),
 }
 
 type Work = Arc<dyn Fn(&mut dyn Database) -> Result<(), Error> + Send + Sync>;
@@ -53,6 +64,8 @@ struct Tab {
     series: Option<Series>,
     credit: Option<Credit>,
     deadline: Deadline,
+    /// A reading has been asked for.
+    is_awaiting: bool,
 }
 
 impl Charging {
@@ -63,8 +76,22 @@ impl Charging {
             |error: &dyn std::fmt::Display| Failure::usage(format!("cannot use the spool {location}: {error}"));
         panalab_common::runtime::store::check(&location, &SPOOL).map_err(|error| failure(&error))?;
         let store = Store::start(location.clone(), SPOOL, None).map_err(|error| failure(&error))?;
-        let (outbox, tabs, timers, unwritten, retry_at, writing) = Default::default();
-        Ok(Self { setup, outbox, store, origin, started: Instant::now(), tabs, timers, unwritten, retry_at, writing })
+        let (outbox, tabs, timers, unwritten, retry_at, writing, awaiting) = Default::default();
+        let started = Instant::now();
+        Ok(Self {
+            setup,
+            outbox,
+            store,
+            origin,
+            started,
+            tabs,
+            timers,
+            unwritten,
+            retry_at,
+            writing,
+            awaiting,
+            next_pruning: started,
+        })
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -73,7 +100,12 @@ impl Charging {
 
     /// Whether something is being written or sent.
     pub fn is_busy(&self, now: Instant) -> bool {
-        self.writing > 0 || self.outbox.is_busy(now)
+        self.is_writing() || self.outbox.is_busy(now)
+    }
+
+    /// Whether something has yet to reach the spool.
+    pub fn is_writing(&self) -> bool {
+        self.writing > 0 || !self.awaiting.is_empty()
     }
 
     fn is_full(&self) -> bool {
@@ -82,7 +114,14 @@ impl Charging {
 
     fn tab(&mut self, now: Instant, key: Key) -> &mut Tab {
         self.tabs.entry(key.id).or_insert_with(|| {
-            Box::new(Tab { key, since: now, series: None, credit: None, deadline: Deadline::default() })
+            Box::new(Tab {
+                key,
+                since: now,
+                series: None,
+                credit: None,
+                deadline: Deadline::default(),
+                is_awaiting: false,
+            })
         })
     }
 }
@@ -108,23 +147,66 @@ impl Core {
     pub fn close_tab(&mut self, now: Instant, id: Id, cause: TerminationCause) {
         let Some(mut tab) = self.charging.tabs.remove(&id) else { return };
         self.charging.timers.set(&id, &mut tab.deadline, None);
-        let usage = self.usage(now, id, tab.since);
-        tab.series.into_iter().for_each(|series| self.stop_series(now, series, usage, cause));
-        tab.credit.into_iter().for_each(|credit| self.close_credit(now, credit, usage, cause));
-    }
-
-    fn watch_tab(&mut self, now: Instant, id: Id) {
-        let next = earliest([self.watch_series(now, id), self.watch_credit(now, id)]);
-        if let Some(tab) = self.charging.tabs.get_mut(&id) {
-            self.charging.timers.set(&id, &mut tab.deadline, next);
+        match self.enforcer.as_mut().and_then(|enforcer| enforcer.measure(id)) {
+            Some(number) => _ = self.charging.awaiting.insert(number, Awaiting::Close(tab, now, cause)),
+            None => self.settle(now, *tab, (now, cause), None),
         }
     }
 
-    fn usage(&mut self, now: Instant, id: Id, since: Instant) -> Usage {
-        let counts = self.enforcer.as_mut().and_then(|enforcer| enforcer.traffic(now, id));
-        let pair = |pick: fn(Traffic) -> [u64; 2]| counts.map_or([None; 2], |counts| pick(counts).map(Some));
-        let seconds = (now - since + Duration::from_millis(500)).as_secs().try_into().ok();
-        Usage { seconds, octets: pair(|counts| counts.octets), packets: pair(|counts| counts.packets) }
+    pub fn take_reading(&mut self, now: Instant, number: u64, reading: Reading) {
+        match self.charging.awaiting.remove(&number) {
+            Some(Awaiting::Close(tab, ended, cause)) => self.settle(now, *tab, (ended, cause), reading.traffic),
+            Some(Awaiting::Watch(key)) => {
+                let Some(tab) = self.charging.tabs.get_mut(&key.id).filter(|tab| tab.key == key) else { return };
+                tab.is_awaiting = false;
+                self.act_on(now, key.id, reading);
+            }
+            None => {}
+        }
+    }
+
+    /// Says whether the spool had room for them.
+    pub fn spool_requests(&mut self, now: Instant, requests: Vec<Message>) -> bool {
+        let has_room = !self.charging.is_full();
+        if has_room {
+            let post = move |database: &mut dyn Database| {
+                requests.iter().try_for_each(|request| outbox::post(database, request, Posting::Now))
+            };
+            self.spool(now, Arc::new(post));
+        }
+        has_room
+    }
+
+    fn settle(
+        &mut self,
+        now: Instant,
+        tab: Tab,
+        (ended, cause): (Instant, TerminationCause),
+        traffic: Option<Traffic>,
+    ) {
+        let usage = usage(ended - tab.since, traffic);
+        tab.series.into_iter().for_each(|series| self.stop_series(now, series, usage, cause));
+        tab.credit.into_iter().for_each(|credit| self.close_credit(now, credit, (ended, usage), cause));
+    }
+
+    /// Sends what is due, after a reading of the session's counters if that needs one.
+    fn watch_tab(&mut self, now: Instant, id: Id) {
+        let Some(tab) = self.charging.tabs.get_mut(&id).filter(|tab| !tab.is_awaiting) else { return };
+        let needs_reading = tab.credit.is_some() || tab.series.as_ref().is_some_and(|series| series.is_due(now));
+        match self.enforcer.as_mut().filter(|_| needs_reading).and_then(|enforcer| enforcer.measure(id)) {
+            Some(number) => {
+                tab.is_awaiting = true;
+                self.charging.awaiting.insert(number, Awaiting::Watch(tab.key));
+            }
+            None => self.act_on(now, id, Reading::default()),
+        }
+    }
+
+    fn act_on(&mut self, now: Instant, id: Id, reading: Reading) {
+        let next = earliest([self.watch_series(now, id, reading.traffic), self.watch_credit(now, id, reading)]);
+        if let Some(tab) = self.charging.tabs.get_mut(&id) {
+            self.charging.timers.set(&id, &mut tab.deadline, next);
+        }
     }
 
     /// What fails is kept in memory, and tried again in its order.
@@ -159,12 +241,19 @@ impl Core {
     }
 }
 
+fn usage(time: Duration, traffic: Option<Traffic>) -> Usage {
+    let pair = |pick: fn(Traffic) -> [u64; 2]| traffic.map_or([None; 2], |traffic| pick(traffic).map(Some));
+    let seconds = (time + Duration::from_millis(500)).as_secs().try_into().ok();
+    Usage { seconds, octets: pair(|traffic| traffic.octets), packets: pair(|traffic| traffic.packets) }
+}
+
 impl Courier for Core {
     fn outbox(&mut self) -> (&mut Outbox, &mut Store<Self>) {
         (&mut self.charging.outbox, &mut self.charging.store)
     }
 
-    fn carry(&mut self, now: Instant, ticket: Ticket, request: Message) {
-        self.backends.diameter.links.node.send(now, Token::Spooled(ticket), self.charging.origin.copy(&request), None);
+    fn carry(&mut self, now: Instant, ticket: Ticket) {
+        let request = self.charging.origin.copy(&ticket.request);
+        self.backends.diameter.links.node.send(now, Token::Spooled(ticket), request, None);
     }
 }

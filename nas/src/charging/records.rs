@@ -15,11 +15,11 @@ use panalab_common::timers::is_due;
 use rand::RngExt;
 use tracing::warn;
 
+use super::usage;
 use crate::backend::{Binding, Key};
+use crate::enforce::Traffic;
 use crate::passthrough::Core;
 use crate::vocabulary::{Id, Kind};
-
-const NAS_REBOOT: TerminationCause = TerminationCause(21);
 
 pub(super) struct Series {
     /// A record from which the next takes its Session-Id, its address and what names the client.
@@ -31,12 +31,21 @@ pub(super) struct Series {
     has_will: bool,
 }
 
+impl Series {
+    pub fn is_due(&self, now: Instant) -> bool {
+        is_due(self.next, now)
+    }
+}
+
 impl Core {
     /// At each grant. An access point makes the records of its own sessions.
     pub fn account(&mut self, now: Instant, key @ Key { id, .. }: Key, wish: Option<Wish>) {
+        if id.0 == Kind::Radius {
+            return self.remember_login(now, id, wish);
+        }
         let setup = &self.charging.setup;
         let is_open = self.charging.tabs.get(&id).is_some_and(|tab| tab.series.is_some());
-        if id.0 == Kind::Radius || !is_open && !setup.sends.unwrap_or(wish.is_some()) {
+        if !is_open && !setup.sends.unwrap_or(wish.is_some()) {
             return;
         }
         let (interim, has_home) = (wish.and_then(|wish| wish.interim).or(setup.interim), setup.realm.is_some());
@@ -59,12 +68,12 @@ impl Core {
     }
 
     /// Gives the time of the next interim record.
-    pub(super) fn watch_series(&mut self, now: Instant, id: Id) -> Option<Instant> {
+    pub(super) fn watch_series(&mut self, now: Instant, id: Id, traffic: Option<Traffic>) -> Option<Instant> {
         let tab = self.charging.tabs.get_mut(&id)?;
         let (since, mut series) = (tab.since, tab.series.take()?);
-        if is_due(series.next, now) {
+        if series.is_due(now) {
             (series.number, series.next) = (series.number + 1, series.interim.map(|interim| now + interim));
-            let usage = self.usage(now, id, since);
+            let usage = usage(now - since, traffic);
             self.report_usage(now, &mut series, RecordType::INTERIM, usage);
         }
         self.charging.tabs.get_mut(&id)?.series.insert(series).next
@@ -92,7 +101,8 @@ impl Core {
         }
         series.has_will = true;
         let record = self.record(series, (kind, series.number), usage, None);
-        let will = self.record(series, (RecordType::STOP, series.number + 1), usage, Some(NAS_REBOOT));
+        let will =
+            self.record(series, (RecordType::STOP, series.number + 1), usage, Some(TerminationCause::NAS_REBOOT));
         let slots = ["interim", "will"].map(|name| slot(series, name));
         self.spool(
             now,

@@ -1,21 +1,24 @@
 //! An access point's accounting (RFC 2866) as Diameter's. It is confirmed once it is in the spool.
 //!
-//! The Session-Id and the record's number follow from the request alone, so a record that comes twice is known to the
-//! server as one, even if we have restarted in between.
+//! All copies of a request give the same record, so the server stores it once, even if we have restarted in between.
 
-use std::time::Instant;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use panalab_common::diameter::app::accounting::{self, RecordType, Usage};
+use panalab_common::diameter::app::Origin;
+use panalab_common::diameter::app::accounting::{self, RADIUS_ORIGIN, RecordType, Usage, Wish};
 use panalab_common::diameter::routing::Route;
 use panalab_common::diameter::{Application, AvpId, Message, avp};
 use panalab_common::nai;
 use panalab_common::radius::{Attribute, Attributes};
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::runtime::outbox::{self, Posting};
-use panalab_common::runtime::store::clock;
+use panalab_common::runtime::store::{Database, Error, clock};
 use sha2::{Digest, Sha256};
 use tracing::warn;
 
+use super::radius_sessions::{self, Arrival, Dating, LoginNames};
 use crate::front::radius::Report;
 use crate::passthrough::Core;
 use crate::vocabulary::{Id, Kind};
@@ -26,8 +29,7 @@ const STOP: u32 = 2;
 const INTERIM: u32 = 3;
 const ON: u32 = 7;
 const OFF: u32 = 8;
-/// Of Origin-AAA-Protocol.
-const RADIUS: u32 = 1;
+const PRUNING: Duration = Duration::from_secs(3600);
 /// What is added to an Acct-Terminate-Cause to make a Termination-Cause.
 const CAUSES: u32 = 10;
 
@@ -49,17 +51,38 @@ const CARRIED: [Attribute; 14] = [
     Attribute::ACCT_MULTI_SESSION_ID,
 ];
 
+/// One Accounting-Request, with all that the spool's thread needs in order to make its record.
+struct Translation {
+    origin: Origin,
+    address: IpAddr,
+    attributes: Vec<u8>,
+    arrival: Arrival,
+    /// The login of the station's present session.
+    current: Option<Message>,
+    /// What the request itself says, for a station of which nothing is known.
+    claimed: Result<Message, Refusal>,
+}
+
 impl Core {
+    /// Writes down whom the server has authorized, for records that come when the session is no longer in memory.
+    pub(super) fn remember_login(&mut self, now: Instant, id: Id, wish: Option<Wish>) {
+        let setup = &self.charging.setup;
+        let expects_records = setup.sends.unwrap_or(wish.is_some() || setup.realm.is_some());
+        let Some(Ok(login)) = expects_records.then(|| self.login_of(id)).flatten() else { return };
+        let Some((address, station)) = self.fronts.radius.as_ref().and_then(|front| front.station_of(id.1)) else {
+            return;
+        };
+        let names = LoginNames::new(address, station, login.all(avp::CLASS).map(|class| class.data));
+        self.prune(now);
+        self.spool(now, Arc::new(move |database| radius_sessions::keep_login(database, &names, &login)));
+    }
+
     /// RFC 2866 §2: what cannot be recorded gets no answer.
     pub fn translate(&mut self, now: Instant, report: Report) {
         let attributes = Attributes(&report.attributes);
-        let record = match self.record_of(&report) {
-            Ok(record) => record,
-            Err(refusal) => {
-                let (reason, remote) = (refusal.reason.code(), report.access_point());
-                self.counters.count("dropped", reason);
-                return warn!(event = "dropped", reason, %remote, "an Accounting-Request from {remote} gets no answer: {refusal}");
-            }
+        let translation = match self.prepare(&report) {
+            Ok(translation) => translation,
+            Err(refusal) => return self.drop_report(&report, &refusal),
         };
         let status = attributes.number(Attribute::ACCT_STATUS_TYPE);
         if let Some(front) = &mut self.fronts.radius {
@@ -79,69 +102,140 @@ impl Core {
                 _ => {}
             }
         }
-        self.charging.store.submit(
-            now,
-            "",
-            move |database| outbox::post(database, &record, Posting::Now),
-            move |core, now, outcome| {
-                if let Some(front) = core.fronts.radius.as_mut().filter(|_| outcome.is_ok()) {
-                    front.confirm(&report);
-                    core.charging.outbox.wake(now);
-                }
-            },
-        );
+        self.prune(now);
+        let work = move |database: &mut dyn Database| translation.post(database);
+        self.charging.store.submit(now, "", work, move |core, now, outcome| match outcome {
+            Ok(Ok(())) => {
+                core.fronts.radius.iter_mut().for_each(|front| front.confirm(&report));
+                core.charging.outbox.wake(now);
+            }
+            Ok(Err(refusal)) | Err(refusal) => core.drop_report(&report, &refusal),
+        });
     }
 
-    fn record_of(&self, report: &Report) -> Result<Message, Refusal> {
-        let (attributes, charging) = (Attributes(&report.attributes), &self.charging);
-        let id = report.session.map(|number| Id(Kind::Radius, number));
+    fn drop_report(&mut self, report: &Report, refusal: &Refusal) {
+        let (reason, remote) = (refusal.reason.code(), report.access_point());
+        self.counters.count("dropped", reason);
+        warn!(event = "dropped", reason, %remote, "an Accounting-Request from {remote} gets no answer: {refusal}");
+    }
+
+    fn prune(&mut self, now: Instant) {
+        if self.charging.next_pruning <= now {
+            self.charging.next_pruning = now + PRUNING;
+            self.spool(now, Arc::new(radius_sessions::forget_old));
+        }
+    }
+
+    fn prepare(&self, report: &Report) -> Result<Translation, Refusal> {
+        let attributes = Attributes(&report.attributes);
         let given = attributes.text(Attribute::USER_NAME).unwrap_or_default();
-        let (realm, user) = id
-            .and_then(|id| self.addressee(id))
-            .unwrap_or_else(|| (nai::realm(given).unwrap_or(&self.default_realm).to_owned(), given.to_owned()));
-        let realm = charging.setup.realm.as_ref().unwrap_or(&realm);
-        let routes = &self.backends.diameter.links.node.settings().routes;
-        if charging.setup.sends == Some(false) {
+        let claimed = self.login((nai::realm(given).unwrap_or(&self.default_realm), given), &[]);
+        if self.charging.setup.sends == Some(false) {
             return Err(Reason::NoRoute.because("`send` under [accounting] is \"never\""));
-        } else if Route::find(routes, realm, Application::ACCOUNTING).is_none()
-            || !realm.bytes().all(|byte| byte.is_ascii_graphic())
-        {
-            return Err(Reason::NoRoute.because(format!(
-                "no Diameter route leads to the realm {realm}; `realm` under [accounting] can name one"
-            )));
-        } else if charging.is_full() {
+        } else if self.charging.is_full() {
             return Err(Reason::Overloaded.because("the spool is full"));
         }
-        let (number, now) = (|kind| attributes.number(kind), clock() / 1000);
-        let time = number(Attribute::EVENT_TIMESTAMP)
-            .map_or(now - i64::from(number(Attribute::ACCT_DELAY_TIME).unwrap_or(0)), i64::from);
-        let seconds = number(Attribute::ACCT_SESSION_TIME);
-        let place = match number(Attribute::ACCT_STATUS_TYPE)
-            .ok_or_else(|| Reason::InvalidMessage.because("it has no Acct-Status-Type"))?
+        let current = report.session.and_then(|number| self.login_of(Id(Kind::Radius, number))).transpose()?;
+        // A NAS without Diameter routes must not make a spool for records that it can never send.
+        if self.backends.diameter.links.node.settings().routes.is_empty() {
+            claimed.clone()?;
+        }
+        let (origin, address) = (self.charging.origin.clone(), report.access_point());
+        Ok(Translation {
+            origin,
+            address,
+            attributes: report.attributes.clone(),
+            arrival: arrival(attributes)?,
+            current,
+            claimed,
+        })
+    }
+
+    fn login_of(&self, id: Id) -> Option<Result<Message, Refusal>> {
+        let ((realm, user), session) = (self.addressee(id)?, self.sessions.get(&id)?);
+        Some(self.login((&realm, &user), session.binding.classes()))
+    }
+
+    /// A message that holds the user, the realm and the Class AVPs of a session's records.
+    fn login(&self, (realm, user): (&str, &str), classes: &[Box<[u8]>]) -> Result<Message, Refusal> {
+        let realm = self.charging.setup.realm.as_deref().unwrap_or(realm);
+        let routes = &self.backends.diameter.links.node.settings().routes;
+        if Route::find(routes, realm, Application::ACCOUNTING).is_none()
+            || !realm.bytes().all(|byte| byte.is_ascii_graphic())
         {
-            START => (RecordType::START, 0),
-            INTERIM => {
-                (RecordType::INTERIM, seconds.unwrap_or_else(|| fingerprint(attributes)).clamp(0, u32::MAX - 2) + 1)
-            }
-            STOP => (RecordType::STOP, u32::MAX),
-            _ => (RecordType::EVENT, time as u32 ^ fingerprint(attributes)),
+            let text = format!("no Diameter route leads to the realm {realm}; `realm` under [accounting] can name one");
+            return Err(Reason::NoRoute.because(text));
+        }
+        let login = accounting::request(&self.charging.origin, "", (realm, user), (RecordType::START, 0), 0);
+        Ok(login.each(avp::CLASS, classes).finish())
+    }
+}
+
+impl Translation {
+    fn post(&self, database: &mut dyn Database) -> Result<Result<(), Refusal>, Error> {
+        let (attributes, arrival, name) = (Attributes(&self.attributes), self.arrival, self.name());
+        let access_point = radius_sessions::access_point(self.address, attributes);
+        if matches!(attributes.number(Attribute::ACCT_STATUS_TYPE), Some(ON | OFF)) {
+            radius_sessions::end_all(database, &access_point, arrival.time)?;
+        }
+        let is_event = arrival.kind == RecordType::EVENT;
+        let namesakes = if is_event { Vec::new() } else { radius_sessions::namesakes(database, &name)? };
+        let mut session = match arrival.find(&namesakes) {
+            Some(known) => known.clone(),
+            None => match self.find_login(database)? {
+                Ok(login) => arrival.begin(&name, &namesakes, login),
+                Err(refusal) => return Ok(Err(refusal)),
+            },
         };
+        let time = session.note(arrival);
+        if !is_event {
+            session.save(database, &name, &access_point)?;
+        }
+        outbox::post(database, &self.record(&session.session_id, &session.login, time), Posting::Now).map(Ok)
+    }
+
+    /// A Class names one login. A station may have logged in again since the session that a record is about.
+    fn find_login(&self, database: &mut dyn Database) -> Result<Result<Message, Refusal>, Error> {
+        let attributes = Attributes(&self.attributes);
+        let names = LoginNames::new(self.address, attributes, attributes.values(Attribute::CLASS));
+        let found = match radius_sessions::find_login(database, &names.by_class)?.or_else(|| self.current.clone()) {
+            None => radius_sessions::find_login(database, &names.by_station)?,
+            found => found,
+        };
+        Ok(found.map_or_else(|| self.claimed.clone(), Ok))
+    }
+
+    /// What the Session-Ids of all sessions with these identifiers begin with.
+    fn name(&self) -> String {
         let naming = [
             Attribute::NAS_IDENTIFIER,
             Attribute::NAS_IP_ADDRESS,
             Attribute::ACCT_SESSION_ID,
             Attribute::USER_NAME,
             Attribute::CALLING_STATION_ID,
-            // An access point that restarts may use an Acct-Session-Id again.
             Attribute::CLASS,
         ];
-        let digest = Sha256::digest(naming.map(|kind| attributes.get(kind).unwrap_or_default()).join(&0));
-        let session = format!("{};{};{}", charging.origin.host, report.access_point(), hex::encode(&digest[..12]));
-        let record = accounting::request(&charging.origin, &session, (realm, &user), place, time)
-            .number(avp::ORIGIN_AAA_PROTOCOL, RADIUS);
+        let digest =
+            Sha256::digest(naming.map(|kind| Attributes(&self.attributes).get(kind).unwrap_or_default()).join(&0));
+        format!("{};{};{}", self.origin.host, self.address, hex::encode(&digest[..12]))
+    }
+
+    fn record(&self, session: &str, login: &Message, time: i64) -> Message {
+        let (attributes, Arrival { kind, fingerprint, .. }) = (Attributes(&self.attributes), self.arrival);
+        let number = |kind| attributes.number(kind);
+        let seconds = number(Attribute::ACCT_SESSION_TIME);
+        let serial = match kind {
+            RecordType::START => 0,
+            RecordType::INTERIM => seconds.unwrap_or(fingerprint).clamp(0, u32::MAX - 2) + 1,
+            RecordType::STOP => u32::MAX,
+            _ => time as u32 ^ fingerprint,
+        };
+        let [realm, user] = [avp::DESTINATION_REALM, avp::USER_NAME].map(|id| login.text(id).unwrap_or_default());
+        let record = accounting::request(&self.origin, session, (realm, user), (kind, serial), time)
+            .number(avp::ORIGIN_AAA_PROTOCOL, RADIUS_ORIGIN);
         // A value that the server's dictionary may not list must not cost the record.
         let is_carried = |(kind, value): &(Attribute, &[u8])| {
-            let known = charging.origin.dictionary.avp(AvpId::standard(kind.0.into()));
+            let known = self.origin.dictionary.avp(AvpId::standard(kind.0.into()));
             CARRIED.contains(kind)
                 && kind.allows(value)
                 && known.is_some_and(|known| known.allows(value))
@@ -150,8 +244,7 @@ impl Core {
         let record = attributes
             .filter(is_carried)
             .fold(record, |record, (kind, value)| record.bytes(AvpId::standard(kind.0.into()), value));
-        let own = id.and_then(|id| self.sessions.get(&id)).filter(|_| attributes.get(Attribute::CLASS).is_none());
-        let record = record.each(avp::CLASS, own.iter().flat_map(|session| session.binding.classes()));
+        let record = record.avps(login.all(avp::CLASS).filter(|_| attributes.get(Attribute::CLASS).is_none()));
         let octets = [
             (Attribute::ACCT_INPUT_OCTETS, Attribute::ACCT_INPUT_GIGAWORDS),
             (Attribute::ACCT_OUTPUT_OCTETS, Attribute::ACCT_OUTPUT_GIGAWORDS),
@@ -164,8 +257,26 @@ impl Core {
         let packets =
             [Attribute::ACCT_INPUT_PACKETS, Attribute::ACCT_OUTPUT_PACKETS].map(|kind| number(kind).map(u64::from));
         let cause = number(Attribute::ACCT_TERMINATE_CAUSE).map(|cause| cause.saturating_add(CAUSES));
-        Ok(Usage { seconds, octets, packets }.add_to(record).numbers(avp::TERMINATION_CAUSE, cause).finish())
+        Usage { seconds, octets, packets }.add_to(record).numbers(avp::TERMINATION_CAUSE, cause).finish()
     }
+}
+
+fn arrival(attributes: Attributes<'_>) -> Result<Arrival, Refusal> {
+    let number = |kind| attributes.number(kind);
+    let kind = match number(Attribute::ACCT_STATUS_TYPE) {
+        None => return Err(Reason::InvalidMessage.because("it has no Acct-Status-Type")),
+        Some(START) => RecordType::START,
+        Some(INTERIM) => RecordType::INTERIM,
+        Some(STOP) => RecordType::STOP,
+        Some(_) => RecordType::EVENT,
+    };
+    let (time, dating) = match (number(Attribute::EVENT_TIMESTAMP), number(Attribute::ACCT_DELAY_TIME)) {
+        (Some(time), _) => (time.into(), Dating::EventTimestamp),
+        (None, Some(delay @ 1..)) => (clock() / 1000 - i64::from(delay), Dating::DelayTime),
+        (None, _) => (clock() / 1000, Dating::Arrival),
+    };
+    let seconds = number(Attribute::ACCT_SESSION_TIME).unwrap_or(0);
+    Ok(Arrival { kind, time, dating, seconds, fingerprint: fingerprint(attributes) })
 }
 
 /// Of all that stays the same when a request is sent again.

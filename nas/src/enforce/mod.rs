@@ -1,236 +1,168 @@
 //! The enforcement point: a table of nftables that lets a client's traffic through only while it has access.
 //!
-//! Each entry carries its lifetime, so the kernel ends access on time even if this process has died.
+//! Each entry carries its lifetime, so the kernel ends access on time even if this process has died. A thread runs `nft`,
+//! once for all the commands that have come in the meantime.
 
+mod nft;
 mod rules;
+mod table;
 mod traffic;
 
 pub use traffic::Traffic;
 
-use std::io::Write;
 use std::net::SocketAddr;
-use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::{Enforcement, OnExit};
+use panalab_common::runtime::config::Enforcement;
 use panalab_common::runtime::metrics::Counters;
-use panalab_common::timers::is_due;
-use rules::Table;
-use tracing::{info, warn};
+use table::Table;
+use tokio::sync::{mpsc, oneshot};
 
-use crate::front::Subject;
+use crate::front::{Held, Subject};
 use crate::vocabulary::Id;
 
-const RETRY: Duration = Duration::from_secs(1);
-/// In a user namespace `nft` cannot enlarge its socket's buffer, and a transaction of many more would not fit.
-const MAX_SUBJECTS: usize = 100;
+/// How long the exit waits for the last changes.
+const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Enforcer {
-    /// When the table is made anew, because a change could not be made in it.
-    retry_at: Option<Instant>,
-    /// The index of each interface, and when they are next looked at. Before Linux 6.16, one that is made anew has no hook.
-    indices: Vec<Option<u32>>,
-    look_at: Instant,
+    pub setup: Enforcement,
     pub counters: Counters,
-    table: Table,
     subjects: HashMap<Id, Subject>,
-    /// The sessions behind each subject, and when each ends. Clients behind a NAT share an address.
-    holders: HashMap<Subject, HashMap<Id, Option<Instant>>>,
-    changed: HashSet<Subject>,
-    /// The counters in the table, as they were last read; and what of them is each session's.
-    readings: HashMap<Subject, Traffic>,
-    read_at: Option<Instant>,
-    totals: HashMap<Id, Traffic>,
+    changing: Held,
+    last_number: u64,
+    unsent: Vec<(u64, Command)>,
+    commands: mpsc::UnboundedSender<Vec<(u64, Command)>>,
+    reports: mpsc::UnboundedReceiver<Report>,
+}
+
+/// What a session has used.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reading {
+    /// None for a session that has no access through us.
+    pub traffic: Option<Traffic>,
+    /// For how long the counters could not be read.
+    pub age: Duration,
+}
+
+/// The outcome of the commands up to some number.
+#[derive(Default)]
+pub struct Report {
+    /// The sessions whose traffic could not be let through.
+    pub failed: Vec<Id>,
+    /// By the numbers that [`Enforcer::measure`] gave.
+    pub readings: Vec<(u64, Reading)>,
+    last_number: u64,
+    counters: Counters,
+}
+
+enum Command {
+    Open(Id, Subject, Option<Instant>),
+    Close(Id),
+    Measure(Id),
 }
 
 impl Enforcer {
     /// Closes the interfaces to all. `pana` is where PANA clients must still be able to reach us.
-    pub fn start(setup: Enforcement, pana: Vec<SocketAddr>) -> Result<Self, Failure> {
-        let table = Table { setup, pana };
-        run(&table.create()).map_err(|text| Failure::usage(format!("cannot set up [enforce]: {text}")))?;
-        let (interfaces, name) = (table.setup.interfaces.join(", "), &table.setup.table);
-        info!(
-            event = "enforcing",
-            interfaces,
-            table = name,
-            "only clients with access get through {interfaces}; see `nft list table netdev {name}`"
-        );
-        let (counters, subjects, holders, changed, readings, read_at, totals) = Default::default();
-        let (indices, look_at) = (table.indices(), Instant::now() + RETRY);
-        Ok(Self {
-            retry_at: None,
-            indices,
-            look_at,
-            counters,
-            table,
-            subjects,
-            holders,
-            changed,
-            readings,
-            read_at,
-            totals,
-        })
+    pub async fn start(setup: Enforcement, pana: Vec<SocketAddr>) -> Result<Self, Failure> {
+        let failure = |text: &dyn std::fmt::Display| Failure::usage(format!("cannot set up [enforce]: {text}"));
+        let ((commands, queue), (reporter, reports)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        let ((started, outcome), own_setup) = (oneshot::channel(), setup.clone());
+        let serve = async move {
+            match Table::create(own_setup, pana).await {
+                Ok(table) => {
+                    let _ = started.send(Ok(()));
+                    serve(table, queue, reporter).await;
+                }
+                Err(text) => _ = started.send(Err(text)),
+            }
+        };
+        let run = || {
+            tokio::runtime::Builder::new_current_thread().enable_all().build().map(|runtime| runtime.block_on(serve))
+        };
+        std::thread::Builder::new().name("enforce".into()).spawn(run).map_err(|error| failure(&error))?;
+        outcome.await.map_err(|_| failure(&"its thread could not start"))?.map_err(|text| failure(&text))?;
+        let (counters, subjects, changing, last_number, unsent) = Default::default();
+        Ok(Self { setup, counters, subjects, changing, last_number, unsent, commands, reports })
     }
 
-    pub fn deadline(&self) -> Instant {
-        self.retry_at.unwrap_or(self.look_at)
-    }
-
-    pub fn setup(&self) -> &Enforcement {
-        &self.table.setup
-    }
-
-    /// None for a session that has no access through us.
-    pub fn traffic(&mut self, now: Instant, id: Id) -> Option<Traffic> {
-        self.subjects.contains_key(&id).then(|| self.read(now))?;
-        self.totals.get(&id).copied()
-    }
-
-    /// What clients behind one address have used goes to one of them, so that it is counted once.
-    fn read(&mut self, now: Instant) {
-        if self.read_at.replace(now) == Some(now) {
-            return;
+    pub fn open(&mut self, id: Id, subject: Subject, until: Option<Instant>) {
+        let number = self.push(Command::Open(id, subject.clone(), until));
+        // A renewal only moves the end, and need not be waited for.
+        if self.subjects.insert(id, subject.clone()).as_ref() != Some(&subject) {
+            self.changing.insert(subject, number);
         }
-        let listing = nft(&["--json", "list", "table", "netdev", &self.table.setup.table], "");
-        let mut found = traffic::read(&listing.unwrap_or_default());
-        for (subject, before) in &mut self.readings {
-            let Some(after) = self.table.place(subject).and_then(|place| found.remove(&place)) else { continue };
-            let holder = self.holders.get(subject).and_then(|holders| holders.keys().min_by_key(|id| id.1));
-            holder.and_then(|id| self.totals.get_mut(id)).into_iter().for_each(|total| total.add(*before, after));
-            *before = after;
-        }
-    }
-
-    pub fn open(&mut self, now: Instant, id: Id, subject: Subject, until: Option<Instant>) {
-        let old = self.subjects.get(&id);
-        if old != Some(&subject) && (old.is_some() || self.readings.contains_key(&subject)) {
-            self.read(now);
-        }
-        let total = self.totals.remove(&id).unwrap_or_default();
-        self.close(id);
-        self.totals.insert(id, total);
-        self.readings.entry(subject.clone()).or_default();
-        self.holders.entry(subject.clone()).or_default().insert(id, until);
-        self.subjects.insert(id, subject.clone());
-        self.changed.insert(subject);
     }
 
     pub fn close(&mut self, id: Id) {
-        self.totals.remove(&id);
-        let Some(subject) = self.subjects.remove(&id) else { return };
-        if self.holders.get_mut(&subject).is_some_and(|holders| holders.remove(&id).is_some() && holders.is_empty()) {
-            self.holders.remove(&subject);
-        }
-        self.changed.insert(subject);
-    }
-
-    /// Makes the changes so far, and gives the sessions whose traffic could not be let through.
-    /// The loop waits for it, so that no client hears of an access that it does not yet have.
-    pub fn apply(&mut self, now: Instant) -> Vec<Id> {
-        if self.look_at <= now {
-            let before = std::mem::replace(&mut self.indices, self.table.indices());
-            let is_new = self.indices.iter().zip(before).any(|(index, before)| index.is_some() && *index != before);
-            (self.look_at, self.retry_at) = (now + RETRY, self.retry_at.or(is_new.then_some(now)));
-        }
-        if self.changed.is_empty() && !is_due(self.retry_at, now) {
-            return Vec::new();
-        }
-        let changed = std::mem::take(&mut self.changed);
-        changed
-            .iter()
-            .filter(|subject| !self.holders.contains_key(*subject))
-            .for_each(|subject| _ = self.readings.remove(subject));
-        let change = || self.change(now, String::new(), changed.iter());
-        let outcome = if self.retry_at.is_some() {
-            Err("it lacks an earlier change, or an interface is new".into())
-        } else {
-            change()
-        };
-        let Err(first) = outcome else { return Vec::new() };
-        // Someone may have flushed the ruleset.
-        let outcome = self.change(now, self.table.create(), self.holders.keys());
-        self.counters.count("enforce-failed", "");
-        self.retry_at = outcome.is_err().then(|| now + RETRY);
-        let Err(second) = outcome else {
-            warn!(event = "enforce-failed", "the table has been made anew, as it could not be changed: {first}");
-            return Vec::new();
-        };
-        warn!(event = "enforce-failed", "access cannot be given or taken: {second}");
-        let failed: Vec<_> =
-            changed.iter().filter_map(|subject| self.holders.get(subject)).flat_map(HashMap::keys).copied().collect();
-        failed.iter().for_each(|id| self.close(*id));
-        self.changed.clear();
-        failed
-    }
-
-    pub fn stop(&mut self) {
-        Vec::from_iter(self.subjects.keys().copied()).into_iter().for_each(|id| self.close(id));
-        self.apply(Instant::now());
-        let name = &self.table.setup.table;
-        if self.table.setup.on_exit == OnExit::Close {
-            info!(
-                event = "enforcing",
-                table = name,
-                "the interfaces stay closed; `nft delete table netdev {name}` opens them"
-            );
-        } else if let Err(text) = run(&self.table.delete()) {
-            warn!(event = "enforce-failed", "the table could not be removed: {text}");
+        if let Some(subject) = self.subjects.remove(&id) {
+            let number = self.push(Command::Close(id));
+            self.changing.insert(subject, number);
         }
     }
 
-    /// `script` goes first.
-    fn change<'a>(
-        &self,
-        now: Instant,
-        mut script: String,
-        mut subjects: impl Iterator<Item = &'a Subject>,
-    ) -> Result<(), String> {
-        let change = |subject| {
-            let last = self
-                .holders
-                .get(subject)
-                .and_then(|holders| holders.values().max_by_key(|until| (until.is_none(), **until)));
-            self.table.change(subject, last.map(|until| until.map(|until| until.saturating_duration_since(now))))
-        };
-        loop {
-            script.extend(subjects.by_ref().take(MAX_SUBJECTS).map(change));
-            if script.is_empty() {
-                return Ok(());
+    /// Asks for a reading, and gives its number. None for a session that has no access through us.
+    pub fn measure(&mut self, id: Id) -> Option<u64> {
+        self.subjects.contains_key(&id).then(|| self.push(Command::Measure(id)))
+    }
+
+    pub fn changing(&self) -> &Held {
+        &self.changing
+    }
+
+    pub fn is_busy(&self) -> bool {
+        !self.changing.is_empty()
+    }
+
+    /// Hands the commands so far to the thread.
+    pub fn flush(&mut self) {
+        if !self.unsent.is_empty() {
+            let _ = self.commands.send(std::mem::take(&mut self.unsent));
+        }
+    }
+
+    /// It may be cancelled.
+    pub async fn report(&mut self) -> Option<Report> {
+        let report = self.reports.recv().await?;
+        self.changing.retain(|_, number| *number > report.last_number);
+        self.counters = report.counters.clone();
+        Some(report)
+    }
+
+    /// Takes all access away, and removes the table if the file says so.
+    pub async fn stop(mut self) {
+        self.flush();
+        drop(self.commands);
+        let _ = tokio::time::timeout(STOP_TIMEOUT, async { while self.reports.recv().await.is_some() {} }).await;
+    }
+
+    fn push(&mut self, command: Command) -> u64 {
+        self.last_number += 1;
+        self.unsent.push((self.last_number, command));
+        self.last_number
+    }
+}
+
+async fn serve(
+    mut table: Table,
+    mut queue: mpsc::UnboundedReceiver<Vec<(u64, Command)>>,
+    reporter: mpsc::UnboundedSender<Report>,
+) {
+    let mut batches = Vec::new();
+    while tokio::time::timeout_at(table.deadline().into(), queue.recv_many(&mut batches, usize::MAX)).await != Ok(0) {
+        let (now, mut report) = (Instant::now(), Report::default());
+        for (number, command) in batches.drain(..).flatten() {
+            match command {
+                Command::Open(id, subject, until) => table.open(now, id, subject, until).await,
+                Command::Close(id) => table.close(id),
+                Command::Measure(id) => report.readings.push((number, table.measure(now, id).await)),
             }
-            run(&std::mem::take(&mut script))?;
+            report.last_number = number;
         }
+        report.failed = table.apply(Instant::now()).await;
+        report.counters = table.counters.clone();
+        let _ = reporter.send(report);
     }
-}
-
-fn run(script: &str) -> Result<(), String> {
-    nft(&["-f", "-"], script).map(drop)
-}
-
-fn nft(arguments: &[&str], script: &str) -> Result<Vec<u8>, String> {
-    let start = |program| {
-        Command::new(program)
-            .args(arguments)
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()
-    };
-    // It is not on an ordinary user's PATH.
-    let child = start("nft").or_else(|_| start("/usr/sbin/nft"));
-    let mut child = child.map_err(|error| format!("cannot run `nft`: {error}; install the nftables package"))?;
-    // It reads all before it writes anything. If it ends early, its own words say why.
-    let _ = child.stdin.take().map(|mut input| input.write_all(script.as_bytes()));
-    let output = child.wait_with_output().map_err(|error| format!("cannot run `nft`: {error}"))?;
-    let words = String::from_utf8_lossy(&output.stderr);
-    match words.lines().next().unwrap_or_default() {
-        _ if output.status.success() => Ok(output.stdout),
-        _ if words.contains("not permitted") => {
-            Err("`nft` is not permitted to change rules; run `nas` as root, or with \
-            CAP_NET_ADMIN among its ambient capabilities, or in a namespace of its own: `unshare --map-root-user --net`"
-                .into())
-        }
-        first => Err(format!("`nft` ended with {}: {first}", output.status)),
-    }
+    table.stop().await;
 }

@@ -10,13 +10,13 @@ use panalab_common::runtime::ethernet::local_addresses;
 
 use crate::front::Subject;
 
-pub struct Table {
+pub struct Rules {
     pub setup: Enforcement,
     /// Where the PANA front listens, if there is one.
     pub pana: Vec<SocketAddr>,
 }
 
-impl Table {
+impl Rules {
     pub fn indices(&self) -> Vec<Option<u32>> {
         self.setup.interfaces.iter().map(|name| nix::net::if_::if_nametoindex(&**name).ok()).collect()
     }

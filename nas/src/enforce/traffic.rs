@@ -27,10 +27,11 @@ impl Traffic {
 }
 
 /// From what `nft --json list table` prints, by the set that gives access and the element as we write it.
-pub(super) fn read(listing: &[u8]) -> HashMap<(String, String), Traffic> {
+pub(super) fn read(listing: &[u8]) -> Result<HashMap<(String, String), Traffic>, String> {
     let (listing, mut found) =
         (serde_json::from_slice::<Value>(listing).unwrap_or_default(), HashMap::<_, Traffic>::default());
-    for set in listing["nftables"].as_array().into_iter().flatten().map(|item| &item["set"]) {
+    let items = listing["nftables"].as_array().ok_or("`nft --json list` has printed something other than a table")?;
+    for set in items.iter().map(|item| &item["set"]) {
         let Some((hook, name)) = set["name"].as_str().and_then(|name| name.split_once('_')) else { continue };
         for element in set["elem"].as_array().into_iter().flatten().map(|element| &element["elem"]) {
             let text = element["val"].as_str().unwrap_or_default();
@@ -41,5 +42,5 @@ pub(super) fn read(listing: &[u8]) -> HashMap<(String, String), Traffic> {
                 (bytes.saturating_sub(packets * ETHERNET_HEADER * way as u64), packets);
         }
     }
-    found
+    Ok(found)
 }

@@ -4,8 +4,8 @@ use std::task::{Context, Poll};
 use std::time::Instant;
 
 use panalab_common::Random;
-use panalab_common::eapol::Frame;
 use panalab_common::eapol::authenticator::{self, Authenticator, Lease, Output};
+use panalab_common::eapol::{Frame, Mac};
 use panalab_common::radius::Attribute;
 use panalab_common::radius::ETHERNET;
 use panalab_common::refusal::Refusal;
@@ -17,7 +17,7 @@ use panalab_common::runtime::metrics::Counters;
 use panalab_common::runtime::udp::Drops;
 use tracing::info;
 
-use super::{Acceptance, End, Event, Front, Order, Subject};
+use super::{Acceptance, End, Event, Front, Held, Order, Subject};
 use crate::vocabulary::Issue;
 
 /// From one interface, before the others and the servers get their turn.
@@ -60,7 +60,7 @@ impl Eapol {
         self.authenticator.ask_again(now, number);
     }
 
-    fn place(&self, number: u32) -> Option<(&Interface, panalab_common::eapol::Mac)> {
+    fn place(&self, number: u32) -> Option<(&Interface, Mac)> {
         self.authenticator.place(number).and_then(|place| Some((self.interfaces.get(place.port)?, place.host)))
     }
 }
@@ -116,8 +116,18 @@ impl Front for Eapol {
         Some((id, Event::Ended(end)))
     }
 
-    fn flush(&mut self, now: Instant) {
-        for (port, frame) in self.outbox.drain(..) {
+    fn flush(&mut self, now: Instant, held: &Held) {
+        let may_go = |(port, frame): &mut (usize, Vec<u8>)| {
+            let (name, host) = (&self.interfaces[*port].name, Mac(frame.first_chunk().copied().unwrap_or_default()));
+            let is_on_port =
+                |subject: &Subject| matches!(subject, Subject::Host(interface, _) if **interface == **name);
+            match host {
+                _ if held.is_empty() => true,
+                Mac::PAE => !held.keys().any(is_on_port),
+                _ => !held.contains_key(&Subject::Host(name.as_str().into(), host)),
+            }
+        };
+        for (port, frame) in self.outbox.extract_if(.., may_go) {
             self.drops.note_unsent(now, &self.interfaces[port].name, self.interfaces[port].send(&frame));
         }
     }

@@ -15,7 +15,7 @@ use panalab_common::runtime::metrics::Counters;
 use panalab_common::runtime::udp::{Outgoing, Protocol};
 
 use super::listener::Listener;
-use super::{End, Event, Front, Order, Subject};
+use super::{End, Event, Front, Held, Order, Subject};
 
 pub struct Mobility {
     pub agent: HomeAgent,
@@ -75,7 +75,7 @@ impl Front for Mobility {
         Some((number, Event::Ended(end)))
     }
 
-    fn flush(&mut self, now: Instant) {
+    fn flush(&mut self, now: Instant, _: &Held) {
         self.listener.flush(now);
     }
 

@@ -95,6 +95,10 @@ pub enum Subject {
     Host(Box<str>, Mac),
 }
 
+/// The clients whose access is about to change, each with the number of that change. Messages to them wait, so that they
+/// hear of no access that they do not yet have, and of no end that has not yet come.
+pub type Held = foldhash::HashMap<Subject, u64>;
+
 pub trait Front {
     fn poll_readable(&self, context: &mut Context<'_>) -> Poll<()>;
 
@@ -104,7 +108,8 @@ pub trait Front {
     /// What is to be sent waits for [`Self::flush`].
     fn next_event(&mut self, now: Instant) -> Option<(u32, Event)>;
 
-    fn flush(&mut self, now: Instant);
+    /// Sends all that waits, but for the messages to clients that are held.
+    fn flush(&mut self, now: Instant, held: &Held);
 
     fn deadline(&self) -> Option<Instant>;
 

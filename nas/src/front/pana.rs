@@ -15,7 +15,7 @@ use panalab_common::runtime::metrics::Counters;
 use panalab_common::runtime::udp::{Outgoing, Protocol};
 
 use super::listener::Listener;
-use super::{Acceptance, End, Event, Front, Order, Subject};
+use super::{Acceptance, End, Event, Front, Held, Order, Subject};
 use crate::vocabulary::Issue;
 
 pub struct Pana {
@@ -89,8 +89,12 @@ impl Front for Pana {
         Some((id.0, event))
     }
 
-    fn flush(&mut self, now: Instant) {
+    fn flush(&mut self, now: Instant, held: &Held) {
+        let is_waiting =
+            |datagram: &mut Outgoing| held.contains_key(&Subject::Address(datagram.remote.ip().to_canonical()));
+        let waiting = Vec::from_iter(self.listener.outbox.extract_if(.., is_waiting));
         self.listener.flush(now);
+        self.listener.outbox.extend(waiting);
     }
 
     fn deadline(&self) -> Option<Instant> {

@@ -1,13 +1,14 @@
 //! The end of a session, and telling its server (RFC 6733 §8.1, §8.4).
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use panalab_common::diameter::app::session::{self, TerminationCause};
-use panalab_common::diameter::{ResultCode, avp, node};
+use panalab_common::diameter::{Command, Message, ResultCode, avp, node};
 use panalab_common::refusal::{Reason, Refusal};
 use tracing::{info, warn};
 
 use super::Core;
+use crate::backend::diameter::{Fallback, Release, Token};
 use crate::backend::{Answer, Binding, Key};
 use crate::front::End;
 use crate::vocabulary::Id;
@@ -46,10 +47,11 @@ impl Core {
         self.close_tab(now, id, cause);
         self.enforcer.iter_mut().for_each(|enforcer| enforcer.close(id));
         let Some(session) = self.sessions.remove(&id) else { return };
+        let ending = (cause, session.duration(now));
+        let releasing = self.backends.release(now, session.key(id), &session.binding, &session.user_name(), ending);
         if matches!(end, End::Rejected | End::Replaced) && session.grant.is_none() {
             return;
         }
-        let releasing = self.backends.release(now, session.key(id), &session.binding, &session.user_name(), cause);
         self.counters.count("ended", reason);
         let user = session.user();
         info!(
@@ -73,7 +75,7 @@ impl Core {
     /// Rejects a client that the server has accepted, and tells the server.
     pub fn withhold(&mut self, now: Instant, key: Key, refusal: Refusal, cause: TerminationCause) {
         let Some(session) = self.sessions.get_mut(&key.id) else { return };
-        self.backends.release(now, key, &session.binding, &session.user_name(), cause);
+        self.backends.release(now, key, &session.binding, &session.user_name(), (cause, session.duration(now)));
         session.binding.held().into_iter().for_each(session::Binding::revoke);
         self.reject(now, key.id, None, refusal);
     }
@@ -87,29 +89,57 @@ impl Core {
         if message.result().is_some_and(ResultCode::is_success) {
             binding.grant(message, &session::Terms::read(message));
             let user = message.text(avp::USER_NAME).unwrap_or_default();
-            self.backends.release(now, key, &Binding::Diameter(binding), user, TerminationCause::SERVICE_NOT_PROVIDED);
+            let end = (TerminationCause::SERVICE_NOT_PROVIDED, Duration::ZERO);
+            self.backends.release(now, key, &Binding::Diameter(binding), user, end);
         }
     }
 
-    pub(super) fn take_release(&mut self, Key { id, .. }: Key, user: &str, answer: Result<node::Answer, Refusal>) {
-        let outcome = answer.and_then(|node::Answer { message, .. }| {
-            if message.result().is_some_and(ResultCode::is_success) { Ok(()) } else { Err(message.refusal()) }
-        });
-        match outcome {
-            Ok(()) => {
-                info!(event = "released", user, pana_session = id.pana(), "the server released the session of {user}")
-            }
-            Err(Refusal { reason, detail }) => {
-                let (reason, pana_session) = (reason.code(), id.pana());
-                self.counters.count("release-failed", reason);
-                warn!(
-                    event = "release-failed",
-                    user,
-                    reason,
-                    pana_session,
-                    "the server has not confirmed the end of the session of {user}: {detail}"
-                );
-            }
+    /// An STR that has not reached the session's server waits in the spool. That server may be charging for the time.
+    pub(super) fn take_release(&mut self, now: Instant, mut release: Release, answer: Result<Message, Refusal>) {
+        let is_lost = match &answer {
+            Ok(answer) => answer.result().is_none_or(ResultCode::is_protocol_error),
+            Err(refusal) => !matches!(refusal.reason, Reason::InvalidMessage | Reason::Deviation),
+        };
+        let backend = &mut self.backends.diameter;
+        if is_lost && release.fallback == Fallback::Untried {
+            let request = backend.for_any_server(&release.request);
+            release.fallback = Fallback::Sent;
+            return backend.links.node.send(now, Token::Release(Box::new(release)), request, None);
+        }
+        let (user, pana_session) = (release.request.text(avp::USER_NAME).unwrap_or_default(), release.key.id.pana());
+        let Err(Refusal { reason, detail }) = outcome(answer) else {
+            return info!(event = "released", user, pana_session, "the server released the session of {user}");
+        };
+        let has_moved = release.fallback == Fallback::Sent;
+        let kept = [
+            (is_lost || has_moved).then(|| release.request.clone()),
+            (is_lost && has_moved).then(|| backend.for_any_server(&release.request).finish()),
+        ];
+        let is_kept = kept[0].is_some() && self.spool_requests(now, kept.into_iter().flatten().collect());
+        self.counters.count("release-failed", reason.code());
+        warn!(
+            event = "release-failed",
+            user,
+            reason = reason.code(),
+            pana_session,
+            "the server has not confirmed the end of the session of {user}{}: {detail}",
+            if is_kept { ", and will be told again" } else { "" }
+        );
+    }
+
+    /// Logs the answer to a request from the spool, if that confirms the end of a session.
+    pub(super) fn note_late_release(&self, request: &Message, answer: &Result<Message, Refusal>) {
+        if request.header.command == Command::SESSION_TERMINATION && outcome(answer.clone()).is_ok() {
+            let user = request.text(avp::USER_NAME).unwrap_or_default();
+            let key = request.text(avp::SESSION_ID).and_then(|session| self.backends.key_of(session));
+            let pana_session = key.and_then(|key| key.id.pana());
+            info!(event = "released", user, pana_session, "the server released the session of {user}");
         }
     }
+}
+
+fn outcome(answer: Result<Message, Refusal>) -> Result<(), Refusal> {
+    answer.and_then(
+        |answer| if answer.result().is_some_and(ResultCode::is_success) { Ok(()) } else { Err(answer.refusal()) },
+    )
 }

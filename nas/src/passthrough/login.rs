@@ -116,6 +116,10 @@ impl Core {
             }
             other => other,
         };
+        // The answer that was lost may have been a success.
+        if round.is_half_way && answer.as_ref().is_err_and(|refusal| refusal.reason != Reason::UnknownSession) {
+            session.binding.held().into_iter().for_each(|binding| binding.presume_held());
+        }
         let answer = match (answer, round.retry.take()) {
             (Ok(answer), _) => answer,
             (Err(_), Some(packet)) => {
@@ -214,7 +218,7 @@ impl Core {
         let expires = acceptance.lifetime().map(|time| now + time);
         session.grant = Some(Grant { user: user.into(), since, expires, msk: fingerprint, renewals, revoked: None });
         self.fronts.with(id, |front, number| front.accept(now, number, acceptance));
-        self.admit(now, id);
+        self.admit(id);
         self.sessions.get(&id).map(|session| session.key(id)).into_iter().for_each(|key| self.account(now, key, wish));
     }
 

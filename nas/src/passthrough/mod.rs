@@ -27,8 +27,8 @@ use tracing::info;
 use crate::backend::diameter::Token;
 use crate::backend::{Answer, Backends, Binding, Key};
 use crate::charging::Charging;
-use crate::enforce::Enforcer;
-use crate::front::{Event, Fronts};
+use crate::enforce::{self, Enforcer};
+use crate::front::{Event, Fronts, Held};
 use crate::vocabulary::{Id, Kind};
 
 pub use orders::Waiter;
@@ -80,6 +80,11 @@ pub struct Core {
 impl Session {
     pub fn key(&self, id: Id) -> Key {
         Key { id, serial: self.serial }
+    }
+
+    /// For how long the client has had access.
+    pub fn duration(&self, now: Instant) -> Duration {
+        self.grant.as_ref().map_or(Duration::ZERO, |grant| now - grant.since)
     }
 
     pub fn user(&self) -> &str {
@@ -138,7 +143,7 @@ impl Core {
         }
     }
 
-    /// Acts on all that the fronts and the backends have to tell. Nothing is sent before the ports are as they should be.
+    /// Acts on all that the fronts and the backends have to tell.
     pub fn pump(&mut self, now: Instant) {
         loop {
             while let Some((id, event)) = self.fronts.next_event(now) {
@@ -152,10 +157,13 @@ impl Core {
                 self.take_dynamic(now, request);
             } else if let Some(event) = self.backends.diameter.links.next_event(now) {
                 self.take_from_diameter(now, event);
-            } else if !self.enforce(now) {
+            } else {
                 outbox::tend(self, now);
                 self.backends.radius.client.flush(now);
-                return self.fronts.each(|front| front.flush(now));
+                self.enforcer.iter_mut().for_each(Enforcer::flush);
+                let nobody = Held::default();
+                let held = self.enforcer.as_ref().map_or(&nobody, Enforcer::changing);
+                return self.fronts.each(|front| front.flush(now, held));
             }
         }
     }
@@ -163,26 +171,20 @@ impl Core {
     fn take_from_diameter(&mut self, now: Instant, event: node::Event<Token>) {
         match event {
             node::Event::Answer(Token::Login(key), answer) => self.take_answer(now, key, answer.map(Answer::Diameter)),
-            node::Event::Answer(Token::Release(key, user, fallback), answer) => {
-                let is_lost = !answer
-                    .as_ref()
-                    .is_ok_and(|answer| answer.message.result().is_some_and(|code| !code.is_protocol_error()));
-                match fallback.filter(|_| is_lost).map(|fallback| *fallback) {
-                    Some((binding, cause)) => {
-                        _ = self.backends.release(now, key, &Binding::Diameter(binding), &user, cause)
-                    }
-                    None => self.take_release(key, &user, answer),
-                }
+            node::Event::Answer(Token::Release(release), answer) => {
+                self.take_release(now, *release, answer.map(|answer| answer.message))
             }
             node::Event::Answer(Token::Credit(key), answer) => self.take_credit(now, key, answer),
             node::Event::Answer(Token::Spooled(ticket), answer) => {
-                outbox::conclude(self, now, ticket, answer.map(|answer| answer.message))
+                let answer = answer.map(|answer| answer.message);
+                self.note_late_release(&ticket.request, &answer);
+                outbox::conclude(self, now, ticket, answer)
             }
             node::Event::Request(request) if request.message.header.application == Application::CREDIT => {
                 self.take_credit_order(now, request)
             }
             node::Event::Request(request) => self.take_request(now, request),
-            node::Event::PeerState(..) | node::Event::Passing(_) => {}
+            node::Event::PeerState(..) | node::Event::PeerLost(_) | node::Event::Passing(_) => {}
         }
     }
 
@@ -195,7 +197,7 @@ impl Core {
             Event::Authorize(question) => self.ask_authorization(now, id, *question),
             Event::Established => self.announce(now, id),
             Event::Moved(old) => {
-                self.admit(now, id);
+                self.admit(id);
                 let (Some(session), Some(client)) = (self.sessions.get(&id), self.fronts.client(id)) else { return };
                 let user = session.user();
                 info!(event = "moved", user, pana_session = %id, client, "{user} moved from {old} to {client}");
@@ -221,20 +223,19 @@ impl Core {
     }
 
     /// Lets a client's traffic through for as long as its grant lasts.
-    fn admit(&mut self, now: Instant, id @ Id(kind, number): Id) {
+    fn admit(&mut self, id @ Id(kind, number): Id) {
         let Some(enforcer) = &mut self.enforcer else { return };
         let grant =
             self.sessions.get(&id).and_then(|session| session.grant.as_ref()).filter(|grant| grant.revoked.is_none());
         if let Some((grant, subject)) = grant.zip(self.fronts.get(kind).and_then(|front| front.subject(number))) {
-            enforcer.open(now, id, subject, grant.expires);
+            enforcer.open(id, subject, grant.expires);
         }
     }
 
-    /// Access that cannot be given is ended. Says whether any was.
-    fn enforce(&mut self, now: Instant) -> bool {
-        let failed = self.enforcer.as_mut().map(|enforcer| enforcer.apply(now)).unwrap_or_default();
-        failed.iter().for_each(|id| _ = self.fronts.with(*id, |front, number| front.terminate(now, number)));
-        !failed.is_empty()
+    /// Access that could not be given is ended.
+    pub fn take_enforcement(&mut self, now: Instant, report: enforce::Report) {
+        report.failed.iter().for_each(|id| _ = self.fronts.with(*id, |front, number| front.terminate(now, number)));
+        report.readings.into_iter().for_each(|(number, reading)| self.take_reading(now, number, reading));
     }
 
     fn announce(&mut self, now: Instant, id: Id) {

@@ -15,7 +15,9 @@ use serde_json::json;
 use tokio::task::JoinSet;
 
 use crate::lab::{self, Run, Setting};
-use crate::report::{self, terminal::Detail};
+use crate::report::redaction::Redaction;
+use crate::report::terminal::Detail;
+use crate::report::{self, Skipped};
 use crate::scenario::{self, Case};
 
 /// Up to this many cases, each shows its ladder unasked.
@@ -88,8 +90,16 @@ pub async fn run(options: Options, results: Results, logging: &Logging) -> Resul
         _ => Detail::Line,
     };
     let began = Instant::now();
-    let runs = run_all(cases, &options, |run| report::terminal::print(run, detail, results)).await?;
-    options.report.iter().try_for_each(|folder| report::write(folder, &runs))?;
+    cases.sort_by_key(|case| case.exclusive);
+    let mut runs = run_all(cases.clone(), &options, |run| report::terminal::print(run, detail, results)).await?;
+    if let Some(folder) = &options.report {
+        let mut unrun =
+            Vec::from_iter(skipped.iter().map(|case| Skipped { name: case.name.clone(), title: case.title.clone() }));
+        if !options.secrets {
+            hide_secrets((&cases, &mut runs), (&skipped, &mut unrun))?;
+        }
+        report::write(folder, &runs, &unrun)?;
+    }
     let failed = runs.iter().filter(|run| !run.failures.is_empty()).count();
     if !results.json {
         let page = options.report.iter().map(|folder| format!("The report is {}", folder.join("index.html").display()));
@@ -104,7 +114,23 @@ pub async fn run(options: Options, results: Results, logging: &Logging) -> Resul
     Ok(if failed == 0 { Exit::Success } else { Exit::Rejected })
 }
 
-async fn run_all(mut cases: Vec<Case>, options: &Options, show: impl Fn(&Run)) -> Result<Vec<Run>, Failure> {
+/// A failure may quote the line of a matrix, so each case hides the secrets of all the cases of its file.
+fn hide_secrets(
+    (cases, runs): (&[Case], &mut [Run]),
+    (skipped, unrun): (&[Case], &mut [Skipped]),
+) -> Result<(), Failure> {
+    let mut by_file = BTreeMap::<_, Redaction>::new();
+    for case in cases.iter().chain(skipped) {
+        by_file.entry(case.source.path()).or_default().learn(&case.document()?);
+    }
+    cases.iter().zip(runs).for_each(|(case, run)| by_file[case.source.path()].apply(run, &case.source));
+    for (Case { source, .. }, Skipped { name, title }) in skipped.iter().zip(unrun) {
+        (*name, *title) = (by_file[source.path()].hide_name(name), by_file[source.path()].hide_title(title, source));
+    }
+    Ok(())
+}
+
+async fn run_all(cases: Vec<Case>, options: &Options, show: impl Fn(&Run)) -> Result<Vec<Run>, Failure> {
     let mut signals = Operator::new()?;
     let scratch = tempfile::Builder::new().prefix("panalab-").tempdir();
     let scratch = scratch.map_err(|error| Failure::usage(format!("cannot make a temporary folder: {error}")))?;
@@ -125,7 +151,6 @@ async fn run_all(mut cases: Vec<Case>, options: &Options, show: impl Fn(&Run)) -
     let jobs =
         options.jobs.map_or_else(|| 4 * std::thread::available_parallelism().map_or(1, usize::from), usize::from);
     let progress = ProgressBar::new(cases.len() as u64).with_style(ProgressStyle::default_bar());
-    cases.sort_by_key(|case| case.exclusive);
     let mut waiting = cases.into_iter().enumerate().peekable();
     let (mut running, mut finished, mut runs) = (JoinSet::new(), BTreeMap::new(), Vec::new());
     let outcome = loop {

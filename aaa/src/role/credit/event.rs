@@ -1,12 +1,12 @@
-//! One-time events (RFC 8506 §6): a balance check, or a direct debit. We know no prices, so only time and volume can be
-//! asked about.
+//! One-time events (RFC 8506 §6): a balance check, a direct debit, or a refund. We know no prices, so only time and
+//! volume can be asked about.
 
-use panalab_common::diameter::app::credit::Units;
+use panalab_common::diameter::app::credit::{REFUND_ACCOUNT, Units};
 use panalab_common::diameter::{Avp, Builder, Fault, ResultCode, avp};
 
 use super::{Case, service_ids};
 use crate::store::Error;
-use crate::store::accounts::Account;
+use crate::store::accounts::{self, Account};
 
 // The values of Requested-Action that we take.
 const DIRECT_DEBITING: u32 = 0;
@@ -25,12 +25,32 @@ impl<'a> Case<'a> {
         let fault = match action.map(|action| (action, action.number())) {
             Some((_, Some(DIRECT_DEBITING))) => return self.debit(account),
             Some((_, Some(CHECK_BALANCE))) => return self.check_balance(account),
-            Some((action, _)) => unrated("only a direct debit and a balance check are served").blaming(action),
+            Some((_, Some(REFUND_ACCOUNT))) if let Some(answer) = self.refund(account)? => return Ok(answer),
+            Some((action, _)) => {
+                unrated("only a direct debit, a balance check and a refund of a session's own time are served")
+                    .blaming(action)
+            }
             None => {
                 unrated("an event needs a Requested-Action").lacking(avp::REQUESTED_ACTION, &self.origin.dictionary)
             }
         };
         Ok(fault.report(self.answer(fault.code)))
+    }
+
+    /// Gives back time that was debited under the request's Session-Id, and never more, so that no peer can make credit.
+    fn refund(&mut self, account: &mut Account) -> Result<Option<Builder>, Error> {
+        let asked = self.request.get(avp::REQUESTED_SERVICE_UNIT).and_then(|units| units.number_in(avp::CC_TIME));
+        let is_its_account = accounts::closed(self.database, &self.session)?.as_deref() == Some(account.name());
+        let seconds = accounts::paid_time(self.database, &self.session)?.min(asked.unwrap_or(0).into());
+        if seconds <= 0 || !is_its_account {
+            return Ok(None);
+        }
+        account.refund_time(seconds);
+        accounts::reopen(self.database, account.name())?;
+        self.refunded = seconds;
+        Ok(Some(
+            Units([Some(seconds as u64), None]).add_to(self.answer(ResultCode::SUCCESS), avp::GRANTED_SERVICE_UNIT),
+        ))
     }
 
     /// The answer is about all the services together.

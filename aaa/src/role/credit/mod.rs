@@ -1,6 +1,7 @@
 //! The credit server (RFC 8506). Each request is one job of the store, which holds its account locked.
 
 mod event;
+mod history;
 
 use std::time::Instant;
 
@@ -8,7 +9,7 @@ use panalab_common::diameter::app::Origin;
 use panalab_common::diameter::app::credit::{FAILOVER_SUPPORTED, RequestType, Units};
 use panalab_common::diameter::app::session::Address;
 use panalab_common::diameter::node::{Host, Request};
-use panalab_common::diameter::routing::is_same_sender;
+use panalab_common::diameter::ownership::{UserScope, session_id};
 use panalab_common::diameter::{Application, Avp, Avps, Builder, Fault, Message, ResultCode, avp};
 use panalab_common::nai;
 use panalab_common::refusal::{Reason, Refusal};
@@ -30,6 +31,7 @@ struct Case<'a> {
     request: &'a Message,
     origin: &'a Origin,
     users: &'a Users,
+    scope: &'a UserScope,
     kind: RequestType,
     session: CreditSession,
     client: [String; 3],
@@ -38,6 +40,8 @@ struct Case<'a> {
     granted: [u64; 2],
     /// What was used beyond the balance.
     unpaid: [u64; 2],
+    /// In seconds.
+    refunded: i64,
 }
 
 /// What one service comes to.
@@ -49,7 +53,7 @@ struct Verdict {
 
 impl Server {
     pub fn serve_credit(&mut self, now: Instant, request: Request) {
-        let (message, via) = (request.message.clone(), request.via.clone());
+        let (message, via) = (request.message.clone(), (request.via.clone(), request.scope.clone()));
         let names = message.pick([avp::SESSION_ID, avp::ORIGIN_REALM]);
         if self.credit.is_none() {
             return self
@@ -74,7 +78,7 @@ impl Server {
         &mut self,
         now: Instant,
         request: Message,
-        via: Host,
+        (via, scope): (Host, UserScope),
         then: impl FnOnce(&mut Self, Instant, Result<Builder, Refusal>) + Send + 'static,
     ) {
         let Some(setup) = self.credit else {
@@ -91,26 +95,31 @@ impl Server {
                 RequestType(request.number(avp::CC_REQUEST_TYPE).unwrap_or_default()),
                 [host, realm, &via].map(str::to_owned),
             );
-            let (used, granted, unpaid) = Default::default();
+            let (used, granted, unpaid, refunded) = Default::default();
             let mut case = Case {
                 database,
                 setup,
                 request: &request,
                 origin: &origin,
                 users: &users,
+                scope: &scope,
                 kind,
                 session,
                 client,
                 used,
                 granted,
                 unpaid,
+                refunded,
             };
             let (account, answer) = case.decide()?;
-            Ok((answer, account, kind, [case.used, case.granted, case.unpaid]))
+            Ok((answer, account, kind, [case.used, case.granted, case.unpaid], case.refunded))
         };
         self.store.submit(now, &subject, work, |server, now, outcome| {
-            let answer = outcome.map(|(answer, account, kind, [used, granted, unpaid])| {
-                if let Some(user) = account {
+            let answer = outcome.map(|(answer, account, kind, [used, granted, unpaid], refunded)| {
+                if let Some(user) = account.as_ref().filter(|_| refunded > 0) {
+                    server.counters.count("refunded", "");
+                    info!(event = "refunded", user, seconds = refunded, "{user} is refunded {refunded} s");
+                } else if let Some(user) = account {
                     server.counters.count("charged", "");
                     let [used, granted, unpaid] = [used, granted, unpaid].map(|[time, volume]| format!("{time} s and {volume} bytes"));
                     info!(event = "charged", user, %kind, "{user} has paid for {used}, not for {unpaid}, and is granted {granted}");
@@ -128,7 +137,7 @@ impl Server {
         }
         let address = Address {
             application: Application::CREDIT,
-            session: &session.id,
+            session: session_id(&session.id),
             realm: &realm,
             host: Some(&host),
             user: "",
@@ -143,31 +152,24 @@ impl Case<'_> {
     /// Also names the account, if that has been charged.
     fn decide(&mut self) -> Result<(Option<String>, Builder), Error> {
         let number = self.request.number(avp::CC_REQUEST_NUMBER).unwrap_or_default();
-        let holder = accounts::holder(self.database, &self.session)?;
-        if holder
-            .as_ref()
-            .is_some_and(|[_, owner, way]| !is_same_sender((owner, way), (&self.client[0], &self.client[2])))
-        {
-            return Ok((None, self.answer(ResultCode::UNKNOWN_SESSION_ID)));
-        }
-        let Some(old) = self.find_account(holder.map(|[account, ..]| account))? else {
+        let known_account = match self.claim_session(number)? {
+            Ok(account) => account,
+            Err(fault) => return Ok((None, self.answer(fault.code))),
+        };
+        let Some(old) = self.find_account(known_account)? else {
             let is_free = self.setup.is_free_without_account;
             return Ok((
                 None,
                 self.answer(if is_free { ResultCode::CREDIT_CONTROL_NOT_APPLICABLE } else { ResultCode::USER_UNKNOWN }),
             ));
         };
+        if let Err(refusal) = self.scope.check_user(old.name()) {
+            let fault = Fault::new(ResultCode::AUTHORIZATION_REJECTED, refusal.detail);
+            return Ok((None, fault.report(self.answer(fault.code))));
+        }
         // Only now is the account locked, and a copy of this request at another node held off.
-        match accounts::earlier_answer(self.database, &self.session, number)?
-            .map(|(owner, bytes)| (owner, Message::parse(bytes.into())))
-        {
-            Some((owner, Some(earlier))) if owner.eq_ignore_ascii_case(&self.client[0]) => {
-                let rest = earlier.avps().skip_while(|avp| avp.id != avp::CC_REQUEST_NUMBER).skip(1);
-                let answer = self.answer(earlier.result().unwrap_or(ResultCode::SUCCESS));
-                return Ok((None, answer.avps(rest.filter(|avp| avp.id != avp::CC_SUB_SESSION_ID))));
-            }
-            Some(_) => return Ok((None, self.answer(ResultCode::UNKNOWN_SESSION_ID))),
-            None => {}
+        if let Some(answer) = self.earlier_answer(number)? {
+            return Ok((None, answer));
         }
         let mut account = old.clone();
         let answer =
@@ -175,7 +177,7 @@ impl Case<'_> {
         account.save(self.database, &old)?;
         let answer = answer.finish();
         let closed = (self.kind == RequestType::TERMINATION).then(|| account.name());
-        accounts::keep_answer(self.database, (&self.session, number), (&self.client[0], closed), answer.bytes())?;
+        self.keep_answer(number, closed, &answer)?;
         Ok((Some(account.name().to_owned()), self.origin.copy(&answer)))
     }
 

@@ -7,6 +7,7 @@ use panalab_common::diameter::app::eap;
 use panalab_common::diameter::app::mobility::{Addresses, add_association, add_ike_key};
 use panalab_common::diameter::app::session::Terms;
 use panalab_common::diameter::node::Request;
+use panalab_common::diameter::ownership::session_id;
 use panalab_common::diameter::{Builder, Command, ResultCode, avp};
 use panalab_common::mobility::keys::HOME_SPI;
 use panalab_common::refusal::{Reason, Refusal};
@@ -21,15 +22,21 @@ use crate::sessions::NO_METHOD;
 
 impl Shard {
     /// AAR, MIR and IKESKR.
-    pub(super) fn serve_binding<T>(&mut self, now: Instant, around: &Around<'_, T>, request: Request) -> Deed {
-        let [id, nas] = [avp::SESSION_ID, avp::ORIGIN_HOST].map(|id| request.message.text(id).unwrap_or_default());
+    pub(super) fn serve_binding<T>(
+        &mut self,
+        now: Instant,
+        around: &Around<'_, T>,
+        id: Arc<str>,
+        request: Request,
+    ) -> Deed {
+        let nas = request.sender().host;
         let node_settings = around.node.settings();
         if let Err(fault) = mobility::check_form(&request.message, &node_settings.dictionary)
-            .and_then(|()| self.check_room(around, &request, (id, nas)))
+            .and_then(|()| self.check_room(around, &request, (&id, nas)))
         {
             return Deed::Answer(request, Err(fault));
         }
-        let (id, mut proven) = (Arc::from(id), None);
+        let mut proven = None;
         let answer = match self.bind(now, around, (&id, nas), &request, &mut proven) {
             Ok(answer) if around.settings.is_watched => {
                 return Deed::Confirm(Box::new(Confirmation::Grant(Grant { id, request, answer, failure: None })));
@@ -39,7 +46,7 @@ impl Shard {
                 self.end_refused(&id, mobility::subject(&request.message), nas, &refusal);
                 let is_unproven = request.message.header.command == Command::MIP6
                     && proven.is_none()
-                    && refusal.reason != Reason::UnknownPeer;
+                    && !matches!(refusal.reason, Reason::UnknownPeer | Reason::AuthorizationRejected);
                 let code =
                     if is_unproven { ResultCode::AUTHENTICATION_REJECTED } else { ResultCode::AUTHORIZATION_REJECTED };
                 // With the key, the home agent can tell an authentic node that it is refused.
@@ -62,7 +69,7 @@ impl Shard {
     ) -> Result<Builder, Refusal> {
         let (message, command) = (&request.message, request.message.header.command);
         let setup = mobility::check_sender(settings.mobility.as_ref(), request)?;
-        let (name, user, key) = mobility::identify(&settings.users, message)?;
+        let (name, user, key) = mobility::identify(&settings.users, request)?;
         *proven = key.clone().filter(|_| command == Command::MIP6);
         let asked = Addresses::read(message);
         let Permit { terms, code, addresses } =
@@ -86,7 +93,7 @@ impl Shard {
             event,
             user = &**name,
             nas,
-            session_id = &**id,
+            session_id = session_id(id),
             renewal,
             home_address = home,
             care_of_address = care_of,

@@ -5,13 +5,15 @@ mod binding;
 mod shard;
 mod verdict;
 
+use std::borrow::Cow;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use panalab_common::diameter::app::session::{TerminationCause, Terms};
 use panalab_common::diameter::node::{Host, Node, Request};
-use panalab_common::diameter::{Builder, avp};
+use panalab_common::diameter::ownership::{Place, Sender, session_id};
+use panalab_common::diameter::{Builder, Fault, avp};
 use panalab_common::eap::authenticator::{Authenticator, Step};
 use panalab_common::eap::method::sim::{Finding, Query};
 use panalab_common::refusal::Refusal;
@@ -49,6 +51,7 @@ pub struct Settings {
 
 /// A step that a worker has made.
 pub struct Worked {
+    id: Arc<str>,
     request: Request,
     authenticator: Authenticator,
     step: Step,
@@ -56,7 +59,7 @@ pub struct Worked {
 
 /// A step that cannot be made without the HSS.
 pub struct Question {
-    request: Request,
+    pub request: Request,
     authenticator: Authenticator,
     pub session: Arc<str>,
     pub query: Query,
@@ -65,7 +68,7 @@ pub struct Question {
 /// An answer that is ready, and must not leave yet.
 pub enum Confirmation {
     Grant(Grant),
-    End(Request, Builder),
+    End(Arc<str>, Request, Builder),
 }
 
 pub struct Grant {
@@ -133,7 +136,7 @@ impl EapServer {
     }
 
     pub fn session(&self, id: &str) -> Option<&Session> {
-        self.shards[self.index(id.as_bytes())].sessions.get(id)
+        self.shards[self.index(session_id(id).as_bytes())].sessions.get(id)
     }
 
     /// Without a word to anyone. Its conversation goes too.
@@ -154,8 +157,21 @@ impl EapServer {
 
     /// Whether it has a session or a conversation.
     pub fn knows(&self, id: &str) -> bool {
-        let shard = &self.shards[self.index(id.as_bytes())];
+        let shard = &self.shards[self.index(session_id(id).as_bytes())];
         shard.sessions.get(id).is_some() || shard.conversations.contains_key(id)
+    }
+
+    /// The key of the sender's session or conversation with this Session-Id.
+    pub fn key_of<'i>(&self, (id, place): (&'i str, Place), sender: Sender<'_>) -> Result<Cow<'i, str>, Fault> {
+        self.shards[self.index(id.as_bytes())].key_of((id, place), sender)
+    }
+
+    pub fn has_conversation(&self, id: &str) -> bool {
+        self.shards[self.index(session_id(id).as_bytes())].conversations.contains_key(id)
+    }
+
+    pub fn note_lost_link(&mut self, now: Instant, peer: &Host) {
+        self.shards.iter_mut().for_each(|shard| shard.sessions.note_lost_link(now, peer));
     }
 
     /// The table that this session belongs in.
@@ -184,9 +200,9 @@ impl EapServer {
         question: Question,
         finding: Result<Finding, Refusal>,
     ) {
-        let Question { request, mut authenticator, .. } = question;
+        let Question { request, mut authenticator, session: id, .. } = question;
         let step = authenticator.supply(finding);
-        self.resume(now, node, Worked { request, authenticator, step });
+        self.resume(now, node, Worked { id, request, authenticator, step });
     }
 
     /// Takes requests that have passed validation.
@@ -255,7 +271,7 @@ impl EapServer {
     }
 
     fn shard(&mut self, id: &str) -> &mut Shard {
-        let index = self.index(id.as_bytes());
+        let index = self.index(session_id(id).as_bytes());
         &mut self.shards[index]
     }
 
@@ -269,14 +285,14 @@ impl EapServer {
             Deed::Answer(request, Err(fault)) => node.refuse(request, &fault),
             Deed::Confirm(confirmation) => self.confirmations.push(*confirmation),
             Deed::Ask(question) => self.questions.push(*question),
-            Deed::HandOver(request, mut authenticator) => {
+            Deed::HandOver(id, request, mut authenticator) => {
                 let (users, observer) = (self.settings.users.clone(), self.observer.clone());
                 let tolerance = node.settings().tolerance_for(&request.via);
                 self.workers.submit(now, move |random| {
                     let packet = request.message.data(avp::EAP_PAYLOAD).unwrap_or_default();
                     let policy = UserPolicy { users: &users, request: &request, tolerance, observer: &observer };
                     let step = authenticator.receive(packet, &policy, random);
-                    Worked { request, authenticator, step }
+                    Worked { id, request, authenticator, step }
                 });
             }
         }

@@ -1,5 +1,6 @@
 //! A share of the conversations and sessions, which one core can serve without regard to the others.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,7 +9,7 @@ use panalab_common::Random;
 use panalab_common::diameter::app::eap::{self, AUTHENTICATE_ONLY, AUTHORIZE_ONLY};
 use panalab_common::diameter::app::session::Terms;
 use panalab_common::diameter::node::{Host, Node, Request};
-use panalab_common::diameter::routing::is_same_sender;
+use panalab_common::diameter::ownership::{Place, Sender, session_id};
 use panalab_common::diameter::{Application, AvpId, Builder, Command, Fault, Message, ResultCode, Status, avp};
 use panalab_common::eap::authenticator::{Authenticator, Step};
 use panalab_common::eap::method::tls::MIN_FRAGMENT_SIZE;
@@ -66,7 +67,7 @@ pub(super) struct Around<'a, T> {
 pub(super) enum Deed {
     Answer(Request, Result<Builder, Fault>),
     /// The next step is for a worker.
-    HandOver(Request, Authenticator),
+    HandOver(Arc<str>, Request, Authenticator),
     Ask(Box<Question>),
     Confirm(Box<Confirmation>),
 }
@@ -98,6 +99,20 @@ impl Shard {
         ]);
         let [id, nas] = [id, nas].map(|name| name.and_then(|name| name.text()).unwrap_or_default());
         let packet = packet.map_or(&[][..], |packet| packet.data);
+        let begins = match message.header.command {
+            Command::DIAMETER_EAP => !continues_conversation(packet),
+            command => command != Command::SESSION_TERMINATION,
+        };
+        let sender = Sender { host: nas, via: &request.via };
+        let key = match self.key_of((id, if begins { Place::First } else { Place::Later }), sender) {
+            Ok(key) => key,
+            Err(fault) => return Deed::Answer(request, Err(fault)),
+        };
+        let id = &*key;
+        if begins && self.conversations.get(id).is_some_and(|other| sender.overrules(other.sender())) {
+            self.end_conversation(id);
+        }
+
         let taken = match (message.header.command, message.header.application) {
             (Command::DIAMETER_EAP, Application::EAP | Application::STA | Application::SWM) => {
                 self.take(now, around, &request, (id, nas), packet)
@@ -111,19 +126,19 @@ impl Shard {
             (Command::AA, Application::NASREQ)
             | (Command::MIP6, Application::MIP6_AUTH)
             | (Command::IKEV2_SK, Application::IKE_SK) => {
-                return self.serve_binding(now, around, request);
+                return self.serve_binding(now, around, id.into(), request);
             }
             (Command::AA, Application::STA | Application::SWM) => {
-                let answer = self.reauthorize(now, around, (id, nas), &request);
+                let answer = self.reauthorize(now, around, id, &request);
                 return Deed::Answer(request, answer);
             }
             (Command::SESSION_TERMINATION, _) => {
                 return match self
-                    .release((id, nas), &request, &around.node.settings().dictionary)
+                    .release(now, id, &request, &around.node.settings().dictionary)
                     .map(|()| around.node.answer(&request, ResultCode::SUCCESS))
                 {
                     Ok(answer) if around.settings.is_watched => {
-                        Deed::Confirm(Box::new(Confirmation::End(request, answer)))
+                        Deed::Confirm(Box::new(Confirmation::End(id.into(), request, answer)))
                     }
                     answer => Deed::Answer(request, answer),
                 };
@@ -141,8 +156,8 @@ impl Shard {
             conversation.mobility.get_or_insert_default().note(message);
         }
         if authenticator.would_be_costly(packet) {
-            self.conversations.insert(id, conversation);
-            return Deed::HandOver(request, authenticator);
+            self.conversations.insert(id.clone(), conversation);
+            return Deed::HandOver(id, request, authenticator);
         }
         let (had_costly_method, had_name) =
             (authenticator.proposes_costly_method(), !authenticator.identity().is_empty());
@@ -168,19 +183,30 @@ impl Shard {
             self.timers.set(&id, &mut conversation.deadline, None);
             return Deed::Answer(request, Err(busy(text)));
         }
-        self.follow(now, around, (id, conversation), Worked { request, authenticator, step })
+        self.follow(now, around, conversation, Worked { id, request, authenticator, step })
     }
 
     pub fn resume<T>(&mut self, now: Instant, around: &Around<'_, T>, worked: Worked) -> Deed {
-        let id = worked.request.message.text(avp::SESSION_ID).unwrap_or_default();
-        let is_awaited = self.conversations.get(id).is_some_and(|conversation| conversation.authenticator.is_none());
-        match is_awaited.then(|| self.conversations.remove_entry(id)).flatten() {
-            Some(taken) => self.follow(now, around, taken, worked),
+        let is_awaited = self.conversations.get(&worked.id).is_some_and(|conversation| {
+            conversation.authenticator.is_none() && worked.request.sender().is(conversation.sender())
+        });
+        match is_awaited.then(|| self.conversations.remove(&worked.id)).flatten() {
+            Some(conversation) => self.follow(now, around, conversation, worked),
             None => {
                 let fault = Fault::new(ResultCode::UNKNOWN_SESSION_ID, "the session has ended in the meantime");
                 Deed::Answer(worked.request, Err(fault))
             }
         }
+    }
+
+    /// The key of the sender's session or conversation with this Session-Id.
+    pub fn key_of<'i>(&self, (id, place): (&'i str, Place), sender: Sender<'_>) -> Result<Cow<'i, str>, Fault> {
+        sender.session_key((id, place), self.holder(id), |key| self.holder(key).is_some())
+    }
+
+    pub fn holder(&self, key: &str) -> Option<Sender<'_>> {
+        let of_session = || self.sessions.get(key).map(|session| session.nas.sender());
+        self.conversations.get(key).map(|conversation| conversation.sender()).or_else(of_session)
     }
 
     /// Gives the identity in it.
@@ -199,7 +225,13 @@ impl Shard {
         while let Some((id, user)) = self.sessions.pop_expired(now) {
             let reason = Reason::SessionTimeout.code();
             self.counters.count("expired", reason);
-            info!(event = "expired", user = &*user, reason, session_id = &*id, "the session of {user} ran out");
+            info!(
+                event = "expired",
+                user = &*user,
+                reason,
+                session_id = session_id(&id),
+                "the session of {user} ran out"
+            );
         }
     }
 
@@ -212,7 +244,13 @@ impl Shard {
         if conversation.verdict.is_none() {
             let (user, reason) = (conversation.identity(), Reason::NoAnswer.code());
             self.counters.count("abandoned", reason);
-            info!(event = "abandoned", user, reason, session_id = &*id, "{user} did not finish authenticating");
+            info!(
+                event = "abandoned",
+                user,
+                reason,
+                session_id = session_id(&id),
+                "{user} did not finish authenticating"
+            );
         }
         true
     }
@@ -250,13 +288,10 @@ impl Shard {
             };
             return Ok(((id.into(), Box::new(conversation)), authenticator));
         };
-        let fault = match check_owner((&conversation.nas, &conversation.via), (nas, via))
-            .map(|()| conversation.authenticator.take())
-        {
-            Ok(Some(authenticator)) => return Ok(((id, conversation), authenticator)),
-            Ok(None) => Fault::new(ResultCode::UNABLE_TO_COMPLY, "the session's last request is still being served"),
-            Err(fault) => fault,
-        };
+        if let Some(authenticator) = conversation.authenticator.take() {
+            return Ok(((id, conversation), authenticator));
+        }
+        let fault = Fault::new(ResultCode::UNABLE_TO_COMPLY, "the session's last request is still being served");
         self.conversations.insert(id, conversation);
         Err(fault)
     }
@@ -269,9 +304,9 @@ impl Shard {
         (id, nas): (&str, &str),
     ) -> Result<(), Fault> {
         let Around { settings, strain, counts: (sessions, conversations), .. } = *around;
-        if let Some(session) = self.sessions.get(id) {
-            check_owner((&session.nas.host, &session.nas.via), (nas, &request.via))
-        } else if id.len() + nas.len() > MAX_SESSION_ID {
+        if self.sessions.get(id).is_some() {
+            Ok(())
+        } else if session_id(id).len() + nas.len() > MAX_SESSION_ID {
             Err(invalid(
                 &request.message,
                 avp::SESSION_ID,
@@ -291,10 +326,10 @@ impl Shard {
         &mut self,
         now: Instant,
         around: &Around<'_, T>,
-        (id, mut conversation): Taken,
+        mut conversation: Box<Conversation>,
         worked: Worked,
     ) -> Deed {
-        let Worked { request, authenticator, step } = worked;
+        let Worked { id, request, authenticator, step } = worked;
         let wait = around.settings.conversation_timeout;
         let goes_on = !matches!(step, Step::Success(_) | Step::Failure(_));
         self.timers.set(&id, &mut conversation.deadline, goes_on.then(|| now + wait));
@@ -365,6 +400,10 @@ impl Shard {
 }
 
 impl Conversation {
+    pub fn sender(&self) -> Sender<'_> {
+        Sender { host: &self.nas, via: &self.via }
+    }
+
     pub fn identity(&self) -> &str {
         self.authenticator
             .as_ref()
@@ -374,10 +413,8 @@ impl Conversation {
     }
 }
 
-/// A session belongs to the NAS that began it.
-pub(super) fn check_owner(owner: (&str, &str), sender: (&str, &str)) -> Result<(), Fault> {
-    let unknown = || Fault::new(ResultCode::UNKNOWN_SESSION_ID, format!("{} has no such session", sender.0));
-    is_same_sender(owner, sender).then_some(()).ok_or_else(unknown)
+fn continues_conversation(packet: &[u8]) -> bool {
+    matches!(Packet::parse(packet), Ok(Packet::Response { kind, .. }) if kind != Type::IDENTITY)
 }
 
 fn busy(text: &str) -> Fault {
@@ -390,7 +427,7 @@ fn admit(request: &Message, packet: &[u8]) -> Result<Authenticator, Fault> {
         Err(invalid(request, avp::AUTH_REQUEST_TYPE, "a DER cannot ask for authorization alone"))
     } else if kind == Some(AUTHENTICATE_ONLY) && request.header.application == Application::MIP6_IKE {
         Err(invalid(request, avp::AUTH_REQUEST_TYPE, "this application has no authentication without authorization"))
-    } else if matches!(Packet::parse(packet), Ok(Packet::Response { kind, .. }) if kind != Type::IDENTITY) {
+    } else if continues_conversation(packet) {
         Err(Fault::new(ResultCode::UNKNOWN_SESSION_ID, "the EAP response continues no conversation of this server"))
     } else {
         let mtu = mtu.map_or(MAX_EAP_PAYLOAD, |mtu| (mtu as usize).saturating_sub(LOWER_LAYER_HEADER));

@@ -6,19 +6,21 @@ use std::time::{Duration, Instant};
 use panalab_common::diameter::app::eap;
 use panalab_common::diameter::app::session::{State, TerminationCause, Terms};
 use panalab_common::diameter::node::Request;
+use panalab_common::diameter::ownership::session_id;
 use panalab_common::diameter::{Application, Builder, Dictionary, Fault, ResultCode, Status, avp};
 use panalab_common::eap::authenticator::Authenticated;
 use panalab_common::eap::method::sim;
 use panalab_common::eap::{Type, unterminated};
 use panalab_common::refusal::{Reason, Refusal};
+use panalab_common::runtime::config::User;
 use panalab_common::timers::Deadline;
 use tracing::info;
 
-use super::shard::{Conversation, Shard, check_owner};
+use super::shard::{Conversation, Shard};
 use super::{Around, Settings};
 use crate::role::accounting::{CLASS, is_silent};
 use crate::role::mobility;
-use crate::role::sim::Visit;
+use crate::role::sim::{Visit, is_gateway};
 use crate::sessions::Session;
 
 /// A session that is to begin or go on.
@@ -32,6 +34,12 @@ pub(super) struct Opening<'a> {
     pub visit: Option<&'a mut Option<Box<Visit>>>,
 }
 
+/// Who has been authenticated.
+enum Subject<'a> {
+    User(&'a User),
+    Card(&'a Visit, Terms),
+}
+
 impl Shard {
     /// Gives the terms that are left, and whether it is a renewal.
     pub(super) fn open(
@@ -42,6 +50,10 @@ impl Shard {
         opening: Opening<'_>,
     ) -> Result<(Terms, bool), Refusal> {
         let (Opening { user, method, terms, most, visit }, is_watched) = (opening, settings.is_watched);
+        // A peer may have logged in under this Session-Id in the name of the NAS that now asks.
+        if self.sessions.get(id).is_some_and(|old| old.user != *user && request.sender().overrules(old.nas.sender())) {
+            self.sessions.remove(id, TerminationCause::ADMINISTRATIVE);
+        }
         let old = self.same_user(id, user)?;
         let (since, renewal) = (old.map_or(now, |old| old.since), old.is_some());
         let renewals = old.map_or(0, |old| old.renewals.saturating_add(1));
@@ -63,7 +75,7 @@ impl Shard {
             expires: end(now, &terms),
             renewals,
             is_confirmed: renewal || !is_watched,
-            is_watched,
+            is_watched: is_watched || is_gateway(message.header.application),
             deadline: Deadline::default(),
             visit: visit.and_then(Option::take),
         };
@@ -92,56 +104,53 @@ impl Shard {
         let visit = conversation.visit.as_deref().filter(|_| sim::METHODS.contains(&who.method));
         let (hints, is_home_agent) =
             (conversation.mobility.as_deref(), request.message.header.application == Application::MIP6_IKE);
-        let (name, terms, answer) = match visit {
-            Some(visit) if visit.imsi() != who.name.parse().ok() => {
-                return Err(Reason::UserChanged.because("another conversation has taken the Session-Id"));
+        // A resumed TLS session or a fast re-authentication names its user without a look-up, so these checks come last.
+        let (name, subject) = match visit {
+            Some(visit) => {
+                let imsi = visit.imsi().filter(|imsi| who.name.parse() == Ok(*imsi));
+                let taken = || Reason::UserChanged.because("another conversation has taken the Session-Id");
+                request.scope.check_card(imsi.ok_or_else(taken)?)?;
+                (Arc::from(&*who.name), Subject::Card(visit, visit.terms(settings.terms)?))
             }
+            None => {
+                let (name, user) = settings.users.find(&who.name)?;
+                request.scope.check_user(name)?;
+                if user.barred {
+                    return Err(Reason::Barred.because(format!("{name} has `barred = true`")));
+                }
+                (name.clone(), Subject::User(user))
+            }
+        };
+        let (terms, answer) = match subject {
             _ if conversation.is_authentication_only => {
-                let name =
-                    if visit.is_some() { Arc::from(&*who.name) } else { settings.users.find(&who.name)?.0.clone() };
                 let renewal = self.same_user(id, &name)?.is_some();
                 self.announce(id, &name, (&conversation.nas, renewal), who);
                 let state = if renewal { State::Maintained } else { State::NotMaintained };
                 return Ok(Terms { state, ..Terms::default() }.add_to(begin(ResultCode::SUCCESS)));
             }
-            Some(_) if is_home_agent => {
+            Subject::Card(..) if is_home_agent => {
                 return Err(Reason::NoMobility.because("only users have mobility, not subscribers"));
             }
-            Some(visit) => {
-                (Arc::from(&*who.name), visit.terms(settings.terms)?, visit.add_to(begin(ResultCode::SUCCESS)))
+            Subject::Card(visit, terms) => (terms, visit.add_to(begin(ResultCode::SUCCESS))),
+            Subject::User(user) if is_home_agent => {
+                let setup = mobility::check_sender(settings.mobility.as_ref(), request)?;
+                let asked = hints.map(|hints| hints.addresses).unwrap_or_default();
+                let permit =
+                    mobility::permit((setup, &settings.users), (&name, user), request.message.header.command, &asked)?;
+                (permit.terms, permit.addresses.add_to(begin(permit.code)))
             }
-            None => match (settings.users.find(&who.name)?, settings.mobility.as_ref().zip(hints)) {
-                ((name, user), _) if user.barred => {
-                    return Err(Reason::Barred.because(format!("{name} has `barred = true`")));
-                }
-                ((name, user), _) if is_home_agent => {
-                    let setup = mobility::check_sender(settings.mobility.as_ref(), request)?;
-                    let asked = hints.map(|hints| hints.addresses).unwrap_or_default();
-                    let permit = mobility::permit(
-                        (setup, &settings.users),
-                        (name, user),
-                        request.message.header.command,
-                        &asked,
-                    )?;
-                    (name.clone(), permit.terms, permit.addresses.add_to(begin(permit.code)))
-                }
-                ((name, user), mobility) => {
-                    let answer = user.service.add_to(begin(ResultCode::SUCCESS));
-                    (
-                        name.clone(),
-                        user.terms,
-                        mobility
-                            .into_iter()
-                            .fold(answer, |answer, (setup, hints)| hints.bootstrap(setup, user, answer)),
-                    )
-                }
-            },
+            Subject::User(user) => {
+                let answer = user.service.add_to(begin(ResultCode::SUCCESS));
+                let mobility = settings.mobility.iter().zip(hints);
+                (user.terms, mobility.fold(answer, |answer, (setup, hints)| hints.bootstrap(setup, user, answer)))
+            }
         };
         let visit = visit.is_some().then_some(&mut conversation.visit);
         let opening = Opening { user: &name, method: who.method, terms, most: conversation.lifetime, visit };
         let (terms, renewal) = self.open(now, settings, (id, request), opening)?;
         self.announce(id, &name, (&conversation.nas, renewal), who);
-        Ok(ask_for_records(settings, id, &conversation.nas, terms.add_to(answer)))
+        let answer = as_told(terms, request.message.header.application).add_to(answer);
+        Ok(ask_for_records(settings, id, &conversation.nas, answer))
     }
 
     fn announce(&mut self, id: &str, name: &str, (nas, renewal): (&str, bool), who: &Authenticated) {
@@ -156,7 +165,7 @@ impl Shard {
             user = name,
             method = who.method.keyword(),
             nas,
-            session_id = id,
+            session_id = session_id(id),
             renewal,
             msk = msk(),
             emsk = who.keys.as_ref().map(|keys| keys.emsk.fingerprint()),
@@ -175,12 +184,13 @@ impl Shard {
         &mut self,
         now: Instant,
         around: &Around<'_, T>,
-        (id, nas): (&str, &str),
+        id: &str,
         request: &Request,
     ) -> Result<Builder, Fault> {
+        let nas = request.sender().host;
         let unknown = || Fault::new(ResultCode::UNKNOWN_SESSION_ID, "the server has no such session");
-        let Session { user, nas: owner, since, expires, .. } = self.sessions.get(id).ok_or_else(unknown)?;
-        check_owner((&owner.host, &owner.via), (nas, &request.via))?;
+        let Session { user, since, expires, .. } = self.sessions.get(id).ok_or_else(unknown)?;
+
         let (usual, user, age) = (around.settings.terms, user.clone(), now - *since);
         let left =
             expires.map(|end| end.saturating_duration_since(now).saturating_sub(usual.grace.unwrap_or_default()));
@@ -193,8 +203,14 @@ impl Shard {
                     visit.add_to(eap::answer(around.node, request, ResultCode::SUCCESS).bytes(avp::USER_NAME, &*user));
                 self.sessions.set_end(&id.into(), end(now, &terms));
                 self.counters.count("authorized", "");
-                info!(event = "authorized", user = &*user, nas, session_id = id, "authorized {user} again at {nas}");
-                Ok(terms.add_to(answer))
+                info!(
+                    event = "authorized",
+                    user = &*user,
+                    nas,
+                    session_id = session_id(id),
+                    "authorized {user} again at {nas}"
+                );
+                Ok(as_told(terms, request.message.header.application).add_to(answer))
             }
             Err(refusal) => {
                 let status = visit.status(refusal.reason).unwrap_or(ResultCode::AUTHORIZATION_REJECTED.into());
@@ -208,6 +224,7 @@ impl Shard {
         self.end_refused(id, unterminated(user).0, &conversation.nas, refusal);
         conversation.visit.as_ref().and_then(|visit| visit.status(refusal.reason)).unwrap_or(match refusal.reason {
             Reason::Barred
+            | Reason::AuthorizationRejected
             | Reason::NoMobility
             | Reason::WrongAddress
             | Reason::UnknownPeer
@@ -222,26 +239,38 @@ impl Shard {
         self.sessions.remove(id, TerminationCause::AUTH_EXPIRED);
         let reason = refusal.reason.code();
         self.counters.count("rejected", reason);
-        info!(event = "rejected", user, reason, nas, session_id = id, "rejected {user} at {nas}: {refusal}");
+        info!(
+            event = "rejected",
+            user,
+            reason,
+            nas,
+            session_id = session_id(id),
+            "rejected {user} at {nas}: {refusal}"
+        );
     }
 
     pub(super) fn release(
         &mut self,
-        (id, nas): (&str, &str),
+        now: Instant,
+        id: &str,
         request: &Request,
         dictionary: &Dictionary,
     ) -> Result<(), Fault> {
-        let owner = self.sessions.get(id).map(|session| (&*session.nas.host, &*session.nas.via));
-        let owner =
-            owner.or_else(|| self.conversations.get(id).map(|conversation| (&*conversation.nas, &*conversation.via)));
-        owner.into_iter().try_for_each(|owner| check_owner(owner, (nas, &request.via)))?;
         let cause = TerminationCause(request.message.number(avp::TERMINATION_CAUSE).unwrap_or_default());
         let unfinished = self.end_conversation(id);
-        let user = self.sessions.remove(id, cause).or(unfinished);
+        let seconds = request.message.number(avp::ACCT_SESSION_TIME);
+        let at = self.sessions.get(id).map_or(now, |session| session.end_after(now, seconds));
+        let user = self.sessions.remove_as_of(id, cause, at).or(unfinished);
         let user = user.ok_or_else(|| Fault::new(ResultCode::UNKNOWN_SESSION_ID, "the server has no such session"))?;
         self.counters.count("released", "");
         let cause = dictionary.value_name(avp::TERMINATION_CAUSE, cause.0);
-        info!(event = "released", user = &*user, session_id = id, cause, "the session of {user} ended: {cause}");
+        info!(
+            event = "released",
+            user = &*user,
+            session_id = session_id(id),
+            cause,
+            "the session of {user} ended: {cause}"
+        );
         Ok(())
     }
 }
@@ -256,13 +285,19 @@ fn remaining(terms: Terms, most: Option<Duration>, age: Duration) -> Result<Term
     }
 }
 
+/// The DEA of STa and SWm has no Authorization-Lifetime in its grammar. Its Session-Timeout says for how long the
+/// authorization holds (3GPP TS 29.273 §5.1.2.1.1, §7.1.2.1.1).
+fn as_told(terms: Terms, application: Application) -> Terms {
+    if is_gateway(application) { Terms { timeout: terms.access_time(), ..terms } } else { terms }
+}
+
 fn end(now: Instant, terms: &Terms) -> Option<Instant> {
     terms.access_time().map(|time| now + time + terms.grace.unwrap_or_default())
 }
 
 pub(super) fn ask_for_records(settings: &Settings, id: &str, nas: &str, answer: Builder) -> Builder {
     match settings.accounting.as_ref().filter(|setup| !is_silent(setup, nas)) {
-        Some(setup) => setup.wish.add_to(answer).bytes(avp::CLASS, format!("{CLASS}{id}")),
+        Some(setup) => setup.wish.add_to(answer).bytes(avp::CLASS, format!("{CLASS}{}", session_id(id))),
         None => answer,
     }
 }

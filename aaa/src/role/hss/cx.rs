@@ -7,7 +7,7 @@ use panalab_common::nai;
 use panalab_common::refusal::Reason;
 
 use super::{Case, Denial, deny, deny_as, identities, served_by, unable};
-use crate::store::notices::News;
+
 use crate::store::subscribers::Interface::Cx;
 use crate::store::subscribers::{AUTHENTICATING, REGISTERED, Subscriber, UNREGISTERED};
 
@@ -20,9 +20,10 @@ const UNKNOWN: &str = "Unknown";
 const DE_REGISTRATION: u32 = 1;
 const CAPABILITIES: u32 = 2;
 
-impl Case<'_> {
+impl<'a> Case<'a> {
     pub(super) fn cx(&mut self) -> Result<Builder, Denial> {
         let old = self.identify()?;
+        self.check_scope(&old)?;
         let mut new = old.clone();
         let answer = match self.request.header.command {
             Command::USER_AUTHORIZATION => self.authorize(&old)?,
@@ -79,7 +80,8 @@ impl Case<'_> {
             return Err(deny(Experimental::ROAMING_NOT_ALLOWED, "the subscriber has `roaming` off"));
         }
         // We require no capability, so the I-CSCF may pick any server.
-        Ok(match server {
+        // The answer to a challenge must reach the S-CSCF that made it.
+        Ok(match subscriber.candidates(Cx).last().or(server) {
             _ if kind == Some(CAPABILITIES) => self.answer(ResultCode::SUCCESS),
             Some(server) => self.answer(Experimental::SUBSEQUENT_REGISTRATION).bytes(avp::SERVER_NAME, server),
             None => self.answer(Experimental::FIRST_REGISTRATION),
@@ -125,10 +127,10 @@ impl Case<'_> {
                 return Err(deny(Experimental::AUTH_SCHEME_NOT_SUPPORTED, text));
             }
         };
-        if let Some(other) = self.other_server(subscriber) {
-            self.events
-                .push(("taken-over", format!("{} takes {} over from {other}", self.sender.host, subscriber.name())));
-            subscriber.cancel(self.database, Cx, News::Moved)?;
+        match self.other_server(subscriber) {
+            Some(other) if subscriber.state(Cx) == Some(AUTHENTICATING) => self.take_over(subscriber, Cx, &other)?,
+            Some(_) => subscriber.add_candidate(Cx, self.server_name()),
+            None => subscriber.clear_candidates(Cx),
         }
         if subscriber.state(Cx).is_none() {
             self.seat(subscriber, AUTHENTICATING);
@@ -141,12 +143,18 @@ impl Case<'_> {
         let kind = Assignment(self.request.number(avp::SERVER_ASSIGNMENT_TYPE).unwrap_or_default());
         let state = subscriber.state(Cx).map(str::to_owned);
         let impi = self.private_identity(subscriber);
-        if let Some(other) = self.other_server(subscriber) {
-            return Err(if kind == Assignment::NO_ASSIGNMENT {
-                unable(format!("{other} serves the subscriber"))
-            } else {
-                served_by(other)
-            });
+        let is_candidate = subscriber.is_candidate(Cx, self.server_name());
+        subscriber.remove_candidate(Cx, self.server_name());
+        match (self.other_server(subscriber), kind) {
+            (None, _) => {}
+            (Some(other), Assignment::REGISTRATION | Assignment::RE_REGISTRATION) if is_candidate => {
+                self.take_over(subscriber, Cx, &other)?;
+            }
+            (Some(_), Assignment::AUTHENTICATION_FAILURE | Assignment::AUTHENTICATION_TIMEOUT) if is_candidate => {
+                return Ok(self.answer(ResultCode::SUCCESS).bytes(avp::USER_NAME, impi));
+            }
+            (Some(other), Assignment::NO_ASSIGNMENT) => return Err(unable(format!("{other} serves the subscriber"))),
+            (Some(other), _) => return Err(served_by(&other)),
         }
         match (kind, state.as_deref()) {
             (Assignment::REGISTRATION | Assignment::RE_REGISTRATION, _) => self.seat(subscriber, REGISTERED),
@@ -176,9 +184,15 @@ impl Case<'_> {
         Ok(self.answer(ResultCode::SUCCESS).bytes(avp::USER_NAME, impi).each(avp::USER_DATA, profile))
     }
 
-    fn other_server<'s>(&self, subscriber: &'s Subscriber) -> Option<&'s str> {
-        let named = self.request.text(avp::SERVER_NAME).unwrap_or_default();
-        subscriber.text("ims_server").filter(|server| !server.eq_ignore_ascii_case(named))
+    fn other_server(&self, subscriber: &Subscriber) -> Option<String> {
+        subscriber
+            .text("ims_server")
+            .filter(|server| !server.eq_ignore_ascii_case(self.server_name()))
+            .map(str::to_owned)
+    }
+
+    fn server_name(&self) -> &'a str {
+        self.request.text(avp::SERVER_NAME).unwrap_or_default()
     }
 
     fn private_identity(&self, subscriber: &Subscriber) -> String {

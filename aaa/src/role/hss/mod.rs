@@ -11,12 +11,14 @@ use std::time::Instant;
 
 use panalab_common::diameter::app::Origin;
 use panalab_common::diameter::node::Request;
+use panalab_common::diameter::ownership::UserScope;
 use panalab_common::diameter::routing::PeerRule;
 use panalab_common::diameter::{Application, Builder, Experimental, Fault, Message, ResultCode, Status, avp};
 use panalab_common::refusal::{Reason, Refusal};
 use tracing::{debug, info};
 
 use crate::server::Server;
+use crate::store::notices::News;
 use crate::store::subscribers::{Interface, Serving, Subscriber};
 use crate::store::{Database, Error};
 
@@ -28,6 +30,7 @@ struct Case<'a> {
     origin: &'a Origin,
     request: &'a Message,
     sender: &'a Serving,
+    scope: &'a UserScope,
     /// What is worth a line in the log: the event, and its words.
     events: Vec<(&'static str, String)>,
 }
@@ -57,8 +60,8 @@ impl Server {
                 Fault::new(ResultCode::AUTHORIZATION_REJECTED, format!("{host} is not among `peers` under [hss]"));
             return self.diameter.node.refuse(request, &fault);
         }
-        let (message, via) = (request.message.clone(), request.via.to_string());
-        self.consult_store(now, message, Some(via), |server, _, answer| match answer {
+        let (message, via, scope) = (request.message.clone(), request.via.to_string(), request.scope.clone());
+        self.consult_store(now, message, (Some(via), scope), |server, _, answer| match answer {
             Ok(answer) => server.diameter.node.reply(request, answer),
             Err(refusal) => server.refuse_for_now(request, &refusal),
         });
@@ -69,7 +72,7 @@ impl Server {
         &mut self,
         now: Instant,
         request: Message,
-        via: Option<String>,
+        (via, scope): (Option<String>, UserScope),
         then: impl FnOnce(&mut Self, Instant, Result<Builder, Refusal>) + Send + 'static,
     ) {
         let [host, realm, user] =
@@ -77,7 +80,8 @@ impl Server {
         let sender = Serving { host: host.to_ascii_lowercase(), realm: realm.to_owned(), via };
         let (origin, subject) = (self.origin.clone(), user.split('@').next().unwrap_or_default().to_owned());
         let work = move |database: &mut dyn Database| {
-            Case { database, origin: &origin, request: &request, sender: &sender, events: Vec::new() }.decide()
+            Case { database, origin: &origin, request: &request, sender: &sender, scope: &scope, events: Vec::new() }
+                .decide()
         };
         self.store.submit(now, &subject, work, |server, now, outcome| {
             let answer = outcome.map(|Decision { answer, user, events, refusal }| {
@@ -156,6 +160,19 @@ impl Case<'_> {
             .answer(self.request, status)
             .each(avp::USER_NAME, user)
             .each(avp::PUBLIC_IDENTITY, public.filter(|_| is_named))
+    }
+
+    /// A subscriber is in the realm of its `impi`, and in those that its IMSI is in.
+    fn check_scope(&self, subscriber: &Subscriber) -> Result<(), Denial> {
+        let by_impi = |refusal| subscriber.text("impi").map_or(Err(refusal), |impi| self.scope.check_user(impi));
+        let checked = self.scope.check_user(subscriber.name()).or_else(by_impi);
+        checked.map_err(|refusal| deny_as(ResultCode::AUTHORIZATION_REJECTED, refusal.reason, refusal.detail))
+    }
+
+    /// Cancels the registration at `other`, in favour of the sender.
+    fn take_over(&mut self, subscriber: &mut Subscriber, interface: Interface, other: &str) -> Result<(), Error> {
+        self.events.push(("taken-over", format!("{} takes {} over from {other}", self.sender.host, subscriber.name())));
+        subscriber.cancel(self.database, interface, News::Moved)
     }
 
     /// Writes the subscriber, and notes what has become of its registration.

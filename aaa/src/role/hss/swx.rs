@@ -6,15 +6,24 @@ use panalab_common::diameter::{Builder, Command, Experimental, ResultCode, avp};
 use panalab_common::refusal::Reason;
 
 use super::{Case, Denial, deny, deny_as, served_by, unable};
-use crate::store::notices::News;
+
 use crate::store::subscribers::Interface::Swx;
 use crate::store::subscribers::{AUTHENTICATING, REGISTERED, Subscriber};
+
+const DEREGISTRATIONS: [Assignment; 5] = [
+    Assignment::USER_DEREGISTRATION,
+    Assignment::TIMEOUT_DEREGISTRATION,
+    Assignment::ADMINISTRATIVE_DEREGISTRATION,
+    Assignment::AUTHENTICATION_FAILURE,
+    Assignment::AUTHENTICATION_TIMEOUT,
+];
 
 impl Case<'_> {
     pub(super) fn swx(&mut self) -> Result<Builder, Denial> {
         let imsi = self.request.text(avp::USER_NAME).unwrap_or_default();
         let old = Subscriber::find(self.database, imsi)?
             .ok_or_else(|| deny(Experimental::USER_UNKNOWN, "no subscriber has this IMSI"))?;
+        self.check_scope(&old)?;
         let mut new = old.clone();
         let answer = match self.request.header.command {
             Command::MULTIMEDIA_AUTH => self.authenticate(&mut new)?,
@@ -33,7 +42,9 @@ impl Case<'_> {
             return Err(deny(Experimental::NO_NON_3GPP_SUBSCRIPTION, "the subscriber has `non_3gpp` off"));
         } else if visited.is_some() && !subscriber.is("roaming") {
             return Err(deny(Experimental::ROAMING_NOT_ALLOWED, "the subscriber has `roaming` off"));
-        } else if let Some(other) = other.as_ref().filter(|_| failure.is_none()) {
+        } else if let Some(other) =
+            other.as_ref().filter(|_| failure.is_none() && !subscriber.is_candidate(Swx, &self.sender.host))
+        {
             return Err(served_by(&other.host));
         }
         let (scheme, answer) = (self.scheme(), self.answer(ResultCode::SUCCESS));
@@ -51,22 +62,28 @@ impl Case<'_> {
                 ));
             }
         };
-        if let Some(other) = other {
-            self.events.push((
-                "taken-over",
-                format!("{} takes {} over from {}", self.sender.host, subscriber.name(), other.host),
-            ));
-            subscriber.cancel(self.database, Swx, News::Moved)?;
+        match (other, subscriber.state(Swx) == Some(REGISTERED)) {
+            (Some(_), true) => subscriber.add_candidate(Swx, &self.sender.host),
+            (None, true) => subscriber.assign(Swx, REGISTERED, self.sender),
+            (other, false) => {
+                other.iter().try_for_each(|other| self.take_over(subscriber, Swx, &other.host))?;
+                subscriber.assign(Swx, AUTHENTICATING, self.sender);
+            }
         }
-        let state = if subscriber.state(Swx) == Some(REGISTERED) { REGISTERED } else { AUTHENTICATING };
-        subscriber.assign(Swx, state, self.sender);
         Ok(answer)
     }
 
     /// §8.1.2.2.2.2.
     fn assign(&mut self, subscriber: &mut Subscriber) -> Result<Builder, Denial> {
+        let kind = Assignment(self.request.number(avp::SERVER_ASSIGNMENT_TYPE).unwrap_or_default());
+        let is_candidate = subscriber.is_candidate(Swx, &self.sender.host);
+        subscriber.remove_candidate(Swx, &self.sender.host);
         match subscriber.serving(Swx) {
             Some(serving) if serving.host == self.sender.host => {}
+            other if is_candidate && kind == Assignment::REGISTRATION => {
+                other.iter().try_for_each(|other| self.take_over(subscriber, Swx, &other.host))?;
+            }
+            _ if is_candidate && DEREGISTRATIONS.contains(&kind) => return Ok(self.answer(ResultCode::SUCCESS)),
             Some(serving) => return Err(served_by(&serving.host)),
             None => {
                 return Err(deny_as(
@@ -77,14 +94,10 @@ impl Case<'_> {
             }
         }
         let answer = self.answer(ResultCode::SUCCESS);
-        match Assignment(self.request.number(avp::SERVER_ASSIGNMENT_TYPE).unwrap_or_default()) {
+        match kind {
             Assignment::REGISTRATION => subscriber.assign(Swx, REGISTERED, self.sender),
             Assignment::USER_DATA_REQUEST => {}
-            Assignment::USER_DEREGISTRATION
-            | Assignment::TIMEOUT_DEREGISTRATION
-            | Assignment::ADMINISTRATIVE_DEREGISTRATION
-            | Assignment::AUTHENTICATION_FAILURE
-            | Assignment::AUTHENTICATION_TIMEOUT => {
+            _ if DEREGISTRATIONS.contains(&kind) => {
                 subscriber.unassign(Swx);
                 return Ok(answer);
             }

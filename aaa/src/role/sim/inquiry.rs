@@ -34,6 +34,10 @@ impl Server {
     }
 
     fn inquire(&mut self, now: Instant, question: Question) {
+        if let Err(refusal) = question.request.scope.check_card(question.query.imsi) {
+            self.eap.visits(&question.session)[0].iter_mut().for_each(|visit| visit.hold = None);
+            return self.answer(now, question, Err(refusal));
+        }
         // It lasts until the HSS has answered, so that an assignment is undone even if the conversation ends first.
         let (imsi, id) = (question.query.imsi, question.session.clone());
         let hold = self.roll.hold(imsi, &id);
@@ -48,7 +52,8 @@ impl Server {
         if visit.hold.as_ref().is_none_or(|own| own.imsi != imsi || self.roll.held(own).is_none()) {
             visit.hold = Some(self.roll.hold(imsi, &id));
         }
-        let request = match (is_authorization, profile) {
+        // Only our SAR makes the HSS move the subscriber from another server.
+        let request = match (is_authorization, profile.filter(|_| !visit.takes_over)) {
             (true, Some(profile)) => return self.judge(now, question, profile),
             (true, None) => request,
             (false, _) => swx::ask_vectors(visit.describe(request), &question.query.topic),
@@ -198,7 +203,7 @@ impl Server {
             Some(_) => self.send(now, request, via.as_ref(), |server, now, answer| {
                 then(server, now, answer.map(|answer| (answer.message, Some(answer.via))));
             }),
-            None => self.consult_store(now, request.finish(), None, |server, now, answer| {
+            None => self.consult_store(now, request.finish(), (None, Default::default()), |server, now, answer| {
                 then(server, now, answer.map(|answer| (answer.finish(), None)));
             }),
         }

@@ -13,7 +13,7 @@ use panalab_common::runtime::config::SimSetup;
 
 pub use gate::Gate;
 pub use roll::Roll;
-pub use visit::Visit;
+pub use visit::{Visit, is_gateway};
 
 pub struct Sim {
     pub setup: SimSetup,

@@ -12,7 +12,7 @@ use panalab_common::usim::Imsi;
 use tracing::info;
 
 use super::roll::Registration;
-use crate::commands::Demand;
+use crate::orders::Demand;
 use crate::server::Server;
 use crate::store::sessions::Choice;
 
@@ -76,7 +76,7 @@ impl Server {
                 Some(Application::STA | Application::SWM) if cause == Deregistration::NEW_SERVER_ASSIGNED => {
                     self.eap.forget(&id)
                 }
-                _ => self.insist(now, id, Demand::Abort),
+                _ => self.abort(now, &id),
             }
         }
     }
@@ -94,13 +94,12 @@ impl Server {
             visits.iter_mut().flatten().for_each(|visit| visit.profile = Some(profile.clone()));
             let [_, Some(visit)] = visits else { continue };
             // An access point behind a RADIUS front cannot be made to authenticate.
-            let demand = match visit.is_at_gateway() || visit.terms(usual).is_ok() {
-                false => Demand::Abort,
+            match visit.is_at_gateway() || visit.terms(usual).is_ok() {
+                false => self.abort(now, &id),
                 // Only a MAR lets the HSS judge the visited network.
-                true if visit.is_roaming() => Demand::Authenticate,
-                true => Demand::Authorize,
-            };
-            self.insist(now, id, demand);
+                true if visit.is_roaming() => self.renew(now, &id, Demand::Authenticate),
+                true => self.renew(now, &id, Demand::Authorize),
+            }
         }
     }
 }

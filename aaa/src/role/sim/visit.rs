@@ -36,6 +36,11 @@ pub struct Visit {
     pub elsewhere: Option<Box<str>>,
 }
 
+/// Whether the application is that of a 3GPP gateway: STa or SWm.
+pub fn is_gateway(application: Application) -> bool {
+    matches!(application, Application::STA | Application::SWM)
+}
+
 impl Visit {
     pub fn new(request: &Message, setup: &SimSetup) -> Self {
         let name = |avp: Option<Avp<'_>>| {
@@ -85,13 +90,13 @@ impl Visit {
         saved.each(avp::NON_3GPP_USER_DATA, self.profile.as_ref().map(|profile| &profile.0)).finish().bytes().to_vec()
     }
 
-    pub(super) fn is_roaming(&self) -> bool {
+    pub fn is_roaming(&self) -> bool {
         self.visited.is_some()
     }
 
     /// Whether it is on STa or SWm.
     pub fn is_at_gateway(&self) -> bool {
-        matches!(self.application, Application::STA | Application::SWM)
+        is_gateway(self.application)
     }
 
     pub fn imsi(&self) -> Option<Imsi> {

@@ -8,6 +8,8 @@ use crate::diameter::{Application, AvpId, Builder, Command, Message, Status, avp
 /// The seconds from 1900, where Diameter's time begins, to 1970.
 const EPOCH: i64 = 2_208_988_800;
 const GRANT_AND_STORE: u32 = 2;
+/// The value of Origin-AAA-Protocol in a record that was translated from RADIUS.
+pub const RADIUS_ORIGIN: u32 = 1;
 
 registry! {
     /// Where a record stands in its session.

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::session::TerminationCause;
 use super::{Origin, Target};
-use crate::diameter::{Application, Avp, AvpId, Builder, Command, Flags, Message, ResultCode, Status, avp};
+use crate::diameter::{Application, Avp, AvpId, Builder, Command, Dictionary, Flags, Message, ResultCode, Status, avp};
 use crate::refusal::{Reason, Refusal};
 use crate::timers::{earliest, is_due};
 use crate::usim::Imsi;
@@ -13,6 +13,8 @@ const END_USER_IMSI: u32 = 1;
 const END_USER_NAI: u32 = 3;
 const CONTINUE: u32 = 1;
 pub const FAILOVER_SUPPORTED: u32 = 1;
+/// The value of Requested-Action.
+pub const REFUND_ACCOUNT: u32 = 1;
 /// How long a request that has failed rests, while the service goes on without.
 const RETRY: Duration = Duration::from_secs(2);
 
@@ -56,6 +58,13 @@ pub struct Settings {
     pub context: String,
 }
 
+/// The units that a client can count in one session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Countable {
+    Time,
+    TimeAndVolume,
+}
+
 /// One session's credit. It has one request open at a time.
 #[derive(Clone, Debug)]
 pub struct Meter {
@@ -65,6 +74,8 @@ pub struct Meter {
     reported: [u64; 2],
     /// When the service began.
     pub since: Instant,
+    /// By default, both.
+    pub countable: Countable,
     state: State,
     goes_on: bool,
     /// The server, if no other can take its place.
@@ -87,6 +98,8 @@ enum State {
     },
     /// The server keeps a session, and grants nothing.
     Spent,
+    /// The server keeps a session, and has granted what we cannot count.
+    BadAnswer,
     /// It keeps none.
     Closed,
 }
@@ -129,6 +142,7 @@ impl Meter {
             request,
             reported,
             since: now,
+            countable: Countable::TimeAndVolume,
             state: State::Pending,
             goes_on: settings.goes_on,
             server,
@@ -150,11 +164,25 @@ impl Meter {
             (Message::parse(request.to_vec().into())?, [*seconds, *octets].map(u64::from_be_bytes));
         let server = request.text(avp::DESTINATION_HOST).map(Box::from);
         let can_move = server.is_none() && request.number(avp::CC_REQUEST_NUMBER) != Some(0);
-        Some(Self { request, reported, since, state, goes_on: settings.goes_on, server, can_move, is_hastened: false })
+        Some(Self {
+            request,
+            reported,
+            since,
+            countable: Countable::TimeAndVolume,
+            state,
+            goes_on: settings.goes_on,
+            server,
+            can_move,
+            is_hastened: false,
+        })
     }
 
     pub fn request(&self) -> &Message {
         &self.request
+    }
+
+    pub fn reported_time(&self) -> Duration {
+        Duration::from_secs(self.reported[0])
     }
 
     /// Whether [`Self::need`] must be told of octets as they pass.
@@ -207,7 +235,12 @@ impl Meter {
                 let refusal = code.reason().because(format!("{host} answered {}", Status::from(code)));
                 (if service.is_some() { State::Spent } else { State::Closed }, Err(refusal))
             }
-            _ if granted.0.contains(&Some(0)) || is_final && granted == Units::default() => {
+            _ if let Some(what) =
+                find(avp::GRANTED_SERVICE_UNIT).and_then(|grant| uncountable(grant, self.countable)) =>
+            {
+                (State::BadAnswer, Err(Reason::InvalidMessage.because(format!("{host} grants {what}"))))
+            }
+            _ if granted.0.contains(&Some(0)) || granted == Units::default() => {
                 (State::Spent, Err(Reason::NoCredit.because(format!("{host} grants nothing"))))
             }
             _ => (State::Open { granted, is_final, valid_until: validity.map(|time| now + time) }, Ok(())),
@@ -265,7 +298,8 @@ impl Meter {
         }
     }
 
-    /// What is left to send when the service has ended after `time`: a request that has had no answer, and the last.
+    /// What is left to send when the service has ended after `time`: a request that has had no answer, and the last. If
+    /// we learnt of the end late, a refund follows for the time that was reported beyond it (§6.4).
     pub fn close(
         mut self,
         origin: &Origin,
@@ -273,13 +307,23 @@ impl Meter {
         octets: Option<u64>,
         cause: TerminationCause,
     ) -> Vec<Message> {
-        let mut requests =
-            Vec::from_iter(matches!(self.state, State::Pending | State::Failed(_)).then(|| self.request.clone()));
-        if !matches!(self.state, State::Closed) {
-            self.report(origin, RequestType::TERMINATION, time + Duration::from_millis(500), octets, Some(cause));
-            requests.push(self.request);
+        if matches!(self.state, State::Closed) {
+            return Vec::new();
         }
-        requests
+        self.request.header.flags = self.request.header.flags | Flags::RETRANSMITTED;
+        let unanswered = matches!(self.state, State::Pending | State::Failed(_)).then(|| self.request.clone());
+        let cause = if matches!(self.state, State::BadAnswer) { TerminationCause::BAD_ANSWER } else { cause };
+        let time = time + Duration::from_millis(500);
+        let excess = self.reported[0].saturating_sub(time.as_secs());
+        self.report(origin, RequestType::TERMINATION, time, octets, Some(cause));
+        let refund = (excess > 0).then(|| {
+            let (request, number) = self.next_request(origin);
+            let request =
+                request.number(avp::CC_REQUEST_TYPE, RequestType::EVENT.0).number(avp::CC_REQUEST_NUMBER, number);
+            let request = Units([Some(excess), None]).add_to(request, avp::REQUESTED_SERVICE_UNIT);
+            request.number(avp::REQUESTED_ACTION, REFUND_ACCOUNT).finish()
+        });
+        [unanswered, Some(self.request), refund].into_iter().flatten().collect()
     }
 
     /// The last request as it would be now, for someone else to send if we die.
@@ -290,7 +334,18 @@ impl Meter {
         octets: Option<u64>,
         cause: TerminationCause,
     ) -> Option<Message> {
-        self.clone().close(origin, time, octets, cause).pop()
+        self.clone().close(origin, time.max(self.reported_time()), octets, cause).pop()
+    }
+
+    /// The start of the request after the last one, and its number.
+    fn next_request(&self, origin: &Origin) -> (Builder, u32) {
+        let last = &self.request;
+        let [session, realm, user] =
+            [avp::SESSION_ID, avp::DESTINATION_REALM, avp::USER_NAME].map(|id| last.text(id).unwrap_or_default());
+        let target = Target { application: Application::CREDIT, realm, host: self.server.as_deref(), user };
+        let request = origin.request(Command::CREDIT_CONTROL, session, target);
+        let request = request.avps(last.pick([avp::SERVICE_CONTEXT_ID, avp::SUBSCRIPTION_ID]).into_iter().flatten());
+        (request, last.number(avp::CC_REQUEST_NUMBER).unwrap_or_default().wrapping_add(1))
     }
 
     fn report(
@@ -304,17 +359,31 @@ impl Meter {
         let (last, totals) = (&self.request, [Some(time.as_secs()), octets]);
         let used = Units([0, 1].map(|unit| totals[unit].map(|total| total.saturating_sub(self.reported[unit]))));
         self.reported = [0, 1].map(|unit| self.reported[unit].max(totals[unit].unwrap_or(0)));
-        let [session, realm, user] =
-            [avp::SESSION_ID, avp::DESTINATION_REALM, avp::USER_NAME].map(|id| last.text(id).unwrap_or_default());
-        let target = Target { application: Application::CREDIT, realm, host: self.server.as_deref(), user };
-        let request = origin.request(Command::CREDIT_CONTROL, session, target);
-        let request = request.avps(last.pick([avp::SERVICE_CONTEXT_ID, avp::SUBSCRIPTION_ID]).into_iter().flatten());
+        let (request, number) = self.next_request(origin);
         let group =
             last.get(avp::MULTIPLE_SERVICES_CREDIT_CONTROL).and_then(|service| service.number_in(avp::RATING_GROUP));
-        let number = last.number(avp::CC_REQUEST_NUMBER).unwrap_or_default().wrapping_add(1);
+
         let request = complete(request, (kind, number), group, Some(used))
             .numbers(avp::TERMINATION_CAUSE, cause.map(|cause| cause.0));
         (self.request, self.state) = (request.finish(), State::Pending);
+    }
+}
+
+/// What in a grant we cannot count, if anything. §8.17 and §8.20 make such an answer an incorrect one.
+fn uncountable(grant: Avp<'_>, countable: Countable) -> Option<String> {
+    let known = [avp::CC_TIME, avp::CC_TOTAL_OCTETS, avp::CC_INPUT_OCTETS, avp::CC_OUTPUT_OCTETS];
+    // A vendor's AVP without the M bit may be ignored.
+    let is_unsupported =
+        |member: &Avp<'_>| !known.contains(&member.id) && (member.id.vendor == 0 || member.is_mandatory());
+    match (grant.members().find(is_unsupported), Units::read(grant), countable) {
+        (Some(member), ..) => Some(format!(
+            "units with {}, and only time and volume can be counted",
+            Dictionary::standard().name(member.id)
+        )),
+        (None, Units([None, Some(_)]), Countable::Time) => {
+            Some("only volume, which nothing counts in this session".into())
+        }
+        (None, ..) => None,
     }
 }
 

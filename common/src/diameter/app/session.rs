@@ -27,6 +27,7 @@ registry! {
         AUTH_EXPIRED = 6 "DIAMETER_AUTH_EXPIRED",
         USER_MOVED = 7 "DIAMETER_USER_MOVED",
         SESSION_TIMEOUT = 8 "DIAMETER_SESSION_TIMEOUT",
+        NAS_REBOOT = 21 "NAS_REBOOT",
     }
 }
 
@@ -246,31 +247,24 @@ impl Binding {
         (self.server, self.state) = (None, None);
     }
 
-    pub fn loosened(&self) -> Self {
-        Self {
-            application: self.application,
-            realm: self.realm.clone(),
-            classes: self.classes.clone(),
-            is_held: self.is_held,
-            ..Self::default()
-        }
-    }
-
     /// The peer that the next request should go through.
     pub fn via(&self) -> Option<&Host> {
         self.server.as_ref().map(|(_, via)| via)
     }
 
-    /// STR, if the server keeps a session.
+    /// STR, if the server keeps a session. It may arrive late, so it says for how long the client had access.
     pub fn termination<T>(
         &self,
         node: &Node<T>,
         session: &str,
         user: &str,
-        cause: TerminationCause,
+        (cause, duration): (TerminationCause, Duration),
     ) -> Option<Builder> {
         let request = || self.request(node, Command::SESSION_TERMINATION, session, user);
-        self.is_held.then(|| request().number(avp::TERMINATION_CAUSE, cause.0))
+        let seconds = u32::try_from((duration + Duration::from_millis(500)).as_secs()).unwrap_or(u32::MAX);
+        // RFC 6733 §1.3.4: without the M bit, a server that does not expect the AVP here ignores it.
+        let time = Avp { id: avp::ACCT_SESSION_TIME, flags: 0, data: &seconds.to_be_bytes() };
+        self.is_held.then(|| request().number(avp::TERMINATION_CAUSE, cause.0).avp(time))
     }
 
     pub(super) fn request<T>(&self, node: &Node<T>, command: Command, session: &str, user: &str) -> Builder {

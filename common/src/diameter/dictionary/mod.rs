@@ -109,6 +109,7 @@ impl Dictionary {
                 include_str!("credit.dict"),
                 include_str!("charging.dict"),
                 include_str!("mobility.dict"),
+                include_str!("keys.dict"),
                 include_str!("names.dict"),
             ] {
                 dictionary.add_text(text).expect("the built-in dictionaries are valid");

@@ -9,6 +9,8 @@ const PUNCTUATION: &[char] = &['<', '>', '{', '}', '[', ']', '*', ','];
 /// Validation counts the AVPs of a message in an array of this size.
 pub(in crate::diameter) const MAX_RULES: usize = 256;
 
+const MAX_TEXT: usize = 4 << 20;
+
 /// The words of one statement, each with its line.
 struct Statement<'a> {
     words: std::collections::VecDeque<(usize, &'a str)>,
@@ -18,6 +20,9 @@ struct Statement<'a> {
 impl Dictionary {
     /// Adds the definitions in `text`. AVPs may be used above the line that defines them.
     pub fn add_text(&mut self, text: &str) -> Result<(), Error> {
+        if text.len() > MAX_TEXT {
+            return Err(Error { line: 1, message: format!("a dictionary may have {} MiB", MAX_TEXT >> 20) });
+        }
         let (avps, others): (Vec<_>, Vec<_>) =
             statements(text).into_iter().partition(|statement| statement.peek() == Some("avp"));
         for mut statement in avps.into_iter().chain(others) {

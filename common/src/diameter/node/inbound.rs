@@ -4,11 +4,12 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::outbound::Owner;
+use super::outbound::{Owner, Pending};
 use super::{Event, Host, LinkId, MandatoryBit, Node, Notice, Output};
 use crate::deviation::DeviationId;
 use crate::diameter::deviations::{self, DeviationFault};
 use crate::diameter::duplicates::{Fingerprint, Sighting};
+use crate::diameter::ownership::{Rights, Sender, UserScope};
 use crate::diameter::routing::{Action, PeerRule, Route};
 use crate::diameter::validate::{check_end, check_header, validate};
 use crate::diameter::{
@@ -18,6 +19,8 @@ use crate::nai;
 
 /// Well below the longest message, so that a request still fits when agents have added to it, and so does its answer.
 const MAX_REQUEST: usize = 256 << 10;
+/// The size of all requests that wait for a worker, the store or another server.
+const MAX_SERVING_BYTES: usize = 64 << 20;
 
 /// A request that awaits our answer.
 #[derive(Debug)]
@@ -25,13 +28,19 @@ pub struct Request {
     pub message: Message,
     /// The peer that it came through.
     pub via: Host,
+    /// The users that this peer may ask about.
+    pub scope: UserScope,
     pub(super) link: LinkId,
     fingerprint: Option<Fingerprint>,
 }
 
 impl Request {
     pub(super) fn new(message: Message, link: LinkId, via: Host) -> Self {
-        Self { message, via, link, fingerprint: None }
+        Self { message, via, scope: UserScope::default(), link, fingerprint: None }
+    }
+
+    pub fn sender(&self) -> Sender<'_> {
+        Sender { host: self.message.text(avp::ORIGIN_HOST).unwrap_or_default(), via: &self.via }
     }
 
     /// Every answer ends with its request's Proxy-Info (RFC 6733 §6.2).
@@ -136,8 +145,10 @@ impl<T> Node<T> {
             disposition = self.dispose(&request);
         }
         let disposition = disposition.and_then(|disposition| {
-            let rule = self.has_rights.then(|| PeerRule::find(&self.settings.peers, &request.via)).flatten();
-            rule.into_iter().try_for_each(|rule| rule.rights.check(&request.via, &request.message))?;
+            if let Some(rights) = self.rights_of(&request.via) {
+                rights.check(&request.via, &request.message)?;
+                request.scope = rights.scope(&request.via, &self.settings.realm);
+            }
             if matches!(disposition, Disposition::Serve | Disposition::Proxy) {
                 self.check_command(&request, inspection)?;
             } else {
@@ -154,9 +165,14 @@ impl<T> Node<T> {
             }
             Ok(Disposition::Relay | Disposition::Proxy | Disposition::Order) => {
                 let message = request.message.clone();
-                self.start(now, Owner::Peer(request), message, None);
+                self.start(now, Pending::new(Owner::Peer(request), message, None));
             }
         }
+    }
+
+    /// None while no peer is limited.
+    pub(super) fn rights_of(&self, peer: &str) -> Option<&Rights> {
+        self.has_rights.then(|| PeerRule::find(&self.settings.peers, peer)).flatten().map(|rule| &rule.rights)
     }
 
     /// RFC 6733 §6.1.3 to §6.1.6.
@@ -275,8 +291,16 @@ impl<T> Node<T> {
     fn serve(&mut self, now: Instant, request: Request, inspection: Inspection) {
         let fingerprint =
             inspection.sound.unwrap_or_else(|| Fingerprint::of(&request.message, &self.duplicates.hashing));
+        let fingerprint = self.duplicates.owned_by(fingerprint, &request);
         match self.duplicates.sight(now, fingerprint, Request { fingerprint: Some(fingerprint), ..request }) {
-            Sighting::First(request) => self.outputs.push_back(Output::Event(Event::Request(request))),
+            Sighting::First(request) => {
+                self.serving_bytes += request.message.bytes().len();
+                if self.serving_bytes > MAX_SERVING_BYTES {
+                    let text = format!("more than {} MiB of requests are being served", MAX_SERVING_BYTES >> 20);
+                    return self.refuse(request, &Fault::new(ResultCode::TOO_BUSY, text));
+                }
+                self.outputs.push_back(Output::Event(Event::Request(request)));
+            }
             Sighting::Waiting => {}
             Sighting::Answered(request, earlier) => self.repeat_answer(request, &earlier),
         }
@@ -314,6 +338,7 @@ impl<T> Node<T> {
     /// Sends the answer to a request, and to the copies of it that have come.
     fn settle_request(&mut self, request: &Request, answer: Builder, memory: Memory) {
         let answer = request.complete(answer);
+        self.serving_bytes -= request.fingerprint.map_or(0, |_| request.message.bytes().len());
         let kept = (memory == Memory::Kept).then_some(&answer);
         let copies = request.fingerprint.map(|known| self.duplicates.settle(known, kept)).unwrap_or_default();
         let repeated = (!copies.is_empty()).then(|| answer.clone());

@@ -216,6 +216,7 @@ impl<T> Node<T> {
         let is_news = peer.last_failure.replace(cause.clone()).as_ref() != Some(&cause);
         if was_open {
             self.notice(Notice::PeerDown(host.clone(), cause.clone()));
+            self.outputs.push_back(Output::Event(super::Event::PeerLost(host.clone())));
         } else if is_news && !self.stopping {
             self.notice(Notice::Unreachable(host.clone(), cause.clone()));
         }

@@ -35,7 +35,7 @@ use crate::Random;
 use crate::deviation::{Deviation, Tolerance};
 use crate::pki::Names;
 use crate::refusal::Refusal;
-use crate::timers::{Timers, earliest};
+use crate::timers::{Deadline, Timers, earliest};
 
 /// A peer's name, in lower case.
 pub type Host = Arc<str>;
@@ -163,6 +163,8 @@ pub enum Event<T> {
     Answer(T, Result<Answer, Refusal>),
     /// A peer's capabilities gave its Origin-State-Id.
     PeerState(Host, u32),
+    /// The open link to a peer has closed.
+    PeerLost(Host),
 }
 
 /// The answer to one of our requests.
@@ -208,6 +210,7 @@ pub enum Notice {
 enum Timer {
     Link(LinkId),
     Redial(Host),
+    RetryParked,
 }
 
 /// One Diameter node.
@@ -225,9 +228,13 @@ pub struct Node<T> {
     timeouts: VecDeque<(Instant, u32)>,
     pending_bytes: usize,
     parked: Vec<u32>,
+    /// When the peers of parked requests are dialled again.
+    next_retry: Deadline,
     redirects: Redirects,
     discoveries: HashMap<(String, Application), Discovery>,
-    duplicates: Duplicates<Request>,
+    duplicates: Duplicates,
+    /// The size of the requests that the caller has yet to answer.
+    serving_bytes: usize,
 
     last_link: u64,
     last_hop_by_hop: u32,
@@ -254,6 +261,8 @@ impl<T> Node<T> {
             redirects: Redirects::default(),
             discoveries: HashMap::new(),
             duplicates: Duplicates::default(),
+            serving_bytes: 0,
+            next_retry: Deadline::default(),
 
             last_link: 0,
             last_hop_by_hop: random.random(),
@@ -305,6 +314,7 @@ impl<T> Node<T> {
             match timer {
                 Timer::Link(link) => self.expire_link(now, link),
                 Timer::Redial(host) => self.dial(now, &host),
+                Timer::RetryParked => self.retry_parked(now),
             }
         }
         self.expire_requests(now);

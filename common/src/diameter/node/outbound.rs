@@ -1,14 +1,16 @@
 //! Requests that go out, ours and forwarded ones: their answers, time-outs, fail-over and redirects
 //! (RFC 6733 §5.5.4, §6.1.9, §6.2.2).
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::select::{Choice, realm_of};
 use super::{Answer, Event, Host, LinkId, Node, Notice, Output, Request};
+use crate::diameter::app::session::TerminationCause;
 use crate::diameter::routing::{PeerRule, Security};
 use crate::diameter::validate::check_frame;
-use crate::diameter::{Builder, Fault, Flags, Header, Message, ResultCode, avp, redirect};
+use crate::diameter::{Builder, Command, Fault, Flags, Header, Message, ResultCode, avp, redirect};
 use crate::refusal::{Reason, Refusal};
+use crate::timers::Deadline;
 
 /// Half of what a link may have unread, so that a slow server costs answers of 3004 and not the link.
 const MAX_PENDING_BYTES: usize = 32 << 20;
@@ -21,6 +23,8 @@ pub(super) enum Owner<T> {
     Peer(Request),
     /// The caller, for this peer.
     Proxy(T, Host),
+    /// The answer is of no interest.
+    Nobody,
 }
 
 pub(super) struct Pending<T> {
@@ -34,6 +38,8 @@ pub(super) struct Pending<T> {
     pub tried: Vec<Host>,
     /// Peers that were dialled for it.
     pub dialed: Vec<Host>,
+    /// Until this time it waits for a peer that is down.
+    pub waits_until: Option<Instant>,
     /// Where a redirect sent it.
     pub targets: Vec<PeerRule>,
     redirects: u8,
@@ -44,10 +50,15 @@ pub(super) struct Pending<T> {
 }
 
 impl<T> Pending<T> {
+    pub fn new(owner: Owner<T>, message: Message, via: Option<Host>) -> Self {
+        let (sent, tried, dialed, waits_until, targets, redirects, setback, is_repeat) = Default::default();
+        Self { owner, message, sent, via, tried, dialed, waits_until, targets, redirects, setback, is_repeat }
+    }
+
     /// The peer that a forwarded request came from.
     pub fn source(&self) -> Option<&Host> {
         match &self.owner {
-            Owner::Us(_) => None,
+            Owner::Us(_) | Owner::Nobody => None,
             Owner::Proxy(_, via) => Some(via),
             Owner::Peer(request) => Some(&request.via),
         }
@@ -57,14 +68,20 @@ impl<T> Pending<T> {
 impl<T> Node<T> {
     /// Routes a request. Exactly one [`Event::Answer`] follows. `via` is preferred while it is up.
     pub fn send(&mut self, now: Instant, token: T, request: Builder, via: Option<&Host>) {
+        self.send_within(now, token, request, via, Duration::ZERO);
+    }
+
+    /// The same, but while all the peers of its route are down, the request waits up to `wait` for one to come up.
+    pub fn send_within(&mut self, now: Instant, token: T, request: Builder, via: Option<&Host>, wait: Duration) {
         let mut message = request.finish();
         message.header.end_to_end = self.next_end_to_end();
-        self.start(now, Owner::Us(token), message, via.cloned());
+        let waits_until = (!wait.is_zero()).then(|| now + wait);
+        self.start(now, Pending { waits_until, ..Pending::new(Owner::Us(token), message, via.cloned()) });
     }
 
     /// The same for a request that is [passing](Event::Passing). Its outcome then goes to [`Self::pass_back`].
     pub fn forward(&mut self, now: Instant, token: T, (request, from): (Message, Host), via: Option<Host>) {
-        self.start(now, Owner::Proxy(token, from), request, via);
+        self.start(now, Pending::new(Owner::Proxy(token, from), request, via));
     }
 
     pub fn pass_back(&mut self, request: Request, outcome: Result<Answer, Refusal>) {
@@ -80,6 +97,7 @@ impl<T> Node<T> {
                 let code = match reason {
                     Reason::NoRoute => ResultCode::REALM_NOT_SERVED,
                     Reason::Overloaded => ResultCode::TOO_BUSY,
+                    Reason::AuthorizationRejected => ResultCode::AUTHORIZATION_REJECTED,
                     _ => ResultCode::UNABLE_TO_DELIVER,
                 };
                 self.refuse(request, &Fault::new(code, detail));
@@ -87,23 +105,10 @@ impl<T> Node<T> {
         }
     }
 
-    pub(super) fn start(&mut self, now: Instant, owner: Owner<T>, message: Message, via: Option<Host>) {
-        let (tried, dialed, targets) = Default::default();
-        let pending = Pending {
-            owner,
-            message,
-            sent: None,
-            via,
-            tried,
-            dialed,
-            targets,
-            redirects: 0,
-            setback: None,
-            is_repeat: false,
-        };
+    pub(super) fn start(&mut self, now: Instant, pending: Pending<T>) {
         if self.pending.len() >= self.settings.max_pending || self.pending_bytes > MAX_PENDING_BYTES {
             let text = format!("{} requests already await an answer at {}", self.pending.len(), self.settings.host);
-            return self.conclude(pending, Err(Reason::Overloaded.because(text)));
+            return self.conclude(now, pending, Err(Reason::Overloaded.because(text)));
         }
         self.dispatch(now, pending, None);
     }
@@ -129,13 +134,13 @@ impl<T> Node<T> {
             Some(ResultCode::UNABLE_TO_DELIVER | ResultCode::TOO_BUSY) => self.retry(now, pending, Ok(answer)),
             Some(ResultCode::REDIRECT_INDICATION) if pending.redirects < MAX_REDIRECTS => {
                 let targets = self.redirect_targets(&answer.message);
-                let Some(first) = targets.first() else { return self.conclude(pending, Ok(answer)) };
+                let Some(first) = targets.first() else { return self.conclude(now, pending, Ok(answer)) };
                 self.notice(Notice::Redirected { by: answer.via.clone(), to: first.host.as_str().into() });
                 self.redirects.remember(now, &pending.message, &answer.via, &answer.message, &targets);
                 (pending.targets, pending.redirects, pending.via) = (targets, pending.redirects + 1, None);
                 self.dispatch(now, pending, None);
             }
-            _ => self.conclude(pending, Ok(answer)),
+            _ => self.conclude(now, pending, Ok(answer)),
         }
     }
 
@@ -161,6 +166,16 @@ impl<T> Node<T> {
         }
     }
 
+    /// Dials again the peers of the requests that wait for one that is down.
+    pub(super) fn retry_parked(&mut self, now: Instant) {
+        self.next_retry = Deadline::default();
+        for hop in &self.parked {
+            let waiting = self.pending.get_mut(hop).filter(|pending| pending.waits_until.is_some_and(|end| now < end));
+            waiting.into_iter().for_each(|pending| pending.dialed.clear());
+        }
+        self.unpark(now);
+    }
+
     pub(super) fn expire_requests(&mut self, now: Instant) {
         let wait = humantime::format_duration(self.settings.request_timeout);
         while let Some((_, hop)) = self.timeouts.pop_front_if(|(at, _)| *at <= now) {
@@ -174,7 +189,7 @@ impl<T> Node<T> {
                     let realm = realm_of(&pending.message);
                     let refusal =
                         Reason::PeerUnreachable.because(format!("no link for the realm {realm} opened in {wait}"));
-                    self.conclude(pending, Err(refusal));
+                    self.conclude(now, pending, Err(refusal));
                 }
             }
         }
@@ -194,7 +209,7 @@ impl<T> Node<T> {
         let hop = match choice {
             Choice::Nobody(refusal) => {
                 let outcome = pending.setback.take().map_or(Err(refusal), |setback| *setback);
-                return self.conclude(pending, outcome);
+                return self.conclude(now, pending, outcome);
             }
             Choice::Wait => {
                 let hop = parked.unwrap_or_else(|| self.next_timed_hop(now));
@@ -229,9 +244,9 @@ impl<T> Node<T> {
         self.pending.insert(hop, pending);
     }
 
-    fn conclude(&mut self, pending: Pending<T>, outcome: Result<Answer, Refusal>) {
+    fn conclude(&mut self, now: Instant, pending: Pending<T>, outcome: Result<Answer, Refusal>) {
         let outcome = outcome.and_then(|answer| match self.check_answer(&pending, &answer) {
-            Ok(()) => Ok(answer),
+            Ok(()) => self.check_grant(now, &pending, &answer).map(|()| answer),
             Err(fault) => {
                 Err(Reason::InvalidMessage.because(format!("in the answer from {}, {}", answer.via, fault.text)))
             }
@@ -241,7 +256,37 @@ impl<T> Node<T> {
                 self.outputs.push_back(Output::Event(Event::Answer(token, outcome)))
             }
             Owner::Peer(request) => self.pass_back(request, outcome),
+            Owner::Nobody => {}
         }
+    }
+
+    /// Only the answer shows an agent who has logged in inside a tunnel. If the peer may not ask about that user, the
+    /// answer is withheld, and the agent ends the session at the server (RFC 6733 §8.4).
+    fn check_grant(
+        &mut self,
+        now: Instant,
+        pending: &Pending<T>,
+        Answer { message, via }: &Answer,
+    ) -> Result<(), Refusal> {
+        let Some((peer, rights)) = pending.source().and_then(|peer| Some((peer, self.rights_of(peer)?))) else {
+            return Ok(());
+        };
+        let is_login = matches!(message.header.command, Command::DIAMETER_EAP | Command::AA | Command::MIP6);
+        if !is_login || !message.result().is_some_and(ResultCode::is_success) {
+            return Ok(());
+        }
+        let Err(refusal) = rights.scope(peer, &self.settings.realm).check_grant(message) else { return Ok(()) };
+        let asked = &pending.message;
+        let header =
+            Header { command: Command::SESSION_TERMINATION, end_to_end: self.next_end_to_end(), ..asked.header };
+        let names =
+            [avp::SESSION_ID, avp::ORIGIN_HOST, avp::ORIGIN_REALM, avp::DESTINATION_REALM, avp::AUTH_APPLICATION_ID];
+        let request = Builder::new(&self.settings.dictionary, header)
+            .avps(asked.pick(names).into_iter().flatten())
+            .each(avp::DESTINATION_HOST, message.data(avp::ORIGIN_HOST))
+            .number(avp::TERMINATION_CAUSE, TerminationCause::SERVICE_NOT_PROVIDED.0);
+        self.start(now, Pending::new(Owner::Nobody, request.finish(), Some(via.clone())));
+        Err(refusal)
     }
 
     fn check_answer(&mut self, pending: &Pending<T>, Answer { message, via }: &Answer) -> Result<(), Fault> {

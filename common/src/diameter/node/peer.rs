@@ -132,6 +132,11 @@ impl<T> Node<T> {
         })
     }
 
+    /// The Origin-State-Id in the capabilities of a peer that is connected.
+    pub fn peer_state_id(&self, host: &str) -> Option<u32> {
+        self.links.get(&self.peers.get(host)?.link?)?.theirs.as_ref()?.state_id
+    }
+
     /// Enters a peer in the table, unless it is there.
     pub(super) fn admit(&mut self, rule: PeerRule, source: Source) -> Host {
         let host = Host::from(rule.host.as_str());

@@ -1,13 +1,16 @@
 //! Picks the peer for a request (RFC 6733 §6.1.5 to §6.1.7), from the routes, from redirects or from DNS.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::outbound::Pending;
 use super::peer::Source;
-use super::{Host, LinkId, Node};
+use super::{Host, LinkId, Node, Timer};
 use crate::diameter::routing::{Action, Route};
 use crate::diameter::{Application, Health, Message, avp};
 use crate::refusal::{Reason, Refusal};
+
+/// How often a peer that is down is dialled while a request waits for it.
+const RETRY: Duration = Duration::from_millis(200);
 
 pub(super) enum Choice {
     Link(LinkId, Host),
@@ -37,6 +40,10 @@ impl<T> Node<T> {
                     Reason::LoopDetected
                         .because(format!("{} would send the request back to {names}", self.settings.host)),
                 )
+            }
+            None if !self.stopping && pending.waits_until.is_some_and(|end| now < end) => {
+                self.timers.advance(now, &Timer::RetryParked, &mut self.next_retry, Some(now + RETRY));
+                Choice::Wait
             }
             None => {
                 let obstacles: Vec<_> = hosts.iter().map(|host| self.obstacle(host, application)).collect();

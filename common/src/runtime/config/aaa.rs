@@ -160,7 +160,10 @@ pub struct AaaSetup {
 impl AaaSetup {
     pub fn load(path: &Path, observer: &Observer) -> Result<Self, Error> {
         let source = &Source::read(path)?;
-        let file: AaaFile = source.parse()?;
+        let file = source.parse_in_parts(&["user", "subscriber"], |whole: &mut AaaFile, part| {
+            whole.user.extend(part.user);
+            whole.subscriber.extend(part.subscriber);
+        })?;
         let table = source.required(&file.diameter, 0..0, "[diameter]")?;
         let hss = HssSetup::new(source, file.hss.as_ref(), &file.subscriber)?;
         let has_sim = hss.is_some() || file.swx.is_some();

@@ -39,6 +39,17 @@ impl Error {
         self
     }
 
+    /// The same mistake with its texts changed. The change to the file's text must keep its length.
+    pub fn rewritten(mut self, words: impl Fn(&str) -> String, file_text: impl Fn(&str) -> String) -> Self {
+        let Details { place, message, remedy, .. } = &mut *self.0;
+        (*message, *remedy) = (words(message), remedy.as_deref().map(&words));
+        if let Some((text, span)) = place {
+            *text = file_text(text).into();
+            *span = text.floor_char_boundary(span.start)..text.floor_char_boundary(span.end);
+        }
+        self
+    }
+
     /// With the line of the file, for a terminal. Only that line is shown, as its neighbours may hold passwords.
     pub fn render(&self) -> String {
         let Details { place, message, remedy, .. } = &*self.0;

@@ -33,6 +33,9 @@ pub(super) struct Radius {
     max_sessions: Option<At<usize>>,
     /// How many of them may be in their first authentication. Default: 100000.
     max_logins: Option<At<usize>>,
+    /// What a login gets while no server can decide it: no answer, so that the access point tries its next server; or an Access-Reject. Default: "silence".
+    #[serde(default)]
+    when_unavailable: WhenUnavailable,
     /// The servers that we ask, best first.
     #[serde(default)]
     server: Vec<ServerTable>,
@@ -81,6 +84,15 @@ struct ServerTable {
     tolerate: Vec<DeviationName>,
 }
 
+/// What an access point is told while the servers are overloaded or out of reach.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum WhenUnavailable {
+    #[default]
+    Silence,
+    Reject,
+}
+
 /// The side toward access points.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -93,6 +105,7 @@ pub struct RadiusFront {
     pub timeout: std::time::Duration,
     pub max_sessions: usize,
     pub max_logins: usize,
+    pub when_unavailable: WhenUnavailable,
 }
 
 /// One access point, or a network of them.
@@ -204,6 +217,7 @@ impl At<Radius> {
             listen,
             accounting,
             clients,
+            when_unavailable: self.when_unavailable,
             timeout: self.timeout.map_or(std::time::Duration::from_secs(60), |time| time.0),
             max_sessions: source.bounded(&self.max_sessions, 1..=100_000_000, 2_000_000)?,
             max_logins: source.bounded(&self.max_logins, 1..=100_000_000, 100_000)?,

@@ -6,8 +6,6 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use serde::de::DeserializeOwned;
-
 use super::{At, Error, mismatch, nearest};
 
 const MAX_FILE: u64 = 256 << 20;
@@ -45,17 +43,16 @@ impl Source {
         &self.text
     }
 
-    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
-        toml::from_str(&self.text).map_err(|error| self.explain(&error))
-    }
-
     pub fn error(&self, span: Range<usize>, message: impl Into<String>) -> Error {
         Error::new(&self.path, message).at(&self.text, span)
     }
 
     /// Puts the TOML reader's error in a user's words.
     pub fn explain(&self, error: &toml::de::Error) -> Error {
-        let (text, span) = (error.message(), error.span().unwrap_or_default());
+        self.explain_at(error.message(), error.span().unwrap_or_default())
+    }
+
+    pub(super) fn explain_at(&self, text: &str, span: Range<usize>) -> Error {
         let quoted: Vec<_> = text.split('`').skip(1).step_by(2).collect();
         let is_typographic = self
             .text
@@ -163,5 +160,8 @@ pub(super) fn decode(bytes: &[u8]) -> io::Result<String> {
             io::Error::other(format!("line {line} is not UTF-8; save the file as UTF-8"))
         })?,
     };
+    if !text.starts_with('\u{feff}') && !text.contains('\r') {
+        return Ok(text);
+    }
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }

@@ -2,8 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+
 use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
@@ -15,6 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::Ends;
+use super::buffers::{Budget, Share};
 use crate::diameter::node::{Connection, Host, LinkId};
 use crate::diameter::routing::{PeerRule, Security};
 use crate::diameter::{Application, frame_length};
@@ -25,8 +25,6 @@ use crate::runtime::cli::Failure;
 const READ_SIZE: usize = 64 << 10;
 /// A link that has this much waiting, some 2,000 requests, brings more than we keep up with.
 const MAX_BATCH: usize = 512 << 10;
-/// A peer that lets this much wait unread loses its link.
-const MAX_QUEUED: usize = 64 << 20;
 /// The sender of a first message is still a stranger.
 const MAX_FIRST_MESSAGE: usize = 64 << 10;
 const TLS_TIMEOUT: Duration = Duration::from_secs(10);
@@ -66,32 +64,35 @@ pub(super) struct Handle {
     pub ends: Option<Ends>,
     pub unsent: Vec<u8>,
     orders: mpsc::UnboundedSender<Order>,
-    queued: Arc<AtomicUsize>,
-    _alive: oneshot::Sender<()>,
+    queued: Share,
+    /// Sending on it ends the task at once. Dropping it leaves the task time to write.
+    alive: oneshot::Sender<()>,
 }
 
 struct Task {
     id: LinkId,
     orders: mpsc::UnboundedReceiver<Order>,
-    queued: Arc<AtomicUsize>,
+    queued: Share,
     reporter: mpsc::Sender<Report>,
+    /// What has come of a message that is not yet whole.
+    received: Share,
+}
+
+/// What the tasks of all links share.
+#[derive(Clone)]
+pub(super) struct Links {
+    pub reporter: mpsc::Sender<Report>,
+    pub unread: Budget,
+    pub incomplete: Budget,
 }
 
 impl Handle {
-    pub fn accepted(id: LinkId, stream: Stream, connection: &Connection, reporter: mpsc::Sender<Report>) -> Self {
-        Self {
-            ends: Some(Ends::of(connection)),
-            ..Self::spawn(id, reporter, |task| task.carry(stream, Side::Listener))
-        }
+    pub fn accepted(id: LinkId, stream: Stream, connection: &Connection, links: &Links) -> Self {
+        Self { ends: Some(Ends::of(connection)), ..Self::spawn(id, links, |task| task.carry(stream, Side::Listener)) }
     }
 
-    pub fn dial(
-        id: LinkId,
-        address: String,
-        tls: Option<(Option<Context>, Host)>,
-        reporter: mpsc::Sender<Report>,
-    ) -> Self {
-        Self::spawn(id, reporter, async move |task| {
+    pub fn dial(id: LinkId, address: String, tls: Option<(Option<Context>, Host)>, links: &Links) -> Self {
+        Self::spawn(id, links, async move |task| {
             let unreachable = |error| Reason::PeerUnreachable.because(format!("cannot connect to {address}: {error}"));
             let stream = TcpStream::connect(&address).await.and_then(prepare).map_err(unreachable);
             let (mut stream, mut connection) = stream?;
@@ -104,32 +105,43 @@ impl Handle {
         })
     }
 
-    /// Hands what is unsent to the task. False if too much is waiting there.
-    pub fn flush(&mut self) -> bool {
-        let room = Vec::with_capacity(self.unsent.len().min(READ_SIZE));
-        let bytes = std::mem::replace(&mut self.unsent, room);
-        let queued = self.queued.fetch_add(bytes.len(), Ordering::Relaxed);
-        if !bytes.is_empty() {
+    /// Hands what is unsent to the task.
+    pub fn flush(&mut self) {
+        if !self.unsent.is_empty() {
+            let room = Vec::with_capacity(self.unsent.len().min(READ_SIZE));
+            let bytes = std::mem::replace(&mut self.unsent, room);
+            self.queued.grow(bytes.capacity());
             self.order(Order::Write(bytes));
         }
-        queued <= MAX_QUEUED
+    }
+
+    /// The memory that waits for the peer to read.
+    pub fn queued(&self) -> usize {
+        self.queued.size()
+    }
+
+    /// Closes the link without writing what is left.
+    pub fn abort(self) {
+        self.queued.resize(0);
+        let _ = self.alive.send(());
     }
 
     pub fn order(&self, order: Order) {
         let _ = self.orders.send(order);
     }
 
-    fn spawn<F>(id: LinkId, reporter: mpsc::Sender<Report>, run: impl FnOnce(Task) -> F) -> Self
+    fn spawn<F>(id: LinkId, links: &Links, run: impl FnOnce(Task) -> F) -> Self
     where
         F: Future<Output = Result<(), Refusal>> + Send + 'static,
     {
         let ((orders, receiver), (alive, dropped)) = (mpsc::unbounded_channel(), oneshot::channel());
-        let queued = Arc::new(AtomicUsize::new(0));
-        let running = run(Task { id, orders: receiver, queued: queued.clone(), reporter: reporter.clone() });
+        let (queued, received, reporter) = (links.unread.share(), links.incomplete.share(), links.reporter.clone());
+        let running = run(Task { id, orders: receiver, queued: queued.clone(), reporter: reporter.clone(), received });
         tokio::spawn(async move {
             let overdue = async {
-                let _ = dropped.await;
-                tokio::time::sleep(FAREWELL).await;
+                if dropped.await.is_err() {
+                    tokio::time::sleep(FAREWELL).await;
+                }
             };
             tokio::select! {
                 outcome = running => if let Err(cause) = outcome {
@@ -138,7 +150,7 @@ impl Handle {
                 () = overdue => {}
             }
         });
-        Self { ends: None, unsent: Vec::new(), orders, queued, _alive: alive }
+        Self { ends: None, unsent: Vec::new(), orders, queued, alive }
     }
 }
 
@@ -148,13 +160,13 @@ impl Task {
         let (reader, mut writer) = tokio::io::split(stream);
         let writing = async {
             while let Some(Order::Write(bytes)) = self.orders.recv().await {
-                write(&mut writer, &bytes, &self.queued).await?;
+                write(&mut writer, bytes, &self.queued).await?;
             }
             let _ = writer.shutdown().await;
             Ok::<_, Refusal>(())
         };
         // Reading goes on after our side has closed: closing with data unread would reset what we last sent.
-        tokio::try_join!(report_messages(self.id, reader, &self.reporter), writing).map(drop)
+        tokio::try_join!(report_messages(self.id, reader, &self.reporter, &self.received), writing).map(drop)
     }
 
     /// Reads the first message and not a byte more, since TLS may start right behind it.
@@ -173,7 +185,7 @@ impl Task {
                     }
                 }
                 order = self.orders.recv() => match order {
-                    Some(Order::Write(bytes)) => write(&mut stream, &bytes, &self.queued).await?,
+                    Some(Order::Write(bytes)) => write(&mut stream, bytes, &self.queued).await?,
                     Some(Order::Proceed) => return Ok(Some(stream)),
                     Some(Order::StartTls(context, host)) => {
                         let (stream, names) = secure(stream, side, context, Some(&host)).await?;
@@ -208,12 +220,12 @@ pub(super) fn listen(address: SocketAddr, security: Security, reporter: mpsc::Se
     let (address, listener) = bind().map_err(|error: io::Error| crate::runtime::bind_failure(what, address, &error))?;
     tracing::info!(event = "listening", protocol, %address, "listening for {what} on {address}");
     tokio::spawn(async move {
+        let mut logged_at = None;
         loop {
             match listener.accept().await.map(|(stream, _)| prepare(stream)) {
                 Ok(Ok((stream, connection))) => _ = reporter.send(Report::Accepted(stream, connection, security)).await,
                 Ok(Err(_)) => {}
-                // Most likely we are out of descriptors, and trying at once would spin.
-                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                Err(error) => crate::runtime::pause_after_failed_accept(what, &error, &mut logged_at).await,
             }
         }
     });
@@ -295,6 +307,7 @@ async fn report_messages(
     id: LinkId,
     mut reader: impl AsyncRead + Unpin,
     reporter: &mpsc::Sender<Report>,
+    received: &Share,
 ) -> Result<(), Refusal> {
     let (mut buffer, mut behind_since) = (BytesMut::new(), None);
     loop {
@@ -316,6 +329,13 @@ async fn report_messages(
             tokio::task::yield_now().await;
         }
         frame_length(&buffer).map_err(unframed)?;
+        received.resize(buffer.len());
+        if buffer.len() > READ_SIZE && received.is_over_budget() {
+            return Err(Reason::Overloaded.because("too many peers have sent only a part of a long message"));
+        } else if buffer.len() < whole && whole > READ_SIZE && behind_since.is_none() {
+            // An idle link must not keep the memory of its largest batch.
+            buffer = BytesMut::from(&buffer[..]);
+        }
     }
 }
 
@@ -339,9 +359,9 @@ async fn read(stream: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut) -> R
     }
 }
 
-async fn write(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8], queued: &AtomicUsize) -> Result<(), Refusal> {
-    stream.write_all(bytes).await.and(stream.flush().await).map_err(|error| broken(&error))?;
-    queued.fetch_sub(bytes.len(), Ordering::Relaxed);
+async fn write(stream: &mut (impl AsyncWrite + Unpin), bytes: Vec<u8>, queued: &Share) -> Result<(), Refusal> {
+    stream.write_all(&bytes).await.and(stream.flush().await).map_err(|error| broken(&error))?;
+    queued.shrink(bytes.capacity());
     Ok(())
 }
 

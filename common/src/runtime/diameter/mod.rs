@@ -1,5 +1,6 @@
 //! A Diameter node on real sockets. Each link has a task that moves bytes in batches; all decisions are the node's.
 
+mod buffers;
 mod discovery;
 mod link;
 mod notice;
@@ -14,7 +15,7 @@ use serde_json::{Map, Value, json};
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 
-use link::{Handle, Order, Report};
+use link::{Handle, Links, Order, Report};
 use notice::Notices;
 
 use super::cli::Failure;
@@ -22,15 +23,17 @@ use super::config::DiameterSetup;
 use super::metrics::Snapshot;
 use super::{Direction, Observer, workers};
 use crate::Random;
-use crate::diameter::frame_length;
 use crate::diameter::node::{Connection, Event, LinkId, Node, Notice, Output};
 use crate::diameter::routing::Security;
+use crate::diameter::{MAX_MESSAGE, frame_length};
 use crate::refusal::Reason;
 
 /// Connections at once, open or not.
 const MAX_LINKS: usize = 4096;
 /// How many of them may be in a TLS handshake. The oldest gives way.
 const MAX_HANDSHAKES: usize = 1024;
+/// A peer that has left no more than this unread keeps its link, whatever the others hold.
+const SMALL_BACKLOG: usize = 16 << 10;
 
 /// The two ends of a link, for recordings.
 pub(super) struct Ends {
@@ -50,7 +53,7 @@ pub struct Diameter<T> {
     /// Links with something to write.
     dirty: Vec<LinkId>,
     reports: mpsc::Receiver<Report>,
-    reporter: mpsc::Sender<Report>,
+    shared: Links,
     /// TLS handshakes of links that the node has not yet heard of.
     handshakes: VecDeque<AbortHandle>,
     notices: Notices,
@@ -74,7 +77,7 @@ impl<T> Diameter<T> {
             links: BTreeMap::new(),
             dirty: Vec::new(),
             reports,
-            reporter,
+            shared: Links { reporter, unread: Default::default(), incomplete: Default::default() },
             handshakes: VecDeque::new(),
             notices: Notices::new(observer),
             started,
@@ -111,11 +114,22 @@ impl<T> Diameter<T> {
                 Some(output) => self.carry_out(output),
                 None => {
                     let id = self.dirty.pop()?;
-                    if self.links.get_mut(&id).is_some_and(|link| !link.flush()) {
-                        self.node.closed(now, id, Reason::Overloaded.because("the peer does not read what we send"));
+                    self.links.get_mut(&id).into_iter().for_each(Handle::flush);
+                    if self.shared.unread.is_exceeded() {
+                        self.close_slowest(now);
                     }
                 }
             }
+        }
+    }
+
+    /// Closes the link of the peer that has left the most unread, unless links that are closing hold the memory.
+    fn close_slowest(&mut self, now: Instant) {
+        let slowest =
+            self.links.iter().max_by_key(|(_, link)| link.queued()).filter(|(_, link)| link.queued() > SMALL_BACKLOG);
+        if let Some((id, link)) = slowest.map(|(id, _)| *id).and_then(|id| self.links.remove_entry(&id)) {
+            link.abort();
+            self.node.closed(now, id, Reason::Overloaded.because("the peer does not read what we send"));
         }
     }
 
@@ -138,7 +152,7 @@ impl<T> Diameter<T> {
                 ("open_peers", "Diameter peers that carry requests", open),
                 ("pending_requests", "Diameter requests that await an answer", self.node.pending()),
             ],
-            counters: vec![self.notices.counters.clone(), self.observer.deviation_counts()],
+            counters: vec![self.notices.counters.clone(), self.observer.counters()],
         }
     }
 
@@ -168,7 +182,7 @@ impl<T> Diameter<T> {
                         self.notices.log(&Notice::Refused(connection.remote, refusal));
                     }
                     Some(context) => {
-                        let handshake = link::accept_tls(stream, connection, context, self.reporter.clone());
+                        let handshake = link::accept_tls(stream, connection, context, self.shared.reporter.clone());
                         self.handshakes.push_front(tokio::spawn(handshake).abort_handle());
                         self.handshakes
                             .drain(MAX_HANDSHAKES.min(self.handshakes.len())..)
@@ -176,7 +190,7 @@ impl<T> Diameter<T> {
                     }
                     None => {
                         let id = self.node.accepted(now, connection.clone());
-                        self.links.insert(id, Handle::accepted(id, stream, &connection, self.reporter.clone()));
+                        self.links.insert(id, Handle::accepted(id, stream, &connection, &self.shared));
                     }
                 }
             }
@@ -219,7 +233,7 @@ impl<T> Diameter<T> {
         match output {
             Output::Dial { link, host, address, security } => {
                 let tls = (security == Security::Tls).then(|| (self.setup.tls.clone(), host));
-                self.links.insert(link, Handle::dial(link, address, tls, self.reporter.clone()));
+                self.links.insert(link, Handle::dial(link, address, tls, &self.shared));
             }
             Output::Send(id, message) => {
                 self.observe(Direction::Sent, id, message.bytes());
@@ -230,10 +244,14 @@ impl<T> Diameter<T> {
             }
             Output::Proceed(id) => self.order(id, Order::Proceed),
             Output::StartTls(id, host) => self.order(id, Order::StartTls(self.setup.tls.clone(), host)),
-            Output::Close(id) => self.links.remove(&id).into_iter().for_each(|mut link| _ = link.flush()),
+            Output::Close(id) => match self.links.remove(&id) {
+                // It would not read the rest either, and its memory would count against the others.
+                Some(link) if link.queued() > MAX_MESSAGE => link.abort(),
+                link => link.into_iter().for_each(|mut link| link.flush()),
+            },
             Output::Discover { realm, application } => {
                 let security = if self.setup.tls.is_some() { Security::Tls } else { Security::None };
-                let (servers, reporter) = (self.setup.name_servers.clone(), self.reporter.clone());
+                let (servers, reporter) = (self.setup.name_servers.clone(), self.shared.reporter.clone());
                 tokio::spawn(async move {
                     let (peers, expires) = discovery::find(&servers, &realm, application, security).await;
                     let _ = reporter.send(Report::Discovered((realm, application), peers, expires)).await;

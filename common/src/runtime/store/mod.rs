@@ -1,5 +1,6 @@
 //! What outlasts the process, in SQLite or in PostgreSQL. Both take the same SQL, written as PostgreSQL has it.
 
+mod backup;
 mod postgres;
 mod schema;
 mod sqlite;
@@ -9,8 +10,12 @@ use std::time::Duration;
 
 use crate::runtime::config::Location;
 
+pub use backup::{backup, restore};
 pub use schema::Schema;
 pub use thread::{Done, Store};
+
+/// How many rows [`Database::scan`] gives at a time.
+const SCAN_ROWS: usize = 500;
 
 /// One connection. Its calls block.
 pub trait Database: Send {
@@ -31,6 +36,15 @@ pub trait Database: Send {
 
     /// Keeps other processes from changing the schema until the transaction ends.
     fn lock_schema(&mut self) -> Result<(), Error>;
+
+    /// Begins a transaction that sees the whole store as it is at one moment, and holds up no writer.
+    fn begin_snapshot(&mut self) -> Result<(), Error>;
+
+    /// Gives all the rows of a table to `each`, some at a time. It must be called in a transaction.
+    fn scan(&mut self, table: &str, each: &mut dyn FnMut(Vec<Row>) -> Result<(), Error>) -> Result<(), Error>;
+
+    /// Makes a table's BIGSERIAL column `id` go on after the rows that have been put in with an `id` of their own.
+    fn resume_serial(&mut self, table: &str) -> Result<(), Error>;
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -38,6 +52,12 @@ pub enum Error {
     /// Nothing can be done on this connection any more.
     #[error("{0}")]
     Lost(String),
+    /// The connection broke during a commit, so the work must not be done again.
+    #[error("the connection broke during a commit, so the change may have been stored or not: {0}")]
+    Uncertain(String),
+    /// The server will not let us in until a setting is changed.
+    #[error("{0}")]
+    Denied(String),
     /// Nothing can be done now.
     #[error("{0}")]
     Unavailable(String),
@@ -71,12 +91,16 @@ pub enum Caller {
 
 /// Connects, and brings the schema up to date.
 pub fn open(location: &Location, schema: &Schema, caller: Caller) -> Result<Box<dyn Database>, Error> {
-    let mut database: Box<dyn Database> = match location {
-        Location::Sqlite(path) => Box::new(sqlite::open(path, schema, caller)?),
-        Location::Postgres(url) => Box::new(postgres::open(url, caller)?),
-    };
+    let mut database = connect(location, schema, caller)?;
     schema.migrate(&mut *database)?;
     Ok(database)
+}
+
+fn connect(location: &Location, schema: &Schema, caller: Caller) -> Result<Box<dyn Database>, Error> {
+    Ok(match location {
+        Location::Sqlite(path) => Box::new(sqlite::open(path, schema, caller)?),
+        Location::Postgres(url) => Box::new(postgres::open(url, caller)?),
+    })
 }
 
 /// What is wrong with a location, as far as can be told without connecting.
@@ -93,7 +117,9 @@ pub fn transaction<R, E: From<Error>>(
     work: impl FnOnce(&mut dyn Database) -> Result<R, E>,
 ) -> Result<R, E> {
     database.begin()?;
-    let outcome = work(database).and_then(|result| Ok(database.script("COMMIT").map(|()| result)?));
+    let uncertain = |error| if let Error::Lost(text) = error { Error::Uncertain(text) } else { error };
+    let outcome =
+        work(database).and_then(|result| Ok(database.script("COMMIT").map(|()| result).map_err(uncertain)?));
     if outcome.is_err() {
         let _ = database.script("ROLLBACK");
     }

@@ -9,7 +9,7 @@ use tokio_postgres::error::{DbError, Severity};
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Config, NoTls, Statement};
 
-use super::{Caller, Database, Error, Row, Value};
+use super::{Caller, Database, Error, Row, SCAN_ROWS, Value};
 
 /// Any number that no other user of the database would lock.
 const SCHEMA_LOCK: i64 = i64::from_be_bytes(*b"panalab\0");
@@ -37,7 +37,7 @@ impl Line {
 }
 
 pub fn settings(url: &str) -> Result<Config, Error> {
-    let settings: Config = url.parse()?;
+    let settings: Config = url.parse().map_err(|error| Error::Denied(Error::from(error).to_string()))?;
     if settings.get_ssl_mode() == tokio_postgres::config::SslMode::Require {
         return Err(Error::Unavailable("TLS to PostgreSQL is not supported; use a local socket or a tunnel".into()));
     }
@@ -111,6 +111,25 @@ impl Database for Postgres {
     fn lock_schema(&mut self) -> Result<(), Error> {
         self.script(&format!("SELECT pg_advisory_xact_lock({SCHEMA_LOCK})"))
     }
+
+    fn begin_snapshot(&mut self) -> Result<(), Error> {
+        self.script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+    }
+
+    fn scan(&mut self, table: &str, each: &mut dyn FnMut(Vec<Row>) -> Result<(), Error>) -> Result<(), Error> {
+        // A prepared FETCH keeps the columns of its first cursor, so each table has its own.
+        self.script(&format!("DECLARE scan_{table} NO SCROLL CURSOR FOR SELECT * FROM {table}"))?;
+        loop {
+            match self.query(&format!("FETCH {SCAN_ROWS} FROM scan_{table}"), &[])? {
+                rows if rows.is_empty() => return self.script(&format!("CLOSE scan_{table}")),
+                rows => each(rows)?,
+            }
+        }
+    }
+
+    fn resume_serial(&mut self, table: &str) -> Result<(), Error> {
+        self.script(&format!("SELECT setval(pg_get_serial_sequence('{table}', 'id'), max(id)) FROM {table}"))
+    }
 }
 
 impl From<tokio_postgres::Error> for Error {
@@ -118,6 +137,10 @@ impl From<tokio_postgres::Error> for Error {
         let is_fatal = |fault: &DbError| matches!(fault.parsed_severity(), Some(Severity::Fatal | Severity::Panic));
         // The detail of an error may quote a row, and with it a key.
         match error.as_db_error() {
+            // The classes for a wrong user or password, and for a database that does not exist.
+            Some(fault) if matches!(fault.code().code().get(..2), Some("28" | "3D")) => {
+                Self::Denied(fault.message().into())
+            }
             Some(fault) if is_fatal(fault) => Self::Lost(fault.message().into()),
             // A standby that has been promoted may now be at the same address.
             Some(fault) if fault.code().code() == "25006" => Self::Lost(fault.message().into()),
@@ -127,6 +150,10 @@ impl From<tokio_postgres::Error> for Error {
                 Self::Unavailable(fault.message().into())
             }
             Some(fault) => Self::Refused(fault.message().into()),
+            // The client has found for itself that it lacks a host or a password.
+            None if error.to_string().starts_with("invalid configuration") => {
+                Self::Denied(error.source().map_or_else(|| error.to_string(), ToString::to_string))
+            }
             None => Self::Lost(error.source().map_or_else(|| error.to_string(), |cause| format!("{error}: {cause}"))),
         }
     }

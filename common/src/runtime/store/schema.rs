@@ -30,21 +30,33 @@ impl Schema {
 
     /// All the steps are made, or none.
     pub(super) fn migrate(&self, database: &mut dyn Database) -> Result<(), Error> {
-        let (table, known) = (self.table, self.migrations.len());
+        let known = self.migrations.len();
         if self.version(database)? == known {
             return Ok(());
         }
         transaction(database, |database| {
             database.lock_schema()?;
             let done = self.version(database)?;
-            if done == 0 {
-                database.script(&format!(
-                    "CREATE TABLE {table} (version BIGINT NOT NULL); INSERT INTO {table} VALUES (0)"
-                ))?;
-            }
-            self.migrations[done..].iter().try_for_each(|step| database.script(step))?;
-            database.script(&format!("UPDATE {table} SET version = {known}"))
+            self.advance(database, done..known)
         })
+    }
+
+    /// Makes these steps, in the caller's transaction.
+    pub(super) fn advance(&self, database: &mut dyn Database, steps: std::ops::Range<usize>) -> Result<(), Error> {
+        let (table, version) = (self.table, steps.end);
+        if steps.start == 0 {
+            database
+                .script(&format!("CREATE TABLE {table} (version BIGINT NOT NULL); INSERT INTO {table} VALUES (0)"))?;
+        }
+        self.migrations[steps].iter().try_for_each(|step| database.script(step))?;
+        database.script(&format!("UPDATE {table} SET version = {version}"))
+    }
+
+    /// The tables of a store of this version, each with whether it has a BIGSERIAL.
+    pub(super) fn tables(&self, version: usize) -> impl Iterator<Item = (&'static str, bool)> {
+        let definitions = self.migrations[..version].iter().flat_map(|step| step.split("CREATE TABLE ").skip(1));
+        definitions
+            .filter_map(|definition| Some((definition.split_whitespace().next()?, definition.contains("BIGSERIAL"))))
     }
 }
 

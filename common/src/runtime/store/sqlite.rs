@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OpenFlags, params_from_iter};
 
-use super::{Caller, Database, Error, Row, Value};
+use super::{Caller, Database, Error, Row, SCAN_ROWS, Value};
 use crate::runtime::store::Schema;
 
 const OWNER_ONLY: u32 = 0o600;
@@ -41,6 +41,12 @@ pub fn open(path: &Path, schema: &Schema, caller: Caller) -> Result<Sqlite, Erro
     }
     database.script("PRAGMA synchronous = FULL; PRAGMA cache_size = -65536; PRAGMA journal_size_limit = 67108864")?;
     Ok(database)
+}
+
+/// Changes nothing in the file, nor its mode.
+pub fn open_backup(path: &Path, schema: &Schema) -> Result<Sqlite, Error> {
+    fs::metadata(path).map_err(|error| Error::Unavailable(error.to_string()))?;
+    connect(path, schema, Caller::Reader)
 }
 
 pub fn check(path: &Path, schema: &Schema) -> Result<(), Error> {
@@ -104,6 +110,29 @@ impl Database for Sqlite {
     }
 
     fn lock_schema(&mut self) -> Result<(), Error> {
+        Ok(())
+    }
+
+    fn begin_snapshot(&mut self) -> Result<(), Error> {
+        self.script("BEGIN DEFERRED")
+    }
+
+    fn scan(&mut self, table: &str, each: &mut dyn FnMut(Vec<Row>) -> Result<(), Error>) -> Result<(), Error> {
+        let (sql, mut first) = (
+            format!("SELECT *, rowid FROM {table} WHERE rowid >= $1 ORDER BY rowid LIMIT {SCAN_ROWS}"),
+            Some(i64::MIN),
+        );
+        while let Some(start) = first {
+            let mut rows = self.query(&sql, &[start.into()])?;
+            let Some(last) = rows.iter_mut().filter_map(|row| row.pop()?.number()).max() else { break };
+            first = last.checked_add(1);
+            each(rows)?;
+        }
+        Ok(())
+    }
+
+    /// SQLite does so by itself.
+    fn resume_serial(&mut self, _: &str) -> Result<(), Error> {
         Ok(())
     }
 }

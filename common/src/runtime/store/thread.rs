@@ -1,6 +1,7 @@
 //! A server's way to its store. One thread does the work, and commits together all that has come in the meantime.
 
 use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc as blocking;
 use std::time::{Duration, Instant};
 
@@ -65,7 +66,8 @@ impl<S: 'static> Store<S> {
         Ok(Self { location, jobs, results, refusals, waiting: VecDeque::new() })
     }
 
-    /// `then` is called once, after what `work` did is on disk. `work` may be rolled back and run again.
+    /// `then` is called once, after what `work` did is on disk. `work` may be rolled back and run again, but
+    /// never after a commit that may have succeeded.
     ///
     /// Jobs with one `subject` run in order. Others run in the order of their subjects, so that servers that share a
     /// database take their locks in one order.
@@ -182,9 +184,42 @@ impl Worker {
             if locks == Locks::GiveUp {
                 database.hurry()?;
             }
-            jobs.iter_mut().try_for_each(|job| job.run(database))
+            // A job that panics fails like any other, and the thread goes on with the rest.
+            let run = AssertUnwindSafe(|| jobs.iter_mut().try_for_each(|job| job.run(database)));
+            catch_unwind(run)
+                .unwrap_or_else(|_| Err(Error::Refused("a job has panicked, which is a bug in panalab".into())))
         });
-        self.database = Some(database).filter(|_| !matches!(outcome, Err(Error::Lost(_))));
+        self.database = Some(database).filter(|_| !matches!(outcome, Err(Error::Lost(_) | Error::Uncertain(_))));
         outcome
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_job_that_panics_fails_alone_and_the_thread_goes_on() {
+        let folder = tempfile::tempdir().expect("a folder");
+        let schema = Schema { table: "version", migrations: &["CREATE TABLE notes (text TEXT)"] };
+        let mut store = Store::start(Location::Sqlite(folder.path().join("store")), schema, None).expect("a thread");
+        let mut outcomes: Vec<Result<usize, Reason>> = Vec::new();
+        for round in [&["first", "panic", "second"][..], &["third"]] {
+            for text in round.iter().copied() {
+                let work = move |database: &mut dyn Database| {
+                    database.query("INSERT INTO notes VALUES ($1)", &[text.into()])?;
+                    assert_ne!(text, "panic");
+                    Ok(database.query("SELECT text FROM notes", &[])?.len())
+                };
+                let note = |outcomes: &mut Vec<_>, _, outcome: Result<_, Refusal>| {
+                    outcomes.push(outcome.map_err(|refusal| refusal.reason))
+                };
+                store.submit(Instant::now(), "", work, note);
+            }
+            while !store.waiting.is_empty() {
+                store.results().await.expect("results").finish(&mut outcomes, Instant::now());
+            }
+        }
+        assert_eq!(outcomes, [Ok(1), Err(Reason::StoreFailed), Ok(2), Ok(3)]);
     }
 }

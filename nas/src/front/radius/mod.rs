@@ -6,6 +6,7 @@ mod sessions;
 
 pub use reports::Report;
 
+use std::net::IpAddr;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
@@ -15,7 +16,7 @@ use panalab_common::radius::{AUTHENTICATE_AGAIN, Attribute, Attributes, Builder,
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::runtime::Observer;
 use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::RadiusFront;
+use panalab_common::runtime::config::{RadiusFront, WhenUnavailable};
 use panalab_common::runtime::metrics::Counters;
 use panalab_common::runtime::radius::Radius;
 use panalab_common::runtime::udp::Protocol;
@@ -24,7 +25,7 @@ use rand::RngExt;
 use sessions::Sessions;
 
 use super::listener::Listener;
-use super::{Acceptance, End, Event, Front, Order, Subject};
+use super::{Acceptance, End, Event, Front, Held, Order, Subject};
 use crate::vocabulary::Issue;
 
 /// How long an access point gets for that, if the server does not say how long it waits itself.
@@ -60,6 +61,10 @@ impl AccessPoints {
         self.sessions.setup.listen == setup.listen
     }
 
+    fn is_silent_when_unavailable(&self) -> bool {
+        self.sessions.setup.when_unavailable == WhenUnavailable::Silence
+    }
+
     pub fn next_report(&mut self) -> Option<Report> {
         self.sessions.reports.pop_front()
     }
@@ -75,6 +80,11 @@ impl AccessPoints {
     /// RFC 2866 §5.1: an access point that turns its accounting on or off has no sessions.
     pub fn take_restart(&mut self, report: &Report) {
         self.sessions.at(report).into_iter().for_each(|number| self.sessions.end(number, End::Forgotten, None));
+    }
+
+    /// The address of a session's access point, and the attributes that name its station.
+    pub fn station_of(&self, number: u32) -> Option<(IpAddr, Attributes<'_>)> {
+        self.sessions.get(number).map(|session| (session.access_point, Attributes(&session.station)))
     }
 
     /// The access point's own name for a session.
@@ -107,7 +117,7 @@ impl Front for AccessPoints {
         self.sessions.events.pop_front()
     }
 
-    fn flush(&mut self, now: Instant) {
+    fn flush(&mut self, now: Instant, _: &Held) {
         self.listener.outbox.append(&mut self.sessions.outbox);
         self.listener.flush(now);
         self.orders.flush(now);
@@ -160,14 +170,22 @@ impl Front for AccessPoints {
     }
 
     fn reject(&mut self, _now: Instant, number: u32, eap: Option<Vec<u8>>, refusal: &Refusal) {
+        let is_unavailable = matches!(
+            refusal.reason,
+            Reason::Overloaded | Reason::PeerUnreachable | Reason::Disconnected | Reason::ServerError
+        );
         // RFC 3579 §2.1: a time-out is no Failure. Silence lets the access point try its next server.
-        if refusal.reason == Reason::NoAnswer {
+        if refusal.reason == Reason::NoAnswer || is_unavailable && self.is_silent_when_unavailable() {
             self.sessions.leave_unanswered(number);
         }
         self.sessions.end(number, End::Rejected, eap);
     }
 
     fn terminate(&mut self, _now: Instant, number: u32) {
+        let is_stopping = self.sessions.setup.max_sessions == 0;
+        if is_stopping && self.is_silent_when_unavailable() {
+            self.sessions.leave_unanswered(number);
+        }
         self.sessions.end(number, End::Terminated, None);
     }
 

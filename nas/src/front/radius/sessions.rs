@@ -282,8 +282,13 @@ impl Sessions {
         false
     }
 
+    /// A copy of the request that began a login is served anew, as a server may be back by then. A copy of a later
+    /// request stays unanswered too.
     pub fn leave_unanswered(&mut self, number: u32) {
-        self.by_number.get_mut(&number).into_iter().for_each(|session| session.asked = None);
+        let Some(session) = self.by_number.get_mut(&number) else { return };
+        if let Some(asked) = session.asked.take().filter(|_| !session.is_conversing) {
+            self.replies.forget(asked.remote, (asked.id, &asked.authenticator));
+        }
     }
 
     pub fn await_request(&mut self, now: Instant, number: u32) {

@@ -1,6 +1,7 @@
 //! `panalab decode`: finds our protocols in a capture by their bytes, on any port, and explains them.
 
 mod frames;
+mod recent;
 mod sctp;
 mod tcp;
 
@@ -169,10 +170,10 @@ impl Finder {
             IpNumber::TCP => {
                 TcpSlice::from_slice(payload).map(|segment| self.tcp.add(flow, &segment)).unwrap_or_default()
             }
-            IpNumber::SCTP => self.sctp.add(flow, payload),
+            IpNumber::SCTP => self.sctp.add(flow, payload).into_iter().map(|bytes| (flow, bytes)).collect(),
             _ => Vec::new(),
         };
-        messages.into_iter().map(|bytes| (flow, Protocol::Diameter, bytes)).collect()
+        messages.into_iter().map(|(flow, bytes)| (flow, Protocol::Diameter, bytes)).collect()
     }
 }
 

@@ -1,9 +1,10 @@
 //! Takes Diameter messages out of SCTP DATA chunks (RFC 9260 §3.3.1), joining fragments and ignoring repeats.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 
+use super::recent::{Recent, State};
 use super::{Flow, begins_diameter};
 
 const COMMON_HEADER: usize = 12;
@@ -16,7 +17,7 @@ const MEMORY: usize = 4096;
 
 /// By ports and verification tag, since an association may use several addresses.
 #[derive(Default)]
-pub struct Associations(HashMap<(u16, u16, [u8; 4]), Direction>);
+pub struct Associations(Recent<(u16, u16, [u8; 4]), Direction>);
 
 #[derive(Default)]
 struct Direction {
@@ -29,7 +30,8 @@ impl Associations {
         let Some(([.., a, b, c, d, _, _, _, _], mut rest)) = packet.split_first_chunk::<COMMON_HEADER>() else {
             return Vec::new();
         };
-        let direction = self.0.entry((from.port(), to.port(), [*a, *b, *c, *d])).or_default();
+        let key = (from.port(), to.port(), [*a, *b, *c, *d]);
+        let mut direction = self.0.take(&key).unwrap_or_default();
         let mut messages = Vec::new();
         while let Some(&[kind, flags, high, low]) = rest.first_chunk() {
             let length = usize::from(u16::from_be_bytes([high, low])).max(4);
@@ -45,7 +47,14 @@ impl Associations {
             }
             rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
         }
+        self.0.put(key, direction);
         messages
+    }
+}
+
+impl State for Direction {
+    fn bytes(&self) -> usize {
+        self.seen.len() * 8 + self.fragments.values().map(|(_, data)| data.len() + 64).sum::<usize>()
     }
 }
 

@@ -1,19 +1,22 @@
 //! Puts TCP segments back in order, and cuts Diameter messages out of the streams.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use bytes::{Bytes, BytesMut};
 use etherparse::TcpSlice;
 use panalab_common::diameter::{MAX_MESSAGE, frame_length};
 
+use super::recent::{Recent, State};
 use super::{Flow, begins_diameter};
 
 /// How much may wait behind a missing segment before that is given up.
 const MAX_WAITING: usize = MAX_MESSAGE;
+/// About what a waiting segment takes beside its bytes.
+const SEGMENT_OVERHEAD: usize = 100;
 
 #[derive(Default)]
 pub struct Streams {
-    streams: HashMap<Flow, Stream>,
+    streams: Recent<Flow, Stream>,
     /// How often a stream that held Diameter had a hole in it.
     pub gaps: usize,
 }
@@ -32,13 +35,10 @@ struct Stream {
 }
 
 impl Streams {
-    pub fn add(&mut self, flow: Flow, segment: &TcpSlice<'_>) -> Vec<Bytes> {
+    pub fn add(&mut self, flow: Flow, segment: &TcpSlice<'_>) -> Vec<(Flow, Bytes)> {
         let sequence = segment.sequence_number().wrapping_add(segment.syn().into());
-        let new = || Stream { origin: sequence, ..Stream::default() };
-        let stream = self.streams.entry(flow).or_insert_with(new);
-        if segment.syn() && stream.origin != sequence {
-            *stream = new();
-        }
+        let known = self.streams.take(&flow).filter(|stream| !segment.syn() || stream.origin == sequence);
+        let mut stream = known.unwrap_or_else(|| Stream { origin: sequence, ..Stream::default() });
         let ahead = sequence.wrapping_sub(stream.origin.wrapping_add(stream.read as u32)).cast_signed();
         let known = if ahead < 0 { ahead.unsigned_abs() as usize } else { 0 };
         if let Some(fresh) = segment.payload().get(known..).filter(|fresh| !fresh.is_empty()) {
@@ -46,17 +46,29 @@ impl Streams {
             stream.waiting_bytes += fresh.len().saturating_sub(place.len());
             place.extend(fresh.get(place.len()..).unwrap_or_default());
         }
-        stream.drain(MAX_WAITING, &mut self.gaps)
+        let own = stream.drain(MAX_WAITING, &mut self.gaps).into_iter().map(|bytes| (flow, bytes));
+        let forgotten = self.streams.put(flow, stream);
+        own.chain(give_up(forgotten, &mut self.gaps)).collect()
     }
 
-    /// What still waits behind segments that never came.
     pub fn finish(&mut self) -> Vec<(Flow, Bytes)> {
-        let mut streams: Vec<_> = self.streams.drain().collect();
-        streams.sort_by_key(|(flow, _)| *flow);
-        streams
-            .into_iter()
-            .flat_map(|(flow, mut stream)| stream.drain(0, &mut self.gaps).into_iter().map(move |bytes| (flow, bytes)))
-            .collect()
+        give_up(self.streams.drain(), &mut self.gaps)
+    }
+}
+
+/// What still waits in these streams behind segments that never came.
+fn give_up(streams: impl IntoIterator<Item = (Flow, Stream)>, gaps: &mut usize) -> Vec<(Flow, Bytes)> {
+    let mut streams = Vec::from_iter(streams.into_iter().filter(|(_, stream)| stream.waiting_bytes > 0));
+    streams.sort_by_key(|(flow, _)| *flow);
+    streams
+        .into_iter()
+        .flat_map(|(flow, mut stream)| stream.drain(0, gaps).into_iter().map(move |bytes| (flow, bytes)))
+        .collect()
+}
+
+impl State for Stream {
+    fn bytes(&self) -> usize {
+        self.waiting_bytes + self.waiting.len() * SEGMENT_OVERHEAD + self.buffer.capacity()
     }
 }
 
@@ -77,6 +89,13 @@ impl Stream {
             self.read += fresh.len() as u64;
             self.buffer.extend_from_slice(fresh);
             self.cut(&mut messages);
+        }
+        // Most connections are idle or over, and must not keep the memory of what they once held.
+        if self.waiting.is_empty() {
+            self.waiting = BTreeMap::new();
+        }
+        if self.buffer.len() < SEGMENT_OVERHEAD {
+            self.buffer = BytesMut::from(&self.buffer[..]);
         }
         messages
     }

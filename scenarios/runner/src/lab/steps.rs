@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
+use panalab_common::explain::Secrets;
 use panalab_common::runtime::config::{At, Error};
 use tokio::time::timeout;
 
@@ -9,6 +10,7 @@ use super::Lab;
 use super::journal::Mark;
 use super::topology::Kind;
 use crate::check::{Done, Judge};
+use crate::report::redaction::hide_in_command;
 use crate::scenario::Action;
 use crate::scenario::expect::Expect;
 use crate::scenario::format::{Scenario, Step};
@@ -76,9 +78,9 @@ impl Lab<'_> {
         let mut done = match &action {
             Some(Action::Steps(group)) => self.play_steps(group, previous).await.map(|()| Done::default())?,
             action => {
-                self.network
-                    .journal
-                    .change(|record| record.marks.push(Mark { time: since, text: describe(step, action.as_ref()) }));
+                self.network.journal.change(|record| {
+                    record.marks.push(Mark { time: since, text: describe(step, action.as_ref(), self.setting.secrets) })
+                });
                 match action {
                     Some(action) => timeout(limit, self.act(action, step))
                         .await
@@ -136,7 +138,7 @@ impl Lab<'_> {
 }
 
 /// The step in a few words, for the ladder.
-fn describe(step: &Step, action: Option<&Action<'_>>) -> String {
+fn describe(step: &Step, action: Option<&Action<'_>>, secrets: Secrets) -> String {
     let nodes = action.map(|action| action.nodes().0.join(", ")).unwrap_or_default();
     match action {
         Some(Action::Start(_)) => format!("start {nodes}"),
@@ -150,6 +152,7 @@ fn describe(step: &Step, action: Option<&Action<'_>>) -> String {
         Some(Action::Reauthenticate(_)) => format!("re-authenticate {nodes}"),
         Some(Action::Logout(_)) => format!("log out {nodes}"),
         Some(Action::Move(_)) => format!("move {nodes}"),
+        Some(Action::Command(words)) if secrets == Secrets::Hidden => hide_in_command(words),
         Some(Action::Command(words)) => words.join(" "),
         Some(Action::Send(send)) => format!("send {} to {nodes}", *send.message),
         Some(Action::Fault(_)) => "add a fault".into(),

@@ -1,7 +1,7 @@
 //! A load over Diameter-EAP, as from one NAS with many clients.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use panalab_common::deviation::{Deviation, Tolerance};
 use panalab_common::diameter::app::eap::{self, Outcome};
@@ -137,7 +137,7 @@ impl DiameterClients<'_> {
                         .node
                         .refuse(request, &Fault::new(ResultCode::UNKNOWN_SESSION_ID, "a load keeps no sessions"));
                 }
-                Event::PeerState(..) | Event::Passing(_) => {}
+                Event::PeerState(..) | Event::PeerLost(_) | Event::Passing(_) => {}
             }
         }
     }
@@ -169,8 +169,12 @@ impl DiameterClients<'_> {
             }
         };
         let node = &mut self.diameter.node;
-        let request =
-            session.binding.termination(node, &session.id, &session.supplicant.identity, TerminationCause::LOGOUT);
+        let request = session.binding.termination(
+            node,
+            &session.id,
+            &session.supplicant.identity,
+            (TerminationCause::LOGOUT, Duration::ZERO),
+        );
         let Some(request) = request.filter(|_| !self.plan.stay) else { return Ok(Some(success)) };
         let via = session.binding.via().cloned();
         session.success = Some(success);

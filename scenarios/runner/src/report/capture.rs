@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, BufWriter};
+use std::io::{self, BufWriter, Write};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
@@ -66,30 +66,15 @@ pub fn write(path: &Path, runs: &[Run]) -> io::Result<()> {
             })?;
         }
     }
-    capture.flush()
+    capture.file().flush()
 }
 
 /// A report gets passed around, so unless secrets were asked for, the MSK and its kin are overwritten with zeros.
 fn without_secrets(seen: &Seen, lens: &Lens) -> Vec<u8> {
     let mut bytes = seen.bytes.to_vec();
-    if seen.way.protocol == Protocol::Radius && lens.secrets == Secrets::Hidden {
-        // Whoever knows the shared secret could read them, and the report's files hold that.
-        let message = lens.of(seen);
-        let fields =
-            ["MS-MPPE-Recv-Key", "MS-MPPE-Send-Key", "User-Password"].into_iter().flat_map(|name| message.find(name));
-        fields.filter_map(|field| field.position(&seen.bytes)).for_each(|place| bytes[place].fill(0));
-    }
-    let message = seen.diameter().filter(|_| lens.secrets == Secrets::Hidden);
-    let mut runs = Vec::from_iter(message.iter().map(|message| message.avps()));
-    while let Some(run) = runs.pop() {
-        for (avp, definition) in run.filter_map(|avp| Some((avp, lens.dictionary.avp(avp.id)?))) {
-            if definition.secret {
-                let start = avp.data.first().and_then(|first| seen.bytes.element_offset(first));
-                start.and_then(|start| bytes.get_mut(start..start + avp.data.len())).unwrap_or_default().fill(0);
-            } else if definition.kind == diameter::dictionary::Kind::Grouped {
-                runs.push(avp.members());
-            }
-        }
+    if lens.secrets == Secrets::Hidden && matches!(seen.way.protocol, Protocol::Radius | Protocol::Diameter) {
+        let hidden = lens.of(seen).fields.into_iter().flat_map(|field| field.hidden_positions(&seen.bytes));
+        hidden.for_each(|place| bytes[place].fill(0));
     }
     bytes
 }

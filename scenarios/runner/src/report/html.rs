@@ -6,7 +6,7 @@ use panalab_common::explain::{Explanation, Field, printable};
 use panalab_common::runtime::cli::duration;
 
 use super::ladder::{Ladder, Row};
-use super::{log_of, slug, terminal};
+use super::{Skipped, UNPRIVILEGED, log_of, slug, terminal};
 use crate::lab::Run;
 use crate::lab::journal::Seen;
 use crate::scenario::format::Protocol;
@@ -21,7 +21,7 @@ macro_rules! put {
     }};
 }
 
-pub fn page(runs: &[Run]) -> String {
+pub fn page(runs: &[Run], skipped: &[Skipped]) -> String {
     let failed = runs.iter().filter(|run| !run.failures.is_empty()).count();
     let mut page = String::new();
     put!(
@@ -31,11 +31,11 @@ pub fn page(runs: &[Run]) -> String {
     put!(page, "<meta http-equiv=Content-Security-Policy content=\"default-src 'none'; style-src 'unsafe-inline'\">");
     put!(page, "<title>panalab report</title><style>{}</style>", include_str!("page.css"));
     put!(page, "<h1>panalab report</h1><p class=total><b class=passed>{} passed</b>", runs.len() - failed);
-    put!(
-        page,
-        "<b class={}>{failed} failed</b> Click an arrow to open its message.</p>",
-        if failed == 0 { "none" } else { "failed" }
-    );
+    put!(page, "<b class={}>{failed} failed</b>", if failed == 0 { "none" } else { "failed" });
+    if !skipped.is_empty() {
+        put!(page, "<b class=skipped>{} skipped</b>", skipped.len());
+    }
+    put!(page, "Click an arrow to open its message.</p>");
     let mut order: Vec<_> = runs.iter().enumerate().collect();
     order.sort_by_key(|(_, run)| run.failures.is_empty());
     put!(page, "<table><tr><th>Result<th>Scenario<th>File<th>Time");
@@ -47,6 +47,9 @@ pub fn page(runs: &[Run]) -> String {
             slug(*index, run),
             duration(run.took)
         );
+    }
+    for Skipped { name, title } in skipped {
+        put!(page, "<tr><td><b class=skipped>skipped</b><td>{}<td>{}<td>{UNPRIVILEGED}", text(title), text(name));
     }
     put!(page, "</table>");
     order.into_iter().for_each(|(index, run)| case(&mut page, index, run));

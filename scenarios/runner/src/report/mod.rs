@@ -4,6 +4,7 @@ mod capture;
 mod html;
 mod ladder;
 mod mermaid;
+pub mod redaction;
 pub mod terminal;
 
 use std::fs;
@@ -19,6 +20,15 @@ use crate::lab::Run;
 /// Shows that a folder is a report, so that the next one may replace what is in it.
 const MARKER: &str = ".panalab-report";
 
+/// Why a case is skipped.
+const UNPRIVILEGED: &str = "it needs --privileged";
+
+/// A case that was not run.
+pub struct Skipped {
+    pub name: String,
+    pub title: String,
+}
+
 /// Makes sure, before anything runs, that the report can be written and will overwrite nothing of the user's.
 pub fn prepare(folder: &Path) -> Result<(), Failure> {
     if folder.read_dir().is_ok_and(|mut entries| entries.next().is_some()) && !folder.join(MARKER).exists() {
@@ -32,7 +42,7 @@ pub fn prepare(folder: &Path) -> Result<(), Failure> {
         .map_err(|error| unwritable(folder, &error))
 }
 
-pub fn write(folder: &Path, runs: &[Run]) -> Result<(), Failure> {
+pub fn write(folder: &Path, runs: &[Run], skipped: &[Skipped]) -> Result<(), Failure> {
     let write_all = || {
         let cases = folder.join("cases");
         if cases.exists() {
@@ -40,8 +50,8 @@ pub fn write(folder: &Path, runs: &[Run]) -> Result<(), Failure> {
         }
         runs.iter().enumerate().try_for_each(|(index, run)| write_case(&cases.join(slug(index, run)), run))?;
         capture::write(&folder.join("capture.pcapng"), runs)?;
-        fs::write(folder.join("junit.xml"), junit(runs).to_string().map_err(io::Error::other)?)?;
-        fs::write(folder.join("index.html"), html::page(runs))
+        fs::write(folder.join("junit.xml"), junit(runs, skipped).to_string().map_err(io::Error::other)?)?;
+        fs::write(folder.join("index.html"), html::page(runs, skipped))
     };
     write_all().map_err(|error| unwritable(folder, &error))
 }
@@ -77,7 +87,7 @@ fn slug(index: usize, run: &Run) -> String {
     format!("{:03}-{:.80}", index + 1, words.join("-"))
 }
 
-fn junit(runs: &[Run]) -> Report {
+fn junit(runs: &[Run], skipped: &[Skipped]) -> Report {
     let mut suite = TestSuite::new("scenarios");
     for run in runs {
         let mut status = if run.failures.is_empty() {
@@ -86,15 +96,25 @@ fn junit(runs: &[Run]) -> Report {
             TestCaseStatus::non_success(NonSuccessKind::Failure)
         };
         if let Some(first) = run.failures.first() {
-            status.set_message(first.to_string()).set_description(terminal::failures(run));
+            status.set_message(for_xml(&first.to_string())).set_description(for_xml(&terminal::failures(run)));
         }
-        let mut case = TestCase::new(&run.name, status);
-        case.set_classname(&run.title).set_time(run.took);
+        let mut case = TestCase::new(for_xml(&run.name), status);
+        case.set_classname(for_xml(&run.title)).set_time(run.took);
+        suite.add_test_case(case);
+    }
+    for Skipped { name, title } in skipped {
+        let mut case = TestCase::new(for_xml(name), TestCaseStatus::skipped());
+        case.set_classname(for_xml(title)).status.set_message(UNPRIVILEGED);
         suite.add_test_case(case);
     }
     let mut report = Report::new("panalab");
     report.add_test_suite(suite);
     report
+}
+
+/// XML cannot hold these two in any form. The writer itself leaves out control characters.
+fn for_xml(text: &str) -> String {
+    text.replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}")
 }
 
 fn unwritable(folder: &Path, error: &io::Error) -> Failure {

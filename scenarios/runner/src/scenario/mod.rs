@@ -22,6 +22,7 @@ const MAX_CASES: usize = 10_000;
 const MAX_FOLDER_DEPTH: usize = 16;
 
 /// One scenario file with one combination of its matrix.
+#[derive(Clone)]
 pub struct Case {
     pub source: Source,
     /// Which value of each matrix key.
@@ -154,7 +155,7 @@ fn search(folder: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<(), E
 
 impl Case {
     fn all_of(source: &Source) -> Result<Vec<Self>, Error> {
-        let document = DeTable::parse(source.text()).map_err(|error| source.explain(&error))?;
+        let document = source.document()?;
         let matrix = variables::matrix(source, document.get_ref())?;
         let mut combinations = vec![Vec::new()];
         for (_, values) in &matrix {
@@ -191,10 +192,16 @@ impl Case {
         combinations.into_iter().map(case).collect()
     }
 
+    /// The file with its variables filled in, with stand-ins for those of a run.
+    pub fn document(&self) -> Result<DeTable<'_>, Error> {
+        let mut document = self.source.document()?;
+        variables::substitute(&self.source, document.get_mut(), &self.choices, None).map(|()| document.into_inner())
+    }
+
     /// Reads the file with its variables filled in. Those of a run have stand-ins until `run` gives them.
     pub fn read(&self, run: Option<&BTreeMap<String, String>>) -> Result<Scenario, Error> {
         let source = &self.source;
-        let mut document = DeTable::parse(source.text()).map_err(|error| source.explain(&error))?;
+        let mut document = source.document()?;
         variables::substitute(source, document.get_mut(), &self.choices, run)?;
         check_nodes::<AaaFile>(source, document.get_ref().get("aaa"))?;
         check_nodes::<NasFile>(source, document.get_ref().get("nas"))?;

@@ -12,11 +12,18 @@ use roxmltree::{Document, Node, ParsingOptions};
 use super::{Definition, Dictionary, Error, Kind};
 use crate::diameter::{Application, AvpId, Command};
 
+/// About ten times what all of Wireshark's files have together.
+const MAX_NODES: u32 = 1_000_000;
+
 impl Dictionary {
     /// Adds the definitions in `xml`. `read` gives the text of a file that it includes as an entity.
     pub fn add_xml(&mut self, xml: &str, read: impl Fn(&str) -> Result<String, String>) -> Result<(), Error> {
         let xml = includes::expand(xml, read)?;
-        let options = ParsingOptions { allow_dtd: true, ..ParsingOptions::default() };
+        // The parser sets aside memory for a node at each `<`, and for an attribute at each `=`.
+        if xml.bytes().filter(|byte| matches!(byte, b'<' | b'=')).count() > MAX_NODES as usize {
+            return Err(Error { line: 1, message: format!("it has more than {MAX_NODES} tags and attributes") });
+        }
+        let options = ParsingOptions { allow_dtd: true, nodes_limit: MAX_NODES, ..ParsingOptions::default() };
         let document = Document::parse_with_options(&xml, options)
             .map_err(|error| Error { line: error.pos().row as usize, message: format!("this is not XML: {error}") })?;
         let root = document.root_element();
@@ -68,11 +75,21 @@ impl Dictionary {
         // Vendors reuse the IETF's names, which must go on meaning the IETF's AVPs.
         self.by_name.extend(earlier.map(|index| (name.to_ascii_lowercase(), index)));
         let definition = self.definition_mut(id).ok_or_else(|| error(node, format!("{name} cannot be defined")))?;
+        definition.secret |= matches!(kind, Kind::OctetString | Kind::Utf8String) && names_a_secret(name);
         for value in elements(node, value_tag) {
             definition.values.insert(number(value, "code")?, attribute(value, "name")?.to_owned());
         }
         Ok(definition)
     }
+}
+
+/// XML has no way to mark a secret, so the words in an AVP's name decide.
+fn names_a_secret(name: &str) -> bool {
+    const SECRETS: [&str; 10] = ["password", "passphrase", "secret", "key", "keys", "psk", "msk", "emsk", "ha1", "rk"];
+    const HARMLESS: [&str; 7] = ["monitoring", "service", "public", "name", "id", "identifier", "index"];
+    let name = name.to_ascii_lowercase();
+    let has = |words: &[&str]| name.split(['-', '_', ' ']).any(|word| words.contains(&word));
+    has(&SECRETS) && !has(&HARMLESS)
 }
 
 fn elements<'a, 'x>(outer: Node<'a, 'x>, name: &'static str) -> impl Iterator<Item = Node<'a, 'x>> {

@@ -12,6 +12,8 @@ use qualifiers::Qualifiers;
 
 use super::{Error, Source};
 
+const MAX_LINE: usize = 64 << 10;
+
 /// A file whose headings have been found.
 pub struct Sheet {
     pub source: Source,
@@ -36,6 +38,9 @@ impl Sheet {
     /// first `leading` columns. `headings` are those of a file that has none of its own.
     pub fn read(path: &Path, wanted: &[&[&str]], leading: usize, headings: &[String]) -> Result<Option<Self>, Error> {
         let source = Source::read(path)?;
+        if let Some(long) = source.text().lines().position(|line| line.len() > MAX_LINE) {
+            return Err(Error::new(path, format!("line {} is longer than {} KiB", long + 1, MAX_LINE >> 10)));
+        }
         let places = |headings: &[String]| {
             let cells = Vec::from_iter(headings.iter().map(|heading| plain(heading)));
             let find =

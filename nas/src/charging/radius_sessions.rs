@@ -1,0 +1,209 @@
+//! What the spool remembers of the sessions of access points, so that it outlasts a restart: who has logged in, and
+//! which accounting records belong together.
+//!
+//! An access point's records may carry a tunnel's outer name, which the client chose. And one that has restarted may use
+//! its Acct-Session-Ids again.
+
+use std::net::IpAddr;
+
+use panalab_common::diameter::Message;
+use panalab_common::diameter::app::accounting::RecordType;
+use panalab_common::radius::{Attribute, Attributes};
+use panalab_common::runtime::store::{Database, Error, Value, clock};
+use sha2::{Digest, Sha256};
+
+/// In seconds: for how long an access point repeats a request, and how far two reckonings of one time may differ.
+const RETRANSMISSION: i64 = 300;
+const JITTER: i64 = 5;
+/// In seconds since the last news: how long a session that has ended is kept, and any other session or login.
+const ENDED_KEPT: i64 = 7 * 86_400;
+const OPEN_KEPT: i64 = 90 * 86_400;
+/// How many sessions of one name a record is compared with.
+const MAX_NAMESAKES: usize = 16;
+
+/// What decides the session that an accounting request belongs to.
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    pub kind: RecordType,
+    /// In seconds since 1970.
+    pub time: i64,
+    pub dating: Dating,
+    /// The Acct-Session-Time.
+    pub seconds: u32,
+    /// The same for all copies of the request.
+    pub fingerprint: u32,
+}
+
+/// What the time of a request is known from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Dating {
+    EventTimestamp,
+    DelayTime,
+    Arrival,
+}
+
+#[derive(Clone)]
+pub struct AccountingSession {
+    serial: i64,
+    pub session_id: String,
+    /// The user, the realm and the Class AVPs that all its records have.
+    pub login: Message,
+    began: i64,
+    ended: Option<i64>,
+    start: Option<u32>,
+    stop: Option<u32>,
+}
+
+/// The names under which a login is found: by each Class, by its Acct-Session-Id, and by its station.
+pub struct LoginNames {
+    pub by_class: Vec<Vec<u8>>,
+    pub by_station: Vec<Vec<u8>>,
+}
+
+impl LoginNames {
+    pub fn new<'a>(address: IpAddr, station: Attributes<'_>, classes: impl Iterator<Item = &'a [u8]>) -> Self {
+        let access_point = access_point(address, station);
+        let name = |kind: Attribute, value: &[u8]| {
+            Sha256::digest([&access_point, &[kind.0][..], value].concat())[..16].to_vec()
+        };
+        let of_station = [Attribute::ACCT_SESSION_ID, Attribute::CALLING_STATION_ID];
+        Self {
+            // A server may give the same Class to many, so it counts only with the station.
+            by_class: classes
+                .map(|class| name(Attribute::CLASS, &[station.get(of_station[1]).unwrap_or_default(), class].join(&0)))
+                .collect(),
+            by_station: of_station.into_iter().filter_map(|kind| Some(name(kind, station.get(kind)?))).collect(),
+        }
+    }
+}
+
+/// Several access points may share an address behind a proxy.
+pub fn access_point(address: IpAddr, attributes: Attributes<'_>) -> Vec<u8> {
+    let name = attributes.get(Attribute::NAS_IDENTIFIER).or(attributes.get(Attribute::NAS_IP_ADDRESS));
+    [address.to_string().as_bytes(), name.unwrap_or_default(), &[]].join(&0)
+}
+
+pub fn keep_login(database: &mut dyn Database, names: &LoginNames, login: &Message) -> Result<(), Error> {
+    let sql = "INSERT INTO radius_logins VALUES ($1, $2, $3) ON CONFLICT (name) DO UPDATE SET login = $2, seen = $3";
+    names.by_class.iter().chain(&names.by_station).try_for_each(|name| {
+        database.query(sql, &[name[..].into(), login.bytes()[..].into(), (clock() / 1000).into()]).map(drop)
+    })
+}
+
+pub fn find_login(database: &mut dyn Database, names: &[Vec<u8>]) -> Result<Option<Message>, Error> {
+    for name in names {
+        let rows = database.query("SELECT login FROM radius_logins WHERE name = $1", &[name[..].into()])?;
+        if let Some(login) = rows.iter().flatten().find_map(message) {
+            return Ok(Some(login));
+        }
+    }
+    Ok(None)
+}
+
+/// The sessions of this name, the latest first.
+pub fn namesakes(database: &mut dyn Database, name: &str) -> Result<Vec<AccountingSession>, Error> {
+    let sql = "SELECT serial, session_id, login, began, ended, start, stop FROM radius_sessions WHERE name = $1 \
+               ORDER BY serial DESC LIMIT $2";
+    let read = |row: &Vec<Value>| {
+        let [start, stop] = [5, 6].map(|column| row[column].number().map(|fingerprint| fingerprint as u32));
+        let (serial, session_id, login) = (row[0].number()?, row[1].text()?.to_owned(), message(&row[2])?);
+        Some(AccountingSession {
+            serial,
+            session_id,
+            login,
+            began: row[3].number()?,
+            ended: row[4].number(),
+            start,
+            stop,
+        })
+    };
+    Ok(database.query(sql, &[name.into(), (MAX_NAMESAKES as i64).into()])?.iter().filter_map(read).collect())
+}
+
+/// RFC 2866 §5.1: an access point that turns its accounting on or off has no sessions.
+pub fn end_all(database: &mut dyn Database, access_point: &[u8], time: i64) -> Result<(), Error> {
+    let sql = "UPDATE radius_sessions SET ended = $2 WHERE access_point = $1 AND ended IS NULL";
+    database.query(sql, &[access_point.into(), time.into()]).map(drop)
+}
+
+pub fn forget_old(database: &mut dyn Database) -> Result<(), Error> {
+    let [ended, open] = [ENDED_KEPT, OPEN_KEPT].map(|kept| Value::from(clock() / 1000 - kept));
+    database.query("DELETE FROM radius_logins WHERE seen < $1", std::slice::from_ref(&open))?;
+    let sql = "DELETE FROM radius_sessions WHERE seen < $1 AND (ended IS NOT NULL OR seen < $2)";
+    database.query(sql, &[ended, open]).map(drop)
+}
+
+impl Arrival {
+    /// The session that the request belongs to, unless it begins another.
+    pub fn find<'s>(&self, namesakes: &'s [AccountingSession]) -> Option<&'s AccountingSession> {
+        let Self { kind, time, dating, fingerprint, .. } = *self;
+        let same = |session: &&AccountingSession| [session.start, session.stop].contains(&Some(fingerprint));
+        // With a timestamp in it, the fingerprint alone shows a copy.
+        if let Some(copied) = namesakes.iter().find(same).filter(|_| dating == Dating::EventTimestamp) {
+            return Some(copied);
+        }
+        let current = namesakes.iter().find(|session| session.began <= time + JITTER).or(namesakes.first())?;
+        let is_undated_copy = dating != Dating::EventTimestamp && same(&current);
+        let belongs = match (kind, current.ended) {
+            (RecordType::START, _) if current.start.is_none() => time <= current.began + RETRANSMISSION,
+            (RecordType::START, None) => is_undated_copy && time <= current.began + RETRANSMISSION,
+            (RecordType::START, Some(ended)) => {
+                is_undated_copy && (time < ended || dating == Dating::DelayTime && time <= current.began + JITTER)
+            }
+            (_, Some(ended)) if current.stop.is_some() => {
+                (kind == RecordType::INTERIM || is_undated_copy) && time <= ended + RETRANSMISSION
+            }
+            _ => true,
+        };
+        belongs.then_some(current)
+    }
+
+    /// The session that the request begins. `name` is its Session-Id, less what sets it apart from its namesakes.
+    pub fn begin(&self, name: &str, namesakes: &[AccountingSession], login: Message) -> AccountingSession {
+        let (serial, began) =
+            (namesakes.first().map_or(0, |last| last.serial + 1), self.time - i64::from(self.seconds));
+        // A Start that a spool of version 1 has passed on has the bare name, and no row.
+        let is_first_seen_late = serial == 0 && self.kind != RecordType::START;
+        let session_id = if is_first_seen_late { name.to_owned() } else { format!("{name};{began};{serial}") };
+        AccountingSession { serial, session_id, login, began, ended: None, start: None, stop: None }
+    }
+}
+
+impl AccountingSession {
+    /// Takes note of a request, and gives the time of its record. That is the same for all copies of a Start or a Stop.
+    pub fn note(&mut self, Arrival { kind, time, fingerprint, .. }: Arrival) -> i64 {
+        match kind {
+            RecordType::START if self.start.replace(fingerprint).is_none() => self.began = time,
+            RecordType::STOP if self.stop.replace(fingerprint).is_none() => self.ended = Some(time),
+            _ => {}
+        }
+        match kind {
+            RecordType::START => self.began,
+            RecordType::STOP => self.ended.unwrap_or(time),
+            _ => time,
+        }
+    }
+
+    pub fn save(&self, database: &mut dyn Database, name: &str, access_point: &[u8]) -> Result<(), Error> {
+        let [start, stop] = [self.start, self.stop].map(|fingerprint| Value::from(fingerprint.map(i64::from)));
+        let values = [
+            name.into(),
+            self.serial.into(),
+            self.session_id.as_str().into(),
+            access_point.into(),
+            self.login.bytes()[..].into(),
+            self.began.into(),
+            self.ended.into(),
+            start,
+            stop,
+            (clock() / 1000).into(),
+        ];
+        let sql = "INSERT INTO radius_sessions VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) \
+                   ON CONFLICT (name, serial) DO UPDATE SET began = $6, ended = $7, start = $8, stop = $9, seen = $10";
+        database.query(sql, &values).map(drop)
+    }
+}
+
+fn message(value: &Value) -> Option<Message> {
+    Message::parse(value.bytes()?.to_vec().into())
+}
