@@ -40,7 +40,7 @@ pub struct Options {
     /// Leave logs, a capture, JUnit XML, Mermaid ladders and index.html in this folder
     #[arg(long, value_name = "DIR")]
     report: Option<PathBuf>,
-    /// Show keys in the report, and embed TLS secrets in its capture
+    /// Show passwords and keys in the report, and embed TLS secrets in its capture
     #[arg(long)]
     secrets: bool,
     /// Show the ladder of every case [default: of failures, and when there are few]

@@ -1,6 +1,8 @@
 """python-diameter with AVPs as dictionaries. Every name, code and type is that of its own dictionary."""
 
 import queue
+import struct
+from hashlib import md5
 
 from diameter.message import Avp, AvpGrouped, Message
 from diameter.message.avp.dictionary import AVP_DICTIONARY, AVP_VENDOR_DICTIONARY
@@ -8,7 +10,7 @@ from diameter.node import Node
 from diameter.node.application import Application
 
 TGPP, CX, STA, SWM, SWX = 10415, 16777216, 16777250, 16777264, 16777265
-AAR, DER, STR, UAR, SAR, LIR, MAR = 265, 268, 275, 300, 301, 302, 303
+RAR, AAR, DER, ACR, CCR, ASR, STR, UAR, SAR, LIR, MAR = 258, 265, 268, 271, 272, 274, 275, 300, 301, 302, 303
 CODES = {
     entry["name"].lower().removeprefix("3gpp-"): (code, vendor)
     for vendor, entries in ((TGPP, AVP_VENDOR_DICTIONARY[TGPP]), (0, AVP_DICTIONARY))
@@ -26,6 +28,10 @@ def build(avps):
             else:
                 avp.value = list(build(value)) if isinstance(value, dict) else value
             yield avp
+
+
+def eap_response(identifier, kind, data):
+    return struct.pack(">BBHB", 2, identifier, 5 + len(data), kind) + data
 
 
 class Avps(dict):
@@ -49,7 +55,7 @@ class Avps(dict):
 
 
 class Party(Application):
-    """Dials aaa.example.net, or with `client` waits for that host on `port`. `answer` gives the AVPs of an answer."""
+    """Dials aaa.example.net, or with `client` waits for that host on `port`. `answer` gives the AVPs, or None."""
 
     def __init__(self, nodes, application, host="python.example.org", port=3868, client=None, answer=None):
         super().__init__(application, is_auth_application=application != 3, is_acct_application=application == 3)
@@ -73,19 +79,32 @@ class Party(Application):
             return {"Vendor-Specific-Application-Id": named, "Auth-Session-State": 1, **self.origin}
         return {f"{'Acct' if self.is_acct_application else 'Auth'}-Application-Id": self.application_id, **self.origin}
 
-    def ask(self, command, avps, session=None):
+    def ask(self, command, avps, session=None, end_to_end=0):
         request = Message()
+        request.header.end_to_end_identifier = end_to_end
         request.header.command_code, request.header.is_request, request.header.is_proxyable = command, True, True
         session = session or self.node.session_generator.next_id()
         request.avps = list(build({"Session-Id": session, **self.common(), "Destination-Realm": "example.net", **avps}))
         request.destination_realm = next(iter(self.node.peers.values())).realm_name.encode()
         return Avps.of(self.send_request(request, 10))
 
+    def log_in(self, user, password, session, avps=(), end_to_end=0):
+        """EAP-MD5. Gives the last answer, and the AVPs of the last request."""
+        sent = {"Auth-Request-Type": 3, **dict(avps), "EAP-Payload": eap_response(0, 1, user.encode())}
+        answer = self.ask(DER, sent, session)
+        if answer.result == 1001:
+            request = answer["EAP-Payload"]
+            value = md5(request[1:2] + password.encode() + request[6 : 6 + request[5]]).digest()
+            sent["EAP-Payload"] = eap_response(request[1], 4, b"\x10" + value)
+            answer = self.ask(DER, sent, session, end_to_end)
+        return answer, sent
+
     def handle_request(self, message):
         request, answer = Avps.of(message), Message()
         answer.header = message.to_answer().header
-        answer.avps = list(build({"Session-Id": request["Session-Id"], **self.common(), **self.answer(request)}))
-        self.send_answer(answer)
+        if (avps := self.answer(request)) is not None:
+            answer.avps = list(build({"Session-Id": request["Session-Id"], **self.common(), **avps}))
+            self.send_answer(answer)
         self.requests.put((message.header.command_code, request))
 
     def heard(self):

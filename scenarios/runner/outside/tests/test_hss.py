@@ -1,15 +1,13 @@
 """python-diameter on SWx, Cx, STa and SWm, with osmo-auc-gen as the judge of every vector."""
 
 import signal
-import socket
-from concurrent.futures import ThreadPoolExecutor
 from hashlib import md5
 from xml.etree import ElementTree
 
 import pytest
-import radius_bridge as radius
-from cards import IMSI, Phone, bind, make_auts, open_challenge, osmo
-from dialogue import AAR, CX, DER, LIR, MAR, SAR, STA, STR, SWM, SWX, TGPP, UAR, Party
+from cards import IMSI, bind, make_auts, open_challenge, osmo
+from dialogue import AAR, CX, LIR, MAR, SAR, STA, STR, SWM, SWX, TGPP, UAR, Party
+from gateway import log_in_at_gateway
 from oracles import judge_capture, tshark
 
 from lab import ROOT
@@ -73,11 +71,45 @@ def test_swx_registers_and_tells_of_changes(lab, nodes, store):
     command, request = party.heard()
     assert (command, request["Non-3GPP-User-Data"]["Non-3GPP-IP-Access"]) == (305, 1)
     assert (mar(other).result, mar(other)["AAA-Server-Name"]) == (-5005, b"python.example.org")
-    assert mar(other, AAA_Failure_Indication=1).result == 2001
+    assert [mar(other, AAA_Failure_Indication=1).result, sar(other, 1).result] == [2001, 2001]
     assert party.heard()[1]["Deregistration-Reason"]["Reason-Code"] == 1
     lab.run("aaa", "subscriber", "cancel", IMSI)
     assert other.heard()[1]["Deregistration-Reason"]["Reason-Code"] == 0
     judge_capture(lab, aaa)
+
+
+def test_an_unfinished_login_at_another_server_cancels_nothing(lab, nodes, store):
+    aaa = serve(lab)
+    party, other = Party(nodes, SWX), Party(nodes, SWX, "other.example.org")
+    assert [mar(party).result, sar(party, 1).result, sar(other, 1).result] == [2001, 2001, -5005]
+    assert [mar(other, AAA_Failure_Indication=1).result, sar(other, 9).result] == [2001, 2001]
+    assert [sar(other, 1).result, sar(party, 12).result] == [-5005, 2001]
+    change(lab, "--barred")
+    assert party.heard()[0] == 305 and not aaa.events("taken-over")
+
+
+def test_another_s_cscf_takes_over_only_when_it_has_registered_the_subscriber(lab, nodes, store):
+    aaa = serve(lab)
+    old, new = Party(nodes, CX), Party(nodes, CX, "other.example.org")
+    names, second = {"User-Name": IMPI, "Public-Identity": IMPU}, "sip:second.example.org"
+
+    def challenge(party, server):
+        return party.ask(MAR, names | {SERVER: server, COUNT: 1, ITEM: {SCHEME: "Digest-AKAv1-MD5"}}).result
+
+    def assign(party, server, kind):
+        avps = {SERVER: server, "Server-Assignment-Type": kind, "User-Data-Already-Available": 1}
+        return party.ask(SAR, names | avps).result
+
+    def server(command, avps):
+        return old.ask(command, avps)["Server-Name"]
+
+    uar, lir = names | {"Visited-Network-Identifier": "example.org"}, {"Public-Identity": IMPU}
+    assert [challenge(old, SCSCF), assign(old, SCSCF, 1), challenge(new, second)] == [2001] * 3
+    assert [server(UAR, uar), server(LIR, lir)] == [second, SCSCF]
+    assert [assign(new, second, 9), assign(new, second, 1), server(UAR, uar)] == [2001, -5005, SCSCF]
+    assert not aaa.events("taken-over")
+    assert [challenge(new, second), assign(new, second, 1), server(LIR, lir)] == [2001, 2001, second]
+    assert old.heard()[1]["Deregistration-Reason"]["Reason-Code"] == 1
 
 
 def test_swx_refuses_with_the_codes_of_3gpp(lab, nodes, store):
@@ -127,29 +159,6 @@ def test_no_sequence_number_is_used_twice_however_the_server_dies(lab, nodes, st
         nodes.pop().stop(force=True)
         numbers.append(check_vector(lab, item))
     assert numbers == sorted(set(numbers))
-
-
-def log_in_at_gateway(lab, party, method, avps):
-    """eapol_test is the phone, and its RADIUS goes into DERs. Gives the last answer."""
-    answers = []
-
-    def bridge():
-        while not answers or answers[-1].result == 1001:
-            request, address = server.recvfrom(4096)
-            packet = b"".join(radius.values(request, radius.EAP_MESSAGE))
-            answer = party.ask(DER, {"Auth-Request-Type": 3, "EAP-Payload": packet, **avps}, "gateway;1")
-            code = {1001: radius.CHALLENGE, 2001: radius.ACCEPT}.get(answer.result, radius.REJECT)
-            keys = [*radius.hide_key(answer["EAP-Master-Session-Key"], request[4:20])] if code == radius.ACCEPT else []
-            answers.append(answer)
-            server.sendto(radius.encode(code, request[1], request[4:20], answer["EAP-Payload"], keys), address)
-
-    with socket.socket(type=socket.SOCK_DGRAM) as server, ThreadPoolExecutor() as pool:
-        server.bind(("127.0.0.1", 1812))
-        server.settimeout(10)
-        bridged, log = pool.submit(bridge), Phone(lab, method).log_in()
-        bridged.result()
-    assert ("MPPE keys OK: 1  mismatch: 0" in log) == (answers[-1].result == 2001)
-    return answers[-1]
 
 
 @pytest.mark.parametrize(("application", "method"), [(STA, "aka-prime"), (SWM, "aka")])

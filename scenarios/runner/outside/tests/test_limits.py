@@ -183,6 +183,70 @@ def test_a_peer_that_never_reads_loses_its_link(lab):
     logins_work(lab)
 
 
+def crowd(count):
+    """Links of peers with different names."""
+    for number in range(count):
+        link = socket.create_connection(("127.0.0.1", 3868), 30)
+        link.sendall(HELLO.replace(b"meter", b"m%04d" % number))
+        assert avp(268, 2001) in link.recv(4096)
+        yield link
+
+
+def test_many_peers_that_never_read_hold_no_more_than_one_may(lab, opened):
+    aaa, _ = serve(lab)
+    links, echoed = [opened(link) for link in crowd(12)], avp(284, avp(280, "a") + avp(33, bytes(200_000)))
+    for number in range(250):
+        for link in links:
+            with contextlib.suppress(ConnectionError):
+                link.sendall(message((999, 5), 0xC0, ADDRESS + echoed)[:12] + bytes([number]) * 8 + ADDRESS + echoed)
+    assert {row["reason"] for row in aaa.wait('"peer-down"', 8).events("peer-down")} == {"overloaded"}
+    logins_work(lab)
+
+
+def test_many_peers_that_send_part_of_a_long_message_hold_no_more_than_a_few_may(lab, opened):
+    aaa, _ = serve(lab)
+    for link in map(opened, crowd(500)):
+        with contextlib.suppress(ConnectionError):
+            link.sendall(struct.pack(">I", 1 << 24 | 1 << 20) + bytes(1_000_000))
+    assert "part of a long message" in aaa.wait('"peer-down"', 400).events("peer-down")[0]["message"]
+    logins_work(lab)
+
+
+def test_a_long_file_of_users_is_read_in_parts_and_a_mistake_keeps_its_line(lab):
+    entry = '[[user]]\nname = "user{}@example.net"\nmethods = ["md5"]\npassword = """\n[[user]]"""\n'
+    lab.append("aaa.toml", "".join(map(entry.format, range(150_000))) + "[session]\nmax_sessions = 5")
+    lab.serve("aaa")
+    assert rows(lab.run("aaa", "status", "--json"))[0]["users"] == 150_003
+    lines = (lab.folder / "aaa.toml").read_text().splitlines()
+    for old, new in (('name = "user7000@example.net"', "nome = 1"), ("max_sessions = 5", "max_sessions = = 5")):
+        lab.edit("aaa.toml", old, new, "bad")
+        lab.start("aaa", "check", "-f", "bad").wait(f"bad:{lines.index(old) + 1}:").wait(new)
+
+
+@pytest.mark.parametrize("protocol", [6, 132])
+def test_decode_forgets_old_connections_and_follows_one_that_goes_on(lab, protocol):
+    def frame(number, sequence, data):
+        ports = struct.pack(">HH", 1024 + number % 60_000, 3868)
+        if protocol == 6:
+            inner = ports + struct.pack(">IIHHHH", sequence, 0, 0x5018, 1, 0, 0) + data
+        else:
+            flags = 2 if sequence < 100 else 1
+            inner = ports + struct.pack(">IIBBHI8x", number, 0, 0, flags, 16 + len(data), sequence // 50) + data
+        packet = struct.pack(">HHIBBHII", 0x4500, 20 + len(inner), 0, 64, protocol, 0, number, 1) + inner
+        return struct.pack("<IIII", 0, 0, len(packet), len(packet)) + packet
+
+    # Unbounded, these would hold 560 MB.
+    unfinished = struct.pack(">I", 1 << 24 | 4000) + HELLO[4:] + bytes(1400 - len(HELLO))
+    with (lab.folder / "many.pcap").open("wb") as file:
+        file.write(struct.pack("<IHHIIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101))
+        for number in range(1, 400_000):
+            file.write(frame(number, 0, unfinished))
+            if number in (390_000, 399_000):
+                file.write(frame(0, 50, HELLO[:52]) if number == 390_000 else frame(0, 102, HELLO[52:]))
+    assert "1 Diameter messages in 400001 frames" in lab.run("panalab", "decode", "many.pcap")
+    (lab.folder / "many.pcap").unlink()
+
+
 @pytest.mark.parametrize(("size", "rounds"), [(8000, 9), (1, 1024)])
 def test_a_flight_that_never_ends_fails_by_its_size_or_its_rounds(lab, size, rounds):
     aaa = lab.serve("aaa")
@@ -345,6 +409,14 @@ BAD_FILES = {
     "huge-certificate": ("aaa check -f bad", f'{NODE}[eap.tls]\ncert = "huge"\nca = "ca.pem"', "256 MiB"),
     "huge-table": ("aaa user import huge", "", "256 MiB"),
     "endless-capture": ("panalab decode /dev/zero", "", "pcap"),
+    "long-list": ("aaa check -f bad", "a = [" + "1," * 5_000_000 + "]", "4 MiB"),
+    "dense-tables": ("nas check -f bad", "".join(f"k{n}.a.b.c.d.e.f.g=1\n" for n in range(100_000)), "750000"),
+    "longest-list": ("nas check -f bad", "a = [" + "{a=1}," * 120_000 + "]", "unknown key"),
+    "long-scenario": ("panalab run bad", "\n" * 1_000_000, "750000"),
+    "long-line": ("aaa user import bad", "name,password\n" + "," * 10_000_000, "64 KiB"),
+    "many-bad-rows": ("aaa user import bad", "name,password\n" + "a\n" * 10_000_000, "at least 100000"),
+    "many-tags": (DECODE, "<dictionary>" + "<a/>" * 5_000_000, "1000000 tags"),
+    "long-dictionary": (DECODE, "a " * 5_000_000, "4 MiB"),
     "nested-lists": ("nas check -f bad", "a = " + "[" * 100_000, "bad:1"),
     "nested-tables": ("panalab run bad", "a" + ".a" * 100_000 + " = 1", "bad:1"),
     "matrix": ("panalab run bad", "".join(f"matrix.k{n} = [1, 2, 3]\n" for n in range(50)) + STEP, "10000"),
@@ -370,7 +442,7 @@ def test_a_file_past_a_limit_is_refused_with_the_cause(lab, kind):
     lab.write("bad", content)
     os.truncate(lab.write("huge", ""), (256 << 20) + 1)
     process = lab.start(*command.split()).wait(words)
-    assert process.child.wait(10) == 2 and len(process.log()) < 5000
+    assert process.child.wait(10) == 2 and len(process.log()) < (50_000 if kind == "many-bad-rows" else 5000)
 
 
 def test_the_scenarios_about_limits_pass(lab):

@@ -3,12 +3,15 @@
 import csv
 import gzip
 import io
+import sqlite3
 from pathlib import Path
 
 import pytest
 from dialogue import Party
+from ways import serve_front
 
 from lab import rows
+from peers import RADIUS_SECRET
 
 STORES = Path(__file__).parent / "stores"
 
@@ -43,3 +46,31 @@ def test_a_top_up_reaches_the_sessions_that_version_3_holds(lab, nodes, version_
         lab.run("aaa", "account", "top-up", f"{account}@example.net", "--time=1h")
         _, request = client.heard()
         assert (request["Session-Id"], request.get("CC-Sub-Session-Id")) == (f"tester;{account}", sub_session)
+
+
+def test_the_records_in_a_spool_of_version_1_arrive_and_their_session_goes_on(lab):
+    (lab.folder / "nas.spool").write_bytes(gzip.decompress((STORES / "1.spool.gz").read_bytes()))
+    lab.append("aaa.toml", "[accounting]")
+    aaa = lab.serve("aaa")
+    serve_front(lab)
+    stop = lab.write("stop", 'Acct-Status-Type = Stop, User-Name = "carol@example.net", Acct-Session-Id = "7"')
+    aaa.wait('"recorded"', 2)
+    lab.run("radclient", "-f", stop, "127.0.0.1:1813", "acct", RADIUS_SECRET)
+    aaa.wait('"recorded"', 3)
+    found = {(row["user"], row["type"]): row["session_id"] for row in rows(lab.run("aaa", "records", "--json"))}
+    assert sorted(found) == [
+        ("alice@example.net", "stop"),
+        ("carol@example.net", "start"),
+        ("carol@example.net", "stop"),
+    ]
+    assert found["carol@example.net", "start"] == found["carol@example.net", "stop"]
+
+
+def test_a_backup_of_version_3_leaves_it_so_and_is_restored_as_the_present_one(lab, store, version_3):
+    lab.run("aaa", "backup", "old.db")
+    with sqlite3.connect(lab.folder / "old.db") as backup:
+        assert backup.execute("SELECT version FROM panalab_version").fetchall() == [(3,)]
+    records = lab.run("aaa", "records", "--json")
+    lab.edit("aaa.toml", store, "sqlite:new.db")
+    lab.run("aaa", "restore", "old.db")
+    assert lab.run("aaa", "records", "--json") == records != ""

@@ -1,6 +1,8 @@
 """The report as its readers get it: the page in Chromium, and the files in outside parsers."""
 
 import json
+import re
+import struct
 import tomllib
 import xml.etree.ElementTree as xml
 from itertools import count
@@ -10,6 +12,7 @@ import pytest
 import websocket
 
 from lab import ROOT, until
+from ledger import message
 
 NASTY = "<img src=x onerror=document.title='hit'></pre>&amp;\"@example.net"
 FLAGS = """--headless --no-sandbox --disable-gpu --disable-quic --no-first-run --disable-background-networking
@@ -102,3 +105,73 @@ def test_every_file_of_ours_fits_its_schema_and_a_misspelt_one_does_not(lab):
         }
         assert faults and {path: found for path, found in faults.items() if found} == {}
         assert not validator.is_valid({"diametre": {}})
+
+
+SECRETIVE = """
+title = "Secrets ${pw} \\uFFFF"
+matrix.pw = ["matrix-word"]
+files."users.csv" = "name;password\\ncsv@example.net;sheet-word"
+nas.edge.radius.client = [{ address = "tester", secret = "shared-word" }]
+nas.edge.pana = {}
+pac.alice = { identity = "alice@example.net", password = "${pw}" }
+program.chatty.command = ["sh", "-c", "echo MSK: 9f 8e 7d 6c 5b 4a 39 28 17 06 f5 e4 d3 c2 b1 a0; echo ${pw}"]
+
+[aaa.home]
+user = [{ name = "alice@example.net", methods = ["md5"], password = "${pw}", psk = "sixteen byte key" }]
+hss = {}
+
+[[step]]
+command = ["home", "subscriber", "add", "001010000000002", "--k=KKKK", "--op", "OOOO", "--sip-password", "sip word"]
+
+[[step]]
+command = ["home", "user", "import", "${dir}/users.csv"]
+
+[[step]]
+command = ["home", "user", "export"]
+
+[[step]]
+command = ["home", "subscriber", "export"]
+
+[[step]]
+authenticate = "alice"
+
+[[step]]
+send = { to = "home", message = "AIR", avps = { Authentication-Info = { E-UTRAN-Vector = { KASME = { hex = "VVVV" } } } } }
+expect = {}
+
+[[step]]
+command = ["home", "user", "add", "dinah@example.net", "--password=failing-word", "--vlan=99999"]
+"""
+
+
+@pytest.mark.parametrize("flags", [[], ["--secrets"]])
+def test_a_report_holds_secrets_only_when_asked_and_lists_what_was_skipped(lab, flags):
+    keys = {"KKKK": "a1" * 16, "OOOO": "b2" * 16, "VVVV": "c3" * 32}
+    lab.write("secretive.toml", re.sub("KKKK|OOOO|VVVV", lambda found: keys[found[0]], SECRETIVE))
+    skipped = ROOT / "scenarios/enforce/pana.toml"
+    lab.run("panalab", "run", "secretive.toml", skipped, "--report", "report", *flags, status=1)
+    report = lab.folder / "report"
+    content = b"".join(bytes(path) + path.read_bytes() for path in report.rglob("*") if path.is_file())
+    words = ["matrix-word", "sheet-word", "shared-word", "sixteen byte key", "sip word", "failing-word", "9f 8e 7d"]
+    secrets = [*map(str.encode, [*words, *keys.values()]), bytes.fromhex(keys["VVVV"])]
+    assert [secret for secret in secrets if secret in content] == (secrets if flags else [])
+    assert tomllib.loads(next(report.rglob("home.toml.txt")).read_text())["user"][0]["name"] == "alice@example.net"
+    cases = xml.parse(report / "junit.xml").findall(".//testcase")
+    assert [[child.tag for child in case] for case in cases] == [["failure"], ["skipped"]]
+    assert all(words in (report / "index.html").read_text() for words in ("1 skipped", "enforce/pana.toml"))
+
+
+@pytest.mark.parametrize("dictionary", [[], ["--dictionary", "/usr/share/wireshark/diameter/dictionary.xml"]])
+def test_decode_shows_the_keys_of_other_applications_only_when_asked(lab, dictionary):
+    def tgpp(code, data, vendor=10415):
+        return struct.pack(">III", code, 0xC0 << 24 | 12 + len(data), vendor) + data
+
+    keys = [bytes([0xD0 + number]) * 16 for number in range(5)]
+    vectors = tgpp(1414, tgpp(1448, keys[0]) + tgpp(1450, keys[1])) + tgpp(
+        1416, tgpp(1453, keys[2]) + tgpp(1454, keys[3])
+    )
+    answer = message((318, 16777251), 0x40, tgpp(1413, vectors) + tgpp(511, keys[4], 13019) * bool(dictionary))
+    lab.run("text2pcap", "-T", "3868,3868", lab.write("aia.txt", f"000000 {answer.hex(' ')}\n"), "aia.pcap")
+    for flags in ([], ["--secrets"]):
+        text = lab.run("panalab", "decode", "-v", "aia.pcap", *dictionary, *flags)
+        assert "KASME" in text and {key.hex() in text for key in keys[: 4 + bool(dictionary)]} == {bool(flags)}

@@ -27,7 +27,7 @@ pub const PANA_MESSAGES: [(&str, MessageType, Flags); 8] = [
 /// Every `event` that a kind of node logs or prints. `exited` is the runner's own.
 pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
     const ALL: &str = "capture-failed deviation deviation-repeated doubtful-setting failure keylog-failed listening \
-        message no-control-socket ready rejected stopping";
+        log-dropped accept-failed message no-control-socket ready rejected stopping";
     const DIAMETER: &str = "answer-dropped dictionary-mismatch duplicate failed-over link-refused peer-down \
         peer-suspect peer-unreachable peer-up redirected released reload-failed reloaded request-refused restart-needed";
     const STORE: &str = "columns-ignored cut-short in-file no-hss rows-ignored user-unusable";
@@ -51,7 +51,7 @@ pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
             ALL,
             DIAMETER,
             "abandoned accepted authorized cancelled cleared expired not-deregistered not-obeyed revised",
-            "adopted arrived charged departed recorded",
+            "adopted arrived charged refunded departed recorded",
             CHARGING,
             STORE,
             HSS,
