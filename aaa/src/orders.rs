@@ -4,10 +4,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use panalab_common::diameter::Application;
 use panalab_common::diameter::app::session::Address;
 use panalab_common::diameter::node::Host;
 use panalab_common::diameter::ownership::session_id;
-use panalab_common::diameter::{Application, ResultCode};
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::runtime::control::Responder;
 use panalab_common::timers::Timers;
@@ -100,12 +100,17 @@ impl Server {
     /// Sends the order once, and leaves the session as it is if the NAS refuses.
     pub fn order_for_operator(&mut self, now: Instant, key: &Arc<str>, demand: Demand, responder: Responder) {
         let Some(order) = self.eap.session(key).map(|session| Order::new(demand, key, session)) else { return };
-        self.send_order(now, order, move |_, _, Order { key, user, .. }, outcome| match outcome {
+        self.send_order(now, order, move |server, _, order, outcome| match outcome {
             Ok(()) => {
                 let result = if demand == Demand::Abort { "disconnected" } else { "started" };
-                responder.row(json!({ "user": *user, "session_id": session_id(&key), "result": result }));
+                responder.row(json!({ "user": *order.user, "session_id": session_id(&order.key), "result": result }));
             }
-            Err(refusal) => responder.error(format!("{}: {}", session_id(&key), refusal.detail)),
+            Err(refusal) => {
+                if refusal.reason == Reason::UnknownSession {
+                    server.detach(&order);
+                }
+                responder.error(format!("{}: {}", session_id(&order.key), refusal.detail));
+            }
         });
     }
 
@@ -198,9 +203,19 @@ impl Server {
             let is_abort = order.demand == Demand::Abort;
             let (follow_up, wait) = match outcome.map_err(|refusal| refusal.reason) {
                 Ok(()) if is_abort => (FollowUp::AwaitRelease(order), NAS_GRACE),
-                Ok(()) | Err(Reason::UnknownSession) => return,
+                // The session's STR may be on its way, with the time at which the charging must end.
+                Err(Reason::UnknownSession) if server.prepaid.is_metering(&order.key) => {
+                    (FollowUp::AwaitRelease(order), NAS_GRACE)
+                }
+                Err(Reason::UnknownSession) => {
+                    server.detach(&order);
+                    return;
+                }
+                Ok(()) => return,
                 Err(Reason::PeerUnreachable | Reason::NoRoute | Reason::Disconnected | Reason::Overloaded) => {
-                    (FollowUp::Resend(order), RETRY)
+                    // The sessions of a gateway that is gone for good must not keep the server busy.
+                    let wait = order.detached_at.map_or(RETRY, |since| RETRY.max((now - since) / 2));
+                    (FollowUp::Resend(order), wait)
                 }
                 Err(Reason::NoAnswer) if !is_abort || server.prepaid.is_metering(&order.key) => {
                     (FollowUp::Resend(order), RETRY)
@@ -262,12 +277,7 @@ impl Server {
         self.send(now, request, Some(&via), move |server, now, answer| {
             let outcome = answer.and_then(|answer| match answer.message.result() {
                 Some(code) if code.is_success() => Ok(()),
-                code => {
-                    if code == Some(ResultCode::UNKNOWN_SESSION_ID) {
-                        server.detach(&order);
-                    }
-                    Err(answer.message.refusal())
-                }
+                _ => Err(answer.message.refusal()),
             });
             if let Err(refusal) = &outcome {
                 let (user, reason) = (&*order.user, refusal.reason.code());

@@ -3,14 +3,16 @@
 use std::path::{Path, PathBuf};
 
 use panalab_common::runtime::cli::{Exit, Failure, Results};
-use panalab_common::runtime::store;
+use panalab_common::runtime::{control, store};
 use serde_json::json;
 
 use super::run;
 use crate::store::SCHEMA;
 
 pub async fn backup(file: &Path, backup: PathBuf, results: Results) -> Result<Exit, Failure> {
-    if backup.symlink_metadata().is_ok() {
+    if backup == Path::new("-") {
+        return Err(Failure::usage("a backup cannot go to standard output; name a new file"));
+    } else if backup.symlink_metadata().is_ok() {
         return Err(Failure::usage(format!("{} is there already; name a new file", backup.display())));
     }
     run(file, results, move |desk| {
@@ -23,8 +25,16 @@ pub async fn backup(file: &Path, backup: PathBuf, results: Results) -> Result<Ex
 
 pub async fn restore(file: &Path, backup: PathBuf, results: Results) -> Result<Exit, Failure> {
     run(file, results, move |desk| {
-        let (rows, name) =
-            (store::restore(&backup, &SCHEMA, &desk.setup.store.location)?, backup.display().to_string());
+        let name = backup.display().to_string();
+        let ask = |socket| tokio::runtime::Handle::current().block_on(control::ask(socket, &control::Command::Status));
+        if desk.setup.operation.socket.as_deref().is_some_and(|socket| ask(socket).is_ok()) {
+            return Err(
+                Failure::usage("the server is running, and would go on with its old store; stop it first").into()
+            );
+        }
+        let source = store::Backup::open(&backup, &SCHEMA)
+            .map_err(|error| Failure::usage(format!("cannot read {name}: {error}")))?;
+        let rows = source.restore(&desk.setup.store.location)?;
         Ok(Some((json!({ "file": name, "rows": rows }), format!("{name}: {rows} rows restored"))))
     })
     .await

@@ -88,8 +88,9 @@ impl Server {
     }
 
     fn take_record(&mut self, now: Instant, request: Request) {
+        self.find_baseline(now, &self.authorized_session(&request), &request.message);
         self.keep_record(now, request, |server, now, request| {
-            server.count_usage(now, &server.authorized_session(&request), &request.message);
+            server.count_usage(now, &server.authorized_session(&request), &request);
             let answer = accounting::answer(&server.origin, &request.message, ResultCode::SUCCESS);
             server.diameter.node.reply(request, answer);
         });

@@ -10,7 +10,7 @@ use panalab_common::diameter::app::accounting::{RecordType, Usage};
 use panalab_common::diameter::app::credit::{Countable, Meter, Need};
 use panalab_common::diameter::app::session::TerminationCause;
 use panalab_common::diameter::node::Request;
-use panalab_common::diameter::ownership::KEY_SEPARATOR;
+use panalab_common::diameter::ownership::{KEY_SEPARATOR, Sender};
 use panalab_common::diameter::routing::Route;
 use panalab_common::diameter::{Application, Builder, Message, ResultCode, avp};
 use panalab_common::refusal::{Reason, Refusal};
@@ -20,9 +20,9 @@ use panalab_common::timers::{Deadline, Timers};
 
 use crate::role::eap::Grant;
 use crate::server::Server;
-use crate::sessions::{Ended, Session};
-use crate::store::Database;
+use crate::sessions::{Ended, Nas, Session};
 use crate::store::sessions::{self, Choice};
+use crate::store::{Database, clock, records};
 
 /// How long a session's end and its stop record wait for each other.
 const LINGER: Duration = Duration::from_secs(5);
@@ -41,6 +41,10 @@ pub struct Prepaid {
 
 struct Tab {
     meter: Meter,
+    /// The session's NAS and the peer that leads to it, kept for the records that come after the session's end.
+    owner: [Box<str>; 2],
+    /// What the session's records had counted before this meter began. Unknown until the first record.
+    baseline: Option<u64>,
     octets: Option<u64>,
     /// The first grant, until there is credit for it.
     waiting: Option<Grant>,
@@ -55,10 +59,18 @@ struct Tab {
 #[derive(Clone)]
 struct Bill {
     id: Arc<str>,
+    /// Under which other nodes leave the volume of a late record.
+    late_key: String,
     meter: Meter,
     time: Duration,
     octets: Option<u64>,
     cause: TerminationCause,
+}
+
+impl Tab {
+    fn owner(&self) -> Sender<'_> {
+        Sender { host: &self.owner[0], via: &self.owner[1] }
+    }
 }
 
 impl Prepaid {
@@ -89,10 +101,20 @@ impl Prepaid {
         Some(tab)
     }
 
-    fn insert(&mut self, id: &Arc<str>, meter: Meter, waiting: Option<Grant>) {
+    fn insert(&mut self, id: &Arc<str>, meter: Meter, nas: &Nas, waiting: Option<Grant>) {
+        let owner = [nas.host.clone(), (*nas.via).into()];
         self.tabs.insert(
             id.clone(),
-            Tab { meter, octets: None, waiting, refusal: None, ended: None, deadline: Deadline::default() },
+            Tab {
+                meter,
+                owner,
+                baseline: None,
+                octets: None,
+                waiting,
+                refusal: None,
+                ended: None,
+                deadline: Deadline::default(),
+            },
         );
     }
 }
@@ -109,7 +131,7 @@ impl Server {
             (_, Some(Tab { waiting: Some(_), .. })) => {
                 self.deny(grant, Reason::ProtocolError.because("its first login still waits for credit"))
             }
-            (Some((setup, Session { user, .. })), None) => {
+            (Some((setup, Session { user, nas, .. })), None) => {
                 let session = id.replace(KEY_SEPARATOR, SEPARATOR_IN_NAME);
                 let name = format!("{};{:x};{session}", self.voice.host, rand::random::<u64>());
                 let meter = Meter::open(
@@ -120,7 +142,7 @@ impl Server {
                     (setup.realm.as_deref().unwrap_or(&self.voice.realm), user),
                 );
                 let request = meter.request().clone();
-                self.prepaid.insert(&id, meter, Some(grant));
+                self.prepaid.insert(&id, meter, nas, Some(grant));
                 self.interrogate(now, id, request);
             }
             _ => self.commit(now, grant),
@@ -130,8 +152,9 @@ impl Server {
     pub fn resume_meter(&mut self, now: Instant, id: &Arc<str>, since: Instant, saved: &[u8]) {
         if let Some(meter) =
             self.prepaid.setup.as_ref().and_then(|setup| Meter::resume(now, since, &setup.client, saved))
+            && let Some(session) = self.eap.session(id)
         {
-            self.prepaid.insert(id, meter, None);
+            self.prepaid.insert(id, meter, &session.nas, None);
             self.watch_meter(now, id);
         }
     }
@@ -148,12 +171,34 @@ impl Server {
         }
     }
 
-    pub fn count_usage(&mut self, now: Instant, id: &str, record: &Message) {
+    /// A record counts from the start of its session, which may be older than the meter: after a restart, the next
+    /// authentication opens a new one. This must come before the record is stored.
+    pub fn find_baseline(&mut self, now: Instant, id: &str, record: &Message) {
+        let reads_records = self.prepaid.setup.as_ref().is_some_and(|setup| setup.reads_records);
+        let Some(tab) = self.prepaid.tabs.get(id).filter(|tab| reads_records && tab.baseline.is_none()) else { return };
+        let is_start = record.number(avp::ACCOUNTING_RECORD_TYPE) == Some(RecordType::START.0);
+        let (began, key) = (clock() - (now - tab.meter.since).as_millis() as i64, id.to_owned());
+        let (record, subject) = (record.clone(), record.text(avp::SESSION_ID).unwrap_or_default());
+        let work = move |database: &mut dyn Database| {
+            if is_start { Ok(0) } else { records::volume_before(database, &record, began) }
+        };
+        self.store.submit(now, subject, work, move |server, _, found| {
+            server
+                .prepaid
+                .tabs
+                .get_mut(&*key)
+                .into_iter()
+                .for_each(|tab| tab.baseline = tab.baseline.or(found.as_ref().ok().copied()));
+        });
+    }
+
+    pub fn count_usage(&mut self, now: Instant, id: &str, request: &Request) {
+        let record = &request.message;
         let reads_records = self.prepaid.setup.as_ref().is_some_and(|setup| setup.reads_records);
         let Some(tab) = self.prepaid.tabs.get_mut(id).filter(|_| reads_records) else {
             // The node that saw the session end may be waiting for this.
             if let Some(octets) = Usage::read(record).volume().filter(|_| reads_records && self.cluster.is_some()) {
-                let key = id.to_owned();
+                let key = request.sender().private_key(id);
                 self.store.submit(
                     now,
                     id,
@@ -163,7 +208,11 @@ impl Server {
             }
             return;
         };
-        tab.octets = tab.octets.max(Usage::read(record).volume());
+        if !request.sender().is(tab.owner()) {
+            return;
+        }
+        tab.octets =
+            tab.octets.max(Usage::read(record).volume().map(|all| all.saturating_sub(tab.baseline.unwrap_or(0))));
         match RecordType(record.number(avp::ACCOUNTING_RECORD_TYPE).unwrap_or_default()) {
             RecordType::STOP if self.eap.session(id).is_none() => self.settle_meter(now, id),
             RecordType::STOP => {
@@ -321,20 +370,21 @@ impl Server {
     }
 
     fn settle_meter(&mut self, now: Instant, id: &str) {
-        let Some(Tab { meter, octets, waiting, ended, .. }) = self.prepaid.remove(id) else { return };
+        let Some(tab) = self.prepaid.remove(id) else { return };
+        let (late_key, Tab { meter, octets, waiting, ended, .. }) = (tab.owner().private_key(id), tab);
         let (at, cause) = ended.unwrap_or((now, TerminationCause::LOGOUT));
         let time = if waiting.is_some() { Duration::ZERO } else { at - meter.since };
-        self.post(now, Bill { id: id.into(), meter, time, octets, cause });
+        self.post(now, Bill { id: id.into(), late_key, meter, time, octets, cause });
         waiting.into_iter().for_each(|grant| {
             self.deny(grant, Reason::UnknownSession.because("the session has ended in the meantime"))
         });
     }
 
     fn post(&mut self, now: Instant, bill: Bill) {
-        let (Bill { id, meter, time, octets, cause }, subject) = (bill.clone(), bill.id.clone());
+        let (Bill { id, late_key, meter, time, octets, cause }, subject) = (bill.clone(), bill.id.clone());
         let (voice, is_shared) = (self.voice.clone(), self.cluster.is_some());
         let work = move |database: &mut dyn Database| {
-            let octets = octets.max(if is_shared { sessions::take_octets(database, &id)? } else { None });
+            let octets = octets.max(if is_shared { sessions::take_octets(database, &late_key)? } else { None });
             outbox::withdraw(database, &will_slot(&voice, &id))?;
             let requests = meter.clone().close(&voice, time, octets, cause);
             requests.iter().try_for_each(|request| outbox::post(database, request, Posting::Now))

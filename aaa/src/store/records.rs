@@ -1,12 +1,12 @@
 //! Accounting records. Each is kept as the request that brought it, beside what it is searched by.
 
-use panalab_common::diameter::app::accounting::{self, RADIUS_ORIGIN, RecordType};
+use panalab_common::diameter::app::accounting::{self, RADIUS_ORIGIN, RecordType, Usage};
 use panalab_common::diameter::ownership::{Place, Sender};
 use panalab_common::diameter::{Flags, Message, avp};
 use panalab_common::nai;
 
 use super::copies::digest;
-use super::{Database, Error, Value, clock};
+use super::{Database, Error, Row, Value, clock};
 
 const PAGE: usize = 1000;
 /// A translated RADIUS record may be dated by its arrival, so its copies may differ by this many seconds.
@@ -83,8 +83,24 @@ pub fn place_of(record: &Message) -> Place {
 pub fn has_open_session(database: &mut dyn Database, record: &Message) -> Result<bool, Error> {
     let sql = "SELECT message FROM records WHERE session_id = $1 ORDER BY id DESC LIMIT 1";
     let rows = database.query(sql, &[record.text(avp::SESSION_ID).into()])?;
-    let last = rows.iter().flatten().find_map(|bytes| Message::parse(bytes.bytes()?.to_vec().into()));
-    Ok(last.is_some_and(|last| last.number(avp::ACCOUNTING_RECORD_TYPE) != Some(RecordType::STOP.0)))
+    Ok(message_in(&rows).is_some_and(|last| !is_stop(&last)))
+}
+
+/// The volume in the last record of this one's session and origin that came before `time`, unless that was a stop.
+pub fn volume_before(database: &mut dyn Database, record: &Message, time: i64) -> Result<u64, Error> {
+    let sql =
+        "SELECT message FROM records WHERE session_id = $1 AND origin = $2 AND received < $3 ORDER BY id DESC LIMIT 1";
+    let [session, origin] = [avp::SESSION_ID, avp::ORIGIN_HOST].map(|id| Value::from(record.text(id)));
+    let last = message_in(&database.query(sql, &[session, origin, time.into()])?).filter(|last| !is_stop(last));
+    Ok(last.and_then(|last| Usage::read(&last).volume()).unwrap_or(0))
+}
+
+fn message_in(rows: &[Row]) -> Option<Message> {
+    Message::parse(rows.first()?.last()?.bytes()?.to_vec().into())
+}
+
+fn is_stop(record: &Message) -> bool {
+    record.number(avp::ACCOUNTING_RECORD_TYPE) == Some(RecordType::STOP.0)
 }
 
 /// Whether the sender may file records under this Session-Id, given who has done so before.

@@ -66,9 +66,22 @@ impl Fingerprint {
         let mut hasher = hashing.build_hasher();
         hasher.write_u32(request.header.command.0);
         hasher.write_u32(request.header.end_to_end);
-        for avp in request.avps().filter(|avp| avp.id != avp::ROUTE_RECORD && avp.id != avp::PROXY_INFO) {
+        let (mut origin, mut last_hop) = (&[][..], None);
+        for avp in request.avps().filter(|avp| avp.id != avp::PROXY_INFO) {
+            if avp.id == avp::ROUTE_RECORD {
+                last_hop = Some(avp.data);
+                continue;
+            } else if avp.id == avp::ORIGIN_HOST {
+                origin = avp.data;
+            }
             hasher.write_u32(avp.id.code);
             hasher.write(avp.data);
+        }
+        // An agent names the peer that gave it the request. Another peer's copy differs in that, unless the first
+        // request also came from a peer of that domain in its origin's name.
+        if let Some(hop) = last_hop.filter(|hop| !hop.eq_ignore_ascii_case(origin)) {
+            hasher.write_u8(0);
+            hop.iter().skip_while(|byte| **byte != b'.').for_each(|byte| hasher.write_u8(byte.to_ascii_lowercase()));
         }
         Self(hasher.finish())
     }

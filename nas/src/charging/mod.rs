@@ -39,11 +39,11 @@ pub struct Charging {
     started: Instant,
     tabs: HashMap<Id, Box<Tab>>,
     timers: Timers<Id>,
-    /// What the spool could not take, and when it is offered again.
+    /// What has yet to be given to the spool, and when that is tried again after a failure.
     unwritten: Vec<Work>,
     retry_at: Option<Instant>,
-    /// How many jobs the spool has.
-    writing: usize,
+    /// The spool has a job. It has one at a time, so that a failure cannot change the order.
+    has_job: bool,
     /// What waits for a reading of the enforcement point's counters, by the reading's number.
     awaiting: HashMap<u64, Awaiting>,
     next_pruning: Instant,
@@ -76,7 +76,7 @@ impl Charging {
             |error: &dyn std::fmt::Display| Failure::usage(format!("cannot use the spool {location}: {error}"));
         panalab_common::runtime::store::check(&location, &SPOOL).map_err(|error| failure(&error))?;
         let store = Store::start(location.clone(), SPOOL, None).map_err(|error| failure(&error))?;
-        let (outbox, tabs, timers, unwritten, retry_at, writing, awaiting) = Default::default();
+        let (outbox, tabs, timers, unwritten, retry_at, has_job, awaiting) = Default::default();
         let started = Instant::now();
         Ok(Self {
             setup,
@@ -88,7 +88,7 @@ impl Charging {
             timers,
             unwritten,
             retry_at,
-            writing,
+            has_job,
             awaiting,
             next_pruning: started,
         })
@@ -105,7 +105,7 @@ impl Charging {
 
     /// Whether something has yet to reach the spool.
     pub fn is_writing(&self) -> bool {
-        self.writing > 0 || !self.awaiting.is_empty()
+        self.has_job || !self.awaiting.is_empty()
     }
 
     fn is_full(&self) -> bool {
@@ -136,7 +136,7 @@ impl Core {
 
     pub fn expire_charging(&mut self, now: Instant) {
         if self.charging.retry_at.take_if(|at| *at <= now).is_some() {
-            std::mem::take(&mut self.charging.unwritten).into_iter().for_each(|work| self.spool(now, work));
+            self.write_spool(now);
         }
         while let Some(id) = self.charging.timers.pop_due(now) {
             self.watch_tab(now, id);
@@ -211,27 +211,28 @@ impl Core {
 
     /// What fails is kept in memory, and tried again in its order.
     fn spool(&mut self, now: Instant, work: Work) {
-        if self.charging.retry_at.is_some() {
-            return self.charging.unwritten.push(work);
+        self.charging.unwritten.push(work);
+        self.write_spool(now);
+    }
+
+    fn write_spool(&mut self, now: Instant) {
+        let charging = &mut self.charging;
+        if charging.has_job || charging.retry_at.is_some() || charging.unwritten.is_empty() {
+            return;
         }
-        let job = work.clone();
-        self.charging.writing += 1;
-        self.charging.store.submit(
-            now,
-            "",
-            move |database| job(database),
-            |core, now, outcome| {
-                let charging = &mut core.charging;
-                charging.writing -= 1;
-                match outcome {
-                    Ok(()) => charging.outbox.wake(now),
-                    Err(_) => {
-                        charging.unwritten.push(work);
-                        charging.retry_at.get_or_insert(now + RETRY);
-                    }
-                }
-            },
-        );
+        let (batch, count) = (charging.unwritten.clone(), charging.unwritten.len());
+        charging.has_job = true;
+        let write = move |database: &mut dyn Database| batch.iter().try_for_each(|work| work(database));
+        charging.store.submit(now, "", write, move |core, now, outcome| {
+            core.charging.has_job = false;
+            if outcome.is_err() {
+                core.charging.retry_at = Some(now + RETRY);
+                return;
+            }
+            core.charging.unwritten.drain(..count);
+            core.charging.outbox.wake(now);
+            core.write_spool(now);
+        });
     }
 
     /// The realm and the name under which a server is told of a session.

@@ -6,8 +6,8 @@
 
 use std::net::IpAddr;
 
-use panalab_common::diameter::Message;
 use panalab_common::diameter::app::accounting::RecordType;
+use panalab_common::diameter::{Message, avp};
 use panalab_common::radius::{Attribute, Attributes};
 use panalab_common::runtime::store::{Database, Error, Value, clock};
 use sha2::{Digest, Sha256};
@@ -15,8 +15,9 @@ use sha2::{Digest, Sha256};
 /// In seconds: for how long an access point repeats a request, and how far two reckonings of one time may differ.
 const RETRANSMISSION: i64 = 300;
 const JITTER: i64 = 5;
-/// In seconds since the last news: how long a session that has ended is kept, and any other session or login.
-const ENDED_KEPT: i64 = 7 * 86_400;
+/// In seconds since the last news: how long a login is kept, a session that has ended, and one that has not.
+const LOGIN_KEPT: i64 = 7 * 86_400;
+const ENDED_KEPT: i64 = 86_400;
 const OPEN_KEPT: i64 = 90 * 86_400;
 /// How many sessions of one name a record is compared with.
 const MAX_NAMESAKES: usize = 16;
@@ -27,19 +28,14 @@ pub struct Arrival {
     pub kind: RecordType,
     /// In seconds since 1970.
     pub time: i64,
-    pub dating: Dating,
+    /// Whether that is its Event-Timestamp, and not its arrival less its delay.
+    pub is_stamped: bool,
+    /// The Acct-Delay-Time.
+    pub delay: u32,
     /// The Acct-Session-Time.
     pub seconds: u32,
-    /// The same for all copies of the request.
+    /// The same for all copies of the request, and without its time.
     pub fingerprint: u32,
-}
-
-/// What the time of a request is known from.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Dating {
-    EventTimestamp,
-    DelayTime,
-    Arrival,
 }
 
 #[derive(Clone)]
@@ -57,7 +53,8 @@ pub struct AccountingSession {
 /// The names under which a login is found: by each Class, by its Acct-Session-Id, and by its station.
 pub struct LoginNames {
     pub by_class: Vec<Vec<u8>>,
-    pub by_station: Vec<Vec<u8>>,
+    pub by_station: Option<Vec<u8>>,
+    pub by_id: Option<Vec<u8>>,
 }
 
 impl LoginNames {
@@ -66,15 +63,29 @@ impl LoginNames {
         let name = |kind: Attribute, value: &[u8]| {
             Sha256::digest([&access_point, &[kind.0][..], value].concat())[..16].to_vec()
         };
-        let of_station = [Attribute::ACCT_SESSION_ID, Attribute::CALLING_STATION_ID];
-        Self {
-            // A server may give the same Class to many, so it counts only with the station.
-            by_class: classes
-                .map(|class| name(Attribute::CLASS, &[station.get(of_station[1]).unwrap_or_default(), class].join(&0)))
-                .collect(),
-            by_station: of_station.into_iter().filter_map(|kind| Some(name(kind, station.get(kind)?))).collect(),
-        }
+        let host = station_name(station);
+        let names = [
+            (Attribute::CALLING_STATION_ID, host.as_deref()),
+            (Attribute::ACCT_SESSION_ID, station.get(Attribute::ACCT_SESSION_ID)),
+        ];
+        let [by_station, by_id] = names.map(|(kind, value)| Some(name(kind, value?)));
+        // A server may give the same Class to many, so it counts only with the station.
+        let by_class =
+            classes.map(|class| name(Attribute::CLASS, &[host.as_deref().unwrap_or_default(), class].join(&0)));
+        Self { by_class: by_class.collect(), by_station, by_id }
     }
+
+    pub fn all(&self) -> Vec<Vec<u8>> {
+        self.by_class.iter().chain(&self.by_station).chain(&self.by_id).cloned().collect()
+    }
+}
+
+/// The Calling-Station-Id. An Ethernet address is the same in any spelling.
+pub fn station_name(attributes: Attributes<'_>) -> Option<Vec<u8>> {
+    let given = attributes.get(Attribute::CALLING_STATION_ID)?;
+    let digits = Vec::from_iter(given.iter().filter(|byte| !b"-:.".contains(byte)).map(u8::to_ascii_lowercase));
+    let is_address = digits.len() == 12 && digits.iter().all(u8::is_ascii_hexdigit);
+    Some(if is_address { digits } else { given.to_vec() })
 }
 
 /// Several access points may share an address behind a proxy.
@@ -83,17 +94,24 @@ pub fn access_point(address: IpAddr, attributes: Attributes<'_>) -> Vec<u8> {
     [address.to_string().as_bytes(), name.unwrap_or_default(), &[]].join(&0)
 }
 
-pub fn keep_login(database: &mut dyn Database, names: &LoginNames, login: &Message) -> Result<(), Error> {
+pub fn keep_login(database: &mut dyn Database, names: &[Vec<u8>], login: &Message) -> Result<(), Error> {
     let sql = "INSERT INTO radius_logins VALUES ($1, $2, $3) ON CONFLICT (name) DO UPDATE SET login = $2, seen = $3";
-    names.by_class.iter().chain(&names.by_station).try_for_each(|name| {
+    names.iter().try_for_each(|name| {
         database.query(sql, &[name[..].into(), login.bytes()[..].into(), (clock() / 1000).into()]).map(drop)
     })
 }
 
-pub fn find_login(database: &mut dyn Database, names: &[Vec<u8>]) -> Result<Option<Message>, Error> {
+/// Another station may have used the same Acct-Session-Id, so a login of another station is passed over.
+pub fn find_login(
+    database: &mut dyn Database,
+    names: &[Vec<u8>],
+    station: Option<&[u8]>,
+) -> Result<Option<Message>, Error> {
     for name in names {
         let rows = database.query("SELECT login FROM radius_logins WHERE name = $1", &[name[..].into()])?;
-        if let Some(login) = rows.iter().flatten().find_map(message) {
+        if let Some(login) = rows.iter().flatten().find_map(message)
+            && login.data(avp::CALLING_STATION_ID).zip(station).is_none_or(|(known, given)| known == given)
+        {
             return Ok(Some(login));
         }
     }
@@ -127,8 +145,8 @@ pub fn end_all(database: &mut dyn Database, access_point: &[u8], time: i64) -> R
 }
 
 pub fn forget_old(database: &mut dyn Database) -> Result<(), Error> {
-    let [ended, open] = [ENDED_KEPT, OPEN_KEPT].map(|kept| Value::from(clock() / 1000 - kept));
-    database.query("DELETE FROM radius_logins WHERE seen < $1", std::slice::from_ref(&open))?;
+    let [login, ended, open] = [LOGIN_KEPT, ENDED_KEPT, OPEN_KEPT].map(|kept| Value::from(clock() / 1000 - kept));
+    database.query("DELETE FROM radius_logins WHERE seen < $1", &[login])?;
     let sql = "DELETE FROM radius_sessions WHERE seen < $1 AND (ended IS NOT NULL OR seen < $2)";
     database.query(sql, &[ended, open]).map(drop)
 }
@@ -136,19 +154,24 @@ pub fn forget_old(database: &mut dyn Database) -> Result<(), Error> {
 impl Arrival {
     /// The session that the request belongs to, unless it begins another.
     pub fn find<'s>(&self, namesakes: &'s [AccountingSession]) -> Option<&'s AccountingSession> {
-        let Self { kind, time, dating, fingerprint, .. } = *self;
+        let Self { kind, time, is_stamped, delay, fingerprint, .. } = *self;
         let same = |session: &&AccountingSession| [session.start, session.stop].contains(&Some(fingerprint));
-        // With a timestamp in it, the fingerprint alone shows a copy.
-        if let Some(copied) = namesakes.iter().find(same).filter(|_| dating == Dating::EventTimestamp) {
+        // Some access points stamp each copy anew.
+        let is_of_time = |known: i64| known == time || delay > 0 && (time - i64::from(delay) - known).abs() <= JITTER;
+        let is_copied = |session: &&AccountingSession| {
+            same(session)
+                && if kind == RecordType::START { Some(session.began) } else { session.ended }.is_some_and(is_of_time)
+        };
+        if let Some(copied) = namesakes.iter().find(is_copied).filter(|_| is_stamped) {
             return Some(copied);
         }
         let current = namesakes.iter().find(|session| session.began <= time + JITTER).or(namesakes.first())?;
-        let is_undated_copy = dating != Dating::EventTimestamp && same(&current);
+        let is_undated_copy = !is_stamped && same(&current);
         let belongs = match (kind, current.ended) {
             (RecordType::START, _) if current.start.is_none() => time <= current.began + RETRANSMISSION,
             (RecordType::START, None) => is_undated_copy && time <= current.began + RETRANSMISSION,
             (RecordType::START, Some(ended)) => {
-                is_undated_copy && (time < ended || dating == Dating::DelayTime && time <= current.began + JITTER)
+                is_undated_copy && (time < ended || delay > 0 && time <= current.began + JITTER)
             }
             (_, Some(ended)) if current.stop.is_some() => {
                 (kind == RecordType::INTERIM || is_undated_copy) && time <= ended + RETRANSMISSION

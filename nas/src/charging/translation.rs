@@ -18,7 +18,7 @@ use panalab_common::runtime::store::{Database, Error, clock};
 use sha2::{Digest, Sha256};
 use tracing::warn;
 
-use super::radius_sessions::{self, Arrival, Dating, LoginNames};
+use super::radius_sessions::{self, Arrival, LoginNames, station_name};
 use crate::front::radius::Report;
 use crate::passthrough::Core;
 use crate::vocabulary::{Id, Kind};
@@ -67,12 +67,14 @@ impl Core {
     /// Writes down whom the server has authorized, for records that come when the session is no longer in memory.
     pub(super) fn remember_login(&mut self, now: Instant, id: Id, wish: Option<Wish>) {
         let setup = &self.charging.setup;
-        let expects_records = setup.sends.unwrap_or(wish.is_some() || setup.realm.is_some());
+        let expects_records =
+            setup.sends.unwrap_or(wish.is_some() || setup.realm.is_some()) && !self.charging.is_full();
         let Some(Ok(login)) = expects_records.then(|| self.login_of(id)).flatten() else { return };
         let Some((address, station)) = self.fronts.radius.as_ref().and_then(|front| front.station_of(id.1)) else {
             return;
         };
-        let names = LoginNames::new(address, station, login.all(avp::CLASS).map(|class| class.data));
+        let names = LoginNames::new(address, station, login.all(avp::CLASS).map(|class| class.data)).all();
+        let login = self.charging.origin.copy(&login).each(avp::CALLING_STATION_ID, station_name(station)).finish();
         self.prune(now);
         self.spool(now, Arc::new(move |database| radius_sessions::keep_login(database, &names, &login)));
     }
@@ -198,10 +200,18 @@ impl Translation {
     fn find_login(&self, database: &mut dyn Database) -> Result<Result<Message, Refusal>, Error> {
         let attributes = Attributes(&self.attributes);
         let names = LoginNames::new(self.address, attributes, attributes.values(Attribute::CLASS));
-        let found = match radius_sessions::find_login(database, &names.by_class)?.or_else(|| self.current.clone()) {
-            None => radius_sessions::find_login(database, &names.by_station)?,
+        let station = station_name(attributes);
+        let found = match radius_sessions::find_login(database, &names.by_class, station.as_deref())?
+            .or_else(|| self.current.clone())
+        {
+            None => radius_sessions::find_login(database, &names.all()[names.by_class.len()..], station.as_deref())?,
             found => found,
         };
+        // A later record of the session may name it by its Acct-Session-Id alone.
+        if let Some(login) = &found {
+            let login = self.origin.copy(login).each(avp::CALLING_STATION_ID, station).finish();
+            radius_sessions::keep_login(database, names.by_id.as_slice(), &login)?;
+        }
         Ok(found.map_or_else(|| self.claimed.clone(), Ok))
     }
 
@@ -270,19 +280,22 @@ fn arrival(attributes: Attributes<'_>) -> Result<Arrival, Refusal> {
         Some(STOP) => RecordType::STOP,
         Some(_) => RecordType::EVENT,
     };
-    let (time, dating) = match (number(Attribute::EVENT_TIMESTAMP), number(Attribute::ACCT_DELAY_TIME)) {
-        (Some(time), _) => (time.into(), Dating::EventTimestamp),
-        (None, Some(delay @ 1..)) => (clock() / 1000 - i64::from(delay), Dating::DelayTime),
-        (None, _) => (clock() / 1000, Dating::Arrival),
-    };
+    let (stamp, delay) = (number(Attribute::EVENT_TIMESTAMP), number(Attribute::ACCT_DELAY_TIME).unwrap_or(0));
+    let time = stamp.map_or(clock() / 1000 - i64::from(delay), i64::from);
     let seconds = number(Attribute::ACCT_SESSION_TIME).unwrap_or(0);
-    Ok(Arrival { kind, time, dating, seconds, fingerprint: fingerprint(attributes) })
+    Ok(Arrival { kind, time, is_stamped: stamp.is_some(), delay, seconds, fingerprint: fingerprint(attributes) })
 }
 
 /// Of all that stays the same when a request is sent again.
 fn fingerprint(attributes: Attributes<'_>) -> u32 {
     let lasting = attributes.filter(|(kind, _)| {
-        !matches!(*kind, Attribute::ACCT_DELAY_TIME | Attribute::MESSAGE_AUTHENTICATOR | Attribute::PROXY_STATE)
+        !matches!(
+            *kind,
+            Attribute::ACCT_DELAY_TIME
+                | Attribute::EVENT_TIMESTAMP
+                | Attribute::MESSAGE_AUTHENTICATOR
+                | Attribute::PROXY_STATE
+        )
     });
     let digest = lasting
         .fold(Sha256::new(), |digest, (kind, value)| digest.chain_update([kind.0]).chain_update(value))

@@ -116,9 +116,8 @@ impl Table {
         if old != Some(&subject) && (old.is_some() || self.readings.contains_key(&subject)) {
             self.read(now).await;
         }
-        let total = self.totals.remove(&id).unwrap_or_default();
-        self.close(id);
-        self.totals.insert(id, total);
+        self.take_access(id);
+        self.totals.entry(id).or_default();
         self.readings.entry(subject.clone()).or_default();
         self.holders.entry(subject.clone()).or_default().insert(id, until);
         self.subjects.insert(id, subject.clone());
@@ -127,6 +126,11 @@ impl Table {
 
     pub fn close(&mut self, id: Id) {
         self.totals.remove(&id);
+        self.take_access(id);
+    }
+
+    /// What the session has used can still be read.
+    fn take_access(&mut self, id: Id) {
         let Some(subject) = self.subjects.remove(&id) else { return };
         if self.holders.get_mut(&subject).is_some_and(|holders| holders.remove(&id).is_some() && holders.is_empty()) {
             self.holders.remove(&subject);
@@ -161,13 +165,14 @@ impl Table {
         self.counters.count("enforce-failed", "");
         self.retry_at = outcome.is_err().then(|| now + RETRY);
         let Err(second) = outcome else {
+            self.readings.values_mut().for_each(|reading| *reading = Traffic::default());
             warn!(event = "enforce-failed", "the table has been made anew, as it could not be changed: {first}");
             return Vec::new();
         };
         warn!(event = "enforce-failed", "access cannot be given or taken: {second}");
         let failed: Vec<_> =
             changed.iter().filter_map(|subject| self.holders.get(subject)).flat_map(HashMap::keys).copied().collect();
-        failed.iter().for_each(|id| self.close(*id));
+        failed.iter().for_each(|id| self.take_access(*id));
         self.changed.clear();
         failed
     }

@@ -37,12 +37,18 @@ impl<'a> Case<'a> {
         Ok(fault.report(self.answer(fault.code)))
     }
 
+    /// Whether this is a refund that has overtaken its session's termination. Its client must send it again.
+    pub(super) fn is_early_refund(&mut self) -> Result<bool, Error> {
+        Ok(self.request.number(avp::REQUESTED_ACTION) == Some(REFUND_ACCOUNT)
+            && accounts::paid_time(self.database, &self.session)? > 0
+            && accounts::closed(self.database, &self.session)?.is_none())
+    }
+
     /// Gives back time that was debited under the request's Session-Id, and never more, so that no peer can make credit.
     fn refund(&mut self, account: &mut Account) -> Result<Option<Builder>, Error> {
         let asked = self.request.get(avp::REQUESTED_SERVICE_UNIT).and_then(|units| units.number_in(avp::CC_TIME));
-        let is_its_account = accounts::closed(self.database, &self.session)?.as_deref() == Some(account.name());
         let seconds = accounts::paid_time(self.database, &self.session)?.min(asked.unwrap_or(0).into());
-        if seconds <= 0 || !is_its_account {
+        if seconds <= 0 || accounts::closed(self.database, &self.session)?.as_deref() != Some(account.name()) {
             return Ok(None);
         }
         account.refund_time(seconds);

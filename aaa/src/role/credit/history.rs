@@ -84,7 +84,7 @@ impl Case<'_> {
     }
 
     fn digest(&self) -> [u8; 16] {
-        copies::digest(self.request, &[avp::ORIGIN_STATE_ID])
+        copies::digest(self.request, &[])
     }
 }
 

@@ -170,6 +170,9 @@ impl Case<'_> {
         // Only now is the account locked, and a copy of this request at another node held off.
         if let Some(answer) = self.earlier_answer(number)? {
             return Ok((None, answer));
+        } else if self.is_early_refund()? {
+            let fault = Fault::new(ResultCode::UNABLE_TO_COMPLY, "the session has not ended yet");
+            return Ok((None, fault.report(self.answer(fault.code))));
         }
         let mut account = old.clone();
         let answer =

@@ -51,7 +51,9 @@ pub struct AaaFile {
     session: Session,
     /// Who may log in.
     #[serde(default)]
-    user: Vec<UserTable>,
+    // Boxed, so that a long list is not copied as it grows.
+    #[allow(clippy::vec_box)]
+    user: Vec<Box<UserTable>>,
     /// Where users, subscribers and records are kept.
     store: Option<Store>,
     /// Makes this node an HSS. So does a [[subscriber]].
@@ -208,7 +210,7 @@ impl AaaSetup {
         let methods = file.eap.methods(source, &diameter.node.host, observer)?;
         let terms = file.session.terms(source, DEFAULT_TERMS)?;
         let mut users = HashMap::with_capacity(file.user.len());
-        for table in &file.user {
+        for table in file.user {
             if users
                 .insert(Arc::from(nai::canonical(&table.name)), table.user(source, terms, methods.tls.as_ref())?)
                 .is_some()

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::path::Path;
 
+use super::sqlite::{self, Sqlite};
 use super::{Caller, Database, Error, Schema, connect, placeholders, transaction};
 use crate::runtime::config::Location;
 
@@ -29,13 +30,27 @@ pub fn backup(store: &Location, schema: &Schema, file: &Path) -> Result<usize, E
     Ok(rows)
 }
 
-/// Fills a store that does not exist yet from a backup, and brings it up to date. Gives the number of rows.
-pub fn restore(file: &Path, schema: &Schema, store: &Location) -> Result<usize, Error> {
-    let unreadable = |error| Error::Unavailable(format!("cannot read {}: {error}", file.display()));
-    let mut source = super::sqlite::open_backup(file, schema).map_err(unreadable)?;
-    let mut target = connect(store, schema, Caller::Command)?;
-    let rows = copy(&mut source, &mut *target, schema)?;
-    schema.migrate(&mut *target).map(|()| rows)
+/// A backup that is open for reading.
+pub struct Backup {
+    source: Sqlite,
+    schema: Schema,
+}
+
+impl Backup {
+    pub fn open(file: &Path, schema: &Schema) -> Result<Self, Error> {
+        let mut source = sqlite::open_backup(file, schema)?;
+        if schema.version(&mut source)? == 0 {
+            return Err(Error::Unavailable("it is empty".into()));
+        }
+        Ok(Self { source, schema: *schema })
+    }
+
+    /// Fills a store that does not exist yet, and brings it up to date. Gives the number of rows.
+    pub fn restore(mut self, store: &Location) -> Result<usize, Error> {
+        let mut target = connect(store, &self.schema, Caller::Command)?;
+        let rows = copy(&mut self.source, &mut *target, &self.schema)?;
+        self.schema.migrate(&mut *target).map(|()| rows)
+    }
 }
 
 fn copy(source: &mut dyn Database, target: &mut dyn Database, schema: &Schema) -> Result<usize, Error> {

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use crate::runtime::config::Location;
 
-pub use backup::{backup, restore};
+pub use backup::{Backup, backup};
 pub use schema::Schema;
 pub use thread::{Done, Store};
 

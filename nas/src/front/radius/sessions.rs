@@ -286,7 +286,11 @@ impl Sessions {
     /// request stays unanswered too.
     pub fn leave_unanswered(&mut self, number: u32) {
         let Some(session) = self.by_number.get_mut(&number) else { return };
-        if let Some(asked) = session.asked.take().filter(|_| !session.is_conversing) {
+        let Some(asked) = session.asked.take() else { return };
+        let client = asked.remote;
+        self.counters.count("unanswered", "");
+        info!(event = "unanswered", %client, "{client} gets no answer, so that it can try another server");
+        if !session.is_conversing {
             self.replies.forget(asked.remote, (asked.id, &asked.authenticator));
         }
     }

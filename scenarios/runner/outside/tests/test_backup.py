@@ -32,6 +32,7 @@ def test_a_backup_holds_all_that_was_confirmed_and_can_be_served_from(lab, store
     load.stop(signal.SIGINT), nas.stop()
     lab.run("aaa", "backup", "last.db")
     before = [lab.run("aaa", *words) for words in LISTS]
+    lab.start("aaa", "restore", "last.db").wait("stop it first")
     aaa.stop()
     lab.run("aaa", "restore", "busy.db", status=2)
     assert [lab.run("aaa", *words) for words in LISTS] == before

@@ -5,7 +5,7 @@ import time
 from datetime import UTC, datetime
 
 import pytest
-from dialogue import ACR, CCR, Party
+from dialogue import ACR, CCR, STR, Party
 from ways import eapol_test, serve_front
 from wire import Wire
 
@@ -73,10 +73,36 @@ def test_a_refund_gives_back_only_what_its_own_session_has_paid(lab, nodes, stor
         return party.ask(CCR, names | avps, "1").result
 
     refund = {"Requested-Action": 1, "Requested-Service-Unit": {"CC-Time": 40}}
-    assert ask(payer, 3, 1, {"Used-Service-Unit": {"CC-Time": 60}}) == 2001
+    assert ask(payer, 2, 0, {"Used-Service-Unit": {"CC-Time": 60}}) == 2001
+    assert [ask(payer, 4, 2, refund), ask(payer, 3, 1, {})] == [5012, 2001]
     assert [ask(other, 4, 2, refund), ask(payer, 4, 2, refund), ask(payer, 4, 2, refund)] == [5031, 2001, 2001]
     assert used_time(lab) == 20
     assert [ask(payer, 4, 3, refund), ask(payer, 4, 4, refund), used_time(lab)] == [2001, 5031, 0]
+
+
+def test_volume_is_debited_once_across_a_restart_and_only_by_the_owners_records(lab, nodes):
+    lab.append("aaa.toml", '[accounting]\n[credit]\n[prepaid]\nfrom = "accounting"')
+    lab.run("aaa", "account", "add", ALICE, "--volume=1MB")
+
+    def report(party, session, kind, number, octets):
+        counts = {"Accounting-Record-Type": kind, "Accounting-Record-Number": number, "Accounting-Input-Octets": octets}
+        assert party.ask(ACR, counts | {"Class": "session:1"}, session).result == 2001
+
+    for run, octets in enumerate((400, 500)):
+        aaa = lab.serve("aaa")
+        # python-diameter has one application on a link, so these two stand for agents of one NAS.
+        nas, recorder = (Party(nodes, kind, f"agent{kind}{run}.example.org") for kind in (5, 3))
+        nas.origin = recorder.origin = nas.origin | {"Origin-Host": "nas.example.org"}
+        assert nas.log_in(ALICE, "wonderland", "1")[0].result == 2001
+        report(recorder, "1", 3, run, octets)
+        aaa.wait('"charged"', 2)
+        if run == 0:
+            aaa.stop()
+    other = Party(nodes, 3, "other.example.org")
+    assert nas.ask(STR, {"Termination-Cause": 1}, "1").result == 2001
+    report(other, "2", 4, 0, 10**9)
+    report(recorder, "1", 4, 2, 600)
+    until("the end", lambda: rows(lab.run("aaa", "account", "list", "--json"))[0]["used_volume"] == 600)
 
 
 @pytest.mark.parametrize("dating", ["timestamps", "none", "none, and no stop"])
@@ -97,7 +123,8 @@ def test_an_access_point_that_uses_an_id_again_loses_no_record_and_a_copy_is_sto
             send_records(lab, text)
             nas.stop(signal.SIGKILL)
             nas = lab.serve("nas").wait('"peer-up"')
-            send_records(lab, f"{text}, Acct-Delay-Time = 1")
+            restamped = text.replace(str(NOON), str(NOON + 1))
+            send_records(lab, f"{restamped}, Acct-Delay-Time = 1")
         expected += ["start", "interim", "stop"][: len(kinds)]
     found = [row for row in records(lab) if row["type"] != "event"]
     assert [row["type"] for row in found] == expected
@@ -137,7 +164,8 @@ def test_a_stop_after_a_restart_is_filed_under_the_name_that_was_authorized(lab,
         send_records(lab, f"Acct-Status-Type = Start, {names}")
     nas.stop()
     lab.serve("nas").wait('"peer-up"')
-    send_records(lab, f"Acct-Status-Type = Stop, {names}")
+    later = names.split(", Calling")[0] if first == "Start" else names.replace("02-00-00-00-00-", "02:00:00:00:00:")
+    send_records(lab, f"Acct-Status-Type = Stop, {later}")
     assert {row["user"] for row in records(lab)} == {"carol@example.net"}
 
 

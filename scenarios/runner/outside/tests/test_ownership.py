@@ -123,6 +123,15 @@ def test_only_the_sender_gets_a_cached_answer(lab, nodes):
     assert rows(lab.run("aaa", "account", "list", "--json"))[0]["used_time"] == 60
 
 
+def test_another_peer_of_the_same_agent_does_not_get_a_cached_answer(lab, nodes):
+    lab.serve("aaa")
+    agent, session = Party(nodes, 5, "agent.example.org"), f"{OWNER};1"
+    agent.origin = agent.origin | {"Origin-Host": OWNER}
+    _, last = agent.log_in(ALICE, "wonderland", session, {"Route-Record": OWNER}, 7)
+    ways = ([OTHER], [OWNER, OTHER], [OWNER])
+    assert [agent.ask(DER, last | {"Route-Record": way}, session, 7).result for way in ways] == [5002, 5002, 2001]
+
+
 @pytest.fixture(params=["own-name", "forged-name", "unnamed-session", "behind-an-agent"])
 def rivals(request, lab, nodes):
     """Starts aaa, and gives the owner of a Session-Id, a peer that uses it first, and the Session-Id."""

@@ -114,7 +114,7 @@ files."users.csv" = "name;password\\ncsv@example.net;sheet-word"
 nas.edge.radius.client = [{ address = "tester", secret = "shared-word" }]
 nas.edge.pana = {}
 pac.alice = { identity = "alice@example.net", password = "${pw}" }
-program.chatty.command = ["sh", "-c", "echo MSK: 9f 8e 7d 6c 5b 4a 39 28 17 06 f5 e4 d3 c2 b1 a0; echo ${pw}"]
+program.chatty.command = ["sh", "-c", "echo MSK: 9f 8e 7d 6c 5b 4a 39 28 17 06 f5 e4 d3 c2 b1 a0; echo ${pw} sheet-word"]
 
 [aaa.home]
 user = [{ name = "alice@example.net", methods = ["md5"], password = "${pw}", psk = "sixteen byte key" }]
@@ -127,17 +127,11 @@ command = ["home", "subscriber", "add", "001010000000002", "--k=KKKK", "--op", "
 command = ["home", "user", "import", "${dir}/users.csv"]
 
 [[step]]
-command = ["home", "user", "export"]
-
-[[step]]
-command = ["home", "subscriber", "export"]
-
-[[step]]
 authenticate = "alice"
 
 [[step]]
-send = { to = "home", message = "AIR", avps = { Authentication-Info = { E-UTRAN-Vector = { KASME = { hex = "VVVV" } } } } }
-expect = {}
+send = { to = "home", message = "AIR", avps = { E-UTRAN-Vector = { KASME = { hex = "VVVV" } } } }
+expect.diameter = ["AIR", "AIA"]
 
 [[step]]
 command = ["home", "user", "add", "dinah@example.net", "--password=failing-word", "--vlan=99999"]

@@ -25,14 +25,22 @@ pub struct Redaction {
     values: BTreeSet<String>,
     /// The names of users and nodes. A password that is part of one is hidden only by its place.
     names: BTreeSet<String>,
+    password_files: Vec<String>,
 }
 
 impl Redaction {
     /// Learns the secrets of a scenario whose variables have been filled in.
     pub fn learn(&mut self, table: &DeTable<'_>) {
-        for (key, value) in table.iter().filter(|(key, _)| key.get_ref() != "expect") {
-            self.learn_value(key.get_ref(), value.get_ref());
-        }
+        self.learn_table(table);
+        let files = table.get("files").and_then(|files| files.get_ref().as_table()).into_iter().flatten();
+        let is_named = |name: &str| self.password_files.iter().any(|path| path.ends_with(name));
+        let passwords =
+            files.filter(|(name, _)| is_named(name.get_ref())).filter_map(|(_, text)| text.get_ref().as_str());
+        self.values.extend(passwords.map(|text| text.trim_end().to_owned()));
+    }
+
+    fn learn_table(&mut self, table: &DeTable<'_>) {
+        table.iter().for_each(|(key, value)| self.learn_value(key.get_ref(), value.get_ref()));
     }
 
     fn learn_value(&mut self, key: &str, value: &DeValue<'_>) {
@@ -41,6 +49,7 @@ impl Redaction {
             DeValue::String(text) if ["name", "identity", "User-Name"].contains(&key) => {
                 _ = self.names.insert(text.to_string())
             }
+            DeValue::String(path) if key == "password_file" => self.password_files.push(path.to_string()),
             DeValue::String(text) => self.learn_text(text),
             DeValue::Table(table)
                 if is_secret(key)
@@ -48,7 +57,7 @@ impl Redaction {
             {
                 self.learn_value(key, hex.get_ref())
             }
-            DeValue::Table(table) => self.learn(table),
+            DeValue::Table(table) => self.learn_table(table),
             DeValue::Array(items) => {
                 let words = Vec::from_iter(items.iter().filter_map(|item| item.get_ref().as_str()));
                 let values = (0..words.len()).filter_map(|place| Some(&words[place][secret_of_word(&words, place)?..]));
@@ -71,11 +80,7 @@ impl Redaction {
                 .from_reader(text.as_bytes());
             let mut headings = csv::StringRecord::new();
             for row in reader.records().flatten() {
-                if row.iter().any(is_secret)
-                    && row.iter().any(|cell| {
-                        ["name", "identity", "user", "username", "imsi"].contains(&&*cell.trim().to_lowercase())
-                    })
-                {
+                if has_secret_column(&row) {
                     headings = row;
                 } else if row.len() == headings.len() {
                     self.values.extend(
@@ -96,7 +101,7 @@ impl Redaction {
 
     /// `source` is the run's scenario.
     pub fn apply(&self, run: &mut Run, source: &Source) {
-        // A command may print secrets that the scenario does not hold, as an export does.
+        // A program may print secrets that the scenario does not hold.
         let (mut own, is_log) = (self.clone(), |fields: &serde_json::Value| fields["level"].is_string());
         let printed =
             run.record.entries.iter().filter(|entry| !is_log(&entry.fields)).map(|entry| entry.text("message"));
@@ -105,6 +110,7 @@ impl Redaction {
         (run.name, run.title) = (own.hide_name(&run.name), own.hide_title(&run.title, source));
         run.files.iter_mut().for_each(|(_, text)| *text = hide_in_file(text));
         run.record.marks.iter_mut().for_each(|mark| mark.text = hide(&mark.text));
+
         for entry in &mut run.record.entries {
             let text = entry.fields["message"].as_str().map_or_else(|| entry.fields.to_string(), str::to_owned);
             // Our programs log no password, and a password such as "wrong" must not take words out of their sentences.
@@ -155,6 +161,12 @@ impl Redaction {
     }
 }
 
+/// Whether this row is the headings of a list of users or cards, with their secrets.
+fn has_secret_column(row: &csv::StringRecord) -> bool {
+    let is_name = |cell: &str| ["name", "identity", "user", "username", "imsi"].contains(&&*cell.trim().to_lowercase());
+    row.iter().any(is_secret) && row.iter().any(is_name)
+}
+
 /// A command line, without the values of its secret flags.
 pub fn hide_in_command(words: &[String]) -> String {
     let words = Vec::from_iter(words.iter().map(String::as_str));
@@ -203,22 +215,19 @@ fn is_in_word(letter: char) -> bool {
     letter.is_alphanumeric() || matches!(letter, '-' | '_')
 }
 
-/// The values in `name = value`, `"name": value` and `scheme://user:value@host`.
+/// The values in `name = value`, `"name": value`, `--flag value`, `"--flag", "value"` and `scheme://user:value@host`.
 fn by_place(text: &str) -> Vec<Range<usize>> {
     let assigned = text.match_indices(['=', ':']).filter_map(|(at, sign)| {
         let before = text[..at].trim_end_matches([' ', '\t']);
         let name = before.strip_suffix(['"', '\'']).or((sign == "=").then_some(before))?;
         name.rsplit(|letter| !is_in_word(letter)).next().filter(|name| is_secret(name))?;
-        let value = text[at + 1..].trim_start_matches([' ', '\t']);
-        let quote = ["\"\"\"", "'''", "\"", "'"].into_iter().find(|quote| value.starts_with(quote));
-        let (start, value) =
-            (text.len() - value.len() + quote.map_or(0, str::len), &value[quote.map_or(0, str::len)..]);
-        let length = match quote {
-            Some(quote) => value.match_indices(quote).map(|(end, _)| end).find(|end| !value[..*end].ends_with('\\')),
-            None if value.starts_with(['[', '{']) => value.find([']', '}']).map(|end| end + 1),
-            None => value.find(|letter: char| letter.is_whitespace() || ",&]}\"'".contains(letter)),
-        };
-        Some(start..start + length.or_else(|| value.find('\n')).unwrap_or(value.len()))
+        Some(value_after(text, at + 1))
+    });
+    let after_flags = text.match_indices("--").filter_map(|(at, _)| {
+        let flag = text[at..].split(|letter| !is_in_word(letter)).next().filter(|flag| is_secret(flag))?;
+        let rest = &text[at + flag.len()..];
+        let rest = ["\",", "',", " "].into_iter().find_map(|gap| rest.strip_prefix(gap))?;
+        Some(value_after(text, text.len() - rest.len()))
     });
     let in_urls = text.match_indices("://").filter_map(|(at, _)| {
         let authority = text[at + 3..].split(|letter: char| letter == '/' || letter.is_whitespace()).next()?;
@@ -226,7 +235,21 @@ fn by_place(text: &str) -> Vec<Range<usize>> {
         let start = at + 3 + user.len() + 1;
         Some(start..start + password.len())
     });
-    assigned.chain(in_urls).filter(|place| !place.is_empty()).collect()
+    assigned.chain(after_flags).chain(in_urls).filter(|place| !place.is_empty()).collect()
+}
+
+/// The value that follows this place, without its quotes.
+fn value_after(text: &str, place: usize) -> Range<usize> {
+    let value = text[place..].trim_start_matches([' ', '\t']);
+    let quote = ["\"\"\"", "'''", "\"", "'"].into_iter().find(|quote| value.starts_with(quote));
+    let value = &value[quote.map_or(0, str::len)..];
+    let length = match quote {
+        Some(quote) => value.match_indices(quote).map(|(end, _)| end).find(|end| !value[..*end].ends_with('\\')),
+        None if value.starts_with(['[', '{']) => value.find([']', '}']).map(|end| end + 1),
+        None => value.find(|letter: char| letter.is_whitespace() || ",&]}\"'".contains(letter)),
+    };
+    let start = text.len() - value.len();
+    start..start + length.or_else(|| value.find('\n')).unwrap_or(value.len())
 }
 
 /// Long runs of hex digits, also with spaces or colons between the bytes.
@@ -268,6 +291,10 @@ mod tests {
     #[test]
     fn secrets_are_found_by_place_and_by_look_and_other_text_stays() {
         let cases = [
+            (
+                r#"["--password", "\u0061"], sh -c 'x --secret y z'"#,
+                r#"["--password", "(hidden)"], sh -c 'x --secret (hidden) z'"#,
+            ),
             (r#"password = "a \" b", name = "c""#, r#"password = "(hidden)", name = "c""#),
             (
                 r#"{"sip_password":"x"} --opc=1 wrong password: see"#,

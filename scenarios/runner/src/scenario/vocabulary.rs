@@ -44,7 +44,7 @@ pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
             ALL,
             PANA,
             DIAMETER,
-            "enforce-failed enforcing established moved not-renewed record-lost release-failed restarted",
+            "enforce-failed enforcing established moved not-renewed record-lost release-failed unanswered restarted",
             CHARGING,
         ],
         Kind::Aaa => &[
