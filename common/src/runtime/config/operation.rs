@@ -54,7 +54,7 @@ pub fn control_socket(file: &Path) -> Result<PathBuf, Error> {
         control: Option<Control>,
     }
     let source = Source::read(file)?;
-    Ok(socket(&source, &source.parse::<Any>().ok().and_then(|any| any.control)))
+    Ok(socket(&source, &source.parse_without::<Any>(&["user", "subscriber"]).ok().and_then(|any| any.control)))
 }
 
 fn socket(source: &Source, control: &Option<Control>) -> PathBuf {

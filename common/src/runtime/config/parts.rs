@@ -49,6 +49,11 @@ impl Source {
         Ok(whole)
     }
 
+    /// Reads all but the tables of the names in `lists`.
+    pub(super) fn parse_without<T: DeserializeOwned>(&self, lists: &[&str]) -> Result<T, Error> {
+        self.parse_part(&self.split(lists).0)
+    }
+
     fn deserialize<T: DeserializeOwned>(&self, document: Spanned<DeTable<'_>>) -> Result<T, Error> {
         T::deserialize(Deserializer::from(document)).map_err(|error| self.explain(&error))
     }

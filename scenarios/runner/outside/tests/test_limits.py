@@ -214,7 +214,9 @@ def test_many_peers_that_send_part_of_a_long_message_hold_no_more_than_a_few_may
 
 def test_a_long_file_of_users_is_read_in_parts_and_a_mistake_keeps_its_line(lab):
     entry = '[[user]]\nname = "user{}@example.net"\nmethods = ["md5"]\npassword = """\n[[user]]"""\n'
-    lab.append("aaa.toml", "".join(map(entry.format, range(150_000))) + "[session]\nmax_sessions = 5")
+    lab.append(
+        "aaa.toml", "".join(map(entry.format, range(150_000))) + '[session]\nmax_sessions = 5\n[control]\nsocket = "c"'
+    )
     lab.serve("aaa")
     assert rows(lab.run("aaa", "status", "--json"))[0]["users"] == 150_003
     lines = (lab.folder / "aaa.toml").read_text().splitlines()

@@ -111,10 +111,10 @@ SECRETIVE = """
 title = "Secrets ${pw} \\uFFFF"
 matrix.pw = ["matrix-word"]
 files."users.csv" = "name;password\\ncsv@example.net;sheet-word"
-nas.edge.radius.client = [{ address = "tester", secret = "shared-word" }]
+nas.edge.radius.client = [{ address = "127.0.0.1", secret = "shared-word" }]
 nas.edge.pana = {}
 pac.alice = { identity = "alice@example.net", password = "${pw}" }
-program.chatty.command = ["sh", "-c", "echo MSK: 9f 8e 7d 6c 5b 4a 39 28 17 06 f5 e4 d3 c2 b1 a0; echo ${pw} sheet-word"]
+program.chatty.command = ["sh", "-c", "echo 9f 8e 7d 6c 5b 4a 39 28 17 06 f5 e4 d3 c2 b1 a0 then ${pw} sheet-word"]
 
 [aaa.home]
 user = [{ name = "alice@example.net", methods = ["md5"], password = "${pw}", psk = "sixteen byte key" }]
