@@ -8,8 +8,8 @@ use panalab_common::eap::Type;
 use panalab_common::eap::method::sim::subscriber_of;
 use panalab_common::nai;
 
-use panalab_common::runtime::control::{Command, Responder};
-use panalab_common::runtime::metrics::Snapshot;
+use panalab_common::ops::control::{Command, Responder};
+use panalab_common::ops::metrics::Snapshot;
 use serde_json::{Value, json};
 
 use crate::orders::Demand;

@@ -4,23 +4,23 @@ use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
 
+use panalab_common::db::outbox::{self, Outbox};
 use panalab_common::diameter::app::Origin;
 use panalab_common::diameter::node::{Answer, Event, Host, Request};
 use panalab_common::diameter::routing::PeerRule;
 use panalab_common::diameter::{Application, Builder, Command as Message};
+use panalab_common::net::diameter::Diameter;
+use panalab_common::ops::cli::{Exit, Failure, Recording};
+use panalab_common::ops::control::Command;
+use panalab_common::ops::metrics::Counters;
+use panalab_common::ops::operator::{Call, Operator};
+use panalab_common::ops::{Observer, log, sleep_until};
 use panalab_common::refusal::Refusal;
-use panalab_common::runtime::cli::{Exit, Failure, Recording};
-use panalab_common::runtime::config::{AaaSetup, CreditSetup};
-use panalab_common::runtime::control::Command;
-use panalab_common::runtime::diameter::Diameter;
-use panalab_common::runtime::metrics::Counters;
-use panalab_common::runtime::operator::{Call, Operator};
-use panalab_common::runtime::outbox::{self, Outbox};
-use panalab_common::runtime::{Observer, log, sleep_until};
 use panalab_common::timers::earliest;
 use tracing::info;
 
 use crate::cluster::Cluster;
+use crate::config::{AaaSetup, CreditSetup};
 use crate::orders::Orders;
 use crate::role::eap::{EapServer, Strain};
 use crate::role::prepaid::Prepaid;
@@ -69,7 +69,7 @@ pub async fn serve(file: PathBuf, recording: &Recording) -> Result<Exit, Failure
     log::never_wait();
     let mut operator = Operator::new()?;
     let observer = Observer::new(recording)?;
-    let setup = AaaSetup::load(&file, &observer)?;
+    let setup = AaaSetup::load(&file, &observer.tls_key_log())?;
     let operation = setup.operation.clone();
     let mut server = tokio::select! {
         started = Server::start(setup, &observer) => started?,
@@ -110,7 +110,7 @@ pub async fn serve(file: PathBuf, recording: &Recording) -> Result<Exit, Failure
                 }
                 Call::Measure(sender) => _ = sender.send(server.snapshot()),
                 Call::Command(Command::Reload, responder) => {
-                    server.reload(Instant::now(), AaaSetup::load(&file, &observer), responder);
+                    server.reload(Instant::now(), AaaSetup::load(&file, &observer.tls_key_log()), responder);
                 }
                 Call::Command(command, responder) => server.obey(Instant::now(), &command, &responder),
             },

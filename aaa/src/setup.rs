@@ -4,23 +4,24 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
+use panalab_common::config::{self, DiameterSetup, Location};
+use panalab_common::db::outbox::{self, Outbox};
 use panalab_common::diameter::app::Origin;
 use panalab_common::diameter::app::session::Terms;
 use panalab_common::diameter::node;
 use panalab_common::eap::method::sim::Aliases;
 use panalab_common::eap::method::tls::Resumption;
+use panalab_common::net::diameter::Diameter;
+use panalab_common::ops::Observer;
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::control::Responder;
+use panalab_common::ops::operator::report_reload;
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::{self, AaaSetup, DiameterSetup, Location};
-use panalab_common::runtime::control::Responder;
-use panalab_common::runtime::diameter::Diameter;
-use panalab_common::runtime::operator::report_reload;
-use panalab_common::runtime::outbox::{self, Outbox};
 use panalab_common::usim::Block;
 use tracing::warn;
 
 use crate::cluster::Cluster;
+use crate::config::AaaSetup;
 use crate::role::eap::{EapServer, Settings};
 use crate::role::prepaid::{Prepaid, will_slot};
 use crate::role::sim::Sim;
@@ -55,7 +56,7 @@ pub fn failure(location: &Location, error: &Error) -> Failure {
 pub fn check(setup: &AaaSetup) -> Result<(), Failure> {
     let location = &setup.store.location;
     Needs::of(setup)?.map_or(Ok(()), |_| {
-        panalab_common::runtime::store::check(location, &store::SCHEMA).map_err(|error| failure(location, &error))
+        panalab_common::db::check(location, &store::SCHEMA).map_err(|error| failure(location, &error))
     })
 }
 

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use panalab_common::config::{DiameterSetup, Operation};
 use panalab_common::eap::method::tls::Resumption;
-use panalab_common::runtime::config::{DiameterSetup, Operation};
-use panalab_common::runtime::control::Responder;
+use panalab_common::ops::control::Responder;
 use panalab_common::timers::is_due;
 
 use crate::role::hss::notify;

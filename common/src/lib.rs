@@ -33,25 +33,37 @@ pub mod refusal;
 pub mod secret;
 
 #[doc(hidden)]
+pub mod config;
+#[cfg(feature = "db")]
+#[doc(hidden)]
+pub mod db;
+#[doc(hidden)]
 pub mod diameter;
 #[doc(hidden)]
 pub mod eapol;
 #[doc(hidden)]
 pub mod explain;
+#[cfg(feature = "programs")]
+#[doc(hidden)]
+pub mod load;
 #[doc(hidden)]
 pub mod mobility;
 #[doc(hidden)]
 pub mod nai;
+#[cfg(feature = "programs")]
+#[doc(hidden)]
+pub mod net;
+#[cfg(feature = "programs")]
+#[doc(hidden)]
+pub mod ops;
 #[doc(hidden)]
 pub mod pki;
 #[doc(hidden)]
 pub mod radius;
 #[doc(hidden)]
-pub mod runtime;
-#[doc(hidden)]
 pub mod timers;
 #[doc(hidden)]
 pub mod usim;
 
+pub use config::client::Profile;
 pub use random::Random;
-pub use runtime::profile::Profile;

@@ -6,9 +6,9 @@ use panalab_common::diameter::app::session::Service;
 use panalab_common::eapol::Mac;
 use panalab_common::mobility::home_agent::Claim;
 use panalab_common::nai;
+use panalab_common::ops::control::{Command, Responder};
+use panalab_common::ops::metrics::{Counters, Snapshot};
 use panalab_common::pana::message::SessionId;
-use panalab_common::runtime::control::{Command, Responder};
-use panalab_common::runtime::metrics::{Counters, Snapshot};
 use serde_json::{Value, json};
 
 use crate::front::Order;

@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use panalab_common::deviation::Tolerance;
+use panalab_common::net::udp::{Datagram, Drops, MAX_DATAGRAM, Sockets};
+use panalab_common::ops::Observer;
+use panalab_common::ops::control::Command;
+use panalab_common::ops::metrics::Snapshot;
+use panalab_common::ops::operator::{Call, Operator};
 use panalab_common::pana::message::Message;
 use panalab_common::pana::{Discard, relay};
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::control::Command;
-use panalab_common::runtime::metrics::Snapshot;
-use panalab_common::runtime::operator::{Call, Operator};
-use panalab_common::runtime::udp::{Datagram, Drops, MAX_DATAGRAM, Sockets};
 use serde_json::Map;
 use tracing::{info, warn};
 

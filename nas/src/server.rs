@@ -3,17 +3,18 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use panalab_common::config::{Error, Operation};
 use panalab_common::diameter::app::Origin;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::{AgentSetup, Error, NasRole, NasSetup, Operation};
-use panalab_common::runtime::control::Command;
-use panalab_common::runtime::operator::{Call, Operator, report_reload};
-use panalab_common::runtime::{Observer, sleep_until};
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::control::Command;
+use panalab_common::ops::operator::{Call, Operator, report_reload};
+use panalab_common::ops::{Observer, sleep_until};
 use panalab_common::timers::earliest;
 use tracing::info;
 
 use crate::backend::Backends;
 use crate::charging::Charging;
+use crate::config::{AgentSetup, NasRole, NasSetup};
 use crate::enforce::Enforcer;
 use crate::front::Fronts;
 use crate::passthrough::Core;
@@ -137,7 +138,7 @@ impl Server {
     }
 
     fn reload(&mut self) -> Result<Vec<&'static str>, Error> {
-        let NasSetup { role, operation, .. } = NasSetup::load(&self.file, &self.observer)?;
+        let NasSetup { role, operation, .. } = NasSetup::load(&self.file, &self.observer.tls_key_log())?;
         let NasRole::Agent(setup) = role else {
             return Err(Error::new(&self.file, "only a restart turns an agent into a relay"));
         };

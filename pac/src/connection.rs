@@ -5,13 +5,13 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use panalab_common::Random;
+use panalab_common::config::{Credential, PacSetup};
+use panalab_common::load::Traffic;
+use panalab_common::net::udp::{Drops, MAX_DATAGRAM, Sockets};
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::{Observer, Protocol, sleep_until};
 use panalab_common::pana::Discard;
 use panalab_common::pana::client::{Client, Output};
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::{Credential, PacSetup};
-use panalab_common::runtime::load::Traffic;
-use panalab_common::runtime::udp::{Drops, MAX_DATAGRAM, Protocol, Sockets};
-use panalab_common::runtime::{Observer, sleep_until};
 
 thread_local! {
     /// Shared, so that a thousand clients do not need a thousand.

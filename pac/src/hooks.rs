@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::Duration;
 
-use panalab_common::runtime::client::PASSWORD_VARIABLE;
+use panalab_common::config::client::PASSWORD_VARIABLE;
 use tokio::process::Command;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;

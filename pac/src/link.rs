@@ -2,16 +2,17 @@
 
 use std::time::{Duration, Instant};
 
+use panalab_common::config::PacSetup;
 use panalab_common::eap::Keys;
-use panalab_common::eapol::supplicant::{self, Supplicant};
+use panalab_common::eapol::supplicant;
+use panalab_common::eapol::supplicant::Supplicant;
 use panalab_common::eapol::{Frame, Mac};
 use panalab_common::mobility::node;
+use panalab_common::net::ethernet::{Hearing, Interface, MAX_FRAME};
+use panalab_common::net::udp::Drops;
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::{Observer, sleep_until};
 use panalab_common::pana::client;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::PacSetup;
-use panalab_common::runtime::ethernet::{Hearing, Interface, MAX_FRAME};
-use panalab_common::runtime::udp::Drops;
-use panalab_common::runtime::{Observer, sleep_until};
 use tracing::info;
 
 use crate::connection::Connection;

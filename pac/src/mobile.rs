@@ -3,12 +3,12 @@
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::{Instant, SystemTime};
 
+use panalab_common::config::{NodeSetup, client_address};
 use panalab_common::mobility::Timestamp;
 use panalab_common::mobility::node::{MobileNode, Output};
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::NodeSetup;
-use panalab_common::runtime::udp::{Drops, MAX_DATAGRAM, Protocol, Sockets, client_address};
-use panalab_common::runtime::{Observer, sleep_until};
+use panalab_common::net::udp::{Drops, MAX_DATAGRAM, Sockets};
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::{Observer, Protocol, sleep_until};
 
 use crate::link::{Access, News, Via};
 

@@ -2,9 +2,9 @@
 
 use panalab_common::eapol::supplicant;
 use panalab_common::mobility::node;
+use panalab_common::ops::cli::{Exit, Results, duration};
 use panalab_common::pana::client::End;
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::cli::{Exit, Results, duration};
 use serde_json::{Value, json};
 
 use crate::link::{Access, Via};

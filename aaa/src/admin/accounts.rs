@@ -3,12 +3,12 @@
 use std::path::Path;
 use std::time::Duration;
 
-use panalab_common::runtime::cli::{Exit, Failure, Results, duration};
-use panalab_common::runtime::config::AaaSetup;
+use panalab_common::ops::cli::{Exit, Failure, Results, duration};
 use serde_json::json;
 
 use super::cells::Cells;
 use super::{Desk, Judged, Order, Report, Setback, run};
+use crate::config::AaaSetup;
 use crate::store::accounts::{self, Account, Accounts, BALANCES};
 use crate::store::entry::{Draft, Flaw};
 use crate::store::{Caller, transaction};

@@ -2,8 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use panalab_common::runtime::cli::{Exit, Failure, Results};
-use panalab_common::runtime::{control, store};
+use panalab_common::db;
+use panalab_common::ops::cli::{Exit, Failure, Results};
+use panalab_common::ops::control;
 use serde_json::json;
 
 use super::run;
@@ -16,7 +17,7 @@ pub async fn backup(file: &Path, backup: PathBuf, results: Results) -> Result<Ex
         return Err(Failure::usage(format!("{} is there already; name a new file", backup.display())));
     }
     run(file, results, move |desk| {
-        let (rows, name) = (store::backup(&desk.setup.store.location, &SCHEMA, &backup)?, backup.display().to_string());
+        let (rows, name) = (db::backup(&desk.setup.store.location, &SCHEMA, &backup)?, backup.display().to_string());
         results.print(json!({ "file": name, "rows": rows }), &[format!("{name}: {rows} rows written")]);
         Ok(None)
     })
@@ -32,7 +33,7 @@ pub async fn restore(file: &Path, backup: PathBuf, results: Results) -> Result<E
                 Failure::usage("the server is running, and would go on with its old store; stop it first").into()
             );
         }
-        let source = store::Backup::open(&backup, &SCHEMA)
+        let source = db::Backup::open(&backup, &SCHEMA)
             .map_err(|error| Failure::usage(format!("cannot read {name}: {error}")))?;
         let rows = source.restore(&desk.setup.store.location)?;
         Ok(Some((json!({ "file": name, "rows": rows }), format!("{name}: {rows} rows restored"))))

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use panalab_common::runtime::cli::{Exit, Failure};
+use panalab_common::ops::cli::{Exit, Failure};
 use serde_json::json;
 
 use super::{Desk, Report, Setback};

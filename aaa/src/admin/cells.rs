@@ -4,7 +4,7 @@ use std::io::IsTerminal;
 use std::marker::PhantomData;
 
 use clap::{Arg, ArgMatches, Command};
-use panalab_common::runtime::cli::Failure;
+use panalab_common::ops::cli::Failure;
 
 use crate::store::column::Kind;
 use crate::store::entry::Table;

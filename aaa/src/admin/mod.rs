@@ -9,21 +9,18 @@ mod sheets;
 
 pub use accounts::{AccountOrder, account};
 pub use backup::{backup, restore};
-#[cfg(any(test, fuzzing))]
-pub use records::moment;
 pub use records::{Search, records};
 
 use std::path::{Path, PathBuf};
 
 use cells::Cells;
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::{Exit, Failure, Results};
-use panalab_common::runtime::config::AaaSetup;
-use panalab_common::runtime::control;
-use panalab_common::runtime::table::Layout;
+use panalab_common::ops::cli::{Exit, Failure, Results};
+use panalab_common::ops::control;
+use panalab_common::ops::table::Layout;
 use serde_json::{Map, json};
 use tracing::warn;
 
+use crate::config::AaaSetup;
 use crate::store::entry::{Draft, Entry, Flaw, Mode, Table, Tally};
 use crate::store::subscribers::{Subscriber, Subscribers};
 use crate::store::users::Users;
@@ -128,7 +125,7 @@ async fn run(
     results: Results,
     work: impl FnOnce(&Desk) -> Result<Option<Report>, Setback> + Send + 'static,
 ) -> Result<Exit, Failure> {
-    let desk = Desk { setup: AaaSetup::load(file, &Observer::default())?, results };
+    let desk = Desk { setup: AaaSetup::load(file, &None)?, results };
     let location = desk.setup.store.location.clone();
     let finish = move || {
         if let Some((object, line)) = work(&desk)? {

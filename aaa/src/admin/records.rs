@@ -4,17 +4,17 @@ use std::io::Write;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use panalab_common::config::{Time, escape_formula};
 use panalab_common::diameter::app::accounting::{RecordType, Usage};
 use panalab_common::diameter::{Dictionary, avp};
-use panalab_common::runtime::cli::{Exit, Failure, Results};
-use panalab_common::runtime::config::Time;
-use panalab_common::runtime::config::defuse;
-use panalab_common::runtime::table::Layout;
+use panalab_common::ops::cli::{Exit, Failure, Results};
+use panalab_common::ops::table::Layout;
 use serde_json::{Value, json};
 use tracing::warn;
 
 use super::{MOST_SHOWN, run};
-use crate::store::records::{self, Filter, Record};
+use crate::store::records;
+use crate::store::records::{Filter, Record};
 use crate::store::{Caller, clock};
 
 const COLUMNS: [&str; 17] = [
@@ -134,7 +134,7 @@ fn cells(Record { time, received, message }: &Record) -> [Value; COLUMNS.len()] 
 fn quoted(cell: &Value) -> String {
     match cell {
         Value::Null => String::new(),
-        Value::String(text) => format!("\"{}\"", defuse(text).replace('"', "\"\"")),
+        Value::String(text) => format!("\"{}\"", escape_formula(text).replace('"', "\"\"")),
         number => number.to_string(),
     }
 }

@@ -5,13 +5,14 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use foldhash::HashMap;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::{self, Row, Sheet, defuse};
-use panalab_common::runtime::create_private;
+use panalab_common::config::{self, Row, Sheet, escape_formula};
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::create_private;
 use serde_json::json;
 use tracing::warn;
 
-use super::{Cells, Desk, Judged, Report, Setback};
+use super::cells::Cells;
+use super::{Desk, Judged, Report, Setback};
 use crate::store::entry::{Draft, Entry, Flaw, Mode, PAGE, Table, Tally};
 use crate::store::{Caller, transaction};
 
@@ -83,7 +84,7 @@ impl Desk {
             count += page.len();
             let cells = |entry: &Entry<T>| {
                 Vec::from_iter(
-                    columns.iter().map(|column| defuse(&column.write(entry.get(column.name()))).into_owned()),
+                    columns.iter().map(|column| escape_formula(&column.write(entry.get(column.name()))).into_owned()),
                 )
             };
             if written.is_ok() {

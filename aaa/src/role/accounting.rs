@@ -3,6 +3,7 @@
 
 use std::time::{Duration, Instant};
 
+use panalab_common::db::outbox::{self, Courier, Outbox, Posting, Ticket};
 use panalab_common::diameter::app::Origin;
 use panalab_common::diameter::app::accounting::{self, RecordType, Usage};
 use panalab_common::diameter::app::session::TerminationCause;
@@ -10,11 +11,10 @@ use panalab_common::diameter::node::Request;
 use panalab_common::diameter::ownership::{KEY_SEPARATOR, Place, Sender, session_id};
 use panalab_common::diameter::{Application, Avp, Builder, Fault, Flags, Header, Message, ResultCode, avp};
 use panalab_common::nai;
-use panalab_common::runtime::config::AccountingSetup;
-use panalab_common::runtime::outbox::{self, Courier, Outbox, Posting, Ticket};
 use panalab_common::usim::Imsi;
 use tracing::info;
 
+use crate::config::AccountingSetup;
 use crate::server::Server;
 use crate::sessions::Session;
 use crate::store::records::{self, Filing, place_of};

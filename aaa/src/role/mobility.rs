@@ -11,9 +11,9 @@ use panalab_common::diameter::{AvpId, Builder, Command, Dictionary, Fault, Messa
 use panalab_common::mobility::{Prefix, keys};
 use panalab_common::nai;
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::config::{MobilitySetup, User};
 use panalab_common::secret::Secret;
 
+use crate::config::{MobilitySetup, User};
 use crate::users::Users;
 
 const KEY_CLASS: &str = "key:";

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use panalab_common::config::PrepaidSetup;
+use panalab_common::db::outbox::{self, Posting};
 use panalab_common::diameter::app::Origin;
 use panalab_common::diameter::app::accounting::{RecordType, Usage};
 use panalab_common::diameter::app::credit::{Countable, Meter, Need};
@@ -14,8 +16,6 @@ use panalab_common::diameter::ownership::{KEY_SEPARATOR, Sender};
 use panalab_common::diameter::routing::Route;
 use panalab_common::diameter::{Application, Builder, Message, ResultCode, avp};
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::config::PrepaidSetup;
-use panalab_common::runtime::outbox::{self, Posting};
 use panalab_common::timers::{Deadline, Timers};
 
 use crate::role::eap::Grant;

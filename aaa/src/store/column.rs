@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use panalab_common::config::{InnerName, Method, Time, Volume, cell};
 use panalab_common::nai;
-use panalab_common::runtime::cli::duration;
-use panalab_common::runtime::config::{InnerName, Method, Time, Volume, cell};
+use panalab_common::ops::cli::duration;
 use panalab_common::usim::Sqn;
 use serde_json::json;
 

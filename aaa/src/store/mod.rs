@@ -10,12 +10,11 @@ pub mod sessions;
 pub mod subscribers;
 pub mod users;
 
-use panalab_common::runtime::config::Location;
-use panalab_common::runtime::outbox;
-use panalab_common::runtime::store::{self, Schema};
-pub use panalab_common::runtime::store::{
-    Caller, Database, Error, Row, Store, Value, clock, placeholders, transaction,
-};
+use panalab_common::config::Location;
+use panalab_common::db;
+use panalab_common::db::{Schema, outbox};
+
+pub use panalab_common::db::{Caller, Database, Error, Row, Store, Value, clock, placeholders, transaction};
 
 /// The longest Session-Id or name in a request that we keep. PostgreSQL cannot index much more.
 pub const MAX_NAME: usize = 1100;
@@ -31,7 +30,7 @@ pub const SCHEMA: Schema = Schema {
 };
 
 pub fn open(location: &Location, caller: Caller) -> Result<Box<dyn Database>, Error> {
-    store::open(location, &SCHEMA, caller)
+    db::open(location, &SCHEMA, caller)
 }
 
 /// A value that all servers on a store share. The first to ask for it sets it.

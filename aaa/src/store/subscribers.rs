@@ -1,6 +1,6 @@
 //! SIM cards: their keys, their profiles, and where they are registered.
 
-use panalab_common::runtime::config::cell;
+use panalab_common::config::cell;
 use panalab_common::usim::SubscriberKey;
 
 use super::column::{Column, Kind};

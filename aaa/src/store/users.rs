@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use panalab_common::config::{InnerName, Method};
 use panalab_common::diameter::app::session::Terms;
-use panalab_common::runtime::config::{InnerName, Method, Mistake, User, UserDraft};
 use tracing::warn;
 
 use super::column::{Column, Kind};
 use super::entry::{Change, Entry, Flaw, Table};
 use super::{Database, Error, fact};
+use crate::config::{Mistake, User, UserDraft};
 
 const REVISION: &str = "users";
 

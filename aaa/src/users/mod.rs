@@ -8,11 +8,13 @@ use std::net::Ipv6Addr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use panalab_common::config::uses_tls;
 use panalab_common::eap::Type;
 use panalab_common::eap::method::tls::Resumption;
 use panalab_common::nai;
 use panalab_common::refusal::Refusal;
-use panalab_common::runtime::config::{ServerMethods, User, uses_tls};
+
+use crate::config::{ServerMethods, User};
 
 pub use policy::{UserPolicy, unwanted};
 

@@ -10,9 +10,9 @@ use panalab_common::eap::authenticator::{Offer, Policy};
 use panalab_common::eap::method::{Account, Lookup, ServerMethod, md5, peap, psk, tls, ttls};
 use panalab_common::eap::{self, Type};
 use panalab_common::nai;
+use panalab_common::ops::Observer;
 use panalab_common::pki::Names;
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::Observer;
 
 use super::{Directory, Found, SELF_NAMING, Users};
 

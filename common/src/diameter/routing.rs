@@ -78,7 +78,6 @@ pub enum Action {
 
 /// One line of the routing table.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Route {
     /// In lower case: a realm with all below it, `*.realm` for those below it only, or `*` for any.
     pub realm: String,

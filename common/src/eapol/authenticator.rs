@@ -22,7 +22,6 @@ const DESERTIONS_A_SECOND: u32 = 100;
 
 /// How an authenticator behaves.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Settings {
     /// Whether frames for one host go to the group address. That suits only a port with a single host.
     pub sends_to_group: bool,

@@ -3,18 +3,18 @@
 use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
-use panalab_common::diameter::app::accounting::Wish;
+use panalab_common::config::DiameterSetup;
+use panalab_common::db::outbox::Ticket;
+use panalab_common::diameter::app::accounting::AccountingPolicy;
 use panalab_common::diameter::app::eap;
 use panalab_common::diameter::app::session::{Binding, Service, TerminationCause};
 use panalab_common::diameter::node::{Answer, Request};
 use panalab_common::diameter::routing::Route;
 use panalab_common::diameter::{AvpId, Builder, Message, ResultCode, avp};
+use panalab_common::net::diameter::Diameter;
+use panalab_common::ops::Observer;
+use panalab_common::ops::cli::Failure;
 use panalab_common::radius::{Attribute, ErrorCause};
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::DiameterSetup;
-use panalab_common::runtime::diameter::Diameter;
-use panalab_common::runtime::outbox::Ticket;
 
 use super::{Granted, Key, Outcome, Question};
 use crate::vocabulary::{Issue, Kind};
@@ -121,7 +121,7 @@ pub fn follow<'a>(binding: &mut Binding, answer @ Answer { message, .. }: &'a An
                 key_name,
                 terms,
                 service,
-                wish: Wish::read(message),
+                wish: AccountingPolicy::read(message),
             }))
         }
         eap::Outcome::Reject { packet, refusal } => {

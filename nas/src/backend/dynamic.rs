@@ -4,14 +4,14 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use panalab_common::net::udp::{Datagram, Drops, MAX_DATAGRAM, Sockets};
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::{Observer, Protocol, unix_time};
 use panalab_common::radius::{
     Attribute, Attributes, Authenticator, Builder, Code, Discard, ErrorCause, Packet, Replies, SharedSecret, Sighting,
 };
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::RadiusBackend;
-use panalab_common::runtime::udp::{Datagram, Drops, MAX_DATAGRAM, Protocol, Sockets};
-use panalab_common::runtime::unix_time;
+
+use crate::config::RadiusBackend;
 
 /// §6.3, in seconds.
 const WINDOW: u64 = 300;

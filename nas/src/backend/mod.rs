@@ -7,19 +7,19 @@ pub mod radius;
 use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
-use panalab_common::diameter::app::accounting::Wish;
+use panalab_common::diameter::app::accounting::AccountingPolicy;
 use panalab_common::diameter::app::session::{self, Service, TerminationCause, Terms};
 use panalab_common::diameter::routing::Route;
 use panalab_common::diameter::{Application, avp, node};
 use panalab_common::nai;
+use panalab_common::ops::Observer;
+use panalab_common::ops::cli::Failure;
 use panalab_common::radius::{Attribute, Attributes, requester};
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::AgentSetup;
 use panalab_common::secret::Secret;
 use panalab_common::timers::earliest;
 
+use crate::config::AgentSetup;
 use crate::vocabulary::{Id, Issue};
 
 /// Names a session for as long as the process lives; the front's identifier alone may be used again.
@@ -56,7 +56,7 @@ pub struct Granted<'a> {
     pub key_name: Option<&'a [u8]>,
     pub terms: Terms,
     pub service: Service,
-    pub wish: Option<Wish>,
+    pub wish: Option<AccountingPolicy>,
 }
 
 /// One EAP packet on its way to a server.

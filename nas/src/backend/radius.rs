@@ -3,15 +3,15 @@
 use std::time::{Duration, Instant};
 
 use panalab_common::diameter::app::session::{Service, State, Terms};
+use panalab_common::net::radius::Radius;
+use panalab_common::ops::Observer;
 use panalab_common::radius::requester::{Answer, Server};
 use panalab_common::radius::{AUTHENTICATE_AGAIN, Attribute, Builder, Code, ErrorCause};
 use panalab_common::refusal::Reason;
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::config::RadiusBackend;
-use panalab_common::runtime::radius::Radius;
 use serde_json::{Value, json};
 
 use super::{Granted, Key, Outcome, Question};
+use crate::config::RadiusBackend;
 use crate::vocabulary::Issue;
 
 const VIRTUAL_PORT: u32 = 5;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use panalab_common::db::outbox::{self, Posting};
 use panalab_common::diameter::app::accounting::Usage;
 use panalab_common::diameter::app::credit::{Countable, Meter, Need};
 use panalab_common::diameter::app::session::TerminationCause;
@@ -10,7 +11,6 @@ use panalab_common::diameter::node::{self, Request};
 use panalab_common::diameter::routing::Route;
 use panalab_common::diameter::{Application, Command, Fault, ResultCode, avp};
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::outbox::{self, Posting};
 use panalab_common::timers::earliest;
 use tracing::info;
 

@@ -10,19 +10,20 @@ use std::time::{Duration, Instant};
 
 use credit::Credit;
 use foldhash::HashMap;
+use panalab_common::config::Location;
+use panalab_common::db::outbox::{self, Courier, Outbox, Posting, Ticket};
+use panalab_common::db::{Database, Error, Schema, Store};
 use panalab_common::diameter::Message;
 use panalab_common::diameter::app::Origin;
 use panalab_common::diameter::app::accounting::Usage;
 use panalab_common::diameter::app::session::TerminationCause;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::{ChargingSetup, Location};
-use panalab_common::runtime::outbox::{self, Courier, Outbox, Posting, Ticket};
-use panalab_common::runtime::store::{Database, Error, Schema, Store};
+use panalab_common::ops::cli::Failure;
 use panalab_common::timers::{Deadline, Timers, earliest};
 use records::Series;
 
 use crate::backend::Key;
 use crate::backend::diameter::Token;
+use crate::config::ChargingSetup;
 use crate::enforce::{Reading, Traffic};
 use crate::passthrough::Core;
 use crate::vocabulary::Id;
@@ -74,7 +75,7 @@ impl Charging {
         let location = setup.spool.clone();
         let failure =
             |error: &dyn std::fmt::Display| Failure::usage(format!("cannot use the spool {location}: {error}"));
-        panalab_common::runtime::store::check(&location, &SPOOL).map_err(|error| failure(&error))?;
+        panalab_common::db::check(&location, &SPOOL).map_err(|error| failure(&error))?;
         let store = Store::start(location.clone(), SPOOL, None).map_err(|error| failure(&error))?;
         let (outbox, tabs, timers, unwritten, retry_at, has_job, awaiting) = Default::default();
         let started = Instant::now();

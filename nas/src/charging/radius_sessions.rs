@@ -6,10 +6,10 @@
 
 use std::net::IpAddr;
 
+use panalab_common::db::{Database, Error, Value, clock};
 use panalab_common::diameter::app::accounting::RecordType;
 use panalab_common::diameter::{Message, avp};
 use panalab_common::radius::{Attribute, Attributes};
-use panalab_common::runtime::store::{Database, Error, Value, clock};
 use sha2::{Digest, Sha256};
 
 /// In seconds: for how long an access point repeats a request, and how far two reckonings of one time may differ.

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use panalab_common::diameter::app::accounting::{self, RecordType, Usage, Wish};
+use panalab_common::db::clock;
+use panalab_common::db::outbox::{self, Posting};
+use panalab_common::diameter::app::accounting::{self, AccountingPolicy, RecordType, Usage};
 use panalab_common::diameter::app::mobility::Addresses;
 use panalab_common::diameter::app::session::TerminationCause;
 use panalab_common::diameter::{AvpId, Message, avp};
 use panalab_common::radius::{Attribute, Attributes};
 use panalab_common::refusal::Reason;
-use panalab_common::runtime::outbox::{self, Posting};
-use panalab_common::runtime::store::clock;
 use panalab_common::timers::is_due;
 use rand::RngExt;
 use tracing::warn;
@@ -39,7 +39,7 @@ impl Series {
 
 impl Core {
     /// At each grant. An access point makes the records of its own sessions.
-    pub fn account(&mut self, now: Instant, key @ Key { id, .. }: Key, wish: Option<Wish>) {
+    pub fn account(&mut self, now: Instant, key @ Key { id, .. }: Key, wish: Option<AccountingPolicy>) {
         if id.0 == Kind::Radius {
             return self.remember_login(now, id, wish);
         }

@@ -6,15 +6,15 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use panalab_common::db::outbox::{self, Posting};
+use panalab_common::db::{Database, Error, clock};
 use panalab_common::diameter::app::Origin;
-use panalab_common::diameter::app::accounting::{self, RADIUS_ORIGIN, RecordType, Usage, Wish};
+use panalab_common::diameter::app::accounting::{self, AccountingPolicy, RADIUS_ORIGIN, RecordType, Usage};
 use panalab_common::diameter::routing::Route;
 use panalab_common::diameter::{Application, AvpId, Message, avp};
 use panalab_common::nai;
 use panalab_common::radius::{Attribute, Attributes};
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::outbox::{self, Posting};
-use panalab_common::runtime::store::{Database, Error, clock};
 use sha2::{Digest, Sha256};
 use tracing::warn;
 
@@ -65,7 +65,7 @@ struct Translation {
 
 impl Core {
     /// Writes down whom the server has authorized, for records that come when the session is no longer in memory.
-    pub(super) fn remember_login(&mut self, now: Instant, id: Id, wish: Option<Wish>) {
+    pub(super) fn remember_login(&mut self, now: Instant, id: Id, wish: Option<AccountingPolicy>) {
         let setup = &self.charging.setup;
         let expects_records =
             setup.sends.unwrap_or(wish.is_some() || setup.realm.is_some()) && !self.charging.is_full();

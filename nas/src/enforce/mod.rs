@@ -14,12 +14,12 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::Enforcement;
-use panalab_common::runtime::metrics::Counters;
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::metrics::Counters;
 use table::Table;
 use tokio::sync::{mpsc, oneshot};
 
+use crate::config::Enforcement;
 use crate::front::{Held, Subject};
 use crate::vocabulary::Id;
 

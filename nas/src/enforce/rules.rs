@@ -5,9 +5,9 @@ use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use panalab_common::runtime::config::Enforcement;
-use panalab_common::runtime::ethernet::local_addresses;
+use panalab_common::net::ethernet::local_addresses;
 
+use crate::config::Enforcement;
 use crate::front::Subject;
 
 pub struct Rules {

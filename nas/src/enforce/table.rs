@@ -5,13 +5,13 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
-use panalab_common::runtime::config::{Enforcement, OnExit};
-use panalab_common::runtime::metrics::Counters;
+use panalab_common::ops::metrics::Counters;
 use panalab_common::timers::is_due;
 use tracing::{info, warn};
 
 use super::rules::Rules;
 use super::{Reading, Traffic, nft, traffic};
+use crate::config::{Enforcement, OnExit};
 use crate::front::Subject;
 use crate::vocabulary::Id;
 

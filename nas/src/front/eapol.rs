@@ -6,18 +6,17 @@ use std::time::Instant;
 use panalab_common::Random;
 use panalab_common::eapol::authenticator::{self, Authenticator, Lease, Output};
 use panalab_common::eapol::{Frame, Mac};
-use panalab_common::radius::Attribute;
-use panalab_common::radius::ETHERNET;
+use panalab_common::net::ethernet::{Hearing, Interface, LinkChanges, MAX_FRAME};
+use panalab_common::net::udp::Drops;
+use panalab_common::ops::Observer;
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::metrics::Counters;
+use panalab_common::radius::{Attribute, ETHERNET};
 use panalab_common::refusal::Refusal;
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::EapolFront;
-use panalab_common::runtime::ethernet::{Hearing, Interface, LinkChanges, MAX_FRAME};
-use panalab_common::runtime::metrics::Counters;
-use panalab_common::runtime::udp::Drops;
 use tracing::info;
 
 use super::{Acceptance, End, Event, Front, Held, Order, Subject};
+use crate::config::EapolFront;
 use crate::vocabulary::Issue;
 
 /// From one interface, before the others and the servers get their turn.

@@ -3,10 +3,10 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use panalab_common::net::udp::{Datagram, Drops, Inbox, Outgoing, Sockets};
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::{Observer, Protocol};
 use panalab_common::refusal::Dropped;
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::udp::{Datagram, Drops, Inbox, Outgoing, Protocol, Sockets};
 
 /// A turn of the loop costs about as much for one datagram as for ten. So while many clients log in at once, the
 /// sockets are not read again sooner than this after they ran dry, as a network card holds back its interrupts.

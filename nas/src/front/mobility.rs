@@ -6,16 +6,16 @@ use std::time::{Instant, SystemTime};
 
 use panalab_common::mobility::Timestamp;
 use panalab_common::mobility::home_agent::{self, HomeAgent, Output, Path};
+use panalab_common::net::udp::Outgoing;
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::metrics::Counters;
+use panalab_common::ops::{Observer, Protocol};
 use panalab_common::radius::Attribute;
 use panalab_common::refusal::Refusal;
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::MobilityFront;
-use panalab_common::runtime::metrics::Counters;
-use panalab_common::runtime::udp::{Outgoing, Protocol};
 
 use super::listener::Listener;
 use super::{End, Event, Front, Held, Order, Subject};
+use crate::config::MobilityFront;
 
 pub struct Mobility {
     pub agent: HomeAgent,

@@ -15,14 +15,14 @@ use panalab_common::deviation::Tolerance;
 use panalab_common::diameter::app::session::{Service, Terms};
 use panalab_common::eapol::Mac;
 use panalab_common::mobility::home_agent::{Claim, Proof};
+use panalab_common::ops::Observer;
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::metrics::Counters;
 use panalab_common::radius::ErrorCause;
 use panalab_common::refusal::Refusal;
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::AgentSetup;
-use panalab_common::runtime::metrics::Counters;
 use panalab_common::secret::Secret;
 
+use crate::config::AgentSetup;
 use crate::vocabulary::{Id, Issue, Kind};
 
 /// What happened in one session.
@@ -42,7 +42,7 @@ pub enum Event {
     Moved(SocketAddr),
     Pong,
     /// The outcome of the order with this ticket.
-    Obeyed(u64, Result<(), Disobedience>),
+    Obeyed(u64, Result<(), DynAuthError>),
     /// Nothing more is heard of the session.
     Ended(End),
 }
@@ -72,7 +72,7 @@ pub enum Order {
 }
 
 /// Why an access point did not carry out an order, and its own code for that if it gave one.
-pub type Disobedience = (Refusal, Option<ErrorCause>);
+pub type DynAuthError = (Refusal, Option<ErrorCause>);
 
 /// A server's word that a client may have access.
 pub struct Acceptance<'a> {

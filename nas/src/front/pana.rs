@@ -4,18 +4,19 @@ use std::task::{Context, Poll};
 use std::time::Instant;
 
 use panalab_common::Random;
+use panalab_common::config::resolve;
+use panalab_common::net::udp::Outgoing;
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::metrics::Counters;
+use panalab_common::ops::{Observer, Protocol};
 use panalab_common::pana::agent::{self, Agent, Output, Path, Verdict};
 use panalab_common::pana::message::{ResultCode, SessionId};
 use panalab_common::radius::Attribute;
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::{PanaFront, resolve};
-use panalab_common::runtime::metrics::Counters;
-use panalab_common::runtime::udp::{Outgoing, Protocol};
 
 use super::listener::Listener;
 use super::{Acceptance, End, Event, Front, Held, Order, Subject};
+use crate::config::PanaFront;
 use crate::vocabulary::Issue;
 
 pub struct Pana {

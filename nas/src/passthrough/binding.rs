@@ -2,14 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use panalab_common::diameter::app::accounting::Wish;
+use panalab_common::diameter::app::accounting::AccountingPolicy;
 use panalab_common::diameter::app::mobility::{self, Addresses, Evidence};
 use panalab_common::diameter::app::session::{self, TerminationCause, Terms};
 use panalab_common::diameter::{Message, ResultCode, avp};
 use panalab_common::mobility::home_agent::{Association, Claim, Proof};
 use panalab_common::nai;
+use panalab_common::ops::control::Responder;
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::control::Responder;
 use serde_json::json;
 use tracing::{info, warn};
 
@@ -157,7 +157,7 @@ impl Core {
             if renewals > 0 { " again" } else { "" },
             if is_sent { ", and is sent to another home agent" } else { "" },
         );
-        self.account(now, key, Wish::read(answer));
+        self.account(now, key, AccountingPolicy::read(answer));
         Ok(())
     }
 }

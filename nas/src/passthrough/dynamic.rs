@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use panalab_common::diameter::app::session::Service;
 use panalab_common::nai;
+use panalab_common::net::ethernet::local_addresses;
 use panalab_common::radius::{Attribute, Attributes, Code, ErrorCause};
-use panalab_common::runtime::ethernet::local_addresses;
 use tracing::warn;
 
 use super::{Core, Session, Waiter};

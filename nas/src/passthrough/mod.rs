@@ -13,13 +13,14 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use login::Round;
+use panalab_common::db::outbox;
 use panalab_common::deviation::Tolerance;
 use panalab_common::diameter::{Application, node};
+use panalab_common::ops::control::Responder;
+use panalab_common::ops::metrics::Counters;
+use panalab_common::ops::{Observer, cli};
 use panalab_common::pana::message::SessionId;
 use panalab_common::refusal::Reason;
-use panalab_common::runtime::control::Responder;
-use panalab_common::runtime::metrics::Counters;
-use panalab_common::runtime::{Observer, cli, outbox};
 use panalab_common::secret::Secret;
 use panalab_common::{Random, nai};
 use tracing::info;

@@ -7,13 +7,13 @@ use std::time::Instant;
 use panalab_common::diameter::app::session::Service;
 use panalab_common::diameter::node::Request;
 use panalab_common::diameter::{Command, Fault, ResultCode, avp};
+use panalab_common::ops::control::Responder;
 use panalab_common::radius::ErrorCause;
-use panalab_common::runtime::control::Responder;
 use serde_json::Value;
 
 use super::Core;
 use crate::backend::{Binding, Key, diameter, dynamic};
-use crate::front::{Disobedience, Order};
+use crate::front::{DynAuthError, Order};
 use crate::vocabulary::Id;
 
 /// Who waits for the outcome of an order.
@@ -35,7 +35,7 @@ impl Core {
         }
     }
 
-    pub(super) fn report(&mut self, now: Instant, waiter: Waiter, outcome: Result<(), Disobedience>) {
+    pub(super) fn report(&mut self, now: Instant, waiter: Waiter, outcome: Result<(), DynAuthError>) {
         let node = &mut self.backends.diameter.links.node;
         match (waiter, outcome) {
             (Waiter::Operator(responder, row), Ok(())) => responder.row(row),

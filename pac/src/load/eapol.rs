@@ -6,12 +6,12 @@ use std::time::Instant;
 use panalab_common::Random;
 use panalab_common::eapol::supplicant::{End, Output, Settings, Supplicant};
 use panalab_common::eapol::{Frame, Mac};
+use panalab_common::load::{Clients, Login, Plan, Success, Tally, Traffic};
+use panalab_common::net::ethernet::{Hearing, Interface, MAX_FRAME};
+use panalab_common::net::udp::Drops;
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::{Observer, sleep_until};
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::ethernet::{Hearing, Interface, MAX_FRAME};
-use panalab_common::runtime::load::{Clients, Login, Plan, Success, Tally, Traffic};
-use panalab_common::runtime::udp::Drops;
-use panalab_common::runtime::{Observer, sleep_until};
 use panalab_common::timers::{Deadline, Timers};
 use rand::RngExt;
 

@@ -3,10 +3,10 @@
 mod eapol;
 mod pana;
 
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::{Exit, Failure, Results};
-use panalab_common::runtime::config::PacSetup;
-use panalab_common::runtime::load::{self, Plan, Users};
+use panalab_common::config::PacSetup;
+use panalab_common::load::{self, Plan, Users};
+use panalab_common::ops::Observer;
+use panalab_common::ops::cli::{Exit, Failure, Results};
 
 pub async fn run(setup: PacSetup, plan: &Plan, results: Results, observer: &Observer) -> Result<Exit, Failure> {
     if setup.mobility.is_some() {

@@ -2,12 +2,12 @@
 
 use std::time::Instant;
 
+use panalab_common::config::PacSetup;
+use panalab_common::load::{Clients, Login, Plan, Success, Tally};
+use panalab_common::ops::Observer;
+use panalab_common::ops::cli::Failure;
 use panalab_common::pana::client::{End, Output};
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::PacSetup;
-use panalab_common::runtime::load::{Clients, Login, Plan, Success, Tally};
 use tokio::task::JoinSet;
 
 use crate::connection::Connection;

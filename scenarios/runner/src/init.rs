@@ -6,7 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use panalab_certs::KeyKind;
-use panalab_common::runtime::cli::{Exit, Failure, Results};
+use panalab_common::ops::cli::{Exit, Failure, Results};
 use serde_json::json;
 
 use crate::schema::{self, Kind};

@@ -1,11 +1,7 @@
 //! `panalab`: runs scenarios, generates load, makes test certificates, and explains captures.
 
-#![cfg_attr(fuzzing, no_main)]
-
 mod check;
 mod decode;
-#[cfg(any(test, fuzzing))]
-mod fuzz;
 mod init;
 mod lab;
 mod load;
@@ -20,8 +16,8 @@ use std::process::ExitCode;
 use clap::Parser;
 use panalab_certs::KeyKind;
 use panalab_common::deviation::DeviationId;
-use panalab_common::runtime::cli::{self, Exit, Failure, Logging, Results};
-use panalab_common::runtime::manual::ManualCommand;
+use panalab_common::ops::cli::{self, Exit, Failure, Logging, Results};
+use panalab_common::ops::manual::ManualCommand;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -9,8 +9,8 @@ use std::time::Instant;
 use indicatif::{ProgressBar, ProgressStyle};
 use panalab_certs::KeyKind;
 use panalab_common::explain::Secrets;
-use panalab_common::runtime::cli::{Exit, Failure, Logging, Results, duration};
-use panalab_common::runtime::operator::Operator;
+use panalab_common::ops::cli::{Exit, Failure, Logging, Results, duration};
+use panalab_common::ops::operator::Operator;
 use serde_json::json;
 use tokio::task::JoinSet;
 

@@ -1,6 +1,8 @@
 //! JSON Schemas of the files that users write, made from the types that read them.
 
-use panalab_common::runtime::config::{AaaFile, NasFile, PacFile};
+use panalab_aaa::config::AaaFile;
+use panalab_common::config::PacFile;
+use panalab_nas::config::NasFile;
 use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
@@ -53,5 +55,32 @@ fn allow_variables(definitions: &mut Value) {
             Some(properties) => properties.values_mut().for_each(|property| *property = or_variable(property.take())),
             None => *definition = or_variable(definition.take()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// One line for this table, and one for each table inside it.
+    fn index_lines(file: &str, path: &str, schema: &Value) -> String {
+        let table = schema.get("items").or(schema["anyOf"].get(0)).unwrap_or(schema);
+        let Some(keys) = table["properties"].as_object() else { return String::new() };
+        let own = format!("{file} {path} {}\n", Vec::from_iter(keys.keys().map(String::as_str)).join(" "));
+        let inner_path = |key: &str| if path == "." { key.to_owned() } else { format!("{path}.{key}") };
+        keys.iter().fold(own, |lines, (key, inner)| lines + &index_lines(file, &inner_path(key), inner))
+    }
+
+    fn index_of<T: JsonSchema>(file: &str) -> String {
+        let settings = SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
+        index_lines(file, ".", &settings.into_generator().into_root_schema_for::<T>().into())
+    }
+
+    #[test]
+    fn the_index_of_keys_lists_every_key_of_the_three_files() {
+        let wanted =
+            [index_of::<PacFile>("pac.toml"), index_of::<NasFile>("nas.toml"), index_of::<AaaFile>("aaa.toml")];
+        let (listed, wanted) = (include_str!("../../../common/src/config/key_index.txt"), wanted.concat());
+        assert!(listed == wanted, "common/src/config/key_index.txt must hold:\n{wanted}");
     }
 }

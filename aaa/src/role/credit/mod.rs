@@ -13,9 +13,9 @@ use panalab_common::diameter::ownership::{UserScope, session_id};
 use panalab_common::diameter::{Application, Avp, Avps, Builder, Fault, Message, ResultCode, avp};
 use panalab_common::nai;
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::config::CreditSetup;
 use tracing::info;
 
+use crate::config::CreditSetup;
 use crate::server::Server;
 use crate::store::accounts::{self, Account, CreditSession, Reservation};
 use crate::store::{Database, Error, MAX_NAME, clock};

@@ -14,10 +14,10 @@ use panalab_common::diameter::{Application, AvpId, Builder, Command, Fault, Mess
 use panalab_common::eap::authenticator::{Authenticator, Step};
 use panalab_common::eap::method::tls::MIN_FRAGMENT_SIZE;
 use panalab_common::eap::{Packet, Type, unterminated};
+use panalab_common::ops::Observer;
+use panalab_common::ops::metrics::Counters;
 use panalab_common::pana::message::MAX_EAP_PAYLOAD;
 use panalab_common::refusal::Reason;
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::metrics::Counters;
 use panalab_common::timers::{Deadline, Timers, earliest};
 use tracing::info;
 

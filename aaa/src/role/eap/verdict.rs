@@ -12,12 +12,12 @@ use panalab_common::eap::authenticator::Authenticated;
 use panalab_common::eap::method::sim;
 use panalab_common::eap::{Type, unterminated};
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::config::User;
 use panalab_common::timers::Deadline;
 use tracing::info;
 
-use super::shard::{Conversation, Shard};
-use super::{Around, Settings};
+use super::Settings;
+use super::shard::{Around, Conversation, Shard};
+use crate::config::User;
 use crate::role::accounting::{CLASS, is_silent};
 use crate::role::mobility;
 use crate::role::sim::{Visit, is_gateway};

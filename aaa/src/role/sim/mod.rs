@@ -9,7 +9,8 @@ mod visit;
 use std::sync::Arc;
 
 use panalab_common::eap::method::sim::Aliases;
-use panalab_common::runtime::config::SimSetup;
+
+use crate::config::SimSetup;
 
 pub use gate::Gate;
 pub use roll::Roll;

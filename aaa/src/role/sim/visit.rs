@@ -9,10 +9,10 @@ use panalab_common::diameter::{
 use panalab_common::eap::method::sim::Offering;
 use panalab_common::nai;
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::config::SimSetup;
 use panalab_common::usim::Imsi;
 
 use super::roll::Hold;
+use crate::config::SimSetup;
 
 // The values of RAT-Type.
 const WLAN: u32 = 0;

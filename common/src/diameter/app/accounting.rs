@@ -32,7 +32,7 @@ pub struct Usage {
 
 /// A server's word that it wants records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Wish {
+pub struct AccountingPolicy {
     pub interim: Option<Duration>,
 }
 
@@ -62,7 +62,7 @@ impl Usage {
     }
 }
 
-impl Wish {
+impl AccountingPolicy {
     pub fn read(answer: &Message) -> Option<Self> {
         let [interim, realtime] = answer.pick([avp::ACCT_INTERIM_INTERVAL, avp::ACCOUNTING_REALTIME_REQUIRED]);
         let seconds = interim.and_then(|interim| interim.number()).filter(|seconds| *seconds > 0);

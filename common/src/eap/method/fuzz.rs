@@ -70,8 +70,8 @@ fn sides(kind: Type) -> (Box<dyn PeerMethod>, Box<dyn ServerMethod>) {
             let identity = sim::permanent_identity(kind, IDENTITY.parse().expect("it is an IMSI"), None);
             let aliases = Arc::new(sim::Aliases::new(&[7; 16]));
             let card = Card::new(key(), Sqn::new(0).expect("it is small"));
-            let wallet = Arc::new(sim::Wallet::new(sim::Memory { card, pseudonyms: Default::default() }, None));
-            let peer = sim::Peer::new(&identity, sim::Preferences::new(kind), wallet, random);
+            let usim_state = Arc::new(sim::UsimState::new(sim::Memory { card, pseudonyms: Default::default() }, None));
+            let peer = sim::Peer::new(&identity, sim::Preferences::new(kind), usim_state, random);
             (Box::new(peer), Box::new(sim::Server::new(kind, &identity, Default::default(), aliases)))
         }
     }

@@ -2,7 +2,8 @@
 //!
 //! A method sees the Type-Data of a packet, never its header.
 
-pub(crate) mod fuzz;
+#[doc(hidden)]
+pub mod fuzz;
 mod gtc;
 mod inner;
 pub mod md5;

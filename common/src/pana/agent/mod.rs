@@ -37,7 +37,6 @@ pub enum Start {
 
 /// How an agent behaves.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Settings {
     pub algorithms: Algorithms,
     pub nonce_length: usize,

@@ -3,12 +3,11 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use panalab_common::ops::unix_time;
 use panalab_common::radius::requester::{Answer, Server, Settings};
-use panalab_common::radius::{Attribute, Attributes, Builder, Code, ErrorCause};
+use panalab_common::radius::{AUTHENTICATE_AGAIN, Attribute, Attributes, Builder, Code, ErrorCause};
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::unix_time;
 
-use super::AUTHENTICATE_AGAIN;
 use super::sessions::Sessions;
 use crate::front::{End, Event, Order};
 

@@ -12,20 +12,19 @@ use std::time::{Duration, Instant};
 
 use dynamic::SentOrder;
 use panalab_common::deviation::Tolerance;
+use panalab_common::net::radius::Radius;
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::metrics::Counters;
+use panalab_common::ops::{Observer, Protocol};
 use panalab_common::radius::{AUTHENTICATE_AGAIN, Attribute, Attributes, Builder, Code, ErrorCause};
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::config::{RadiusFront, WhenUnavailable};
-use panalab_common::runtime::metrics::Counters;
-use panalab_common::runtime::radius::Radius;
-use panalab_common::runtime::udp::Protocol;
 use panalab_common::timers::earliest;
 use rand::RngExt;
 use sessions::Sessions;
 
 use super::listener::Listener;
 use super::{Acceptance, End, Event, Front, Held, Order, Subject};
+use crate::config::{RadiusFront, WhenUnavailable};
 use crate::vocabulary::Issue;
 
 /// How long an access point gets for that, if the server does not say how long it waits itself.

@@ -8,21 +8,20 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use foldhash::HashMap;
-use panalab_common::Random;
-use panalab_common::eap;
+use panalab_common::net::udp::{Datagram, Outgoing};
+use panalab_common::ops::Observer;
+use panalab_common::ops::metrics::Counters;
 use panalab_common::radius::{
     Attribute, Attributes, Authenticator, Builder, Code, Discard, Packet, Replies, SharedSecret, Sighting,
 };
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::config::RadiusFront;
-use panalab_common::runtime::metrics::Counters;
-use panalab_common::runtime::udp::{Datagram, Outgoing};
 use panalab_common::timers::{Deadline, Timers};
+use panalab_common::{Random, eap};
 use rand::RngExt;
 use tracing::info;
 
 use super::reports::Report;
+use crate::config::RadiusFront;
 use crate::front::{End, Event};
 
 /// What is kept of a conversation's first request, and told to the server.

@@ -2,8 +2,8 @@
 
 use std::time::SystemTime;
 
+use panalab_common::config::Error;
 use panalab_common::diameter::avp;
-use panalab_common::runtime::config::Error;
 use panalab_common::secret::Secret;
 
 use super::{Judge, list};

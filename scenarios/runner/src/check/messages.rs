@@ -4,9 +4,9 @@ use std::net::Ipv6Addr;
 
 use std::time::Duration;
 
+use panalab_common::config::{At, Error};
 use panalab_common::explain::{Explanation, Field};
-use panalab_common::runtime::cli::duration;
-use panalab_common::runtime::config::{At, Error};
+use panalab_common::ops::cli::duration;
 use toml::Value;
 
 use super::{Judge, list};

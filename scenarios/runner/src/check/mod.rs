@@ -7,8 +7,8 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
-use panalab_common::runtime::cli::duration;
-use panalab_common::runtime::config::{At, Error, Source};
+use panalab_common::config::{At, Error, Source};
+use panalab_common::ops::cli::duration;
 
 pub use logins::Login;
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use etherparse::defrag::IpDefragPool;
 use etherparse::{EtherType, LaxNetSlice, LaxSlicedPacket, SlicedPacket};
 use panalab_common::eapol::ETHER_TYPE;
-use panalab_common::runtime::cli::Failure;
+use panalab_common::ops::cli::Failure;
 use pcap_file::pcap::PcapReader;
 use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketOption;
 use pcap_file::pcapng::blocks::opt_common::CommonOption;

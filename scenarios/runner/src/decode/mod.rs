@@ -11,12 +11,12 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use etherparse::{IpNumber, TcpSlice, UdpSlice};
+use panalab_common::config::load_dictionaries;
 use panalab_common::diameter::{self, frame_length};
 use panalab_common::eapol::Mac;
 use panalab_common::explain::Secrets;
+use panalab_common::ops::cli::{Exit, Failure, Logging, Results};
 use panalab_common::pana::{self, message::Message};
-use panalab_common::runtime::cli::{Exit, Failure, Logging, Results};
-use panalab_common::runtime::config::load_dictionaries;
 use panalab_common::{mobility, radius};
 use serde_json::json;
 use tracing::warn;
@@ -136,7 +136,7 @@ pub fn run(options: &Options, results: Results, logging: &Logging) -> Result<Exi
 }
 
 /// All the work of [`run`] on what a file holds.
-#[cfg(any(test, fuzzing))]
+#[allow(dead_code)]
 pub fn explain_silently(file: &std::path::Path) {
     let (lens, mut finder) =
         (Lens { dictionary: diameter::Dictionary::standard(), secrets: Secrets::Shown }, Finder::default());

@@ -3,8 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use nix::sys::signal::Signal;
+use panalab_common::config::At;
 use panalab_common::explain::Secrets;
-use panalab_common::runtime::config::At;
 use serde_json::Value;
 use tokio::process::Command;
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use panalab_common::runtime::config::At;
+use panalab_common::config::At;
 use panalab_common::{Random, diameter, pana, radius};
 use rand::{RngExt, SeedableRng};
 use toml::Value;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use panalab_certs::{Subject, Validity};
-use panalab_common::runtime::config::holds_credential;
+use panalab_common::config::holds_credential;
 use toml::{Table, Value};
 
 use super::keys::{fill, get, get_mut, put, tables, text, texts};

@@ -11,8 +11,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use etherparse::PacketBuilder;
 use panalab_common::eapol::Mac;
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::ethernet::{Hearing, Interface, MAX_FRAME};
+use panalab_common::net::ethernet::{Hearing, Interface, MAX_FRAME};
+use panalab_common::ops::Observer;
 
 use super::journal::Way;
 use super::namespace::ip;

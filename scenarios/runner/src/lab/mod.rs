@@ -25,8 +25,8 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use panalab_certs::Authority;
+use panalab_common::config::{Error, Source, resolve};
 use panalab_common::explain::Secrets;
-use panalab_common::runtime::config::{Error, Source, resolve};
 
 use hub::Hub;
 use journal::{Lens, Record};

@@ -5,10 +5,11 @@ use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
 use bytes::{Bytes, BytesMut};
+use panalab_common::config::client_address;
 use panalab_common::diameter::{Application, Builder, Command, Message, ResultCode, avp, frame_length};
-use panalab_common::pana::message::{self as pana, SessionId};
+use panalab_common::pana::message as pana;
+use panalab_common::pana::message::SessionId;
 use panalab_common::radius::Code;
-use panalab_common::runtime::udp::client_address;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::mpsc;

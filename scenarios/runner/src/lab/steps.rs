@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
+use panalab_common::config::{At, Error};
 use panalab_common::explain::Secrets;
-use panalab_common::runtime::config::{At, Error};
 use tokio::time::timeout;
 
 use super::Lab;

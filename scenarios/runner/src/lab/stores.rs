@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use panalab_common::db;
+
 pub struct Stores {
     url: String,
     /// By the name of the file that each stands for.
@@ -25,12 +27,9 @@ impl Stores {
 
     /// The client cannot run on a thread that has a runtime already.
     fn execute(&self, sql: &str) -> Result<(), String> {
-        let work = || postgres::Client::connect(&self.url, postgres::NoTls)?.batch_execute(sql);
+        let work = || db::execute_on_postgres(&self.url, sql);
         let outcome = std::thread::scope(|scope| scope.spawn(work).join()).map_err(|_| "PostgreSQL's client failed")?;
-        outcome.map_err(|error| {
-            let cause = std::error::Error::source(&error).map(|cause| format!(": {cause}")).unwrap_or_default();
-            format!("cannot use the server of --postgres: {error}{cause}")
-        })
+        outcome.map_err(|error| format!("cannot use the server of --postgres: {error}"))
     }
 }
 

@@ -7,7 +7,8 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use panalab_common::runtime::udp::{MAX_DATAGRAM, client_address};
+use panalab_common::config::client_address;
+use panalab_common::net::udp::MAX_DATAGRAM;
 use socket2::SockRef;
 use tokio::net::UdpSocket;
 

@@ -3,19 +3,20 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use panalab_common::config::DiameterSetup;
 use panalab_common::deviation::{Deviation, Tolerance};
 use panalab_common::diameter::app::eap::{self, Outcome};
 use panalab_common::diameter::app::session::{Binding, TerminationCause};
 use panalab_common::diameter::node::{Answer, Event};
 use panalab_common::diameter::{Fault, ResultCode};
 use panalab_common::eap::passthrough::PassThrough;
+use panalab_common::load::{self, Clients, Login, Plan, Success, Tally, Users};
 use panalab_common::nai;
+use panalab_common::net::diameter::Diameter;
+use panalab_common::ops::cli::{Exit, Failure, Results};
+use panalab_common::ops::{Observer, sleep_until};
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::cli::{Exit, Failure, Results};
-use panalab_common::runtime::config::{DiameterSetup, NasRole, NasSetup};
-use panalab_common::runtime::diameter::Diameter;
-use panalab_common::runtime::load::{self, Clients, Login, Plan, Success, Tally, Users};
-use panalab_common::runtime::{Observer, sleep_until};
+use panalab_nas::config::{NasRole, NasSetup};
 
 use super::{HOST, Options, Supplicant, TURN};
 
@@ -69,13 +70,14 @@ pub async fn run(
 
 impl Options {
     fn node(&self, observer: &Observer) -> Result<(DiameterSetup, Option<String>), Failure> {
-        let (mut setup, realm) = match self.nas.as_ref().map(|file| NasSetup::load(file, observer)).transpose()? {
-            None => (DiameterSetup::toward(self.server, HOST, "example.org"), None),
-            Some(NasSetup { role: NasRole::Agent(agent), .. }) if !agent.diameter.node.routes.is_empty() => {
-                (agent.diameter, Some(agent.default_realm))
-            }
-            Some(_) => return Err(Failure::usage("the file after --nas has no Diameter route")),
-        };
+        let (mut setup, realm) =
+            match self.nas.as_ref().map(|file| NasSetup::load(file, &observer.tls_key_log())).transpose()? {
+                None => (DiameterSetup::toward(self.server, HOST, "example.org"), None),
+                Some(NasSetup { role: NasRole::Agent(agent), .. }) if !agent.diameter.node.routes.is_empty() => {
+                    (agent.diameter, Some(agent.default_realm))
+                }
+                Some(_) => return Err(Failure::usage("the file after --nas has no Diameter route")),
+            };
         if let Some(host) = &self.host {
             let realm = host.split_once('.').map(|(_, realm)| realm).filter(|realm| !realm.is_empty());
             let realm = realm.ok_or_else(|| Failure::usage("--host needs a domain, as in load.example.org"))?;

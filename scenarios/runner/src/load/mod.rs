@@ -7,15 +7,16 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use panalab_common::config::PacSetup;
+use panalab_common::config::resolve;
 use panalab_common::eap::peer::{Peer, Reply};
+use panalab_common::load::{self, Login, Plan, Success, Traffic, Users};
+use panalab_common::ops::Observer;
+use panalab_common::ops::cli::{Exit, Failure, Recording, Results};
+use panalab_common::ops::user_flags::{DEFAULT_FILE, UserFlags};
 use panalab_common::radius::SharedSecret;
 use panalab_common::radius::requester::Server;
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::Observer;
-use panalab_common::runtime::cli::{Exit, Failure, Recording, Results};
-use panalab_common::runtime::client::{DEFAULT_FILE, UserFlags};
-use panalab_common::runtime::config::{PacSetup, resolve};
-use panalab_common::runtime::load::{self, Login, Plan, Success, Traffic, Users};
 use panalab_common::secret::Secret;
 
 /// A server that goes on for ever must not hold a login for ever.
@@ -58,7 +59,7 @@ pub async fn run(options: Options, results: Results) -> Result<Exit, Failure> {
             "there is no {DEFAULT_FILE} here; name a file with -f, a user with -U, or --users"
         )));
     }
-    let setup = PacSetup::load(file.as_deref(), overrides, &observer)?;
+    let setup = PacSetup::load(file.as_deref(), overrides, &observer.tls_key_log())?;
     let (users, tolerance) = (Users::new(plan, &setup)?, setup.pana.tolerance);
     let Some(address) = options.radius else {
         return diameter::run(&options, &users, tolerance, results, &observer).await;

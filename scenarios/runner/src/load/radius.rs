@@ -5,13 +5,13 @@ use std::time::Instant;
 use panalab_common::deviation::Deviation;
 use panalab_common::eap::passthrough::PassThrough;
 use panalab_common::eapol::Mac;
+use panalab_common::load::{Clients, Login, Success, Tally};
+use panalab_common::net::radius::Radius;
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::{Observer, sleep_until};
 use panalab_common::radius::requester::{Answer, Server, Settings};
 use panalab_common::radius::{Attribute, Builder, Code, ETHERNET};
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::runtime::cli::Failure;
-use panalab_common::runtime::load::{Clients, Login, Success, Tally};
-use panalab_common::runtime::radius::Radius;
-use panalab_common::runtime::{Observer, sleep_until};
 
 use super::{Supplicant, TURN};
 

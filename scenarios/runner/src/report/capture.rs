@@ -10,7 +10,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
 use panalab_common::explain::Secrets;
-use panalab_common::runtime::capture::{Capture, Packet, Transport};
+use panalab_common::ops::capture::{Capture, Packet, Transport};
 use panalab_common::{diameter, mobility, pana, radius};
 
 use crate::lab::Run;

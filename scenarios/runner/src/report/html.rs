@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use panalab_common::explain::{Explanation, Field, printable};
-use panalab_common::runtime::cli::duration;
+use panalab_common::ops::cli::duration;
 
 use super::ladder::{Ladder, Row};
 use super::{Skipped, UNPRIVILEGED, log_of, slug, terminal};

@@ -12,7 +12,7 @@ use std::io;
 use std::path::Path;
 
 use panalab_common::explain::printable;
-use panalab_common::runtime::cli::Failure;
+use panalab_common::ops::cli::Failure;
 use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 
 use crate::lab::Run;

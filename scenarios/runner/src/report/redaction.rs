@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use panalab_common::runtime::config::Source;
+use panalab_common::config::Source;
 use toml::de::{DeTable, DeValue};
 
 use crate::lab::Run;

@@ -1,7 +1,7 @@
 //! A case on the terminal: one line, its ladder, and what failed.
 
 use panalab_common::explain::printable;
-use panalab_common::runtime::cli::{Results, duration};
+use panalab_common::ops::cli::{Results, duration};
 use serde_json::json;
 
 use super::ladder::{Ladder, Row};

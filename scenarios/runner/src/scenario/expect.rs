@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 
-use panalab_common::runtime::config::{At, Time};
+use panalab_common::config::{At, Time};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::format::{AnyTable, Texts};
+use super::format::AnyTable;
+use super::format::Texts;
 
 /// All of these must hold. Each is about what happened during the step.
 #[derive(Debug, Default, Deserialize, JsonSchema)]

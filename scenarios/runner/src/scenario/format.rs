@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 
-use panalab_common::runtime::config::{AaaFile, At, NasFile, PacFile, Time};
+use panalab_aaa::config::AaaFile;
+use panalab_common::config::PacFile;
+use panalab_common::config::{At, Time};
+use panalab_nas::config::NasFile;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use toml::Table;

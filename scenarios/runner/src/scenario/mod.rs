@@ -2,7 +2,7 @@
 
 pub mod expect;
 pub mod format;
-mod sense;
+mod validate;
 mod variables;
 pub mod vocabulary;
 
@@ -10,13 +10,15 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use panalab_common::runtime::config::{AaaFile, At, Error, NasFile, PacFile, Source};
+use format::{Fault, Load, NodeOptions, Scenario, Send, Step, Texts};
+use panalab_aaa::config::AaaFile;
+use panalab_common::config::{At, Error, PacFile, Source};
+use panalab_nas::config::NasFile;
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer, ValueDeserializer};
 
-use format::{Fault, Load, NodeOptions, Scenario, Send, Step, Texts};
-pub use sense::is_file_name;
+pub use validate::is_file_name;
 
 const MAX_CASES: usize = 10_000;
 const MAX_FOLDER_DEPTH: usize = 16;
@@ -184,7 +186,7 @@ impl Case {
                 privileged: false,
             };
             let scenario = case.read(None)?;
-            sense::check(source, &scenario)?;
+            validate::check(source, &scenario)?;
             let title =
                 scenario.title.unwrap_or_else(|| source.path().file_stem().unwrap_or_default().display().to_string());
             Ok(Self { title, exclusive: scenario.exclusive, privileged: scenario.privileged, ..case })

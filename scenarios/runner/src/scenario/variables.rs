@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use panalab_common::runtime::config::{Error, Source, nearest};
+use panalab_common::config::{Error, Source, nearest};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 

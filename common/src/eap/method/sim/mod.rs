@@ -9,7 +9,7 @@ mod peer;
 mod server;
 #[cfg(test)]
 mod tests;
-mod wallet;
+mod usim_state;
 
 pub(in crate::eap) use explain::explain;
 pub use explain::field_names;
@@ -17,7 +17,7 @@ pub use identity::{Aliases, method_of, permanent_identity, subscriber_of};
 pub use message::{Notice, Subtype};
 pub use peer::{Peer, Preferences};
 pub use server::{Finding, Offering, Query, Server, Topic};
-pub use wallet::{Keeper, Memory, Wallet};
+pub use usim_state::{Memory, PersistFn, UsimState};
 
 use crate::eap::Type;
 

@@ -7,7 +7,7 @@ use rand::{RngExt, SeedableRng};
 use super::identity::{Kind, Shortcut};
 use super::keys::{Protection, checkcode};
 use super::message::{At, Attributes, Builder, Header, Message, Notice, Subtype, broken, misshapen};
-use super::{KDF, PREFERS_PRIME, VERSION, Wallet};
+use super::{KDF, PREFERS_PRIME, UsimState, VERSION};
 use crate::eap::method::{Decision, PeerMethod};
 use crate::eap::{Keys, Type};
 use crate::refusal::{Reason, Refusal};
@@ -52,7 +52,7 @@ impl Preferences {
 /// The peer of any of the three methods.
 pub struct Peer {
     preferences: Preferences,
-    wallet: Arc<Wallet>,
+    usim_state: Arc<UsimState>,
     permanent: String,
     method: Type,
     /// The last that we gave, which goes into the keys.
@@ -105,14 +105,14 @@ fn wrong_key() -> Refusal {
 }
 
 impl Peer {
-    pub fn new(permanent: &str, preferences: Preferences, wallet: Arc<Wallet>, random: &mut Random) -> Self {
+    pub fn new(permanent: &str, preferences: Preferences, usim_state: Arc<UsimState>, random: &mut Random) -> Self {
         // §4.1.1.8: a fast identity is used once, whatever comes of it.
-        let shortcut = wallet.open().1.take();
+        let shortcut = usim_state.open().1.take();
         let (asked, rounds, versions, derivations, proof, is_notified, was_stale) = Default::default();
         let mut peer = Self {
             method: preferences.method,
             preferences,
-            wallet,
+            usim_state,
             permanent: permanent.into(),
             identity: (Kind::Permanent, String::new()),
             shortcut,
@@ -139,7 +139,7 @@ impl Peer {
     /// §4.1.5.
     fn choose_identity(&mut self, least: Kind) {
         self.shortcut.take_if(|_| least > Kind::Fast);
-        let pseudonym = self.wallet.open().0.pseudonyms.get(&self.preferences.method).cloned();
+        let pseudonym = self.usim_state.open().0.pseudonyms.get(&self.preferences.method).cloned();
         let realm = nai::realm(&self.permanent).map(|realm| format!("@{realm}")).unwrap_or_default();
         self.identity = match (&self.shortcut, pseudonym.filter(|_| self.preferences.uses_pseudonyms)) {
             (Some(shortcut), _) => (Kind::Fast, shortcut.identity.clone()),
@@ -209,7 +209,7 @@ impl Peer {
         if rands.iter().enumerate().any(|(index, rand)| rands[..index].contains(rand)) {
             return Err(broken("the server repeats a RAND").into());
         }
-        let triplets = Vec::from_iter(rands.iter().map(|rand| self.wallet.open().0.card.key.triplet(*rand)));
+        let triplets = Vec::from_iter(rands.iter().map(|rand| self.usim_state.open().0.card.key.triplet(*rand)));
         let (protection, keys) = Protection::of_triplets(self.identity(), &triplets, &self.nonce, &self.versions);
         request.verify(&protection, &self.nonce).map_err(|_| wrong_key())?;
         let answers = Vec::from_iter(triplets.iter().flat_map(|triplet| triplet.sres.expose()).copied());
@@ -224,7 +224,8 @@ impl Peer {
             return Ok(Builder::new(request.subtype).numbers(At::KDF, [KDF]).finish());
         }
         let network = is_prime.then(|| self.network(attributes)).transpose().map_err(Objection::reject)?;
-        let answer = self.wallet.open().0.card.authenticate(attributes.block(At::RAND)?, attributes.block(At::AUTN)?);
+        let answer =
+            self.usim_state.open().0.card.authenticate(attributes.block(At::RAND)?, attributes.block(At::AUTN)?);
         let quintet = match (answer, network) {
             (Err(Rejection::Mac), _) => return Err(Objection::reject(wrong_key())),
             (Err(Rejection::Stale(auts)), _) => {
@@ -316,15 +317,15 @@ impl Peer {
             |kind| inside.text(kind).ok().filter(|alias| (1..=MAX_IDENTITY).contains(&alias.len())).map(str::to_owned);
         let fast = alias(At::NEXT_REAUTH_ID).filter(|_| self.preferences.reauthenticates_fast);
         let (protection, counter) = (proof.protection.clone(), proof.counter.unwrap_or(0));
-        self.wallet.open().1 =
+        self.usim_state.open().1 =
             fast.map(|identity| Shortcut { identity, protection, counter, network: "".into(), is_taken: false });
         if proof.counter.is_none() {
-            self.wallet
+            self.usim_state
                 .open()
                 .0
                 .pseudonyms
                 .extend(alias(At::NEXT_PSEUDONYM).map(|name| (self.preferences.method, name)));
-            self.wallet.save()?;
+            self.usim_state.save()?;
         }
         let awaits_result = self.preferences.wants_result && request.attributes.has(At::RESULT_IND);
         if !awaits_result {
@@ -364,7 +365,7 @@ impl Peer {
     }
 
     fn fail(&mut self, refusal: Refusal) {
-        self.wallet.open().1 = None;
+        self.usim_state.open().1 = None;
         self.decision = Decision::Failure(refusal);
     }
 }

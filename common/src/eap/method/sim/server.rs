@@ -22,7 +22,6 @@ const MAX_REALM: usize = 219;
 
 /// What a server offers.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Offering {
     pub gives_pseudonyms: bool,
     /// How many fast re-authentications may follow a full one.

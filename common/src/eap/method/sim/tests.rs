@@ -232,21 +232,21 @@ fn key() -> SubscriberKey {
     SubscriberKey::new([1; 16], [2; 16])
 }
 
-fn wallet() -> Arc<Wallet> {
-    Wallet::new(Memory { card: Card::new(key(), Sqn::default()), pseudonyms: Default::default() }, None).into()
+fn usim_state() -> Arc<UsimState> {
+    UsimState::new(Memory { card: Card::new(key(), Sqn::default()), pseudonyms: Default::default() }, None).into()
 }
 
 /// Runs a whole authentication, and gives the packets. `bind` is the HSS's last word on a vector.
 fn converse(
     method: Type,
-    wallet: &Arc<Wallet>,
+    usim_state: &Arc<UsimState>,
     aliases: &Arc<Aliases>,
     sqn: u64,
     bind: fn(Quintet) -> Quintet,
 ) -> (bool, Vec<Vec<u8>>) {
     let permanent = permanent_identity(method, "001010000000001".parse().unwrap(), Some("example.net"));
     let random = &mut Random::seed_from_u64(sqn);
-    let mut peer = Peer::new(&permanent, Preferences::new(method), wallet.clone(), random);
+    let mut peer = Peer::new(&permanent, Preferences::new(method), usim_state.clone(), random);
     let mut server = server(method, peer.identity(), aliases);
     let (mut step, mut id, mut packets) = (Ok(ServerStep::Request(server.start(1, random))), 0, Vec::new());
     loop {
@@ -284,29 +284,32 @@ fn has(packet: &[u8], kind: At) -> bool {
 fn keys_that_are_bound_twice_or_never_are_refused() {
     let binds: [fn(Quintet) -> Quintet; 3] =
         [|q| q, |q| q.bound_to(b"WLAN"), |q| q.bound_to(b"WLAN").bound_to(b"WLAN")];
-    assert_eq!(binds.map(|bind| converse(Type::AKA_PRIME, &wallet(), &aliases(), 33, bind).0), [false, true, false]);
+    assert_eq!(
+        binds.map(|bind| converse(Type::AKA_PRIME, &usim_state(), &aliases(), 33, bind).0),
+        [false, true, false]
+    );
 }
 
 #[test]
 fn res_is_counted_in_bits() {
-    let (_, packets) = converse(Type::AKA, &wallet(), &aliases(), 33, |quintet| quintet);
+    let (_, packets) = converse(Type::AKA, &usim_state(), &aliases(), 33, |quintet| quintet);
     assert_eq!(Attributes::parse(&packets[3][3..]).unwrap().value(At::RES).unwrap()[..2], [0, 64]);
 }
 
 #[test]
 fn a_replayed_challenge_gets_auts_and_no_keys() {
-    let wallet = wallet();
-    assert!(converse(Type::AKA, &wallet, &aliases(), 33, |quintet| quintet).0);
-    let (is_in, packets) = converse(Type::AKA, &wallet, &aliases(), 33, |quintet| quintet);
+    let usim_state = usim_state();
+    assert!(converse(Type::AKA, &usim_state, &aliases(), 33, |quintet| quintet).0);
+    let (is_in, packets) = converse(Type::AKA, &usim_state, &aliases(), 33, |quintet| quintet);
     assert!(!is_in && packets.iter().filter(|packet| has(packet, At::AUTS)).count() == 2);
 }
 
 #[test]
 fn a_server_that_knows_no_alias_asks_for_one_kind_of_identity_after_another() {
     for method in [Type::SIM, Type::AKA] {
-        let wallet = wallet();
-        let (_, first) = converse(method, &wallet, &aliases(), 33, |quintet| quintet);
-        let (is_in, second) = converse(method, &wallet, &Aliases::new(&[8; 16]).into(), 66, |quintet| quintet);
+        let usim_state = usim_state();
+        let (_, first) = converse(method, &usim_state, &aliases(), 33, |quintet| quintet);
+        let (is_in, second) = converse(method, &usim_state, &Aliases::new(&[8; 16]).into(), 66, |quintet| quintet);
         assert!(
             is_in
                 && has(&first[0], At::ANY_ID_REQ)
@@ -319,15 +322,15 @@ fn a_server_that_knows_no_alias_asks_for_one_kind_of_identity_after_another() {
 #[test]
 fn a_counter_that_the_peer_has_seen_leads_to_a_full_authentication() {
     for method in [Type::SIM, Type::AKA] {
-        let (wallet, aliases) = (wallet(), aliases());
-        converse(method, &wallet, &aliases, 33, |quintet| quintet);
+        let (usim_state, aliases) = (usim_state(), aliases());
+        converse(method, &usim_state, &aliases, 33, |quintet| quintet);
         let is_full = |sqn| {
-            let (is_in, packets) = converse(method, &wallet, &aliases, sqn, |quintet| quintet);
+            let (is_in, packets) = converse(method, &usim_state, &aliases, sqn, |quintet| quintet);
             assert!(is_in && packets[0][0] == Subtype::REAUTHENTICATION.0);
             packets.iter().any(|packet| has(packet, At::RAND))
         };
         assert!(!is_full(66));
-        wallet.open().1.as_mut().unwrap().counter += 5;
+        usim_state.open().1.as_mut().unwrap().counter += 5;
         assert!(is_full(99));
     }
 }
@@ -354,9 +357,9 @@ fn a_two_digit_mnc_is_padded_in_the_realm() {
 
 #[test]
 fn a_fast_authentication_that_is_open_when_its_keys_are_withdrawn_fails() {
-    let (wallet, aliases, random) = (wallet(), aliases(), &mut Random::seed_from_u64(1));
-    converse(Type::AKA, &wallet, &aliases, 33, |quintet| quintet);
-    let mut peer = Peer::new("0001010000000001@example.net", Preferences::new(Type::AKA), wallet, random);
+    let (usim_state, aliases, random) = (usim_state(), aliases(), &mut Random::seed_from_u64(1));
+    converse(Type::AKA, &usim_state, &aliases, 33, |quintet| quintet);
+    let mut peer = Peer::new("0001010000000001@example.net", Preferences::new(Type::AKA), usim_state, random);
     let mut server = server(Type::AKA, peer.identity(), &aliases);
     let response = peer.process(1, &server.start(1, random)).unwrap();
     aliases.forget("001010000000001".parse().unwrap());

@@ -1,8 +1,8 @@
 //! A hand-written Diameter message.
 
+use panalab_common::config::Error;
 use panalab_common::diameter::dictionary::Kind;
 use panalab_common::diameter::{self, Application, Avp, AvpId, Builder, Command, Flags, avp};
-use panalab_common::runtime::config::Error;
 use toml::{Table, Value};
 
 use super::{Composer, each, number, raw, sender_host, text};

@@ -5,9 +5,9 @@ mod radius;
 
 use std::sync::Arc;
 
+use panalab_common::config::{Error, Source, nearest};
 use panalab_common::diameter::Dictionary;
 use panalab_common::pana::message::{self as pana, AvpCode, SessionId};
-use panalab_common::runtime::config::{Error, Source, nearest};
 use panalab_common::{eap, eapol};
 use toml::{Table, Value};
 

@@ -1,7 +1,7 @@
 //! A hand-written RADIUS packet.
 
+use panalab_common::config::Error;
 use panalab_common::radius::{Attribute, Authenticator, Builder, Code, Format, SharedSecret};
-use panalab_common::runtime::config::Error;
 use panalab_common::secret::Secret;
 use toml::Value;
 

@@ -6,8 +6,8 @@ mod routes;
 use std::sync::Arc;
 
 pub use node::{Kind, Node, PEER_LISTS};
+use panalab_common::config::{Error, Source};
 use panalab_common::diameter::Dictionary;
-use panalab_common::runtime::config::{Error, Source};
 use toml::Value;
 
 use super::journal::Way;

@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
-use panalab_common::runtime::config::Source;
+use panalab_common::config::Source;
 use toml::{Table, Value};
 
-use super::{ACCESS_REALM, HOME_REALM, texts};
-use crate::lab::keys::{get, tables, text};
+use super::{ACCESS_REALM, HOME_REALM};
+use crate::lab::keys::{get, tables, text, texts};
 use crate::scenario::format::{NodeOptions, Protocol};
 
 /// The keys, beside those of routes, that name peers to dial.

@@ -1,0 +1,97 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use panalab_common::ops::cli::{self, Exit, Failure, Logging, Recording, Results};
+use panalab_common::ops::control::{self, ServerCommand};
+use panalab_common::ops::manual::ManualCommand;
+
+use crate::config::AaaSetup;
+use crate::{admin, server, setup, store};
+
+/// A Diameter EAP server, a 3GPP AAA server and HSS, and a relay, proxy or redirect agent.
+///
+/// Without a command it serves, until SIGINT or SIGTERM. SIGHUP makes it read its file again.
+#[derive(Parser)]
+#[command(name = "aaa", version)]
+struct Arguments {
+    /// The configuration file
+    #[arg(short, long, global = true, default_value = "aaa.toml")]
+    file: PathBuf,
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    results: Results,
+    #[command(flatten)]
+    logging: Logging,
+    #[command(flatten)]
+    recording: Recording,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Validate the file and all that it names, and start nothing
+    Check,
+    #[command(flatten)]
+    Server(ServerCommand),
+    /// Manage the users in the store
+    #[command(subcommand)]
+    User(admin::Order<store::users::Users>),
+    /// Manage the SIM cards in the store
+    #[command(subcommand)]
+    Subscriber(admin::SubscriberOrder),
+    /// Manage the prepaid accounts in the store
+    #[command(subcommand)]
+    Account(admin::AccountOrder),
+    /// List the accounting records in the store
+    Records(admin::Search),
+    /// Copy the store into a file, consistently, even while servers run
+    Backup {
+        /// A new file, which only you can read
+        #[arg(value_name = "FILE")]
+        backup: PathBuf,
+    },
+    /// Make the store from a backup. The store must not exist yet
+    Restore {
+        /// A file that `aaa backup` has written
+        #[arg(value_name = "FILE")]
+        backup: PathBuf,
+    },
+    /// List the sessions that other realms have granted through the running server
+    Visitors {
+        /// Only those of this user, or this one session
+        who: Option<String>,
+    },
+    #[command(flatten)]
+    Manual(ManualCommand),
+}
+
+/// Runs the program with the arguments of this process.
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    cli::run(&arguments.logging.clone(), run(arguments))
+}
+
+async fn run(Arguments { file, command, results, recording, .. }: Arguments) -> Result<Exit, Failure> {
+    if command.is_some() {
+        recording.forbid()?;
+    }
+    match command {
+        None => server::serve(file, &recording).await,
+        Some(Command::Manual(command)) => command.run::<Arguments>(),
+        Some(Command::Check) => {
+            setup::check(&AaaSetup::load(&file, &None)?)?;
+            Ok(results.valid(&file))
+        }
+        Some(Command::User(order)) => admin::user(&file, order, results).await,
+        Some(Command::Subscriber(order)) => admin::subscriber(&file, order, results).await,
+        Some(Command::Account(order)) => admin::account(&file, order, results).await,
+        Some(Command::Records(search)) => admin::records(&file, search, results).await,
+        Some(Command::Backup { backup }) => admin::backup(&file, backup, results).await,
+        Some(Command::Restore { backup }) => admin::restore(&file, backup, results).await,
+        Some(Command::Visitors { who }) => control::run(&file, control::Command::Visitors { who }, &results).await,
+        Some(Command::Server(command)) => control::run(&file, command.into(), &results).await,
+    }
+}

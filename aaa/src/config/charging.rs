@@ -1,0 +1,99 @@
+//! The `[accounting]` and `[credit]` tables.
+
+use std::time::Duration;
+
+use panalab_common::choice;
+use panalab_common::config::diameter::{add_route, patterns};
+use panalab_common::config::{At, Error, Limit, Source, Time, Volume, seconds};
+use panalab_common::diameter::app::accounting::AccountingPolicy;
+use panalab_common::diameter::{Application, node};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+choice! {
+    WithoutAccount(bool) {
+        "refuse" => false,
+        "free" => true,
+    }
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Accounting {
+    /// How often a NAS is to send an interim record. Default: "10m".
+    interim: Option<At<Limit>>,
+    /// The NASes that send no records, so that we make them; a name covers all below it. Default: none.
+    make_for: Option<At<Vec<At<String>>>>,
+    /// The charging functions that get a copy of each record. Default: none.
+    #[serde(default)]
+    peers: Vec<At<String>>,
+    /// Their realm. Default: the domain of the first, else ours.
+    realm: Option<At<String>>,
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Credit {
+    /// The most time that is granted at once. Default: "10m".
+    time_slice: Option<At<Time>>,
+    /// The most volume that is granted at once. Default: "10MB".
+    volume_slice: Option<At<String>>,
+    /// How soon a client must report. After twice this, its reservation lapses. Default: "30m".
+    validity: Option<At<Time>>,
+    /// What a user without an account gets: "refuse" or "free". Default: "refuse".
+    without_account: Option<WithoutAccount>,
+}
+
+/// What an accounting server runs with.
+#[derive(Clone, Debug)]
+pub struct AccountingSetup {
+    pub wish: AccountingPolicy,
+    pub make_for: Vec<String>,
+    /// That of the charging function.
+    pub forward_realm: Option<String>,
+}
+
+/// What a credit server runs with.
+#[derive(Clone, Copy, Debug)]
+pub struct CreditSetup {
+    /// In seconds and in octets.
+    pub slices: [u64; 2],
+    pub validity: Duration,
+    pub is_free_without_account: bool,
+}
+
+impl Accounting {
+    pub(super) fn setup(
+        table: &At<Self>,
+        source: &Source,
+        node: &mut node::Settings,
+    ) -> Result<AccountingSetup, Error> {
+        let route =
+            || add_route(source, (table.span(), &table.peers, table.realm.as_ref()), Application::ACCOUNTING, node);
+        Ok(AccountingSetup {
+            wish: AccountingPolicy { interim: seconds(source, &table.interim, Some(Duration::from_secs(600)))? },
+            make_for: patterns(source, &table.make_for)?,
+            forward_realm: (!table.peers.is_empty() || table.realm.is_some()).then(route).transpose()?,
+        })
+    }
+}
+
+impl Credit {
+    pub(super) fn setup(&self, source: &Source) -> Result<CreditSetup, Error> {
+        let whole = |time: &Option<At<Time>>, usual| match time {
+            Some(time) if time.0.subsec_nanos() > 0 => {
+                Err(source.error(time.span(), "this is counted in whole seconds"))
+            }
+            time => Ok(time.as_ref().map_or(usual, |time| time.0.as_secs())),
+        };
+        let volume = |text: &At<String>| match text.parse() {
+            Ok(Volume(0)) => Err(source.error(text.span(), "nothing could be granted")),
+            volume => volume.map(|Volume(octets)| octets).map_err(|fault| source.error(text.span(), fault)),
+        };
+        Ok(CreditSetup {
+            slices: [whole(&self.time_slice, 600)?, self.volume_slice.as_ref().map_or(Ok(10_000_000), volume)?],
+            validity: Duration::from_secs(whole(&self.validity, 1800)?),
+            is_free_without_account: self.without_account.is_some_and(|choice| choice.0),
+        })
+    }
+}

@@ -1,0 +1,276 @@
+//! `aaa.toml`.
+
+mod charging;
+mod hss;
+mod mobility;
+mod store;
+mod user;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use charging::{Accounting, Credit};
+use foldhash::{HashMap, HashMapExt};
+use hss::{Hss, ServerSim, SubscriberTable, Swx};
+use mobility::ServerMobility;
+use panalab_common::config::diameter::Diameter;
+use panalab_common::config::diameter::{Program, name};
+use panalab_common::config::tls::Required;
+use panalab_common::config::{
+    At, Control, DeviationName, DiameterSetup, EapTls, Error, Fallback, KeyLog, Limit, Method, Metrics, Operation,
+    Peap, Prepaid, PrepaidSetup, Source, Time, seconds, tolerance, uses_tls,
+};
+use panalab_common::deviation::Tolerance;
+use panalab_common::diameter::Application;
+use panalab_common::diameter::app::session::Terms;
+use panalab_common::diameter::routing::{Action, Route};
+use panalab_common::eap::Type;
+use panalab_common::eap::method::{peap, psk, sim};
+use panalab_common::usim::Imsi;
+use panalab_common::{nai, tls_table};
+use schemars::JsonSchema;
+use serde::Deserialize;
+use store::Store;
+use user::{DEFAULT_TERMS, Session, UserTable};
+
+pub use charging::{AccountingSetup, CreditSetup};
+pub use hss::{HssSetup, SimSetup};
+pub use mobility::MobilitySetup;
+pub use store::StoreSetup;
+pub use user::{Mistake, User, UserDraft};
+
+/// The settings of `aaa`.
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AaaFile {
+    /// Refuse the known deviations from the standards, which are otherwise tolerated and logged. Default: false.
+    strict: Option<bool>,
+    /// The deviations that are tolerated in any case. `panalab deviations` lists them.
+    #[serde(default)]
+    tolerate: Vec<DeviationName>,
+    /// Our name, our peers and our routes.
+    diameter: Option<At<Diameter>>,
+    /// How EAP is run.
+    #[serde(default)]
+    eap: Eap,
+    /// The terms of every user who has none of their own.
+    #[serde(default)]
+    session: Session,
+    /// Who may log in.
+    #[serde(default)]
+    // Boxed, so that a long list is not copied as it grows.
+    #[allow(clippy::vec_box)]
+    user: Vec<Box<UserTable>>,
+    /// Where users, subscribers and records are kept.
+    store: Option<Store>,
+    /// Makes this node an HSS. So does a [[subscriber]].
+    hss: Option<Hss>,
+    /// SIM cards that are put into the store at each start and reload.
+    #[serde(default)]
+    subscriber: Vec<At<SubscriberTable>>,
+    /// Authenticate SIM cards with the help of an HSS in another process.
+    swx: Option<At<Swx>>,
+    /// Makes this node keep accounting records, and ask its NASes for them.
+    accounting: Option<At<Accounting>>,
+    /// Makes this node a credit server.
+    credit: Option<Credit>,
+    /// Makes this node ask for credit, for the sessions that it grants.
+    prepaid: Option<At<Prepaid>>,
+    /// Keeps sessions in the store, so that the nodes that share it can take each other's.
+    cluster: Option<Cluster>,
+    /// Makes this node authorize Mobile IPv6, and hand out keys for it and for IKEv2.
+    mobility: Option<At<ServerMobility>>,
+    /// The socket for `aaa status` and its kin.
+    control: Option<Control>,
+    /// Turns on the page for Prometheus.
+    metrics: Option<Metrics>,
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Cluster {
+    /// The Origin-Host of all the nodes toward an HSS, a credit server and a charging function. Default: "cluster" in our realm.
+    name: Option<At<String>>,
+}
+
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Eap {
+    /// The server's certificate, for EAP-TLS, TTLS and PEAP.
+    tls: Option<At<ServerTls>>,
+    #[serde(default)]
+    peap: Peap,
+    #[serde(default)]
+    psk: Psk,
+    /// EAP-SIM, EAP-AKA and EAP-AKA', which [hss] or [swx] turns on.
+    sim: Option<At<ServerSim>>,
+    /// The method that begins at once when the NAS has not asked for the identity. Default: we ask for it.
+    first_method: Option<At<Method>>,
+    /// How long a conversation waits for its next packet. Default: "60s".
+    timeout: Option<Time>,
+    /// How many conversations there may be at once. Past that, new ones get 3004. Default: 50000.
+    max_conversations: Option<At<usize>>,
+    /// How far the server may fall behind before new logins get 3004. Default: "250ms".
+    max_delay: Option<Time>,
+}
+
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Psk {
+    /// Our name in EAP-PSK, ID_S. Default: our Diameter host.
+    server_id: Option<At<String>>,
+}
+
+tls_table!(ServerTls {
+    /// For how long after a full authentication its TLS session may be resumed. Default: "off".
+    resumption: Option<At<Limit>>,
+    /// The longest EAP packet that we send. A smaller Framed-MTU from the NAS wins. Default: 1140.
+    fragment_size: Option<At<usize>>,
+});
+
+/// How a server runs its methods.
+#[derive(Debug)]
+pub struct ServerMethods {
+    pub tls: Option<EapTls>,
+    /// How long a TLS session can be resumed.
+    pub resumption: Option<Duration>,
+    pub peap: peap::Settings,
+    /// ID_S.
+    pub psk_name: String,
+    /// What is proposed to a client whose identity nobody has asked for.
+    pub first: Option<Type>,
+}
+
+/// All that `aaa` runs with.
+#[derive(Debug)]
+pub struct AaaSetup {
+    pub diameter: DiameterSetup,
+    /// By the canonical form of their names.
+    pub users: HashMap<Arc<str>, User>,
+    pub methods: ServerMethods,
+    /// Those of a user or a subscriber who has none of their own.
+    pub terms: Terms,
+    pub store: StoreSetup,
+    pub hss: Option<HssSetup>,
+    pub sim: Option<SimSetup>,
+    pub accounting: Option<AccountingSetup>,
+    pub credit: Option<CreditSetup>,
+    pub prepaid: Option<PrepaidSetup>,
+    pub mobility: Option<MobilitySetup>,
+    pub conversation_timeout: Duration,
+    pub max_conversations: usize,
+    pub max_sessions: usize,
+    pub max_delay: Duration,
+    pub operation: Operation,
+}
+
+impl AaaSetup {
+    pub fn load(path: &Path, key_log: &KeyLog) -> Result<Self, Error> {
+        let source = &Source::read(path)?;
+        let file = source.parse_in_parts(&["user", "subscriber"], |whole: &mut AaaFile, part| {
+            whole.user.extend(part.user);
+            whole.subscriber.extend(part.subscriber);
+        })?;
+        let table = source.required(&file.diameter, 0..0, "[diameter]")?;
+        let hss = HssSetup::new(source, file.hss.as_ref(), &file.subscriber)?;
+        let has_sim = hss.is_some() || file.swx.is_some();
+        let mut store = StoreSetup::new(source, file.store.as_ref())?;
+        let has_credit = file.credit.is_some() || file.prepaid.is_some();
+        store.is_needed |= has_sim || has_credit || file.accounting.is_some() || file.cluster.is_some();
+        let roles = [
+            (!file.user.is_empty() || store.is_in_use(), Application::EAP),
+            (file.accounting.is_some(), Application::ACCOUNTING),
+            (has_credit, Application::CREDIT),
+            (file.mobility.is_some(), Application::NASREQ),
+            (file.mobility.is_some(), Application::MIP6_IKE),
+            (file.mobility.is_some(), Application::MIP6_AUTH),
+            (file.mobility.is_some(), Application::IKE_SK),
+            (has_sim, Application::STA),
+            (has_sim, Application::SWM),
+            (has_sim, Application::SWX),
+            (hss.is_some(), Application::CX),
+        ];
+        let roles = Vec::from_iter(roles.into_iter().filter_map(|(is_on, application)| is_on.then_some(application)));
+        let tolerance = tolerance(Tolerance::default(), file.strict, &file.tolerate);
+        let mut diameter = table.setup(source, Program::Aaa, &roles, tolerance, key_log)?;
+        let sim = SimSetup::new(source, file.eap.sim.as_ref(), file.swx.as_ref(), has_sim, &mut diameter.node)?;
+        let node = &mut diameter.node;
+        if let Some(Cluster { name: given }) = &file.cluster {
+            let given = given.as_ref().map(|given| name(source, given, "")).transpose()?;
+            node.alias = Some(given.map_or_else(|| format!("cluster.{}", node.realm), str::to_owned));
+        }
+        let accounting = file.accounting.as_ref().map(|table| Accounting::setup(table, source, node)).transpose()?;
+        let credit = file.credit.as_ref().map(|table| table.setup(source)).transpose()?;
+        let fallback = if credit.is_some() { Fallback::Exists } else { Fallback::Missing };
+        let prepaid = file.prepaid.as_ref().map(|table| table.setup(source, node, fallback)).transpose()?;
+        if let Some(table) =
+            file.prepaid.as_ref().filter(|_| prepaid.as_ref().is_some_and(|prepaid| prepaid.reads_records))
+        {
+            source.required(&file.accounting, table.span(), "[accounting]")?;
+        }
+        let routes = &mut node.routes;
+        if has_sim && !routes.iter().any(|route| route.realm == Imsi::DOMAIN) {
+            routes.push(Route { action: Action::Local, ..Route::new(Imsi::DOMAIN, &[""; 0]) });
+        }
+        let methods = file.eap.methods(source, &diameter.node.host, key_log)?;
+        let terms = file.session.terms(source, DEFAULT_TERMS)?;
+        let mut users = HashMap::with_capacity(file.user.len());
+        for table in file.user {
+            if users
+                .insert(Arc::from(nai::canonical(&table.name)), table.user(source, terms, methods.tls.as_ref())?)
+                .is_some()
+            {
+                return Err(source
+                    .error(table.name.span(), format!("{} is listed twice", *table.name))
+                    .remedy("one entry can list several methods"));
+            }
+        }
+        Ok(Self {
+            diameter,
+            users,
+            methods,
+            terms,
+            store,
+            hss,
+            sim,
+            accounting,
+            credit,
+            prepaid,
+            mobility: file.mobility.as_ref().map(|table| ServerMobility::setup(table, source)).transpose()?,
+            conversation_timeout: file.eap.timeout.map_or(Duration::from_secs(60), |time| time.0),
+            max_conversations: source.bounded(&file.eap.max_conversations, 1..=10_000_000, 50_000)?,
+            max_sessions: source.bounded(&file.session.max_sessions, 1..=100_000_000, 2_000_000)?,
+            max_delay: file.eap.max_delay.map_or(Duration::from_millis(250), |time| time.0),
+            operation: Operation::new(source, &file.control, &file.metrics)?,
+        })
+    }
+}
+
+impl Eap {
+    fn methods(&self, source: &Source, host: &str, key_log: &KeyLog) -> Result<ServerMethods, Error> {
+        let tls = |tls: &At<ServerTls>| {
+            EapTls::new(ServerTls::context(tls, source, Required::OwnCertificate, key_log)?, &tls.fragment_size, source)
+        };
+        if let Some(name) = self.psk.server_id.as_ref().filter(|name| !(1..=psk::MAX_NAME).contains(&name.len())) {
+            return Err(source.error(name.span(), format!("it must have from 1 to {} bytes", psk::MAX_NAME)));
+        }
+        match &self.first_method {
+            Some(first) if first.0 == Type::MD5 => {
+                Err(source.error(first.span(), "EAP-MD5 cannot begin without an identity"))
+            }
+            Some(first) if sim::METHODS.contains(&first.0) => Err(source
+                .error(first.span(), "a SIM method is chosen by the identity")
+                .remedy("remove `first_method`")),
+            Some(first) if uses_tls(first.0) => source.required(&self.tls, first.span(), "[eap.tls]").map(drop),
+            _ => Ok(()),
+        }?;
+        Ok(ServerMethods {
+            tls: self.tls.as_ref().map(tls).transpose()?,
+            resumption: self.tls.as_ref().map_or(Ok(None), |tls| seconds(source, &tls.resumption, None))?,
+            peap: self.peap.settings(source, peap::LATEST)?,
+            psk_name: self.psk.server_id.as_deref().map_or(host, String::as_str).to_owned(),
+            first: self.first_method.as_ref().map(|first| first.0),
+        })
+    }
+}

@@ -1,0 +1,31 @@
+//! Where a database is.
+
+use std::path::PathBuf;
+
+/// Where a store is.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Location {
+    Sqlite(PathBuf),
+    /// The URL, which may hold a password.
+    Postgres(String),
+}
+
+/// Without the user and the password.
+impl std::fmt::Display for Location {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Sqlite(path) => path.display().fmt(f),
+            Self::Postgres(url) => {
+                let place =
+                    url.trim_start_matches("postgres://").rsplit('@').next().and_then(|rest| rest.split('?').next());
+                write!(f, "postgres://{}", place.unwrap_or_default())
+            }
+        }
+    }
+}
+
+impl std::fmt::Debug for Location {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        std::fmt::Display::fmt(self, f)
+    }
+}

@@ -1,0 +1,292 @@
+//! A Diameter node on real sockets. Each link has a task that moves bytes in batches; all decisions are the node's.
+
+mod buffers;
+mod discovery;
+mod link;
+mod notice;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use link::{Handle, Links, Order, Report};
+use notice::Notices;
+use rayon::prelude::*;
+use serde_json::{Map, Value, json};
+use tokio::sync::mpsc;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::Random;
+use crate::config::DiameterSetup;
+use crate::diameter::node::{Connection, Event, LinkId, Node, Notice, Output};
+use crate::diameter::routing::Security;
+use crate::diameter::{MAX_MESSAGE, frame_length};
+use crate::ops::cli::Failure;
+use crate::ops::metrics::Snapshot;
+use crate::ops::{Direction, Ends, Observer, Tasks, unix_time, workers};
+use crate::refusal::Reason;
+
+/// Connections at once, open or not.
+const MAX_LINKS: usize = 4096;
+/// How many of them may be in a TLS handshake. The oldest gives way.
+const MAX_HANDSHAKES: usize = 1024;
+const FINAL_WRITE_TIMEOUT: Duration = Duration::from_millis(100);
+/// A peer that has left no more than this unread keeps its link, whatever the others hold.
+const SMALL_BACKLOG: usize = 16 << 10;
+
+/// A node, its listeners and its links.
+pub struct Diameter<T> {
+    pub node: Node<T>,
+    /// For how long the link that was last read has brought more than we could keep up with.
+    pub lag: Duration,
+    setup: DiameterSetup,
+    observer: Observer,
+    links: BTreeMap<LinkId, Handle>,
+    /// Links with something to write.
+    dirty: Vec<LinkId>,
+    reports: mpsc::Receiver<Report>,
+    shared: Links,
+    /// TLS handshakes of links that the node has not yet heard of.
+    handshakes: VecDeque<CancellationToken>,
+    /// The listeners, the handshakes and the DNS lookups. The tasks of links are in `shared`.
+    listeners: Tasks,
+    stop_listeners: DropGuard,
+    notices: Notices,
+    started: Instant,
+}
+
+impl<T> Diameter<T> {
+    /// Listens, and begins to dial.
+    pub async fn start(setup: DiameterSetup, observer: &Observer) -> Result<Self, Failure> {
+        let ((reporter, reports), listeners) = (mpsc::channel(4), Tasks::default());
+        let stop_listeners = listeners.cancel_on_drop();
+        for (address, security) in &setup.listen {
+            link::listen(*address, *security, reporter.clone(), &listeners)?;
+        }
+        let started = Instant::now();
+        let state_id = unix_time().as_secs() as u32;
+        Ok(Self {
+            node: Node::new(started, setup.node.clone(), state_id, Random::from_system()),
+            lag: Duration::ZERO,
+            setup,
+            observer: observer.clone(),
+            links: BTreeMap::new(),
+            dirty: Vec::new(),
+            reports,
+            shared: Links {
+                reporter,
+                unread: Default::default(),
+                incomplete: Default::default(),
+                tasks: Tasks::default(),
+            },
+            listeners,
+            stop_listeners,
+            handshakes: VecDeque::new(),
+            notices: Notices::new(observer),
+            started,
+        })
+    }
+
+    /// Stops listening, closes the links, and gives their tasks a moment to write what is left.
+    pub async fn close(self) {
+        drop((self.stop_listeners, self.links, self.reports));
+        self.shared.tasks.finish_within(FINAL_WRITE_TIMEOUT).await;
+    }
+
+    /// Takes new settings, and names those that only a restart changes.
+    pub fn reconfigure(&mut self, now: Instant, mut setup: DiameterSetup) -> Vec<&'static str> {
+        let old = &self.setup;
+        let differences = [
+            ("diameter.host", setup.node.host != old.node.host),
+            ("diameter.realm", setup.node.realm != old.node.realm),
+            ("diameter.listen", setup.listen != old.listen),
+        ];
+        (setup.node.host, setup.node.realm, setup.listen) =
+            (old.node.host.clone(), old.node.realm.clone(), old.listen.clone());
+        self.node.reconfigure(now, setup.node.clone());
+        self.setup = setup;
+        differences.into_iter().filter_map(|(name, differs)| differs.then_some(name)).collect()
+    }
+
+    /// Waits until the network has done something, and tells the node. It may be cancelled.
+    pub async fn wait(&mut self) {
+        if let Some(report) = self.reports.recv().await {
+            self.take(Instant::now(), report);
+        }
+    }
+
+    /// Carries out what the node wants, up to its next event. When there is none, all that it sent is on its way.
+    pub fn next_event(&mut self, now: Instant) -> Option<Event<T>> {
+        loop {
+            match self.node.poll() {
+                Some(Output::Event(event)) => return Some(event),
+                Some(output) => self.carry_out(output),
+                None => {
+                    let id = self.dirty.pop()?;
+                    self.links.get_mut(&id).into_iter().for_each(Handle::flush);
+                    if self.shared.unread.is_exceeded() {
+                        self.close_slowest(now);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Closes the link of the peer that has left the most unread, unless links that are closing hold the memory.
+    fn close_slowest(&mut self, now: Instant) {
+        let slowest =
+            self.links.iter().max_by_key(|(_, link)| link.queued()).filter(|(_, link)| link.queued() > SMALL_BACKLOG);
+        if let Some((id, link)) = slowest.map(|(id, _)| *id).and_then(|id| self.links.remove_entry(&id)) {
+            link.abort();
+            self.node.closed(now, id, Reason::Overloaded.because("the peer does not read what we send"));
+        }
+    }
+
+    /// The row of `status`.
+    pub fn status(&self, snapshot: &Snapshot) -> Value {
+        let settings = self.node.settings();
+        let mut status = Map::new();
+        status.insert("host".into(), json!(settings.host));
+        status.insert("realm".into(), json!(settings.realm));
+        status.insert("uptime".into(), json!(self.started.elapsed().as_secs()));
+        snapshot.add_to(&mut status);
+        status.into()
+    }
+
+    /// The node's figures, to which a program adds its own.
+    pub fn snapshot(&self) -> Snapshot {
+        let open = self.node.peers().filter(|peer| peer.state == "open").count();
+        Snapshot {
+            gauges: vec![
+                ("open_peers", "Diameter peers that carry requests", open),
+                ("pending_requests", "Diameter requests that await an answer", self.node.pending()),
+            ],
+            counters: vec![self.notices.counters.clone(), self.observer.counters()],
+        }
+    }
+
+    /// The rows of `peers`.
+    pub fn peers(&self) -> impl Iterator<Item = Value> {
+        self.node.peers().map(|peer| {
+            json!({
+                "host": *peer.host,
+                "state": peer.state,
+                "address": peer.address,
+                "tls": peer.tls,
+                "realm": peer.realm,
+                "product": peer.product,
+                "applications": peer.applications.iter().map(|application| application.0).collect::<Vec<_>>(),
+                "last_failure": peer.last_failure.map(|failure| failure.to_string()),
+            })
+        })
+    }
+
+    fn take(&mut self, now: Instant, report: Report) {
+        match report {
+            Report::Accepted(stream, connection, security) => {
+                self.handshakes.retain(|handshake| !handshake.is_cancelled());
+                match self.setup.tls.clone().filter(|_| security == Security::Tls) {
+                    _ if self.links.len() + self.handshakes.len() >= MAX_LINKS => {
+                        let refusal = Reason::Overloaded.because(format!("{MAX_LINKS} connections are open"));
+                        self.notices.log(&Notice::Refused(connection.remote, refusal));
+                    }
+                    Some(context) => {
+                        let handshake = link::accept_tls(stream, connection, context, self.shared.reporter.clone());
+                        self.handshakes.push_front(self.listeners.spawn(handshake));
+                        self.handshakes
+                            .drain(MAX_HANDSHAKES.min(self.handshakes.len())..)
+                            .for_each(|oldest| oldest.cancel());
+                    }
+                    None => {
+                        let id = self.node.accepted(now, connection.clone());
+                        self.links.insert(id, Handle::accepted(id, stream, &connection, &self.shared));
+                    }
+                }
+            }
+            Report::Refused(remote, refusal) => self.notices.log(&Notice::Refused(remote, refusal)),
+            Report::Connected(id, connection) => {
+                self.links.entry(id).and_modify(|link| link.ends = Some(Ends::of(&connection)));
+                self.node.connected(id, connection);
+            }
+            Report::Secured(id, names) => {
+                self.links
+                    .get_mut(&id)
+                    .and_then(|link| link.ends.as_mut())
+                    .into_iter()
+                    .for_each(|ends| ends.encrypted = true);
+                self.node.secured(now, id, names);
+            }
+            Report::Received(id, batch, lag) => {
+                self.lag = lag;
+                self.receive(now, id, batch);
+            }
+            Report::Closed(id, cause) => self.node.closed(now, id, cause),
+            Report::Discovered(key, peers, expires) => self.node.discovered(now, key, peers, expires),
+        }
+    }
+
+    fn receive(&mut self, now: Instant, id: LinkId, mut batch: Bytes) {
+        let next = || frame_length(&batch).ok().flatten().map(|length| batch.split_to(length.min(batch.len())));
+        let messages: Vec<_> = std::iter::from_fn(next).collect();
+        // An agent does not validate what it relays.
+        let is_spread = workers::is_worth_spreading(messages.len()) && !self.node.settings().is_agent;
+        let inspections = if is_spread { messages.par_iter().map(self.node.inspector()).collect() } else { Vec::new() };
+        let mut inspections = inspections.into_iter();
+        for message in messages {
+            self.observe(Direction::Received, id, &message);
+            self.node.receive_inspected(now, id, message, inspections.next().unwrap_or_default());
+        }
+    }
+
+    fn carry_out(&mut self, output: Output<T>) {
+        match output {
+            Output::Dial { link, host, address, security } => {
+                let tls = (security == Security::Tls).then(|| (self.setup.tls.clone(), host));
+                self.links.insert(link, Handle::dial(link, address, tls, &self.shared));
+            }
+            Output::Send(id, message) => {
+                self.observe(Direction::Sent, id, message.bytes());
+                if let Some(link) = self.links.get_mut(&id) {
+                    self.dirty.extend(link.unsent.is_empty().then_some(id));
+                    link.unsent.extend_from_slice(message.bytes());
+                }
+            }
+            Output::Proceed(id) => self.order(id, Order::Proceed),
+            Output::StartTls(id, host) => self.order(id, Order::StartTls(self.setup.tls.clone(), host)),
+            Output::Close(id) => match self.links.remove(&id) {
+                // It would not read the rest either, and its memory would count against the others.
+                Some(link) if link.queued() > MAX_MESSAGE => link.abort(),
+                link => link.into_iter().for_each(|mut link| link.flush()),
+            },
+            Output::Discover { realm, application } => {
+                let security = if self.setup.tls.is_some() { Security::Tls } else { Security::None };
+                let (servers, reporter) = (self.setup.name_servers.clone(), self.shared.reporter.clone());
+                self.listeners.spawn(async move {
+                    let (peers, expires) = discovery::find(&servers, &realm, application, security).await;
+                    let _ = reporter.send(Report::Discovered((realm, application), peers, expires)).await;
+                });
+            }
+            Output::Notice(notice) => self.notices.log(&notice),
+            Output::Event(_) => {}
+        }
+    }
+
+    fn order(&mut self, id: LinkId, order: Order) {
+        if let Some(link) = self.links.get_mut(&id) {
+            link.flush();
+            link.order(order);
+        }
+    }
+
+    fn observe(&self, direction: Direction, id: LinkId, message: &Bytes) {
+        if let Some(ends) = self.links.get(&id).and_then(|link| link.ends.as_ref()) {
+            self.observer.diameter(direction, ends, message, &self.setup.node.dictionary);
+        }
+    }
+}
+
+impl Ends {
+    fn of(connection: &Connection) -> Self {
+        Self { local: connection.local, remote: connection.remote, encrypted: connection.names.is_some() }
+    }
+}

@@ -1,0 +1,6 @@
+//! The protocols on real sockets: UDP, Ethernet, and Diameter over TCP and TLS.
+
+pub mod diameter;
+pub mod ethernet;
+pub mod radius;
+pub mod udp;

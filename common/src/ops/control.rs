@@ -1,0 +1,255 @@
+//! The control socket, from both ends. A request is one line of JSON, and so is each row of its answer.
+
+use std::fs::{self, File};
+use std::io;
+use std::net::{IpAddr, Ipv6Addr};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, BufWriter};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use super::Tasks;
+use super::cli::{Exit, Failure, Results};
+use super::listening::accept_connections;
+use super::operator::Call;
+use super::table::Layout;
+use crate::config::control_socket;
+use crate::refusal::{Reason, Refusal};
+
+const UNANSWERED: &str = "unanswered";
+const MAX_REQUEST: u64 = 4096;
+const PATIENCE: Duration = Duration::from_secs(60);
+/// The longest path that a socket address holds on every system.
+const MAX_SOCKET_PATH: usize = 100;
+
+/// What a running program can be asked. `who` is a user's name or a session's identifier.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Command {
+    Status,
+    Peers,
+    Sessions {
+        who: Option<String>,
+    },
+    Reauth {
+        who: String,
+    },
+    Disconnect {
+        who: String,
+    },
+    Ping {
+        who: String,
+    },
+    Initiate {
+        address: String,
+    },
+    Visitors {
+        who: Option<String>,
+    },
+    /// For a home agent that does its own signalling.
+    Authorize {
+        user: String,
+        home_address: Ipv6Addr,
+        care_of_address: IpAddr,
+    },
+    Move {
+        address: IpAddr,
+    },
+    Reload,
+    /// The store has been changed.
+    Refresh,
+}
+
+/// The subcommands that `aaa` and `nas` share.
+#[derive(Clone, Debug, clap::Subcommand)]
+pub enum ServerCommand {
+    /// Show the running server's name, uptime and counts
+    Status,
+    /// List its Diameter peers and RADIUS servers
+    Peers,
+    /// List its sessions
+    Sessions {
+        /// Only those of this user, or this one session
+        who: Option<String>,
+    },
+    /// Make a user, or one session, authenticate again
+    Reauth {
+        /// A user's name, a session's identifier, or at a NAS a host's Ethernet address
+        who: String,
+    },
+    /// End a user's sessions, or one session
+    Disconnect {
+        /// A user's name, a session's identifier, or at a NAS a host's Ethernet address
+        who: String,
+    },
+    /// Make it read its file again, as SIGHUP does
+    Reload,
+}
+
+impl From<ServerCommand> for Command {
+    fn from(command: ServerCommand) -> Self {
+        match command {
+            ServerCommand::Status => Self::Status,
+            ServerCommand::Peers => Self::Peers,
+            ServerCommand::Sessions { who } => Self::Sessions { who },
+            ServerCommand::Reauth { who } => Self::Reauth { who },
+            ServerCommand::Disconnect { who } => Self::Disconnect { who },
+            ServerCommand::Reload => Self::Reload,
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Line {
+    Row(Value),
+    Error(String),
+}
+
+/// Where the rows of one answer go. The answer ends when the last clone is dropped.
+#[derive(Clone, Debug)]
+pub struct Responder(mpsc::UnboundedSender<Line>);
+
+impl Responder {
+    pub fn nobody() -> Self {
+        Self(mpsc::unbounded_channel().0)
+    }
+
+    pub fn row(&self, row: Value) {
+        let _ = self.0.send(Line::Row(row));
+    }
+
+    /// A server has said no, or has not been able to say anything.
+    pub fn refuse(&self, refusal: &Refusal) {
+        let is_passing = matches!(
+            refusal.reason,
+            Reason::NoAnswer | Reason::PeerUnreachable | Reason::Overloaded | Reason::ServerError
+        );
+        self.row(
+            json!({ "result": if is_passing { UNANSWERED } else { "rejected" }, "reason": refusal.reason.code() }),
+        );
+        self.error(refusal.to_string());
+    }
+
+    pub fn error(&self, text: impl Into<String>) {
+        let _ = self.0.send(Line::Error(text.into()));
+    }
+}
+
+/// A listening socket, removed when dropped.
+pub(super) struct Socket(PathBuf);
+
+impl Socket {
+    pub fn listen(path: &Path, calls: mpsc::Sender<Call>, tasks: &Tasks) -> io::Result<Self> {
+        let (short, _folder) = shorten(path)?;
+        if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket()) {
+            if std::os::unix::net::UnixStream::connect(&short).is_ok() {
+                return Err(io::Error::other("another process is listening on it"));
+            }
+            fs::remove_file(path)?;
+        }
+        let listener = UnixListener::bind(&short)?;
+        let socket = Self(path.to_owned());
+        fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
+        let connections = tasks.clone();
+        tasks.spawn(async move {
+            let spawn = |(stream, _)| {
+                let serving = timeout(PATIENCE, serve(stream, calls.clone()));
+                connections.spawn(async { _ = serving.await });
+                std::future::ready(())
+            };
+            accept_connections("the control socket", || listener.accept(), spawn).await;
+        });
+        Ok(socket)
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+async fn serve(mut stream: UnixStream, calls: mpsc::Sender<Call>) -> Option<()> {
+    // The file's mode is set a moment after it is made, so the caller is checked as well.
+    stream.peer_cred().ok().filter(|caller| [0, nix::unistd::geteuid().as_raw()].contains(&caller.uid()))?;
+    let request = BufReader::new((&mut stream).take(MAX_REQUEST)).lines().next_line().await.ok()??;
+    let (sender, mut lines) = mpsc::unbounded_channel();
+    match (serde_json::from_str(&request), Responder(sender)) {
+        (Ok(command), responder) => calls.send(Call::Command(command, responder)).await.ok()?,
+        (Err(error), responder) => responder.error(format!("the request is not understood: {error}")),
+    }
+    let mut stream = BufWriter::new(stream);
+    while let Some(line) = lines.recv().await {
+        stream.write_all(format!("{}\n", serde_json::to_string(&line).ok()?).as_bytes()).await.ok()?;
+    }
+    stream.flush().await.ok()
+}
+
+/// The answer of a running program.
+#[derive(Debug, Default)]
+pub struct Answer {
+    pub rows: Vec<Value>,
+    pub errors: Vec<String>,
+}
+
+/// Asks the program behind a control socket.
+pub async fn ask(path: &Path, command: &Command) -> Result<Answer, Failure> {
+    let talk = async {
+        let (short, _folder) = shorten(path)?;
+        let mut stream = UnixStream::connect(short).await?;
+        stream.write_all(format!("{}\n", serde_json::to_string(command)?).as_bytes()).await?;
+        let (mut lines, mut answer) = (BufReader::new(stream).lines(), Answer::default());
+        while let Some(line) = lines.next_line().await? {
+            match serde_json::from_str(&line)? {
+                Line::Row(row) => answer.rows.push(row),
+                Line::Error(text) => answer.errors.push(text),
+            }
+        }
+        io::Result::Ok(answer)
+    };
+    timeout(PATIENCE, talk).await.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| {
+        let hint = match error.kind() {
+            io::ErrorKind::PermissionDenied => "only the user who started the program may use it",
+            io::ErrorKind::TimedOut => {
+                "the program runs, but has not finished its answer; the command may still take effect"
+            }
+            _ => "is the program running, and with this file? pac also needs a [control] table in it",
+        };
+        Failure::Other(Exit::NoAnswer, format!("no answer on the control socket {}: {error}; {hint}", path.display()))
+    })
+}
+
+/// Asks the program that runs with `file`, and prints its answer.
+pub async fn run(file: &Path, command: Command, results: &Results) -> Result<Exit, Failure> {
+    let answer = ask(&control_socket(file)?, &command).await?;
+    if answer.errors.is_empty() || !answer.rows.is_empty() {
+        let layout = if matches!(command, Command::Status | Command::Reload) { Layout::List } else { Layout::Table };
+        results.print_rows(&answer.rows, layout);
+    }
+    let exit = match command {
+        Command::Reload => Exit::Usage,
+        _ if answer.rows.iter().any(|row| row["result"] == UNANSWERED) => Exit::NoAnswer,
+        _ => Exit::Rejected,
+    };
+    if answer.errors.is_empty() { Ok(Exit::Success) } else { Err(Failure::Other(exit, answer.errors.join("; "))) }
+}
+
+/// A path that fits a socket address. A long one goes through its open folder, which must be kept until it is used.
+fn shorten(path: &Path) -> io::Result<(PathBuf, Option<File>)> {
+    match path.parent().zip(path.file_name()) {
+        Some((folder, name)) if path.as_os_str().len() > MAX_SOCKET_PATH => {
+            let folder = File::open(folder)?;
+            Ok((Path::new(&format!("/proc/self/fd/{}", folder.as_raw_fd())).join(name), Some(folder)))
+        }
+        _ => Ok((path.to_owned(), None)),
+    }
+}

@@ -1,0 +1,244 @@
+//! Shows and records what passes: verbose logs, `--capture`, `--keylog`, and the deviations of other equipment.
+
+use std::fs::OpenOptions;
+use std::io::Write;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use tracing::{Level, debug, enabled, warn};
+
+use super::capture::{Capture, Packet, Transport};
+use super::cli::{Failure, Recording};
+use super::deviations::DeviationLog;
+use super::metrics::Counters;
+use super::writer::QueuedFile;
+use crate::deviation::{Deviation, Tolerance};
+use crate::diameter::{self, Dictionary};
+use crate::explain::{Explanation, Secrets};
+use crate::refusal::Refusal;
+use crate::secret::Secret;
+use crate::{config, eapol, mobility, pana, radius};
+
+/// Which way a message went.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Sent,
+    Received,
+}
+
+/// What a socket carries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Protocol {
+    Pana,
+    Radius,
+    /// The Disconnect and CoA requests of RADIUS.
+    Dynamic,
+    Mobility,
+}
+
+impl Protocol {
+    /// The name in JSON logs, and the name in sentences.
+    pub fn names(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Pana => ("pana", "PANA"),
+            Self::Radius => ("radius", "RADIUS"),
+            Self::Mobility => ("mobility", "Mobile IPv6"),
+            Self::Dynamic => ("radius-coa", "RADIUS Disconnect and CoA"),
+        }
+    }
+}
+
+/// The two ends of a link, for recordings.
+pub struct Ends {
+    pub local: SocketAddr,
+    pub remote: SocketAddr,
+    pub encrypted: bool,
+}
+
+/// How many bytes of a capture or a key log may wait for the disk, or for the reader of a pipe.
+const MAX_QUEUED: usize = 32 << 20;
+
+/// Empty once writing has failed. Each packet is put together in memory, and then queued whole.
+type CaptureFile = Option<(Capture<Vec<u8>>, QueuedFile)>;
+
+/// A handle on the program's recordings.
+#[derive(Clone, Default)]
+pub struct Observer {
+    capture: Option<Arc<Mutex<CaptureFile>>>,
+    key_log: Option<Arc<KeyLog>>,
+    deviations: Arc<Mutex<DeviationLog>>,
+}
+
+impl Observer {
+    pub fn new(recording: &Recording) -> Result<Self, Failure> {
+        let mut observer = Self::default();
+        if let Some(path) = &recording.capture {
+            let mut file = super::create_private(path, OpenOptions::new().write(true).truncate(true))?;
+            let start = || {
+                let mut capture = Capture::new(Vec::new())?;
+                file.write_all(&std::mem::take(capture.file()))?;
+                Ok((capture, QueuedFile::new(file, MAX_QUEUED)?))
+            };
+            observer.capture = Some(Arc::new(Mutex::new(Some(start().map_err(|error| unwritable(path, &error))?))));
+        }
+        if let Some(path) = &recording.keylog {
+            let file = QueuedFile::new(super::create_private(path, OpenOptions::new().append(true))?, MAX_QUEUED);
+            observer.key_log = Some(Arc::new(KeyLog(file.map_err(|error| unwritable(path, &error))?)));
+        }
+        Ok(observer)
+    }
+
+    /// Reports a deviation that has been tolerated.
+    pub fn deviation(&self, peer: impl std::fmt::Display, deviation: &Deviation) {
+        self.deviations.lock().unwrap_or_else(PoisonError::into_inner).note(&peer.to_string(), deviation);
+    }
+
+    /// Reports a deviation if it is tolerated, and refuses it otherwise.
+    pub fn tolerate(
+        &self,
+        tolerance: Tolerance,
+        peer: impl std::fmt::Display,
+        deviation: &Deviation,
+    ) -> Result<(), Refusal> {
+        tolerance.check(deviation).map(|()| self.deviation(peer, deviation))
+    }
+
+    /// How often each deviation has been tolerated, and how many log lines have been dropped.
+    pub fn counters(&self) -> Counters {
+        let mut counters = self.deviations.lock().unwrap_or_else(PoisonError::into_inner).counters.clone();
+        counters.add("log-dropped", super::log::dropped_lines());
+        counters
+    }
+
+    /// Where rustls puts its secrets.
+    pub fn tls_key_log(&self) -> config::KeyLog {
+        self.key_log.clone().map(|key_log| key_log as _)
+    }
+
+    /// Writes a key to the key log, as a comment, which Wireshark passes over.
+    pub fn key(&self, label: &str, session: impl std::fmt::Display, key: &Secret) {
+        if let Some(key_log) = &self.key_log {
+            let session = session.to_string();
+            key_log.line(format!("# {label} {} {}\n", crate::explain::printable(&session), hex::encode(key.expose())));
+        }
+    }
+
+    pub(crate) fn datagram(
+        &self,
+        protocol: Protocol,
+        direction: Direction,
+        local: SocketAddr,
+        remote: SocketAddr,
+        bytes: &[u8],
+    ) {
+        self.record(direction, Transport::Udp, (local, remote), bytes);
+        if enabled!(Level::DEBUG) {
+            let message = match protocol {
+                Protocol::Pana => pana::explain(bytes),
+                Protocol::Mobility => mobility::explain(bytes),
+                Protocol::Radius | Protocol::Dynamic => radius::explain(bytes, self.secrets()),
+            };
+            self.show(direction, &remote.to_string(), &message, bytes, false);
+        }
+    }
+
+    pub(crate) fn eapol(&self, direction: Direction, interface: &str, frame: &[u8]) {
+        self.write(|capture| capture.add_frame(SystemTime::now(), frame, None));
+        if enabled!(Level::DEBUG) {
+            let other =
+                |frame: eapol::Frame<'_>| if direction == Direction::Sent { frame.destination } else { frame.source };
+            let remote = eapol::Frame::parse(frame)
+                .map_or_else(|_| interface.into(), |frame| format!("{} on {interface}", other(frame)));
+            self.show(direction, &remote, &eapol::explain(frame), frame, false);
+        }
+    }
+
+    fn secrets(&self) -> Secrets {
+        if self.key_log.is_some() { Secrets::Shown } else { Secrets::Hidden }
+    }
+
+    pub(crate) fn diameter(&self, direction: Direction, link: &Ends, bytes: &Bytes, dictionary: &Dictionary) {
+        // Messages are recorded in the clear, which Wireshark does not expect on the TLS port.
+        let plain = |end: SocketAddr| {
+            if end.port() == diameter::TLS_PORT { SocketAddr::new(end.ip(), diameter::PORT) } else { end }
+        };
+        self.record(direction, Transport::Tcp, (plain(link.local), plain(link.remote)), bytes);
+        if enabled!(Level::DEBUG) {
+            self.show(
+                direction,
+                &link.remote.to_string(),
+                &diameter::explain(bytes, dictionary, self.secrets()),
+                bytes,
+                link.encrypted,
+            );
+        }
+    }
+
+    fn show(&self, direction: Direction, remote: &str, message: &Explanation, bytes: &[u8], tls: bool) {
+        let (direction, toward) = if direction == Direction::Sent { ("sent", "to") } else { ("received", "from") };
+        let hex = self.key_log.is_some().then(|| hex::encode(bytes));
+        let (protocol, label, tree) = (message.protocol, &message.label, message.tree());
+        debug!(
+            event = "message",
+            direction,
+            remote,
+            protocol,
+            tls,
+            label,
+            tree,
+            hex,
+            "{direction} {toward} {remote}: {}",
+            message.headline()
+        );
+    }
+
+    fn record(
+        &self,
+        direction: Direction,
+        transport: Transport,
+        (local, remote): (SocketAddr, SocketAddr),
+        bytes: &[u8],
+    ) {
+        let (from, to) = if direction == Direction::Sent { (local, remote) } else { (remote, local) };
+        self.write(|capture| {
+            capture.add(&Packet { time: SystemTime::now(), transport, from, to, bytes, comment: None })
+        });
+    }
+
+    fn write(&self, add: impl FnOnce(&mut Capture<Vec<u8>>) -> std::io::Result<()>) {
+        let Some(capture) = &self.capture else { return };
+        let mut capture = capture.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(Err(error)) = capture
+            .as_mut()
+            .map(|(capture, file)| add(capture).and_then(|()| file.push(&std::mem::take(capture.file()))))
+        {
+            warn!(event = "capture-failed", "the capture has stopped: {error}");
+            *capture = None;
+        }
+    }
+}
+
+fn unwritable(path: &std::path::Path, error: &std::io::Error) -> Failure {
+    Failure::usage(format!("cannot write {}: {error}", path.display()))
+}
+
+#[derive(Debug)]
+struct KeyLog(QueuedFile);
+
+impl KeyLog {
+    /// A line is never split between two writes, so several programs can share the file.
+    fn line(&self, line: String) {
+        if let Err(error) = self.0.push(zeroize::Zeroizing::new(line).as_bytes()) {
+            warn!(event = "keylog-failed", "cannot write to the key log: {error}");
+        }
+    }
+}
+
+impl rustls::KeyLog for KeyLog {
+    fn log(&self, label: &str, client_random: &[u8], secret: &[u8]) {
+        self.line(format!("{label} {} {}\n", hex::encode(client_random), hex::encode(secret)));
+    }
+}

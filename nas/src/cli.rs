@@ -1,0 +1,101 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use panalab_common::net::udp::Sockets;
+use panalab_common::ops::cli::{self, Exit, Failure, Logging, Recording, Results};
+use panalab_common::ops::control::{self, ServerCommand};
+use panalab_common::ops::manual::ManualCommand;
+use panalab_common::ops::operator::Operator;
+use panalab_common::ops::{Observer, Protocol, log};
+
+use crate::config::{NasRole, NasSetup};
+use crate::{relay, server};
+
+/// A network access server. It passes EAP from PANA, 802.1X or RADIUS through to Diameter or RADIUS, and does
+/// the signalling of a Mobile IPv6 home agent.
+///
+/// Without a command it serves, until SIGINT or SIGTERM. SIGHUP makes it read its file again.
+#[derive(Parser)]
+#[command(name = "nas", version)]
+struct Arguments {
+    /// The configuration file
+    #[arg(short, long, global = true, default_value = "nas.toml")]
+    file: PathBuf,
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    results: Results,
+    #[command(flatten)]
+    logging: Logging,
+    #[command(flatten)]
+    recording: Recording,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Validate the file and all that it names, and start nothing
+    Check,
+    #[command(flatten)]
+    Server(ServerCommand),
+    /// Check that a client still has its session
+    Ping {
+        /// A user's name, or a session's identifier
+        who: String,
+    },
+    /// Start a session toward a client that waits for one
+    Initiate {
+        /// The client's address and port
+        address: String,
+    },
+    /// Ask the server whether a user may have a Mobile IPv6 binding, for a home agent of your own
+    Authorize { user: String, home_address: std::net::Ipv6Addr, care_of_address: std::net::IpAddr },
+    #[command(flatten)]
+    Manual(ManualCommand),
+}
+
+/// Runs the program with the arguments of this process.
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    cli::run(&arguments.logging.clone(), run(arguments))
+}
+
+async fn run(Arguments { file, command, results, recording, .. }: Arguments) -> Result<Exit, Failure> {
+    if command.is_some() {
+        recording.forbid()?;
+    }
+    let command = match command {
+        None => return serve(file, &recording).await,
+        Some(Command::Manual(command)) => return command.run::<Arguments>(),
+        Some(Command::Check) => {
+            NasSetup::load(&file, &None)?;
+            return Ok(results.valid(&file));
+        }
+        Some(Command::Server(command)) => command.into(),
+        Some(Command::Ping { who }) => control::Command::Ping { who },
+        Some(Command::Authorize { user, home_address, care_of_address }) => {
+            control::Command::Authorize { user, home_address, care_of_address }
+        }
+        Some(Command::Initiate { address }) => control::Command::Initiate { address },
+    };
+    control::run(&file, command, &results).await
+}
+
+async fn serve(file: PathBuf, recording: &Recording) -> Result<Exit, Failure> {
+    log::never_wait();
+    let mut operator = Operator::new()?;
+    let observer = Observer::new(recording)?;
+    let NasSetup { role, operation, .. } = NasSetup::load(&file, &observer.tls_key_log())?;
+    match role {
+        NasRole::Agent(setup) => server::serve(*setup, operation, file, observer, operator).await?,
+        NasRole::Relay { listen, agent, tolerance } => {
+            let sockets = Sockets::bind(Protocol::Pana, &listen, &observer)?;
+            sockets.announce();
+            operator.listen(&operation).await?;
+            relay::serve(sockets, agent, tolerance, observer, operator).await;
+        }
+    }
+    Ok(Exit::Success)
+}

@@ -1,0 +1,137 @@
+//! The tables that name interfaces: `[eapol]` and `[enforce]`.
+
+use panalab_common::choice;
+use panalab_common::config::{At, Error, Limit, Source, Time, interface_name};
+use panalab_common::eapol::authenticator;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+choice! {
+    Destination(bool) {
+        "unicast" => false,
+        "group" => true,
+    }
+}
+
+/// What becomes of the controlled interfaces when `nas` stops.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OnExit {
+    Close,
+    Open,
+}
+
+choice! {
+    ExitChoice(OnExit) {
+        "close" => OnExit::Close,
+        "open" => OnExit::Open,
+    }
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct EapolPorts {
+    /// The Ethernet interfaces on which hosts are authenticated.
+    interfaces: Option<At<Vec<At<String>>>>,
+    /// Where frames for one host go. "group" suits only a port with a single host. Default: "unicast".
+    destination: Option<Destination>,
+    /// The first wait before a request is sent again. Each is twice the one before. Default: "1s".
+    retransmit: Option<Time>,
+    /// How long one authentication may take. Default: "60s".
+    timeout: Option<Time>,
+    /// How long a host waits after a rejection. Default: "2s".
+    quiet_period: Option<Limit>,
+    /// How often a port without hosts asks the group for an identity. Default: "30s".
+    invite: Option<Limit>,
+    /// Whether we authenticate a host again at nine tenths of its lifetime. Default: true.
+    reauthenticate: Option<bool>,
+    /// How many hosts each port may have. Default: 4096.
+    max_hosts: Option<At<usize>>,
+    /// The Framed-MTU that servers are told. Default: 1400.
+    mtu: Option<At<u32>>,
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Enforce {
+    /// The interfaces toward clients. Default: those of [eapol].
+    interfaces: Option<At<Vec<At<String>>>>,
+    /// The name of our table, of the netdev family. Default: "panalab".
+    table: Option<At<String>>,
+    /// Whether the interfaces stay closed to all when we stop. Default: "close".
+    on_exit: Option<ExitChoice>,
+}
+
+/// The 802.1X side of a NAS.
+#[derive(Clone, Debug)]
+pub struct EapolFront {
+    pub interfaces: Vec<String>,
+    pub authenticator: authenticator::Settings,
+    pub mtu: u32,
+}
+
+/// Where traffic is let through only for those who have access.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Enforcement {
+    pub interfaces: Vec<String>,
+    pub table: String,
+    pub on_exit: OnExit,
+}
+
+impl EapolPorts {
+    pub(super) fn front(table: &At<Self>, source: &Source) -> Result<EapolFront, Error> {
+        let usual = authenticator::Settings::default();
+        Ok(EapolFront {
+            interfaces: interfaces(source, &table.interfaces, table.span())?,
+            authenticator: authenticator::Settings {
+                sends_to_group: table.destination.is_some_and(|choice| choice.0),
+                retransmit: table.retransmit.map_or(usual.retransmit, |time| time.0),
+                timeout: table.timeout.map_or(usual.timeout, |time| time.0),
+                quiet_period: table.quiet_period.map_or(usual.quiet_period, |limit| limit.0),
+                invite: table.invite.map_or(usual.invite, |limit| limit.0),
+                reauthenticate: table.reauthenticate.unwrap_or(usual.reauthenticate),
+                max_hosts: source.bounded(&table.max_hosts, 1..=10_000_000, usual.max_hosts)?,
+            },
+            mtu: source.bounded(&table.mtu, 104..=9000, 1400)?,
+        })
+    }
+}
+
+impl Enforce {
+    pub(super) fn setup(table: &At<Self>, source: &Source, eapol: Option<&EapolFront>) -> Result<Enforcement, Error> {
+        let is_word = |name: &str| {
+            name.starts_with(|first: char| first.is_ascii_alphabetic())
+                && name.len() <= 64
+                && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
+        };
+        if let Some(name) = table.table.as_ref().filter(|name| !is_word(name)) {
+            return Err(source
+                .error(name.span(), "this cannot name a table")
+                .remedy("use a letter, then letters, digits, _ and -"));
+        }
+        Ok(Enforcement {
+            interfaces: match eapol.filter(|_| table.interfaces.is_none()) {
+                Some(eapol) => eapol.interfaces.clone(),
+                None => interfaces(source, &table.interfaces, table.span())?,
+            },
+            table: table.table.as_deref().map_or("panalab", String::as_str).to_owned(),
+            on_exit: table.on_exit.map_or(OnExit::Close, |choice| choice.0),
+        })
+    }
+}
+
+fn interfaces(
+    source: &Source,
+    list: &Option<At<Vec<At<String>>>>,
+    table: std::ops::Range<usize>,
+) -> Result<Vec<String>, Error> {
+    source.required(list, table, "interfaces = [\"eth1\"]")?;
+    let mut names = Vec::new();
+    for text in source.listed(list, &[], At::clone)? {
+        let name = interface_name(source, &text)?;
+        if names.contains(&name) {
+            return Err(source.error(text.span(), format!("{name} is listed twice")));
+        }
+        names.push(name);
+    }
+    Ok(names)
+}
