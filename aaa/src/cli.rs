@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use clap::Parser;
 use panalab_common::ops::cli::{self, Exit, Failure, Logging, Recording, Results};
@@ -9,7 +10,7 @@ use panalab_common::ops::control::{self, ServerCommand};
 use panalab_common::ops::manual::ManualCommand;
 
 use crate::config::AaaSetup;
-use crate::{admin, server, setup, store};
+use crate::{IdentitySource, admin, serve, store};
 
 /// A Diameter EAP server, a 3GPP AAA server and HSS, and a relay, proxy or redirect agent.
 ///
@@ -38,13 +39,13 @@ enum Command {
     Server(ServerCommand),
     /// Manage the users in the store
     #[command(subcommand)]
-    User(admin::Order<store::users::Users>),
+    User(admin::TableCommand<store::users::Users>),
     /// Manage the SIM cards in the store
     #[command(subcommand)]
-    Subscriber(admin::SubscriberOrder),
+    Subscriber(admin::SubscriberCommand),
     /// Manage the prepaid accounts in the store
     #[command(subcommand)]
-    Account(admin::AccountOrder),
+    Account(admin::AccountCommand),
     /// List the accounting records in the store
     Records(admin::Search),
     /// Copy the store into a file, consistently, even while servers run
@@ -70,24 +71,34 @@ enum Command {
 
 /// Runs the program with the arguments of this process.
 pub fn main() -> ExitCode {
-    let arguments = Arguments::parse();
-    cli::run(&arguments.logging.clone(), run(arguments))
+    start(None)
 }
 
-async fn run(Arguments { file, command, results, recording, .. }: Arguments) -> Result<Exit, Failure> {
+/// The same, with a source for the users that neither the file nor the store has.
+pub fn main_with(identity_source: impl IdentitySource + 'static) -> ExitCode {
+    start(Some(Arc::new(identity_source)))
+}
+
+fn start(identity_source: Option<Arc<dyn IdentitySource>>) -> ExitCode {
+    let arguments = Arguments::parse();
+    cli::run(&arguments.logging.clone(), run(arguments, identity_source))
+}
+
+async fn run(arguments: Arguments, identity_source: Option<Arc<dyn IdentitySource>>) -> Result<Exit, Failure> {
+    let Arguments { file, command, results, recording, .. } = arguments;
     if command.is_some() {
         recording.forbid()?;
     }
     match command {
-        None => server::serve(file, &recording).await,
+        None => serve::serve(file, &recording, identity_source).await,
         Some(Command::Manual(command)) => command.run::<Arguments>(),
         Some(Command::Check) => {
-            setup::check(&AaaSetup::load(&file, &None)?)?;
+            serve::check(&AaaSetup::load(&file, &None)?)?;
             Ok(results.valid(&file))
         }
-        Some(Command::User(order)) => admin::user(&file, order, results).await,
-        Some(Command::Subscriber(order)) => admin::subscriber(&file, order, results).await,
-        Some(Command::Account(order)) => admin::account(&file, order, results).await,
+        Some(Command::User(command)) => admin::user(&file, command, results).await,
+        Some(Command::Subscriber(command)) => admin::subscriber(&file, command, results).await,
+        Some(Command::Account(command)) => admin::account(&file, command, results).await,
         Some(Command::Records(search)) => admin::records(&file, search, results).await,
         Some(Command::Backup { backup }) => admin::backup(&file, backup, results).await,
         Some(Command::Restore { backup }) => admin::restore(&file, backup, results).await,

@@ -1,19 +1,25 @@
 //! `aaa`: a Diameter node that decides who gets access, or forwards the request.
+//!
+//! A program of your own can be `aaa` with additions:
+//!
+//! - For another EAP method, call [`panalab_common::eap::method::register`] and then [`main`].
+//! - For users from another directory, implement [`IdentitySource`] and call [`main_with`].
+//!
+//! What is documented here keeps working in later releases.
 
 mod admin;
+mod auth;
 mod cli;
-mod cluster;
-mod commands;
 #[doc(hidden)]
 pub mod config;
-mod orders;
+mod dispatch;
+mod front;
+mod identity;
 mod role;
+mod seed;
+mod serve;
 mod server;
-mod sessions;
-mod setup;
 mod store;
-mod upkeep;
-mod users;
-mod watch;
 
-pub use cli::main;
+pub use cli::{main, main_with};
+pub use identity::{IdentitySource, UserRecord, UserReply};

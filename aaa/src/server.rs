@@ -1,182 +1,220 @@
-//! The server's life: serving, and closing its links in good order.
+//! The server: the engine and the roles, and the dispatch between them. It does no I/O, so a test can run it on a
+//! virtual clock. The caller owns the Diameter node and its links.
 
-use std::path::PathBuf;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Instant;
 
-use panalab_common::db::outbox::{self, Outbox};
-use panalab_common::diameter::app::Origin;
-use panalab_common::diameter::node::{Answer, Event, Host, Request};
-use panalab_common::diameter::routing::PeerRule;
-use panalab_common::diameter::{Application, Builder, Command as Message};
-use panalab_common::net::diameter::Diameter;
-use panalab_common::ops::cli::{Exit, Failure, Recording};
-use panalab_common::ops::control::Command;
-use panalab_common::ops::metrics::Counters;
-use panalab_common::ops::operator::{Call, Operator};
-use panalab_common::ops::{Observer, log, sleep_until};
-use panalab_common::refusal::Refusal;
+use panalab_common::db::Store;
+use panalab_common::diameter::node::{self, Node, Request};
+use panalab_common::diameter::{Fault, ResultCode};
+use panalab_common::eap::method::sim::Aliases;
+use panalab_common::eap::method::tls::Resumption;
+use panalab_common::ops::Observer;
+use panalab_common::ops::metrics::{Counters, Snapshot};
 use panalab_common::timers::earliest;
-use tracing::info;
 
-use crate::cluster::Cluster;
-use crate::config::{AaaSetup, CreditSetup};
-use crate::orders::Orders;
-use crate::role::eap::{EapServer, Strain};
-use crate::role::prepaid::Prepaid;
-use crate::role::sim::Roll;
-use crate::role::visitors::Visitors;
-use crate::store::Store;
-use crate::upkeep::Upkeep;
+use crate::auth::{Engine, Settings, SimSettings};
+use crate::config::AaaSetup;
+use crate::dispatch::{AnswerHandler, Context, Event, NodeNames, Role, Scheduler, Task, TaskQueue};
+use crate::identity::{UserTable, Users};
+use crate::seed::StoreSnapshot;
+use crate::{IdentitySource, role};
 
 pub struct Server {
-    pub diameter: Diameter<Errand>,
-    pub origin: Origin,
-    /// What we ask an HSS or a credit server as. The nodes of a cluster share it.
-    pub voice: Origin,
-    pub eap: EapServer,
-    /// The subscribers who are here.
-    pub roll: Roll,
-    /// Absent unless this node is an HSS.
-    pub hss_peers: Option<Vec<PeerRule>>,
-    pub credit: Option<CreditSetup>,
-    pub prepaid: Prepaid,
-    pub visitors: Visitors,
-    pub orders: Orders,
-    pub cluster: Option<Cluster>,
-    /// Requests whose sessions have been fetched from the store.
-    pub recalled: Vec<Request>,
-    pub outbox: Outbox,
-    pub store: Store<Self>,
-    pub upkeep: Upkeep,
-    pub counters: Counters,
+    roles: Vec<Box<dyn Role>>,
+    engine: Engine,
+    scheduler: Scheduler,
+    names: NodeNames,
+    counters: Counters,
     /// Tells this run of the server from others.
-    pub run: u32,
+    run: u64,
 }
 
-/// What is done with the answer to a request of ours. The lock is never taken: it lets several threads read the node.
-pub struct Errand(Mutex<Box<Sequel>>);
-type Sequel = dyn FnOnce(&mut Server, Instant, Result<Answer, Refusal>) + Send;
-
-impl Errand {
-    pub fn new(then: impl FnOnce(&mut Server, Instant, Result<Answer, Refusal>) + Send + 'static) -> Self {
-        Self(Mutex::new(Box::new(then)))
-    }
-}
-
-/// Sessions are not ended when the server stops: their clients keep access until they next must authenticate.
-pub async fn serve(file: PathBuf, recording: &Recording) -> Result<Exit, Failure> {
-    log::never_wait();
-    let mut operator = Operator::new()?;
-    let observer = Observer::new(recording)?;
-    let setup = AaaSetup::load(&file, &observer.tls_key_log())?;
-    let operation = setup.operation.clone();
-    let mut server = tokio::select! {
-        started = Server::start(setup, &observer) => started?,
-        () = async { while !matches!(operator.next().await, Call::Stop) {} } => return Ok(Exit::Success),
-    };
-    operator.listen(&operation).await?;
-    info!(event = "ready", "{} is ready; users: {}", server.origin.host, server.eap.settings.users.count());
-    let mut stopping = false;
-    loop {
-        server.pump(Instant::now());
-        if stopping && server.diameter.node.is_disconnected() && server.prepaid.settling == 0 {
-            return Ok(Exit::Success);
-        }
-        let deadline = earliest([
-            server.diameter.node.deadline(),
-            server.eap.deadline(),
-            server.upkeep.deadline(),
-            server.prepaid.deadline(),
-            server.visitors.deadline(),
-            server.orders.deadline(),
-            server.outbox.deadline(),
-        ]);
-        tokio::select! {
-            () = server.diameter.wait() => {}
-            results = server.eap.workers.results() => {
-                let now = Instant::now();
-                results.into_iter().for_each(|worked| server.eap.resume(now, &mut server.diameter.node, worked));
-            }
-            Some(done) = server.store.results() => done.finish(&mut server, Instant::now()),
-            () = sleep_until(deadline) => server.expire(Instant::now()),
-            call = operator.next() => match call {
-                Call::Stop if stopping => return Ok(Exit::Success),
-                Call::Stop => {
-                    info!(event = "stopping", "stopping");
-                    server.settle_meters(Instant::now());
-                    server.diameter.node.disconnect(Instant::now());
-                    stopping = true;
-                }
-                Call::Measure(sender) => _ = sender.send(server.snapshot()),
-                Call::Command(Command::Reload, responder) => {
-                    server.reload(Instant::now(), AaaSetup::load(&file, &observer.tls_key_log()), responder);
-                }
-                Call::Command(command, responder) => server.obey(Instant::now(), &command, &responder),
-            },
-        }
-    }
+/// What the server is given at its start and at each reload.
+pub struct Configuration {
+    pub setup: AaaSetup,
+    pub stored: StoreSnapshot,
+    pub identity_source: Option<Arc<dyn IdentitySource>>,
+    pub observer: Observer,
 }
 
 impl Server {
-    pub fn send(
-        &mut self,
+    pub fn new(
         now: Instant,
-        request: Builder,
-        via: Option<&Host>,
-        then: impl FnOnce(&mut Self, Instant, Result<Answer, Refusal>) + Send + 'static,
-    ) {
-        self.diameter.node.send(now, Errand::new(then), request, via);
+        node: &mut Node<AnswerHandler>,
+        store: Store<TaskQueue>,
+        configuration: Configuration,
+    ) -> Self {
+        let (run, (settings, setup)) = (rand::random(), engine_settings(configuration, None));
+        let mut server = Self {
+            roles: role::all(),
+            engine: Engine::new(settings),
+            scheduler: Scheduler::new(store),
+            names: NodeNames::new(node.settings(), run),
+            counters: Counters::default(),
+            run,
+        };
+        server.call_roles(now, node, |role, cx| role.configure(cx, &setup));
+        server
     }
 
-    fn pump(&mut self, now: Instant) {
+    /// The node must have its new settings already.
+    pub fn reconfigure(&mut self, now: Instant, node: &mut Node<AnswerHandler>, configuration: Configuration) {
+        let (settings, setup) = engine_settings(configuration, Some(self.engine.settings()));
+        self.engine.reconfigure(settings);
+        self.names = NodeNames::new(node.settings(), self.run);
+        self.call_roles(now, node, |role, cx| role.configure(cx, &setup));
+    }
+
+    /// Takes an event of the node. Requests for the engine are collected until [`Self::flush`].
+    pub fn receive(&mut self, now: Instant, node: &mut Node<AnswerHandler>, event: node::Event<AnswerHandler>) {
+        let task = match event {
+            node::Event::Request(request) => return self.dispatch_request(now, node, 0, request),
+            node::Event::Answer(handler, answer) => Task::Callback(handler.with(answer)),
+            node::Event::Passing(request) => Task::Event(0, Event::Forward(request)),
+            node::Event::PeerState(peer, state_id) => Task::Event(0, Event::PeerState(peer, state_id)),
+            node::Event::PeerLost(peer) => Task::Event(0, Event::PeerLost(peer)),
+        };
+        self.run_task(now, node, task);
+    }
+
+    /// Queues an event for the roles. They see it in the next [`Self::flush`].
+    pub fn emit(&mut self, event: Event) {
+        self.scheduler.tasks.push_back(Task::Event(0, event));
+    }
+
+    /// Does all that can be done without waiting. Call it before each wait.
+    pub fn flush(&mut self, now: Instant, node: &mut Node<AnswerHandler>) {
+        self.run_tasks(now, node);
         loop {
-            let mut logins = std::mem::take(&mut self.recalled);
-            outbox::tend(self, now);
-            while let Some(event) = self.diameter.next_event(now) {
-                match event {
-                    Event::Request(request) => logins.extend(self.dispatch(now, request)),
-                    Event::Passing(request) => self.proxy(now, request),
-                    Event::Answer(Errand(then), answer) => {
-                        then.into_inner().unwrap_or_else(PoisonError::into_inner)(self, now, answer);
-                    }
-                    Event::PeerState(host, state_id) => self.eap.note_state(&host, &host, state_id),
-                    Event::PeerLost(host) => self.eap.note_lost_link(now, &host),
-                }
+            for position in (0..self.roles.len()).rev() {
+                self.call_role(now, node, position, |role, cx| role.flush(cx));
             }
-            let is_idle = logins.is_empty();
-            if !is_idle {
-                let strain = Strain { link: self.diameter.lag, store: self.store.delay(now), ..Strain::default() };
-                self.eap.serve(now, &mut self.diameter.node, logins, strain);
-            }
-            let was_busy = self.tend_subscribers(now);
-            if !self.tend_sessions(now) && !was_busy && is_idle {
+            if !self.run_tasks(now, node) {
                 return;
             }
         }
     }
 
-    /// Gives back a request that is for the EAP server, which takes them in batches.
-    fn dispatch(&mut self, now: Instant, request: Request) -> Option<Request> {
-        match (request.message.header.application, request.message.header.command) {
-            (Application::SWX, Message::REGISTRATION_TERMINATION | Message::PUSH_PROFILE) => {
-                self.serve_notice(now, request)
-            }
-            (Application::SWX | Application::CX, _) => self.serve_hss(now, request),
-            (_, Message::ACCOUNTING) => self.serve_accounting(now, request),
-            (Application::CREDIT, Message::CREDIT_CONTROL) => self.serve_credit(now, request),
-            (Application::CREDIT, Message::RE_AUTH) => self.serve_credit_order(now, request),
-            _ => return self.await_session(now, request),
-        }
-        None
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest(
+            self.roles.iter().map(|role| role.deadline()).chain([self.engine.deadline(), self.scheduler.timers.next()]),
+        )
     }
 
-    fn expire(&mut self, now: Instant) {
-        self.diameter.node.expire(now);
-        self.eap.expire(now);
-        self.expire_meters(now);
-        self.visitors.expire(now);
-        self.expire_orders(now);
-        self.poll_store(now);
+    pub fn expire(&mut self, now: Instant, node: &mut Node<AnswerHandler>) {
+        self.engine.expire(now);
+        self.scheduler.expire(now);
+        self.call_roles(now, node, |role, cx| role.expire(cx));
     }
+
+    /// The caller waits on the scheduler for the store and the workers.
+    pub fn scheduler(&mut self) -> &mut Scheduler {
+        &mut self.scheduler
+    }
+
+    /// Whether a graceful shutdown must wait.
+    pub fn is_busy(&self) -> bool {
+        self.roles.iter().any(|role| role.is_busy())
+    }
+
+    pub fn user_count(&self) -> usize {
+        self.engine.settings().users.count()
+    }
+
+    pub fn measure(&self, snapshot: &mut Snapshot) {
+        let (sessions, conversations) = self.engine.counts();
+        snapshot.gauges.extend([
+            ("users", "Users in the file and in the store", self.user_count()),
+            ("sessions", "Sessions that the server keeps", sessions),
+            ("conversations", "EAP conversations under way", conversations),
+        ]);
+        let first_of_roles = snapshot.counters.len();
+        self.roles.iter().for_each(|role| role.measure(snapshot));
+        let own = self.engine.counters().plus(&self.counters);
+        let total = snapshot.counters.drain(first_of_roles..).fold(own, |total, counters| total.plus(&counters));
+        snapshot.counters.push(total);
+    }
+
+    /// Returns whether there was any task.
+    fn run_tasks(&mut self, now: Instant, node: &mut Node<AnswerHandler>) -> bool {
+        let mut was_busy = false;
+        loop {
+            self.scheduler.report_ended_sessions(&mut self.engine);
+            let Some(task) = self.scheduler.tasks.pop_front() else { return was_busy };
+            self.run_task(now, node, task);
+            was_busy = true;
+        }
+    }
+
+    fn run_task(&mut self, now: Instant, node: &mut Node<AnswerHandler>, task: Task) {
+        match task {
+            Task::Request(first, request) => self.dispatch_request(now, node, first, request),
+            Task::Event(first, event) => {
+                let mut positions = first..self.roles.len();
+                let pass = |event, position| self.call_role(now, node, position, |role, cx| role.handle(cx, event));
+                if let Some(Event::Command(_, responder)) = positions.try_fold(event, pass) {
+                    responder.error("an AAA server does not take this command");
+                }
+            }
+            Task::Callback(callback) => {
+                if let Some(position) = self.roles.iter().position(|role| callback.is_for(&**role)) {
+                    self.call_role(now, node, position, |role, cx| callback.run(role, cx));
+                }
+            }
+        }
+    }
+
+    fn dispatch_request(&mut self, now: Instant, node: &mut Node<AnswerHandler>, first: usize, request: Request) {
+        match (first..self.roles.len()).find(|position| self.roles[*position].takes(&self.engine, &request)) {
+            Some(position) => self.call_role(now, node, position, |role, cx| role.serve(cx, request)),
+            None => node.refuse(request, &Fault::new(ResultCode::COMMAND_UNSUPPORTED, "no role serves this command")),
+        }
+    }
+
+    fn call_roles(
+        &mut self,
+        now: Instant,
+        node: &mut Node<AnswerHandler>,
+        call: impl Fn(&mut dyn Role, &mut Context<'_>),
+    ) {
+        (0..self.roles.len()).for_each(|position| self.call_role(now, node, position, &call));
+    }
+
+    fn call_role<T>(
+        &mut self,
+        now: Instant,
+        node: &mut Node<AnswerHandler>,
+        position: usize,
+        call: impl FnOnce(&mut dyn Role, &mut Context<'_>) -> T,
+    ) -> T {
+        let Self { roles, engine, scheduler, names, counters, .. } = self;
+        call(&mut *roles[position], &mut Context { now, node, engine, names, counters, scheduler, position })
+    }
+}
+
+/// The engine's settings, and the setup without its users. What outlasts a reload is taken from `old`.
+fn engine_settings(configuration: Configuration, old: Option<&Settings>) -> (Settings, AaaSetup) {
+    let Configuration { mut setup, stored, identity_source, observer } = configuration;
+    let kept_aliases = old.and_then(|old| old.sim.as_ref()).map(|sim| sim.aliases.clone());
+    let aliases = kept_aliases.or_else(|| Some(Arc::new(Aliases::new(&stored.alias_key?))));
+    let settings = Settings {
+        users: Users::new(
+            UserTable::new(std::mem::take(&mut setup.users), String::new()),
+            stored.users,
+            identity_source,
+        ),
+        methods: setup.methods.clone(),
+        resumption: old.map_or_else(Resumption::default, |old| old.resumption.clone()),
+        sim: setup.sim.clone().zip(aliases).map(|(setup, aliases)| SimSettings { setup, aliases }),
+        mobility: setup.mobility.clone(),
+        tracks_sessions: setup.tracks_sessions(),
+        lifetimes: setup.lifetimes,
+        conversation_timeout: setup.conversation_timeout,
+        max_conversations: setup.max_conversations,
+        max_sessions: setup.max_sessions,
+        max_delay: setup.max_delay,
+        observer,
+    };
+    (settings, setup)
 }

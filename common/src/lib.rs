@@ -33,6 +33,8 @@ pub mod refusal;
 pub mod secret;
 
 #[doc(hidden)]
+pub mod access;
+#[doc(hidden)]
 pub mod config;
 #[cfg(feature = "db")]
 #[doc(hidden)]

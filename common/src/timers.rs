@@ -45,7 +45,9 @@ impl<K: Clone> Timers<K> {
             self.set(key, deadline, at);
         }
     }
+}
 
+impl<K> Timers<K> {
     /// Adds a deadline that is never moved or cancelled.
     pub fn add(&mut self, key: K, at: Instant) {
         self.serial += 1;

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use panalab_common::diameter::app::session::Service;
+use panalab_common::access::Service;
 use panalab_common::eapol::Mac;
 use panalab_common::mobility::home_agent::Claim;
 use panalab_common::nai;
@@ -44,7 +44,7 @@ impl Core {
         snapshot
     }
 
-    pub fn obey(&mut self, now: Instant, command: &Command, responder: &Responder) {
+    pub fn handle_control_command(&mut self, now: Instant, command: &Command, responder: &Responder) {
         let links = &self.backends.diameter.links;
         match command {
             Command::Status => responder.row(links.status(&self.snapshot())),
@@ -82,7 +82,7 @@ impl Core {
             (Command::Reauth { .. }, _) => (Order::Reauthenticate(Service::default()), "started"),
             (Command::Disconnect { .. }, _) => (Order::Disconnect, "disconnected"),
             (_, Some(front)) => {
-                self.askers.entry(id).or_default().push(responder.clone());
+                self.operators.entry(id).or_default().push(responder.clone());
                 return front.agent.ping(now, SessionId(id.1));
             }
             (_, None) => return responder.error(format!("{user} is not a PANA client, and only those can be pinged")),

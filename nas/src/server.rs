@@ -21,7 +21,7 @@ use crate::passthrough::Core;
 use crate::vocabulary::Id;
 
 /// How long clients and servers get to confirm the end of their sessions.
-const FAREWELL: Duration = Duration::from_secs(2);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
 /// How many sessions are being ended at a time.
 const ENDING_AT_ONCE: usize = 128;
 
@@ -53,7 +53,7 @@ pub async fn serve(
         None => None,
     };
     let mut core = Core::new(fronts, backends, enforcer, charging, setup.default_realm, setup.tolerance, &observer);
-    core.inherit_spool(Instant::now());
+    core.recover_spool(Instant::now());
     let mut server = Server { core, file, observer, operation };
     info!(event = "ready", "{} is ready", setup.diameter.node.host);
     while server.turn(&mut operator, None).await.is_ok() {}
@@ -70,12 +70,12 @@ impl Server {
     async fn wind_down(&mut self, operator: &mut Operator) -> Result<(), Stop> {
         self.core.fronts.each(|front| front.refuse_new_sessions());
         let mut left: Vec<_> = self.core.sessions.keys().copied().collect();
-        let mut patience = Instant::now() + FAREWELL;
+        let mut patience = Instant::now() + SHUTDOWN_TIMEOUT;
         loop {
             let (now, pending) = (Instant::now(), self.core.backends.pending());
             for id in left.split_off(left.len().saturating_sub(ENDING_AT_ONCE.saturating_sub(pending))) {
                 self.terminate(now, id);
-                patience = now + FAREWELL;
+                patience = now + SHUTDOWN_TIMEOUT;
             }
             self.core.pump(now);
             let pending = self.core.backends.pending() + usize::from(self.core.charging.is_busy(now));
@@ -128,7 +128,7 @@ impl Server {
                 Call::Stop => return Err(Stop),
                 Call::Measure(sender) => _ = sender.send(core.snapshot()),
                 Call::Command(Command::Reload, responder) => report_reload(self.reload(), &responder),
-                Call::Command(command, responder) => core.obey(Instant::now(), &command, &responder),
+                Call::Command(command, responder) => core.handle_control_command(Instant::now(), &command, &responder),
             },
         }
         self.core.pump(Instant::now());

@@ -7,16 +7,16 @@ use panalab_common::ops::cli::{Exit, Failure, Results, duration};
 use serde_json::json;
 
 use super::cells::Cells;
-use super::{Desk, Judged, Order, Report, Setback, run};
+use super::{Admin, AdminError, Judged, Report, TableCommand, run};
 use crate::config::AaaSetup;
 use crate::store::accounts::{self, Account, Accounts, BALANCES};
-use crate::store::entry::{Draft, Flaw};
+use crate::store::entry::{Draft, RowError};
 use crate::store::{Caller, transaction};
 
 #[derive(clap::Subcommand)]
-pub enum AccountOrder {
+pub enum AccountCommand {
     #[command(flatten)]
-    Entry(Order<Accounts>),
+    Entry(TableCommand<Accounts>),
     /// Add to an account's time or volume
     TopUp {
         #[arg(id = "who", value_name = "NAME")]
@@ -26,19 +26,19 @@ pub enum AccountOrder {
     },
 }
 
-pub async fn account(file: &Path, order: AccountOrder, results: Results) -> Result<Exit, Failure> {
-    run(file, results, move |desk| match order {
-        AccountOrder::Entry(order) => desk.obey(order),
-        AccountOrder::TopUp { cells, .. } if cells.is_empty() => {
+pub async fn account(file: &Path, command: AccountCommand, results: Results) -> Result<Exit, Failure> {
+    run(file, results, move |admin| match command {
+        AccountCommand::Entry(command) => admin.obey(command),
+        AccountCommand::TopUp { cells, .. } if cells.is_empty() => {
             Err(Failure::usage("give --time, --volume, or both").into())
         }
-        AccountOrder::TopUp { name, cells } => desk.top_up(&name, &cells).map(Some),
+        AccountCommand::TopUp { name, cells } => admin.top_up(&name, &cells).map(Some),
     })
     .await
 }
 
-impl Desk {
-    fn top_up(&self, name: &str, cells: &Cells<Accounts>) -> Result<Report, Setback> {
+impl Admin {
+    fn top_up(&self, name: &str, cells: &Cells<Accounts>) -> Result<Report, AdminError> {
         let more = Draft::<Accounts>::parse(|column, _| if column == 0 { Some(name) } else { cells.get(column) })?
             .complete(None)?;
         let account = transaction(&mut *self.open(Caller::Reader)?, |database| {
@@ -46,16 +46,17 @@ impl Desk {
             let mut new = old.clone();
             for ((unit, balance), more) in BALANCES.into_iter().zip(old.balances()).zip(more.balances()) {
                 let Some(more) = more else { continue };
-                let balance = balance
-                    .ok_or_else(|| Flaw::new("", format!("{name} is not charged for {unit}; `change` makes it so")))?;
+                let balance = balance.ok_or_else(|| {
+                    RowError::new("", format!("{name} is not charged for {unit}; `change` makes it so"))
+                })?;
                 new.set(
                     unit,
-                    i64::try_from(balance + more).map_err(|_| Flaw::new("", "the balance would be too large"))?,
+                    i64::try_from(balance + more).map_err(|_| RowError::new("", "the balance would be too large"))?,
                 );
             }
             new.save(database, &old)?;
             accounts::reopen(database, new.name())?;
-            Ok::<_, Setback>(new)
+            Ok::<_, AdminError>(new)
         })?;
         let [time, volume] = account.balances();
         let left = time
@@ -70,7 +71,7 @@ impl Desk {
 }
 
 impl Judged for Accounts {
-    fn judge(_: &Account, _: &AaaSetup) -> Result<(), Flaw> {
+    fn judge(_: &Account, _: &AaaSetup) -> Result<(), RowError> {
         Ok(())
     }
 

@@ -16,8 +16,8 @@ pub async fn backup(file: &Path, backup: PathBuf, results: Results) -> Result<Ex
     } else if backup.symlink_metadata().is_ok() {
         return Err(Failure::usage(format!("{} is there already; name a new file", backup.display())));
     }
-    run(file, results, move |desk| {
-        let (rows, name) = (db::backup(&desk.setup.store.location, &SCHEMA, &backup)?, backup.display().to_string());
+    run(file, results, move |admin| {
+        let (rows, name) = (db::backup(&admin.setup.store.location, &SCHEMA, &backup)?, backup.display().to_string());
         results.print(json!({ "file": name, "rows": rows }), &[format!("{name}: {rows} rows written")]);
         Ok(None)
     })
@@ -25,17 +25,17 @@ pub async fn backup(file: &Path, backup: PathBuf, results: Results) -> Result<Ex
 }
 
 pub async fn restore(file: &Path, backup: PathBuf, results: Results) -> Result<Exit, Failure> {
-    run(file, results, move |desk| {
+    run(file, results, move |admin| {
         let name = backup.display().to_string();
         let ask = |socket| tokio::runtime::Handle::current().block_on(control::ask(socket, &control::Command::Status));
-        if desk.setup.operation.socket.as_deref().is_some_and(|socket| ask(socket).is_ok()) {
+        if admin.setup.operation.socket.as_deref().is_some_and(|socket| ask(socket).is_ok()) {
             return Err(
                 Failure::usage("the server is running, and would go on with its old store; stop it first").into()
             );
         }
         let source = db::Backup::open(&backup, &SCHEMA)
             .map_err(|error| Failure::usage(format!("cannot read {name}: {error}")))?;
-        let rows = source.restore(&desk.setup.store.location)?;
+        let rows = source.restore(&admin.setup.store.location)?;
         Ok(Some((json!({ "file": name, "rows": rows }), format!("{name}: {rows} rows restored"))))
     })
     .await

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use panalab_common::ops::cli::{Exit, Failure};
 use serde_json::json;
 
-use super::{Desk, Report, Setback};
-use crate::store::notices::{self, News};
+use super::{Admin, AdminError, Report};
+use crate::store::notices::{self, NoticeKind};
 use crate::store::subscribers::{Interface, Subscriber};
 use crate::store::{Caller, transaction};
 
@@ -14,16 +14,16 @@ use crate::store::{Caller, transaction};
 const PATIENCE: Duration = Duration::from_millis(2500);
 const POLL: Duration = Duration::from_millis(20);
 
-impl Desk {
-    pub(super) fn cancel(&self, imsi: &str) -> Result<Option<Report>, Setback> {
+impl Admin {
+    pub(super) fn cancel(&self, imsi: &str) -> Result<Option<Report>, AdminError> {
         let mut database = self.open(Caller::Reader)?;
         let (name, servers) = transaction(&mut *database, |database| {
             let old: Subscriber = self.find(database, imsi)?;
             let (mut new, interfaces) = (old.clone(), [Interface::Swx, Interface::Cx]);
-            interfaces.into_iter().try_for_each(|interface| new.cancel(database, interface, News::Cancelled))?;
+            interfaces.into_iter().try_for_each(|interface| new.cancel(database, interface, NoticeKind::Cancelled))?;
             new.save(database, &old)?;
             let servers = interfaces.into_iter().filter_map(|interface| Some(old.serving(interface)?.host));
-            Ok::<_, Setback>((old.name().to_owned(), Vec::from_iter(servers)))
+            Ok::<_, AdminError>((old.name().to_owned(), Vec::from_iter(servers)))
         })?;
         if servers.is_empty() {
             return Err(Failure::Other(Exit::Rejected, format!("{imsi} is not registered anywhere")).into());
@@ -31,7 +31,7 @@ impl Desk {
         self.tell_server();
         let limit = Instant::now() + PATIENCE;
         let untold = loop {
-            let mut untold = notices::unanswered(&mut *database, &name, News::Cancelled)?;
+            let mut untold = notices::unanswered(&mut *database, &name, NoticeKind::Cancelled)?;
             untold.retain(|host| servers.contains(host));
             if untold.is_empty() || Instant::now() >= limit {
                 break untold;

@@ -14,7 +14,7 @@ use crate::store::entry::Table;
 pub struct Cells<T> {
     texts: Vec<Option<String>>,
     /// The columns, as their flags stand on the command line.
-    order: Vec<usize>,
+    command: Vec<usize>,
     table: PhantomData<T>,
 }
 
@@ -29,7 +29,7 @@ impl<T: Table> Cells<T> {
 
     /// Every user of a machine can read a command line, so a secret may be `-`, and come on standard input.
     pub fn with_secrets(mut self) -> Result<Self, Failure> {
-        for index in &self.order {
+        for index in &self.command {
             let (column, cell) = (&T::COLUMNS[*index], &mut self.texts[*index]);
             if !column.is_secret() || cell.as_deref() != Some("-") {
                 continue;
@@ -75,9 +75,9 @@ impl<T: Table> clap::Args for Cells<T> {
 impl<T: Table> clap::FromArgMatches for Cells<T> {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         let cells = T::COLUMNS[1..].iter().map(|column| matches.get_one(column.name()).cloned());
-        let mut order = Vec::from_iter(1..T::COLUMNS.len());
-        order.sort_by_key(|index| matches.index_of(T::COLUMNS[*index].name()));
-        Ok(Self { texts: std::iter::once(None).chain(cells).collect(), order, table: PhantomData })
+        let mut command = Vec::from_iter(1..T::COLUMNS.len());
+        command.sort_by_key(|index| matches.index_of(T::COLUMNS[*index].name()));
+        Ok(Self { texts: std::iter::once(None).chain(cells).collect(), command, table: PhantomData })
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {

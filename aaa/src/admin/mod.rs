@@ -7,7 +7,7 @@ mod cells;
 mod records;
 mod sheets;
 
-pub use accounts::{AccountOrder, account};
+pub use accounts::{AccountCommand, account};
 pub use backup::{backup, restore};
 pub use records::{Search, records};
 
@@ -21,7 +21,7 @@ use serde_json::{Map, json};
 use tracing::warn;
 
 use crate::config::AaaSetup;
-use crate::store::entry::{Draft, Entry, Flaw, Mode, Table, Tally};
+use crate::store::entry::{Draft, Entry, ImportTotals, Mode, RowError, Table};
 use crate::store::subscribers::{Subscriber, Subscribers};
 use crate::store::users::Users;
 use crate::store::{self, Caller, Database, transaction};
@@ -30,7 +30,7 @@ use crate::store::{self, Caller, Database, transaction};
 const MOST_SHOWN: usize = 1000;
 
 #[derive(clap::Subcommand)]
-pub enum Order<T: Table> {
+pub enum TableCommand<T: Table> {
     /// Put a new one in the store
     Add {
         #[arg(id = "who", value_name = T::COLUMNS[0].name().to_ascii_uppercase())]
@@ -75,45 +75,45 @@ pub enum Order<T: Table> {
 }
 
 #[derive(clap::Subcommand)]
-pub enum SubscriberOrder {
+pub enum SubscriberCommand {
     #[command(flatten)]
-    Entry(Order<Subscribers>),
+    Entry(TableCommand<Subscribers>),
     /// End a subscriber's registrations, and with them its sessions
     Cancel { imsi: String },
 }
 
 /// Why an order was not carried out.
-enum Setback {
+enum AdminError {
     Store(store::Error),
     Other(Failure),
 }
 
 /// An order's surroundings.
-struct Desk {
+struct Admin {
     setup: AaaSetup,
     results: Results,
 }
 
 /// What the server's file has to say about a row.
 trait Judged: Table {
-    fn judge(entry: &Entry<Self>, setup: &AaaSetup) -> Result<(), Flaw>;
+    fn judge(entry: &Entry<Self>, setup: &AaaSetup) -> Result<(), RowError>;
 
     /// Whether the file has one of this name.
     fn is_in_file(name: &str, setup: &AaaSetup) -> bool;
 }
 
-pub async fn user(file: &Path, order: Order<Users>, results: Results) -> Result<Exit, Failure> {
-    run(file, results, move |desk| desk.obey(order)).await
+pub async fn user(file: &Path, command: TableCommand<Users>, results: Results) -> Result<Exit, Failure> {
+    run(file, results, move |admin| admin.obey(command)).await
 }
 
-pub async fn subscriber(file: &Path, order: SubscriberOrder, results: Results) -> Result<Exit, Failure> {
-    run(file, results, move |desk| {
-        if desk.setup.hss.is_none() {
+pub async fn subscriber(file: &Path, command: SubscriberCommand, results: Results) -> Result<Exit, Failure> {
+    run(file, results, move |admin| {
+        if admin.setup.hss.is_none() {
             warn!(event = "no-hss", "the server's file has no [hss], so it makes no use of subscribers");
         }
-        match order {
-            SubscriberOrder::Entry(order) => desk.obey(order),
-            SubscriberOrder::Cancel { imsi } => desk.cancel(&imsi),
+        match command {
+            SubscriberCommand::Entry(command) => admin.obey(command),
+            SubscriberCommand::Cancel { imsi } => admin.cancel(&imsi),
         }
     })
     .await
@@ -123,29 +123,29 @@ pub async fn subscriber(file: &Path, order: SubscriberOrder, results: Results) -
 async fn run(
     file: &Path,
     results: Results,
-    work: impl FnOnce(&Desk) -> Result<Option<Report>, Setback> + Send + 'static,
+    work: impl FnOnce(&Admin) -> Result<Option<Report>, AdminError> + Send + 'static,
 ) -> Result<Exit, Failure> {
-    let desk = Desk { setup: AaaSetup::load(file, &None)?, results };
-    let location = desk.setup.store.location.clone();
+    let admin = Admin { setup: AaaSetup::load(file, &None)?, results };
+    let location = admin.setup.store.location.clone();
     let finish = move || {
-        if let Some((object, line)) = work(&desk)? {
-            desk.tell_server();
+        if let Some((object, line)) = work(&admin)? {
+            admin.tell_server();
             results.print(object, &[line]);
         }
         Ok(Exit::Success)
     };
     let outcome = tokio::task::spawn_blocking(finish).await.map_err(|error| Failure::usage(error.to_string()))?;
-    outcome.map_err(|setback| match setback {
-        Setback::Store(error) => crate::setup::failure(&location, &error),
-        Setback::Other(failure) => failure,
+    outcome.map_err(|error| match error {
+        AdminError::Store(error) => store::failure(&location, &error),
+        AdminError::Other(failure) => failure,
     })
 }
 
 /// For programs, and for people.
 type Report = (serde_json::Value, String);
 
-impl Desk {
-    fn open(&self, caller: Caller) -> Result<Box<dyn Database>, Setback> {
+impl Admin {
+    fn open(&self, caller: Caller) -> Result<Box<dyn Database>, AdminError> {
         Ok(store::open(&self.setup.store.location, caller)?)
     }
 
@@ -158,51 +158,51 @@ impl Desk {
         }
     }
 
-    fn obey<T: Judged>(&self, order: Order<T>) -> Result<Option<Report>, Setback> {
-        match order {
-            Order::Add { name, cells } => self.put(&name, &cells.with_secrets()?, Mode::Add).map(Some),
-            Order::Change { cells, .. } if cells.is_empty() => {
+    fn obey<T: Judged>(&self, command: TableCommand<T>) -> Result<Option<Report>, AdminError> {
+        match command {
+            TableCommand::Add { name, cells } => self.put(&name, &cells.with_secrets()?, Mode::Add).map(Some),
+            TableCommand::Change { cells, .. } if cells.is_empty() => {
                 Err(Failure::usage("no flag says what to change; --help lists them").into())
             }
-            Order::Change { name, cells } => self.put(&name, &cells.with_secrets()?, Mode::Change).map(Some),
-            Order::Remove { names } => self.remove::<T>(&names).map(Some),
-            Order::List { prefix } => self.list::<T>(prefix.as_deref().unwrap_or_default()).map(|()| None),
-            Order::Import { csv, columns, replace, cells } => self
+            TableCommand::Change { name, cells } => self.put(&name, &cells.with_secrets()?, Mode::Change).map(Some),
+            TableCommand::Remove { names } => self.remove::<T>(&names).map(Some),
+            TableCommand::List { prefix } => self.list::<T>(prefix.as_deref().unwrap_or_default()).map(|()| None),
+            TableCommand::Import { csv, columns, replace, cells } => self
                 .import(&csv, &columns, &cells.with_secrets()?, if replace { Mode::Either } else { Mode::Add })
                 .map(Some),
-            Order::Export { .. } if self.results.json => {
+            TableCommand::Export { .. } if self.results.json => {
                 Err(Failure::usage("an export is CSV; `list --json` gives JSON, without the secrets").into())
             }
-            Order::Export { csv } => self.export::<T>(csv.as_deref()).map(|()| None),
+            TableCommand::Export { csv } => self.export::<T>(csv.as_deref()).map(|()| None),
         }
     }
 
-    fn put<T: Judged>(&self, name: &str, cells: &Cells<T>, mode: Mode) -> Result<Report, Setback> {
+    fn put<T: Judged>(&self, name: &str, cells: &Cells<T>, mode: Mode) -> Result<Report, AdminError> {
         let judge = |entry: &Entry<T>| T::judge(entry, &self.setup);
         let draft = Draft::<T>::parse(|column, _| if column == 0 { Some(name) } else { cells.get(column) })?;
         if mode == Mode::Add {
             judge(&draft.complete(None)?)?;
         }
-        let (name, mut tally) = (draft.name().to_owned(), Tally::default());
+        let (name, mut totals) = (draft.name().to_owned(), ImportTotals::default());
         transaction(&mut *self.open(if mode == Mode::Add { Caller::Command } else { Caller::Reader })?, |database| {
-            tally.put(database, &[draft], mode, &judge)?;
-            tally.flaws.pop().map_or(Ok(()), |(_, flaw)| Err(Setback::from(flaw)))
+            totals.put(database, &[draft], mode, &judge)?;
+            totals.errors.pop().map_or(Ok(()), |(_, error)| Err(AdminError::from(error)))
         })?;
         self.warn_of_file::<T>(&name);
-        let result = [(tally.added, "added"), (tally.changed, "changed")].into_iter().find(|(count, _)| *count > 0);
+        let result = [(totals.added, "added"), (totals.changed, "changed")].into_iter().find(|(count, _)| *count > 0);
         let result = result.map_or("unchanged", |(_, result)| result);
         Ok((json!({ T::COLUMNS[0].name(): name, "result": result }), format!("{name}: {result}")))
     }
 
-    fn remove<T: Judged>(&self, names: &[String]) -> Result<Report, Setback> {
+    fn remove<T: Judged>(&self, names: &[String]) -> Result<Report, AdminError> {
         transaction(&mut *self.open(Caller::Reader)?, |database| {
-            names.iter().try_for_each(|name| Ok::<_, Setback>(self.find::<T>(database, name)?.remove(database)?))
+            names.iter().try_for_each(|name| Ok::<_, AdminError>(self.find::<T>(database, name)?.remove(database)?))
         })?;
         names.iter().for_each(|name| self.warn_of_file::<T>(name));
         Ok((json!({ "removed": names.len() }), format!("{}: removed", names.join(", "))))
     }
 
-    fn list<T: Table>(&self, prefix: &str) -> Result<(), Setback> {
+    fn list<T: Table>(&self, prefix: &str) -> Result<(), AdminError> {
         let describe = |entry: &Entry<T>| {
             let columns = T::COLUMNS.iter().filter(|column| !column.is_secret());
             let given = columns.map(|column| (column.name().to_owned(), column.json(entry.get(column.name()))));
@@ -219,7 +219,7 @@ impl Desk {
             if self.results.json {
                 rows.drain(..).for_each(|row| self.results.print(row.into(), &[]));
             }
-            Ok::<_, Setback>(rows.len() <= MOST_SHOWN)
+            Ok::<_, AdminError>(rows.len() <= MOST_SHOWN)
         })?;
         if rows.len() > MOST_SHOWN {
             rows.truncate(MOST_SHOWN);
@@ -233,10 +233,10 @@ impl Desk {
         Ok(())
     }
 
-    fn find<T: Judged>(&self, database: &mut dyn Database, name: &str) -> Result<Entry<T>, Setback> {
+    fn find<T: Judged>(&self, database: &mut dyn Database, name: &str) -> Result<Entry<T>, AdminError> {
         let draft = Draft::<T>::parse(|column, _| (column == 0).then_some(name))?;
         let hint = if T::is_in_file(draft.name(), &self.setup) { "; it is in the server's file" } else { "" };
-        let missing = || Flaw::new("", format!("there is no {} {name} in the store{hint}", T::NOUN)).into();
+        let missing = || RowError::new("", format!("there is no {} {name} in the store{hint}", T::NOUN)).into();
         Entry::find(database, draft.name())?.ok_or_else(missing)
     }
 
@@ -251,14 +251,14 @@ impl Desk {
 }
 
 impl Judged for Users {
-    fn judge(entry: &Entry<Self>, setup: &AaaSetup) -> Result<(), Flaw> {
+    fn judge(entry: &Entry<Self>, setup: &AaaSetup) -> Result<(), RowError> {
         if Self::is_in_file(entry.name(), setup) {
-            return Err(Flaw::new(
+            return Err(RowError::new(
                 "name",
                 format!("{} is a [[user]] in the server's file; change it there", entry.name()),
             ));
         }
-        Ok(entry.user(setup.terms)?.fits(setup.methods.tls.as_ref())?)
+        Ok(entry.user(setup.lifetimes)?.fits(setup.methods.tls.as_ref())?)
     }
 
     fn is_in_file(name: &str, setup: &AaaSetup) -> bool {
@@ -267,30 +267,30 @@ impl Judged for Users {
 }
 
 impl Judged for Subscribers {
-    fn judge(_: &Subscriber, _: &AaaSetup) -> Result<(), Flaw> {
+    fn judge(_: &Subscriber, _: &AaaSetup) -> Result<(), RowError> {
         Ok(())
     }
 
     fn is_in_file(name: &str, setup: &AaaSetup) -> bool {
-        setup.hss.iter().flat_map(|hss| &hss.seeds).any(|seed| seed.cells().any(|cell| cell == ("imsi", name)))
+        setup.hss.iter().flat_map(|hss| &hss.subscribers).any(|entry| entry.cells().any(|cell| cell == ("imsi", name)))
     }
 }
 
-impl From<store::Error> for Setback {
+impl From<store::Error> for AdminError {
     fn from(error: store::Error) -> Self {
         Self::Store(error)
     }
 }
 
-impl From<Failure> for Setback {
+impl From<Failure> for AdminError {
     fn from(failure: Failure) -> Self {
         Self::Other(failure)
     }
 }
 
 /// A flaw that is in no column is about what the store holds.
-impl From<Flaw> for Setback {
-    fn from(Flaw { column, text }: Flaw) -> Self {
+impl From<RowError> for AdminError {
+    fn from(RowError { column, text }: RowError) -> Self {
         Self::Other(Failure::Other(if column.is_empty() { Exit::Rejected } else { Exit::Usage }, text))
     }
 }

@@ -63,9 +63,9 @@ pub async fn records(
     Search { user, session, since, until, csv }: Search,
     results: Results,
 ) -> Result<Exit, Failure> {
-    run(file, results, move |desk| {
+    run(file, results, move |admin| {
         let (mut shown, mut output) = (Vec::new(), std::io::BufWriter::new(std::io::stdout()));
-        let mut database = desk.open(Caller::Reader)?;
+        let mut database = admin.open(Caller::Reader)?;
         let mut written = if csv { writeln!(output, "{}", COLUMNS.join(",")) } else { Ok(()) };
         records::search(&mut *database, &Filter { user, session, since, until }, |record| {
             let cells = cells(&record);

@@ -12,8 +12,8 @@ use serde_json::json;
 use tracing::warn;
 
 use super::cells::Cells;
-use super::{Desk, Judged, Report, Setback};
-use crate::store::entry::{Draft, Entry, Flaw, Mode, PAGE, Table, Tally};
+use super::{Admin, AdminError, Judged, Report};
+use crate::store::entry::{Draft, Entry, ImportTotals, Mode, PAGE, RowError, Table};
 use crate::store::{Caller, transaction};
 
 /// More bad rows than this have a common cause, and are only counted.
@@ -21,7 +21,7 @@ const MOST_NAMED: usize = 1000;
 /// After this many the rest of the file is not read.
 const MOST_COUNTED: usize = 100_000;
 
-impl Desk {
+impl Admin {
     /// The file is read twice, so that the store is locked only for one that is sound.
     pub(super) fn import<T: Judged>(
         &self,
@@ -29,48 +29,52 @@ impl Desk {
         headings: &[String],
         cells: &Cells<T>,
         mode: Mode,
-    ) -> Result<Report, Setback> {
+    ) -> Result<Report, AdminError> {
         let sheet = read::<T>(path, headings)?;
         let judge = |entry: &Entry<T>| T::judge(entry, &self.setup);
         let draft = |row: &Row<'_>| match row.fault() {
-            Some(fault) => Err(Flaw::new("", fault)),
+            Some(fault) => Err(RowError::new("", fault)),
             None => Draft::<T>::parse(|column, _| {
                 row.cell(column).or(cells.get(column)).or(row.reaches(column).then_some(""))
             }),
         };
-        let (mut lines, mut flaws) = (HashMap::<Box<str>, u64>::default(), Vec::new());
+        let (mut lines, mut errors) = (HashMap::<Box<str>, u64>::default(), Vec::new());
         for row in sheet.rows() {
             let checked = draft(&row).and_then(|draft| match *lines.entry(draft.name().into()).or_insert(row.line) {
-                first if first != row.line => Err(Flaw::new("", format!("{} is also on line {first}", draft.name()))),
+                first if first != row.line => {
+                    Err(RowError::new("", format!("{} is also on line {first}", draft.name())))
+                }
                 _ if mode == Mode::Add => judge(&draft.complete(None)?),
                 _ => Ok(()),
             });
-            flaws.extend(checked.err().map(|flaw| (row.line, flaw.text)));
-            if flaws.len() == MOST_COUNTED {
+            errors.extend(checked.err().map(|error| (row.line, error.text)));
+            if errors.len() == MOST_COUNTED {
                 break;
             }
         }
-        refuse(path, flaws, "")?;
+        refuse(path, errors, "")?;
         if lines.is_empty() {
             return Err(Failure::from(config::Error::new(path, "there is no row below the headings")).into());
         }
-        let (mut tally, mut drafts) = (Tally::default(), sheet.rows().filter_map(|row| draft(&row).ok()));
+        let (mut totals, mut drafts) = (ImportTotals::default(), sheet.rows().filter_map(|row| draft(&row).ok()));
         transaction(&mut *self.open(Caller::Command)?, |database| {
             let pages =
                 std::iter::from_fn(|| Some(Vec::from_iter(drafts.by_ref().take(PAGE))).filter(|page| !page.is_empty()));
-            pages.into_iter().try_for_each(|page| tally.put(database, &page, mode, &judge))?;
-            let is_taken = tally.flaws.iter().any(|(_, flaw)| flaw.column.is_empty());
-            let flaws =
-                tally.flaws.drain(..).map(|(name, flaw)| (lines.get(&*name).copied().unwrap_or_default(), flaw.text));
-            refuse(path, flaws.collect(), if is_taken { "; --replace changes those that are there" } else { "" })
+            pages.into_iter().try_for_each(|page| totals.put(database, &page, mode, &judge))?;
+            let is_taken = totals.errors.iter().any(|(_, error)| error.column.is_empty());
+            let errors = totals
+                .errors
+                .drain(..)
+                .map(|(name, error)| (lines.get(&*name).copied().unwrap_or_default(), error.text));
+            refuse(path, errors.collect(), if is_taken { "; --replace changes those that are there" } else { "" })
         })?;
-        let Tally { added, changed, .. } = tally;
+        let ImportTotals { added, changed, .. } = totals;
         let unchanged = lines.len() - added - changed;
         let line = format!("{}: {added} added, {changed} changed, {unchanged} unchanged", T::NAME);
         Ok((json!({ "added": added, "changed": changed, "unchanged": unchanged }), line))
     }
 
-    pub(super) fn export<T: Table>(&self, path: Option<&Path>) -> Result<(), Setback> {
+    pub(super) fn export<T: Table>(&self, path: Option<&Path>) -> Result<(), AdminError> {
         let mut database = self.open(Caller::Reader)?;
         let sink: Box<dyn Write> = match path {
             Some(path) => Box::new(create_private(path, OpenOptions::new().write(true).create_new(true))?),
@@ -90,7 +94,7 @@ impl Desk {
             if written.is_ok() {
                 written = page.iter().try_for_each(|entry| writer.write_record(cells(entry)));
             }
-            Ok::<_, Setback>(written.is_ok())
+            Ok::<_, AdminError>(written.is_ok())
         });
         let outcome = outcome.and_then(|()| match written.map_err(into_io).and_then(|()| writer.flush()) {
             Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
@@ -130,15 +134,15 @@ fn read<T: Table>(path: &Path, headings: &[String]) -> Result<Sheet, Failure> {
     Ok(sheet)
 }
 
-fn refuse(path: &Path, mut flaws: Vec<(u64, String)>, hint: &str) -> Result<(), Setback> {
-    if flaws.is_empty() {
+fn refuse(path: &Path, mut errors: Vec<(u64, String)>, hint: &str) -> Result<(), AdminError> {
+    if errors.is_empty() {
         return Ok(());
     }
-    flaws.sort_by_key(|(line, _)| *line);
-    let bound = if flaws.len() == MOST_COUNTED { "at least " } else { "" };
-    let mut text = format!("nothing was imported; bad rows: {bound}{}", flaws.len());
-    text.extend(flaws.iter().take(MOST_NAMED).map(|(line, flaw)| format!("\nline {line}: {flaw}")));
-    text.extend((flaws.len() > MOST_NAMED).then(|| format!("\nand {} more", flaws.len() - MOST_NAMED)));
+    errors.sort_by_key(|(line, _)| *line);
+    let bound = if errors.len() == MOST_COUNTED { "at least " } else { "" };
+    let mut text = format!("nothing was imported; bad rows: {bound}{}", errors.len());
+    text.extend(errors.iter().take(MOST_NAMED).map(|(line, error)| format!("\nline {line}: {error}")));
+    text.extend((errors.len() > MOST_NAMED).then(|| format!("\nand {} more", errors.len() - MOST_NAMED)));
     Err(Failure::from(config::Error::new(path, text).remedy(format!("mend or remove them{hint}"))).into())
 }
 

@@ -47,7 +47,7 @@ pub(super) struct Credit {
 /// What an accounting server runs with.
 #[derive(Clone, Debug)]
 pub struct AccountingSetup {
-    pub wish: AccountingPolicy,
+    pub policy: AccountingPolicy,
     pub make_for: Vec<String>,
     /// That of the charging function.
     pub forward_realm: Option<String>,
@@ -71,7 +71,7 @@ impl Accounting {
         let route =
             || add_route(source, (table.span(), &table.peers, table.realm.as_ref()), Application::ACCOUNTING, node);
         Ok(AccountingSetup {
-            wish: AccountingPolicy { interim: seconds(source, &table.interim, Some(Duration::from_secs(600)))? },
+            policy: AccountingPolicy { interim: seconds(source, &table.interim, Some(Duration::from_secs(600)))? },
             make_for: patterns(source, &table.make_for)?,
             forward_realm: (!table.peers.is_empty() || table.realm.is_some()).then(route).transpose()?,
         })
@@ -93,7 +93,7 @@ impl Credit {
         Ok(CreditSetup {
             slices: [whole(&self.time_slice, 600)?, self.volume_slice.as_ref().map_or(Ok(10_000_000), volume)?],
             validity: Duration::from_secs(whole(&self.validity, 1800)?),
-            is_free_without_account: self.without_account.is_some_and(|choice| choice.0),
+            is_free_without_account: self.without_account.is_some_and(|selection| selection.0),
         })
     }
 }

@@ -1,7 +1,7 @@
 //! The tables of `aaa.toml` that are about SIM cards: `[hss]`, `[[subscriber]]`, `[swx]` and `[eap.sim]`.
 
 use panalab_common::config::diameter::{add_route, name};
-use panalab_common::config::{At, Error, Method, Source};
+use panalab_common::config::{At, Error, MethodName, Source};
 use panalab_common::diameter::routing::PeerRule;
 use panalab_common::diameter::{Application, node};
 use panalab_common::eap::Type;
@@ -68,7 +68,7 @@ pub(super) struct Swx {
 #[serde(deny_unknown_fields)]
 pub(super) struct ServerSim {
     /// The methods allowed. The identity chooses among them. Default: ["aka-prime", "aka", "sim"].
-    methods: Option<At<Vec<Method>>>,
+    methods: Option<At<Vec<MethodName>>>,
     /// Whether clients are given pseudonyms. Default: true.
     pseudonyms: Option<bool>,
     /// How many fast re-authentications may follow a full one. Default: 16.
@@ -85,12 +85,12 @@ pub(super) struct ServerSim {
 #[derive(Debug)]
 pub struct HssSetup {
     pub peers: Vec<PeerRule>,
-    pub seeds: Vec<Seed>,
+    pub subscribers: Vec<SubscriberEntry>,
 }
 
 /// A `[[subscriber]]`, as a row of text. The store judges it as it does the rows of an import.
 #[derive(Debug)]
-pub struct Seed {
+pub struct SubscriberEntry {
     source: Source,
     cells: Vec<(&'static str, std::ops::Range<usize>, String)>,
 }
@@ -113,13 +113,13 @@ impl HssSetup {
         subscribers: &[At<SubscriberTable>],
     ) -> Result<Option<Self>, Error> {
         let peers = table.iter().flat_map(|table| &table.peers).map(|peer| name(source, peer, "*").map(PeerRule::new));
-        let (peers, seeds) =
-            (peers.collect::<Result<_, _>>()?, subscribers.iter().map(|table| table.seed(source)).collect());
-        Ok((table.is_some() || !subscribers.is_empty()).then_some(Self { peers, seeds }))
+        let peers = peers.collect::<Result<_, _>>()?;
+        let is_on = table.is_some() || !subscribers.is_empty();
+        Ok(is_on.then(|| Self { peers, subscribers: subscribers.iter().map(|table| table.entry(source)).collect() }))
     }
 }
 
-impl Seed {
+impl SubscriberEntry {
     /// Each key that is given, with its value.
     pub fn cells(&self) -> impl Iterator<Item = (&'static str, &str)> {
         self.cells.iter().map(|(key, _, text)| (*key, text.as_str()))
@@ -133,7 +133,7 @@ impl Seed {
 }
 
 impl SubscriberTable {
-    fn seed(&self, source: &Source) -> Seed {
+    fn entry(&self, source: &Source) -> SubscriberEntry {
         let mut cells =
             vec![("imsi", self.imsi.span(), self.imsi.to_string()), ("k", self.k.span(), self.k.to_string())];
         macro_rules! add {
@@ -143,7 +143,7 @@ impl SubscriberTable {
         }
         add!(ToString::to_string; opc op amf sqn msisdn non_3gpp barred roaming session_timeout impi sip_password iccid);
         add!(|list: &[String]| list.join(" "); apn impu);
-        Seed { source: source.clone(), cells }
+        SubscriberEntry { source: source.clone(), cells }
     }
 }
 

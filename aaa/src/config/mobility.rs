@@ -13,7 +13,7 @@ use panalab_common::secret::Secret;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::Mistake;
+use super::InvalidUser;
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -49,17 +49,17 @@ impl Mobility {
         lifetime: Option<Option<Duration>>,
         usual: Option<Duration>,
         texts: [Option<&str>; 3],
-    ) -> Result<Option<Box<Self>>, Mistake> {
+    ) -> Result<Option<Box<Self>>, InvalidUser> {
         let [secret, home, agent] = texts;
         let address = |key, text: Option<&str>| {
-            text.map(|text| unicast(text).ok_or(Mistake { key, text: NOT_AN_ADDRESS, remedy: ADDRESS_EXAMPLE }))
+            text.map(|text| unicast(text).ok_or(InvalidUser { key, text: NOT_AN_ADDRESS, remedy: ADDRESS_EXAMPLE }))
                 .transpose()
         };
         let mobility = Self {
             lifetime: lifetime.unwrap_or(usual),
             key: secret
                 .map(|text| {
-                    mobility_key(text).ok_or(Mistake { key: "mobility_key", text: NOT_A_KEY, remedy: KEY_EXAMPLE })
+                    mobility_key(text).ok_or(InvalidUser { key: "mobility_key", text: NOT_A_KEY, remedy: KEY_EXAMPLE })
                 })
                 .transpose()?,
             home: address("home_address", home)?,

@@ -14,16 +14,15 @@ use charging::{Accounting, Credit};
 use foldhash::{HashMap, HashMapExt};
 use hss::{Hss, ServerSim, SubscriberTable, Swx};
 use mobility::ServerMobility;
-use panalab_common::config::diameter::Diameter;
-use panalab_common::config::diameter::{Program, name};
+use panalab_common::access::SessionLifetimes;
+use panalab_common::config::diameter::{Diameter, Program, name};
 use panalab_common::config::tls::Required;
 use panalab_common::config::{
-    At, Control, DeviationName, DiameterSetup, EapTls, Error, Fallback, KeyLog, Limit, Method, Metrics, Operation,
-    Peap, Prepaid, PrepaidSetup, Source, Time, seconds, tolerance, uses_tls,
+    At, Control, DeviationName, DiameterSetup, EapTls, Error, Fallback, KeyLog, Limit, MethodName, Metrics, Operation,
+    Peap, Prepaid, PrepaidSetup, Source, Time, seconds, tolerance,
 };
 use panalab_common::deviation::Tolerance;
 use panalab_common::diameter::Application;
-use panalab_common::diameter::app::session::Terms;
 use panalab_common::diameter::routing::{Action, Route};
 use panalab_common::eap::Type;
 use panalab_common::eap::method::{peap, psk, sim};
@@ -32,13 +31,13 @@ use panalab_common::{nai, tls_table};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use store::Store;
-use user::{DEFAULT_TERMS, Session, UserTable};
+use user::{DEFAULT_LIFETIMES, Session, UserTable};
 
 pub use charging::{AccountingSetup, CreditSetup};
 pub use hss::{HssSetup, SimSetup};
 pub use mobility::MobilitySetup;
 pub use store::StoreSetup;
-pub use user::{Mistake, User, UserDraft};
+pub use user::{InvalidUser, User, UserDraft};
 
 /// The settings of `aaa`.
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -106,7 +105,7 @@ struct Eap {
     /// EAP-SIM, EAP-AKA and EAP-AKA', which [hss] or [swx] turns on.
     sim: Option<At<ServerSim>>,
     /// The method that begins at once when the NAS has not asked for the identity. Default: we ask for it.
-    first_method: Option<At<Method>>,
+    first_method: Option<At<MethodName>>,
     /// How long a conversation waits for its next packet. Default: "60s".
     timeout: Option<Time>,
     /// How many conversations there may be at once. Past that, new ones get 3004. Default: 50000.
@@ -148,9 +147,9 @@ pub struct AaaSetup {
     pub diameter: DiameterSetup,
     /// By the canonical form of their names.
     pub users: HashMap<Arc<str>, User>,
-    pub methods: ServerMethods,
+    pub methods: Arc<ServerMethods>,
     /// Those of a user or a subscriber who has none of their own.
-    pub terms: Terms,
+    pub lifetimes: SessionLifetimes,
     pub store: StoreSetup,
     pub hss: Option<HssSetup>,
     pub sim: Option<SimSetup>,
@@ -166,6 +165,17 @@ pub struct AaaSetup {
 }
 
 impl AaaSetup {
+    /// Whether `[prepaid]` asks the credit server of this process.
+    pub fn has_local_credit(&self) -> bool {
+        self.credit.is_some() && self.prepaid.as_ref().is_none_or(|prepaid| prepaid.realm.is_none())
+    }
+
+    /// Whether a role acts on the start and the end of every session.
+    pub fn tracks_sessions(&self) -> bool {
+        let makes_records = self.accounting.as_ref().is_some_and(|accounting| !accounting.make_for.is_empty());
+        makes_records || self.prepaid.is_some() || self.diameter.node.alias.is_some()
+    }
+
     pub fn load(path: &Path, key_log: &KeyLog) -> Result<Self, Error> {
         let source = &Source::read(path)?;
         let file = source.parse_in_parts(&["user", "subscriber"], |whole: &mut AaaFile, part| {
@@ -214,11 +224,11 @@ impl AaaSetup {
             routes.push(Route { action: Action::Local, ..Route::new(Imsi::DOMAIN, &[""; 0]) });
         }
         let methods = file.eap.methods(source, &diameter.node.host, key_log)?;
-        let terms = file.session.terms(source, DEFAULT_TERMS)?;
+        let lifetimes = file.session.lifetimes(source, DEFAULT_LIFETIMES)?;
         let mut users = HashMap::with_capacity(file.user.len());
         for table in file.user {
             if users
-                .insert(Arc::from(nai::canonical(&table.name)), table.user(source, terms, methods.tls.as_ref())?)
+                .insert(Arc::from(nai::canonical(&table.name)), table.user(source, lifetimes, methods.tls.as_ref())?)
                 .is_some()
             {
                 return Err(source
@@ -229,8 +239,8 @@ impl AaaSetup {
         Ok(Self {
             diameter,
             users,
-            methods,
-            terms,
+            methods: methods.into(),
+            lifetimes,
             store,
             hss,
             sim,
@@ -262,7 +272,7 @@ impl Eap {
             Some(first) if sim::METHODS.contains(&first.0) => Err(source
                 .error(first.span(), "a SIM method is chosen by the identity")
                 .remedy("remove `first_method`")),
-            Some(first) if uses_tls(first.0) => source.required(&self.tls, first.span(), "[eap.tls]").map(drop),
+            Some(first) if first.0.uses_tls() => source.required(&self.tls, first.span(), "[eap.tls]").map(drop),
             _ => Ok(()),
         }?;
         Ok(ServerMethods {

@@ -2,25 +2,26 @@
 
 use std::time::Duration;
 
-use panalab_common::config::{At, EapTls, Error, InnerName, Limit, Method, Source, pre_shared_key, seconds, uses_tls};
-use panalab_common::diameter::app::session::{Service, State, Terms};
+use panalab_common::access::{Service, SessionLifetimes, SessionState};
+use panalab_common::config::{At, EapTls, Error, InnerName, Limit, MethodName, Source, seconds};
 use panalab_common::eap::Type;
-use panalab_common::eap::method::Inner;
+use panalab_common::eap::method::psk::pre_shared_key;
+use panalab_common::eap::method::{CredentialKind, Inner};
 use panalab_common::secret::Secret;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::mobility::Mobility;
 
-pub(super) const DEFAULT_TERMS: Terms = Terms {
+pub(super) const DEFAULT_LIFETIMES: SessionLifetimes = SessionLifetimes {
     lifetime: Some(Duration::from_secs(3600)),
     grace: Some(Duration::from_secs(30)),
     timeout: None,
-    state: State::Maintained,
+    state: SessionState::Maintained,
 };
 
 /// Declares a table that can set a session's terms.
-macro_rules! terms_table {
+macro_rules! lifetimes_table {
     ($(#[$derive:meta])* $name:ident { $($own:tt)* }) => {
         $(#[$derive])*
         #[derive(Debug, Deserialize, JsonSchema)]
@@ -38,9 +39,9 @@ macro_rules! terms_table {
         }
 
         impl $name {
-            pub fn terms(&self, source: &Source, usual: Terms) -> Result<Terms, Error> {
-                let state = |stateless| if stateless { State::NotMaintained } else { State::Maintained };
-                Ok(Terms {
+            pub fn lifetimes(&self, source: &Source, usual: SessionLifetimes) -> Result<SessionLifetimes, Error> {
+                let state = |stateless| if stateless { SessionState::NotMaintained } else { SessionState::Maintained };
+                Ok(SessionLifetimes {
                     lifetime: seconds(source, &self.authorization_lifetime, usual.lifetime)?,
                     grace: seconds(source, &self.grace_period, usual.grace)?,
                     timeout: seconds(source, &self.session_timeout, usual.timeout)?,
@@ -51,16 +52,16 @@ macro_rules! terms_table {
     };
 }
 
-terms_table!(#[derive(Default)] Session {
+lifetimes_table!(#[derive(Default)] Session {
     /// How many sessions are kept. Past that, new logins get 3004. Default: 2000000.
     pub max_sessions: Option<At<usize>>,
 });
 
-terms_table!(UserTable {
+lifetimes_table!(UserTable {
     /// The identity. For EAP-TLS it is matched against the certificate's SAN, else its CN.
     pub name: At<String>,
     /// The methods allowed, best first. A user with a `mobility_key` needs none.
-    methods: Option<At<Vec<Method>>>,
+    methods: Option<At<Vec<MethodName>>>,
     /// For EAP-MD5, TTLS and PEAP.
     password: Option<String>,
     /// The methods allowed inside TTLS and PEAP, best first. Default: all.
@@ -93,7 +94,7 @@ pub struct User {
     pub password: Option<Secret>,
     pub barred: bool,
     pub notification: Option<String>,
-    pub terms: Terms,
+    pub lifetimes: SessionLifetimes,
     pub psk: Option<Secret>,
     pub service: Service,
     pub mobility: Option<Box<Mobility>>,
@@ -108,9 +109,9 @@ impl User {
     }
 
     /// Whether a server with these settings can run the user's methods.
-    pub fn fits(&self, tls: Option<&EapTls>) -> Result<(), Mistake> {
+    pub fn fits(&self, tls: Option<&EapTls>) -> Result<(), InvalidUser> {
         let (text, remedy) = match tls {
-            None if self.methods.iter().copied().any(uses_tls) => {
+            None if self.methods.iter().copied().any(Type::uses_tls) => {
                 ("tls, ttls and peap need the server's certificate", "add [eap.tls] with cert, key and ca")
             }
             Some(tls) if self.methods.contains(&Type::TLS) && !tls.context.has_authority() => {
@@ -118,7 +119,7 @@ impl User {
             }
             _ => return Ok(()),
         };
-        Err(Mistake { key: "methods", text, remedy })
+        Err(InvalidUser { key: "methods", text, remedy })
     }
 }
 
@@ -138,51 +139,51 @@ pub struct UserDraft<'a> {
     pub mobility_lifetime: Option<Option<Duration>>,
     /// The key, the home address and the home agent.
     pub mobility: [Option<&'a str>; 3],
-    pub terms: Terms,
+    pub lifetimes: SessionLifetimes,
 }
 
 /// What is wrong with a draft.
 #[derive(Clone, Copy, Debug)]
-pub struct Mistake {
+pub struct InvalidUser {
     pub key: &'static str,
     pub text: &'static str,
     pub remedy: &'static str,
 }
 
 impl UserDraft<'_> {
-    pub fn finish(self) -> Result<User, Mistake> {
-        let Self { name, methods, terms, .. } = self;
+    pub fn finish(self) -> Result<User, InvalidUser> {
+        let Self { name, methods, lifetimes, .. } = self;
         let with_eap = |inner| [Some(inner), (inner == Inner::MsChapV2).then_some(Inner::EapMsChapV2)];
         let inner: Box<[_]> = self.inner.into_iter().flat_map(with_eap).flatten().collect();
-        let takes_password = |method: &Type| matches!(*method, Type::MD5 | Type::TTLS | Type::PEAP);
-        let mistake = |key, text, remedy| Err(Mistake { key, text, remedy });
-        let mobility = Mobility::new(self.mobility_lifetime, terms.lifetime, self.mobility)?;
+        let takes_password = |method: &Type| method.credential() == Some(CredentialKind::Password);
+        let invalid = |key, text, remedy| Err(InvalidUser { key, text, remedy });
+        let mobility = Mobility::new(self.mobility_lifetime, lifetimes.lifetime, self.mobility)?;
         if name.is_empty() || name.trim() != name {
-            return mistake("name", "the name is empty, or has a space at one end", "write it as the client gives it");
+            return invalid("name", "the name is empty, or has a space at one end", "write it as the client gives it");
         } else if methods.is_empty() && mobility.is_none() {
-            return mistake("methods", "the user has no method", "name one in `methods`, such as \"md5\" or \"tls\"");
+            return invalid("methods", "the user has no method", "name one in `methods`, such as \"md5\" or \"tls\"");
         } else if methods.iter().any(|method| panalab_common::eap::method::sim::METHODS.contains(method)) {
-            return mistake(
+            return invalid(
                 "methods",
                 "sim, aka and aka-prime are for subscribers",
                 "add a subscriber in place of this user",
             );
         } else if methods.iter().any(takes_password) && self.password.is_none() {
-            return mistake("methods", "md5, ttls and peap need a password", "give the user a `password`");
+            return invalid("methods", "md5, ttls and peap need a password", "give the user a `password`");
         } else if methods.contains(&Type::PEAP)
             && !inner.is_empty()
             && !inner.iter().any(|inner| inner.fits(Type::PEAP))
         {
-            return mistake(
+            return invalid(
                 "methods",
                 "PEAP can carry none of the user's inner methods",
                 "add \"mschapv2\" or \"gtc\" to `inner`",
             );
-        } else if terms.state == State::NotMaintained && terms.timeout.is_some() {
+        } else if lifetimes.state == SessionState::NotMaintained && lifetimes.timeout.is_some() {
             let text = "a stateless server cannot count this user's `session_timeout` across renewals";
-            return mistake("name", text, "use `authorization_lifetime`, or keep state");
+            return invalid("name", text, "use `authorization_lifetime`, or keep state");
         } else if self.filter.is_some_and(|filter| !(1..=253).contains(&filter.len())) {
-            return mistake(
+            return invalid(
                 "filter",
                 "a filter's name must have from 1 to 253 bytes",
                 "write it as the access point has it",
@@ -198,7 +199,7 @@ impl UserDraft<'_> {
             _ => "write, for example, psk = \"000102030405060708090a0b0c0d0e0f\"",
         };
         Ok(User {
-            psk: psk.transpose().map_err(|text| Mistake { key: "psk", text, remedy })?,
+            psk: psk.transpose().map_err(|text| InvalidUser { key: "psk", text, remedy })?,
             password: self.password.map(|password| Secret::new(password.as_bytes())),
             barred: self.barred,
             notification: self.notification.map(str::to_owned),
@@ -207,7 +208,7 @@ impl UserDraft<'_> {
                 filters: self.filter.into_iter().map(Box::from).collect(),
             },
             methods,
-            terms,
+            lifetimes,
             mobility,
             inner,
         })
@@ -215,7 +216,7 @@ impl UserDraft<'_> {
 }
 
 impl UserTable {
-    pub fn user(&self, source: &Source, terms: Terms, tls: Option<&EapTls>) -> Result<User, Error> {
+    pub fn user(&self, source: &Source, lifetimes: SessionLifetimes, tls: Option<&EapTls>) -> Result<User, Error> {
         let draft = UserDraft {
             name: &self.name,
             methods: self.methods.iter().flat_map(|methods| methods.iter()).map(|method| method.0).collect(),
@@ -233,9 +234,9 @@ impl UserTable {
                 .transpose()?,
             mobility: [&self.mobility_key, &self.home_address, &self.home_agent]
                 .map(|text| text.as_deref().map(String::as_str)),
-            terms: self.terms(source, terms)?,
+            lifetimes: self.lifetimes(source, lifetimes)?,
         };
-        draft.finish().and_then(|user| user.fits(tls).map(|()| user)).map_err(|Mistake { key, text, remedy }| {
+        draft.finish().and_then(|user| user.fits(tls).map(|()| user)).map_err(|InvalidUser { key, text, remedy }| {
             let place = match key {
                 "name" => Some(&self.name),
                 "filter" => self.filter.as_ref(),

@@ -1,10 +1,40 @@
-//! What this node does itself. Relaying and redirecting need no role: the Diameter node does them.
+//! What this node does beside authenticating. Relaying and redirecting need no role: the Diameter node does them.
 
-pub mod accounting;
-pub mod credit;
-pub mod eap;
-pub mod hss;
-pub mod mobility;
-pub mod prepaid;
-pub mod sim;
-pub mod visitors;
+mod accounting;
+mod cluster;
+mod commit;
+mod credit;
+mod hss;
+mod mobility;
+mod operator;
+mod outbox;
+mod prepaid;
+mod proxy;
+mod swx;
+mod users;
+
+use crate::dispatch::Role;
+use crate::front::diameter::{DiameterFront, OrderSender};
+
+pub use prepaid::recovery_slot;
+
+/// Every front and role, in the order in which they see a request or an event. A grant, for example, is paid for in
+/// `prepaid`, gets its writes in `cluster` and `accounting`, is stored in `commit`, and is answered by the front.
+pub fn all() -> Vec<Box<dyn Role>> {
+    vec![
+        Box::<proxy::Proxy>::default(),
+        Box::<swx::SwxClient>::default(),
+        Box::<hss::Hss>::default(),
+        Box::<credit::CreditServer>::default(),
+        Box::<prepaid::Prepaid>::default(),
+        Box::<cluster::Cluster>::default(),
+        Box::<accounting::Accounting>::default(),
+        Box::<mobility::Mobility>::default(),
+        Box::<commit::Committer>::default(),
+        Box::<outbox::OutboxSender>::default(),
+        Box::<users::UserSources>::default(),
+        Box::<operator::SessionCommands>::default(),
+        Box::<OrderSender>::default(),
+        Box::<DiameterFront>::default(),
+    ]
+}

@@ -1,9 +1,9 @@
 //! Prepaid balances, and what open sessions have reserved of them.
 
-use panalab_common::diameter::ownership::Sender;
+use panalab_common::access::Sender;
 
 use super::column::{Column, Kind};
-use super::entry::{Change, Entry, Flaw, Table};
+use super::entry::{Change, Entry, RowError, Table};
 use super::{Database, Error, Value, clock};
 
 /// The two units.
@@ -67,14 +67,14 @@ impl Table for Accounts {
     const STATE: &[&str] = &USED;
     const SHOWN: &[&str] = &USED;
 
-    fn complete(entry: &mut Account, _: Option<&Account>) -> Result<(), Flaw> {
+    fn complete(entry: &mut Account, _: Option<&Account>) -> Result<(), RowError> {
         match entry.balances() {
-            [None, None] => Err(Flaw::new("time", "an account needs a `time`, a `volume`, or both")),
+            [None, None] => Err(RowError::new("time", "an account needs a `time`, a `volume`, or both")),
             _ => Ok(()),
         }
     }
 
-    fn follow(database: &mut dyn Database, changes: &[Change<Self>]) -> Result<Vec<(String, Flaw)>, Error> {
+    fn follow(database: &mut dyn Database, changes: &[Change<Self>]) -> Result<Vec<(String, RowError)>, Error> {
         changes.iter().filter_map(|change| change.old.as_ref()).try_for_each(|old| reopen(database, old.name()))?;
         Ok(Vec::new())
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use panalab_common::config::{InnerName, Method, Time, Volume, cell};
+use panalab_common::config::{InnerName, MethodName, Time, Volume, cell};
 use panalab_common::nai;
 use panalab_common::ops::cli::duration;
 use panalab_common::usim::Sqn;
@@ -104,7 +104,7 @@ impl Column {
             Kind::Name => (*nai::canonical(text)).into(),
             Kind::Password | Kind::Text => text.into(),
             Kind::Methods => list(text, |word| {
-                word.parse::<Method>()
+                word.parse::<MethodName>()
                     .map(|_| word.to_ascii_lowercase())
                     .map_err(|known| unlike(&format!("among {}", known.join(", "))))
             })?,

@@ -26,10 +26,10 @@ pub trait Table: Sized + Clone + Send + Sync + 'static {
     const SHOWN: &[&str] = &[];
 
     /// Works out what follows from the values, and says what is wrong with them as a whole.
-    fn complete(entry: &mut Entry<Self>, old: Option<&Entry<Self>>) -> Result<(), Flaw>;
+    fn complete(entry: &mut Entry<Self>, old: Option<&Entry<Self>>) -> Result<(), RowError>;
 
     /// Does what else a change needs, once the rows are written. Gives the flaws that this finds, by the row's name.
-    fn follow(database: &mut dyn Database, changes: &[Change<Self>]) -> Result<Vec<(String, Flaw)>, Error>;
+    fn follow(database: &mut dyn Database, changes: &[Change<Self>]) -> Result<Vec<(String, RowError)>, Error>;
 }
 
 /// A whole row.
@@ -46,7 +46,7 @@ pub struct Change<T> {
 }
 
 #[derive(Clone, Debug)]
-pub struct Flaw {
+pub struct RowError {
     pub column: &'static str,
     pub text: String,
 }
@@ -60,14 +60,14 @@ pub enum Mode {
 }
 
 #[derive(Debug, Default)]
-pub struct Tally {
+pub struct ImportTotals {
     pub added: usize,
     pub changed: usize,
     /// By the row's name. If there are any, the transaction must be rolled back.
-    pub flaws: Vec<(String, Flaw)>,
+    pub errors: Vec<(String, RowError)>,
 }
 
-impl Flaw {
+impl RowError {
     pub fn new(column: &'static str, text: impl Into<String>) -> Self {
         Self { column, text: text.into() }
     }
@@ -75,14 +75,14 @@ impl Flaw {
 
 impl<T: Table> Draft<T> {
     /// `cell` gives the text of the column with this index and name, if there is such a column.
-    pub fn parse<'a>(cell: impl Fn(usize, &str) -> Option<&'a str>) -> Result<Self, Flaw> {
+    pub fn parse<'a>(cell: impl Fn(usize, &str) -> Option<&'a str>) -> Result<Self, RowError> {
         let value = |(index, column): (usize, &Column)| {
             let value = cell(index, column.name()).map(|text| column.parse(text));
-            value.transpose().map_err(|text| Flaw::new(column.name(), text))
+            value.transpose().map_err(|text| RowError::new(column.name(), text))
         };
         let draft = Self(T::COLUMNS.iter().enumerate().map(value).collect::<Result<_, _>>()?, PhantomData);
         let key = T::COLUMNS[0].name();
-        if draft.name().is_empty() { Err(Flaw::new(key, format!("`{key}` is empty"))) } else { Ok(draft) }
+        if draft.name().is_empty() { Err(RowError::new(key, format!("`{key}` is empty"))) } else { Ok(draft) }
     }
 
     pub fn name(&self) -> &str {
@@ -90,7 +90,7 @@ impl<T: Table> Draft<T> {
     }
 
     /// What is not given stays as it was, or is the usual.
-    pub fn complete(&self, old: Option<&Entry<T>>) -> Result<Entry<T>, Flaw> {
+    pub fn complete(&self, old: Option<&Entry<T>>) -> Result<Entry<T>, RowError> {
         let usual = || {
             T::COLUMNS
                 .iter()
@@ -201,14 +201,14 @@ impl<T: Table> Entry<T> {
     }
 }
 
-impl Tally {
+impl ImportTotals {
     /// Writes at most a [`PAGE`] of drafts, whose names differ. `judge` may object to a row.
     pub fn put<T: Table>(
         &mut self,
         database: &mut dyn Database,
         drafts: &[Draft<T>],
         mode: Mode,
-        judge: &dyn Fn(&Entry<T>) -> Result<(), Flaw>,
+        judge: &dyn Fn(&Entry<T>) -> Result<(), RowError>,
     ) -> Result<(), Error> {
         let names = Vec::from_iter(drafts.iter().map(|draft| draft.name().into()));
         let known = Entry::<T>::select(database, &format!("IN {} FOR UPDATE", placeholders(1, names.len())), &names)?;
@@ -217,13 +217,15 @@ impl Tally {
         for draft in drafts {
             let (name, old) = (draft.name(), known.remove(draft.name()));
             let new = match (mode, &old) {
-                (Mode::Add, Some(_)) => Err(Flaw::new("", format!("the {} {name} is in the store already", T::NOUN))),
-                (Mode::Change, None) => Err(Flaw::new("", format!("there is no {} {name} in the store", T::NOUN))),
+                (Mode::Add, Some(_)) => {
+                    Err(RowError::new("", format!("the {} {name} is in the store already", T::NOUN)))
+                }
+                (Mode::Change, None) => Err(RowError::new("", format!("there is no {} {name} in the store", T::NOUN))),
                 _ => draft.complete(old.as_ref()).and_then(|new| judge(&new).map(|()| new)),
             };
             let new = match (new, &old) {
-                (Err(flaw), _) => {
-                    self.flaws.push((name.to_owned(), flaw));
+                (Err(error), _) => {
+                    self.errors.push((name.to_owned(), error));
                     continue;
                 }
                 (Ok(new), Some(old)) if !new.save(database, old)? => continue,
@@ -241,7 +243,7 @@ impl Tally {
             database.query(&format!("INSERT INTO {} (\"{columns}\") VALUES {rows}", T::NAME), &fresh)?;
         }
         if !changes.is_empty() {
-            self.flaws.extend(T::follow(database, &changes)?);
+            self.errors.extend(T::follow(database, &changes)?);
         }
         Ok(())
     }

@@ -11,10 +11,10 @@ pub mod subscribers;
 pub mod users;
 
 use panalab_common::config::Location;
-use panalab_common::db;
-use panalab_common::db::{Schema, outbox};
+use panalab_common::db::{self, Schema, outbox};
+use panalab_common::ops::cli::Failure;
 
-pub use panalab_common::db::{Caller, Database, Error, Row, Store, Value, clock, placeholders, transaction};
+pub use panalab_common::db::{Caller, Database, Error, Row, Value, clock, placeholders, transaction};
 
 /// The longest Session-Id or name in a request that we keep. PostgreSQL cannot index much more.
 pub const MAX_NAME: usize = 1100;
@@ -42,4 +42,8 @@ pub fn fact(database: &mut dyn Database, name: &str, first: &str) -> Result<Stri
         rows = database.query(read, &[name.into()])?;
     }
     Ok(rows.iter().flatten().find_map(Value::text).unwrap_or(first).to_owned())
+}
+
+pub fn failure(location: &Location, error: &Error) -> Failure {
+    Failure::usage(format!("cannot use the store {location}: {error}"))
 }

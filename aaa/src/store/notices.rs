@@ -12,7 +12,7 @@ const MAX_TRIES: i64 = 46;
 const MAX_AGE: i64 = 86_400_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum News {
+pub enum NoticeKind {
     Cancelled,
     /// Another server has the subscriber now.
     Moved,
@@ -23,14 +23,14 @@ pub enum News {
 pub struct Notice {
     pub id: i64,
     pub interface: Interface,
-    pub news: News,
+    pub kind: NoticeKind,
     pub imsi: String,
     /// What the server knows the subscriber by.
     pub user: String,
     pub server: Serving,
 }
 
-impl News {
+impl NoticeKind {
     pub fn name(self) -> &'static str {
         match self {
             Self::Cancelled => "cancelled",
@@ -45,11 +45,11 @@ pub fn post(
     database: &mut dyn Database,
     subscriber: &Subscriber,
     interface: Interface,
-    news: News,
+    kind: NoticeKind,
 ) -> Result<(), Error> {
     let Some(Serving { host, realm, via }) = subscriber.serving(interface) else { return Ok(()) };
     let user = subscriber.text("ims_user").filter(|_| interface == Interface::Cx).unwrap_or(subscriber.name());
-    let texts = [interface.name(), news.name(), subscriber.name(), user, &host, &realm].map(Into::into);
+    let texts = [interface.name(), kind.name(), subscriber.name(), user, &host, &realm].map(Into::into);
     let values =
         [&[rand::random::<i64>().into()][..], &texts, &[via.as_deref().into(), clock().into(), 0.into()]].concat();
     database.query(&format!("INSERT INTO notices VALUES {}", placeholders(1, values.len())), &values).map(drop)
@@ -69,9 +69,9 @@ pub fn claim(database: &mut dyn Database, host: &str) -> Result<Vec<Notice>, Err
 }
 
 /// The servers that have yet to answer this news of a subscriber.
-pub fn unanswered(database: &mut dyn Database, imsi: &str, news: News) -> Result<Vec<String>, Error> {
+pub fn unanswered(database: &mut dyn Database, imsi: &str, kind: NoticeKind) -> Result<Vec<String>, Error> {
     let sql = "SELECT DISTINCT host FROM notices WHERE imsi = $1 AND news = $2 ORDER BY host";
-    let rows = database.query(sql, &[imsi.into(), news.name().into()])?;
+    let rows = database.query(sql, &[imsi.into(), kind.name().into()])?;
     Ok(rows.iter().flatten().filter_map(Value::text).map(str::to_owned).collect())
 }
 
@@ -85,7 +85,9 @@ fn read(row: &Row) -> Option<Notice> {
     Some(Notice {
         id: row.first()?.number()?,
         interface: [Interface::Swx, Interface::Cx].into_iter().find(|interface| text(1) == Some(interface.name()))?,
-        news: [News::Cancelled, News::Moved, News::Profile].into_iter().find(|news| text(2) == Some(news.name()))?,
+        kind: [NoticeKind::Cancelled, NoticeKind::Moved, NoticeKind::Profile]
+            .into_iter()
+            .find(|kind| text(2) == Some(kind.name()))?,
         imsi: owned(3)?,
         user: owned(4)?,
         server: Serving { host: owned(5)?, realm: owned(6)?, via: owned(7) },

@@ -1,7 +1,7 @@
 //! Accounting records. Each is kept as the request that brought it, beside what it is searched by.
 
+use panalab_common::access::{Place, Sender};
 use panalab_common::diameter::app::accounting::{self, RADIUS_ORIGIN, RecordType, Usage};
-use panalab_common::diameter::ownership::{Place, Sender};
 use panalab_common::diameter::{Flags, Message, avp};
 use panalab_common::nai;
 

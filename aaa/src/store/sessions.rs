@@ -1,25 +1,25 @@
 //! The sessions of a cluster. Each is in the memory of one node, which alone watches its time and its credit.
 
-use panalab_common::diameter::ownership::KEY_SEPARATOR;
+use panalab_common::access::KEY_SEPARATOR;
 
 use super::{Database, Error, Value, clock, placeholders};
 
-/// How many of a dead node's are taken at once.
+/// How many sessions of a dead node are taken at once.
 pub const BATCH: usize = 1000;
 /// For how many milliseconds a node may be silent, and for how many it is remembered after that.
 pub const SILENCE: i64 = 3000;
-const MEMORY: i64 = 86_400_000;
+const NODE_KEPT: i64 = 86_400_000;
 /// For how many milliseconds octets wait to be taken.
-const LATEST: i64 = 60_000;
+const LATE_OCTETS_KEPT: i64 = 60_000;
 const FIELDS: &str =
     "id, node, user_name, nas, realm, via, application, method, since, renewals, state_id, expires, visit, credit";
 
 #[derive(Clone, Default)]
-pub struct Shared {
+pub struct StoredSession {
     pub id: String,
     pub node: String,
     pub user: String,
-    /// Its name, its realm, and the peer that leads to it.
+    /// The NAS's name, its realm, and the peer that leads to the NAS.
     pub nas: [String; 3],
     pub application: u32,
     pub method: u8,
@@ -27,31 +27,50 @@ pub struct Shared {
     pub renewals: u32,
     pub state_id: Option<u32>,
     pub expires: Option<i64>,
-    pub visit: Option<Vec<u8>>,
-    pub credit: Option<Vec<u8>>,
+    pub card_state: Option<Vec<u8>>,
+    pub credit_state: Option<Vec<u8>>,
 }
 
 #[derive(Clone)]
-pub enum Choice {
+pub enum Selection {
     Session(String),
-    /// Those of either name, and the one that has the first as its Session-Id.
+    /// The sessions of either user name, and the session whose Session-Id is the first name.
     Named([String; 2]),
-    /// Those of nodes that have died.
+    /// The sessions of nodes that have died.
     Orphans,
+    /// The sessions of the earlier runs of the node whose present run has this name.
+    EarlierRuns(String),
     All,
 }
 
-pub fn save(database: &mut dyn Database, session: &Shared) -> Result<(), Error> {
-    let Shared { id, node, user, nas, application, method, since, renewals, state_id, expires, visit, credit } =
-        session;
+pub fn save(database: &mut dyn Database, session: &StoredSession) -> Result<(), Error> {
+    let StoredSession {
+        id,
+        node,
+        user,
+        nas,
+        application,
+        method,
+        since,
+        renewals,
+        state_id,
+        expires,
+        card_state,
+        credit_state,
+    } = session;
     // Another node may have taken it since we last heard.
     if *renewals > 0 {
-        take(database, &Choice::Session(id.clone()), node)?;
+        take(database, &Selection::Session(id.clone()), node)?;
     }
     let texts = [id, node, user, &nas[0], &nas[1], &nas[2]].map(|text| Value::from(&**text));
     let numbers =
         [(*application).into(), (*method).into(), *since, (*renewals).into()].map(|number: i64| Value::from(number));
-    let rest = [state_id.map(i64::from).into(), (*expires).into(), visit.as_deref().into(), credit.as_deref().into()];
+    let rest = [
+        state_id.map(i64::from).into(),
+        (*expires).into(),
+        card_state.as_deref().into(),
+        credit_state.as_deref().into(),
+    ];
     let values = [&texts[..], &numbers, &rest].concat();
     let changes =
         Vec::from_iter(FIELDS.split(", ").skip(1).map(|field| format!("{field} = excluded.{field}"))).join(", ");
@@ -63,15 +82,15 @@ pub fn save(database: &mut dyn Database, session: &Shared) -> Result<(), Error> 
 }
 
 /// Says whether another node has taken the session, in which case nothing is saved.
-pub fn save_credit(database: &mut dyn Database, (id, node): (&str, &str), credit: &[u8]) -> Result<bool, Error> {
+pub fn save_credit(database: &mut dyn Database, (id, node): (&str, &str), credit_state: &[u8]) -> Result<bool, Error> {
     let sql = "UPDATE sessions SET credit = CASE WHEN node = $3 THEN $1 ELSE credit END WHERE id = $2 RETURNING node";
-    let owners = database.query(sql, &[credit.into(), id.into(), node.into()])?;
+    let owners = database.query(sql, &[credit_state.into(), id.into(), node.into()])?;
     Ok(owners.iter().flatten().any(|owner| owner.text() != Some(node)))
 }
 
 /// What a record says of a session that has just ended at another node.
 pub fn leave_octets(database: &mut dyn Database, id: &str, octets: u64) -> Result<(), Error> {
-    database.query("DELETE FROM late_octets WHERE time < $1", &[(clock() - LATEST).into()])?;
+    database.query("DELETE FROM late_octets WHERE time < $1", &[(clock() - LATE_OCTETS_KEPT).into()])?;
     let values = [id.into(), i64::try_from(octets).unwrap_or(i64::MAX).into(), clock().into()];
     database.query("INSERT INTO late_octets VALUES ($1, $2, $3)", &values).map(drop)
 }
@@ -81,31 +100,37 @@ pub fn take_octets(database: &mut dyn Database, id: &str) -> Result<Option<u64>,
     Ok(rows.iter().flatten().filter_map(Value::number).max().map(i64::cast_unsigned))
 }
 
-/// With a node, only if that still has it. Says whether it was removed.
+/// If `node` is given, the session is removed only if that node still has it. Returns whether it was removed.
 pub fn remove(database: &mut dyn Database, id: &str, node: Option<&str>) -> Result<bool, Error> {
     let sql = "DELETE FROM sessions WHERE id = $1 AND node = coalesce($2, node) RETURNING node";
     Ok(!database.query(sql, &[id.into(), node.into()])?.is_empty())
 }
 
-pub fn find(database: &mut dyn Database, choice: &Choice, lock: &str) -> Result<Vec<Shared>, Error> {
-    let (condition, values) = match choice {
+pub fn find(database: &mut dyn Database, selection: &Selection, lock: &str) -> Result<Vec<StoredSession>, Error> {
+    let (condition, values) = match selection {
         // With those that other senders have under the same Session-Id.
-        Choice::Session(id) => {
+        Selection::Session(id) => {
             let first = format!("{id}{KEY_SEPARATOR}");
             (
                 "(id = $1 OR id > $2 AND id < $3)".to_owned(),
                 [id, &first, &format!("{id} ")].map(|id| Value::from(&**id)).into(),
             )
         }
-        Choice::Named(names) => (
+        Selection::Named(names) => (
             "id = $1 OR user_name IN ($1, $2) ORDER BY id".into(),
             names.iter().map(|name| Value::from(&**name)).collect(),
         ),
-        Choice::Orphans => (
+        Selection::Orphans => (
             format!("node IN (SELECT name FROM nodes WHERE seen < $1) LIMIT {BATCH}"),
             vec![(clock() - SILENCE).into()],
         ),
-        Choice::All => ("1 = 1".into(), Vec::new()),
+        Selection::EarlierRuns(member) => (
+            format!(
+                "node IN (SELECT name FROM nodes WHERE substr(name, 1, length($1)) = $1 AND name <> $2) LIMIT {BATCH}"
+            ),
+            vec![member.split_inclusive(' ').next().into(), member.as_str().into()],
+        ),
+        Selection::All => ("1 = 1".into(), Vec::new()),
     };
     Ok(database
         .query(&format!("SELECT {FIELDS} FROM sessions WHERE {condition}{lock}"), &values)?
@@ -114,10 +139,10 @@ pub fn find(database: &mut dyn Database, choice: &Choice, lock: &str) -> Result<
         .collect())
 }
 
-/// Makes them `node`'s.
-pub fn take(database: &mut dyn Database, choice: &Choice, node: &str) -> Result<Vec<Shared>, Error> {
-    let found = find(database, choice, " FOR UPDATE")?;
-    for Shared { id, node: old, .. } in found.iter().filter(|session| session.node != node) {
+/// Assigns the selected sessions to `node`.
+pub fn take(database: &mut dyn Database, selection: &Selection, node: &str) -> Result<Vec<StoredSession>, Error> {
+    let found = find(database, selection, " FOR UPDATE")?;
+    for StoredSession { id, node: old, .. } in found.iter().filter(|session| session.node != node) {
         let [id, old, node] = [&**id, old, node].map(Value::from);
         database.query("INSERT INTO handovers VALUES ($1, $2) ON CONFLICT DO NOTHING", &[old, id.clone()])?;
         database.query("DELETE FROM handovers WHERE node = $1 AND session_id = $2", &[node.clone(), id.clone()])?;
@@ -127,24 +152,24 @@ pub fn take(database: &mut dyn Database, choice: &Choice, node: &str) -> Result<
 }
 
 /// Shows that a node is alive. Gives the sessions that others have taken from it.
-pub fn beat(database: &mut dyn Database, node: &str) -> Result<Vec<String>, Error> {
+pub fn heartbeat(database: &mut dyn Database, node: &str) -> Result<Vec<String>, Error> {
     let (now, node) = (clock(), Value::from(node));
     let sql = "INSERT INTO nodes VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET seen = excluded.seen";
     database.query(sql, &[node.clone(), now.into()])?;
     let sql =
         "DELETE FROM nodes WHERE seen < $1 AND NOT EXISTS (SELECT 1 FROM sessions WHERE node = name) RETURNING name";
-    for gone in database.query(sql, &[(now - MEMORY).into()])? {
+    for gone in database.query(sql, &[(now - NODE_KEPT).into()])? {
         database.query("DELETE FROM handovers WHERE node = $1", &gone)?;
     }
     let lost = database.query("DELETE FROM handovers WHERE node = $1 RETURNING session_id", &[node])?;
     Ok(lost.iter().flatten().filter_map(Value::text).map(str::to_owned).collect())
 }
 
-fn read(row: &[Value]) -> Shared {
+fn read(row: &[Value]) -> StoredSession {
     let text = |column: usize| row[column].text().unwrap_or_default().to_owned();
     let [application, method, since, renewals] = [6, 7, 8, 9].map(|column| row[column].number().unwrap_or(0));
-    let [visit, credit] = [12, 13].map(|column| row[column].bytes().map(<[u8]>::to_vec));
-    Shared {
+    let [card_state, credit_state] = [12, 13].map(|column| row[column].bytes().map(<[u8]>::to_vec));
+    StoredSession {
         id: text(0),
         node: text(1),
         user: text(2),
@@ -155,7 +180,7 @@ fn read(row: &[Value]) -> Shared {
         renewals: renewals as u32,
         state_id: row[10].number().map(|id| id as u32),
         expires: row[11].number(),
-        visit,
-        credit,
+        card_state,
+        credit_state,
     }
 }

@@ -4,8 +4,8 @@ use panalab_common::config::cell;
 use panalab_common::usim::SubscriberKey;
 
 use super::column::{Column, Kind};
-use super::entry::{Change, Entry, Flaw, Table};
-use super::notices::{self, News};
+use super::entry::{Change, Entry, RowError, Table};
+use super::notices::{self, NoticeKind};
 use super::{Database, Error, Value};
 
 #[derive(Clone)]
@@ -82,10 +82,10 @@ impl Table for Subscribers {
     ];
     const SHOWN: &[&str] = &["aaa_state", "aaa_host", "ims_state", "ims_server"];
 
-    fn complete(entry: &mut Subscriber, old: Option<&Subscriber>) -> Result<(), Flaw> {
-        let k = entry.text("k").ok_or_else(|| Flaw::new("k", "`k` is missing"))?;
+    fn complete(entry: &mut Subscriber, old: Option<&Subscriber>) -> Result<(), RowError> {
+        let k = entry.text("k").ok_or_else(|| RowError::new("k", "`k` is missing"))?;
         let (op, opc) = (entry.text("op"), entry.text("opc"));
-        let key = cell::subscriber_key(k, opc, op).map_err(|(column, text)| Flaw::new(column, text))?;
+        let key = cell::subscriber_key(k, opc, op).map_err(|(column, text)| RowError::new(column, text))?;
         entry.set("opc", Value::Text(hex::encode(key.expose()[1])));
         entry.set("op", Value::Null);
         let sqn = entry.get("sqn").number().max(old.and_then(|old| old.get("sqn").number()));
@@ -93,8 +93,8 @@ impl Table for Subscribers {
         Ok(())
     }
 
-    fn follow(database: &mut dyn Database, changes: &[Change<Self>]) -> Result<Vec<(String, Flaw)>, Error> {
-        let mut flaws = Vec::new();
+    fn follow(database: &mut dyn Database, changes: &[Change<Self>]) -> Result<Vec<(String, RowError)>, Error> {
+        let mut errors = Vec::new();
         for Change { old, new } in changes {
             let differs = |columns: &[&str]| {
                 columns
@@ -102,22 +102,22 @@ impl Table for Subscribers {
                     .any(|column| old.as_ref().map(|old| old.get(column)) != new.as_ref().map(|new| new.get(column)))
             };
             if differs(&["impi", "impu"]) {
-                flaws.extend(index(database, old.as_ref(), new.as_ref())?);
+                errors.extend(index(database, old.as_ref(), new.as_ref())?);
             }
             let Some(old) = old else { continue };
             let mut now = new.clone().unwrap_or_else(|| old.clone());
             if differs(&["k", "opc", "non_3gpp"]) {
-                now.cancel(database, Interface::Swx, News::Cancelled)?;
+                now.cancel(database, Interface::Swx, NoticeKind::Cancelled)?;
             } else if differs(&["msisdn", "apn", "barred", "roaming", "session_timeout"]) {
-                notices::post(database, old, Interface::Swx, News::Profile)?;
+                notices::post(database, old, Interface::Swx, NoticeKind::Profile)?;
             }
             // The phone registers again, and the S-CSCF then fetches what has changed.
             if differs(&["k", "opc", "msisdn", "barred", "impi", "impu", "sip_password"]) {
-                now.cancel(database, Interface::Cx, News::Cancelled)?;
+                now.cancel(database, Interface::Cx, NoticeKind::Cancelled)?;
             }
             new.iter().try_for_each(|new| now.save(database, new).map(drop))?;
         }
-        Ok(flaws)
+        Ok(errors)
     }
 }
 
@@ -125,7 +125,7 @@ fn index(
     database: &mut dyn Database,
     old: Option<&Subscriber>,
     new: Option<&Subscriber>,
-) -> Result<Option<(String, Flaw)>, Error> {
+) -> Result<Option<(String, RowError)>, Error> {
     if let Some(old) = old {
         database.query("DELETE FROM identities WHERE imsi = $1", &[old.name().into()])?;
     }
@@ -136,7 +136,7 @@ fn index(
         let sql = "INSERT INTO identities VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET name = excluded.name RETURNING imsi";
         let owners = database.query(sql, &[name.into(), new.name().into()])?;
         if let Some(owner) = owners.iter().flatten().filter_map(Value::text).find(|owner| *owner != new.name()) {
-            return Ok(Some((new.name().to_owned(), Flaw::new(column, format!("{name} belongs to {owner}")))));
+            return Ok(Some((new.name().to_owned(), RowError::new(column, format!("{name} belongs to {owner}")))));
         }
     }
     Ok(None)
@@ -233,10 +233,10 @@ impl Subscriber {
     }
 
     /// Ends a registration, of which its server will be told. The row is yet to be saved.
-    pub fn cancel(&mut self, database: &mut dyn Database, interface: Interface, news: News) -> Result<(), Error> {
-        if news == News::Cancelled {
+    pub fn cancel(&mut self, database: &mut dyn Database, interface: Interface, kind: NoticeKind) -> Result<(), Error> {
+        if kind == NoticeKind::Cancelled {
             self.clear_candidates(interface);
         }
-        notices::post(database, self, interface, news).map(|()| self.unassign(interface))
+        notices::post(database, self, interface, kind).map(|()| self.unassign(interface))
     }
 }

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use panalab_common::config::{InnerName, Method};
-use panalab_common::diameter::app::session::Terms;
+use panalab_common::access::SessionLifetimes;
+use panalab_common::config::{InnerName, MethodName};
 use tracing::warn;
 
 use super::column::{Column, Kind};
-use super::entry::{Change, Entry, Flaw, Table};
+use super::entry::{Change, Entry, RowError, Table};
 use super::{Database, Error, fact};
-use crate::config::{Mistake, User, UserDraft};
+use crate::config::{InvalidUser, User, UserDraft};
 
 const REVISION: &str = "users";
 
@@ -48,27 +48,27 @@ impl Table for Users {
         Column::new(&["home_agent"], Kind::Text, "", "The IPv6 address of the user's home agent"),
     ];
 
-    fn complete(entry: &mut Entry<Self>, _: Option<&Entry<Self>>) -> Result<(), Flaw> {
+    fn complete(entry: &mut Entry<Self>, _: Option<&Entry<Self>>) -> Result<(), RowError> {
         if entry.text("methods").is_none() {
             let implied =
                 [("password", "md5"), ("psk", "psk")].into_iter().find(|(secret, _)| entry.text(secret).is_some());
             entry.set("methods", implied.map(|(_, method)| method));
         }
-        entry.user(Terms::default()).map(drop)
+        entry.user(SessionLifetimes::default()).map(drop)
     }
 
-    fn follow(database: &mut dyn Database, _: &[Change<Self>]) -> Result<Vec<(String, Flaw)>, Error> {
+    fn follow(database: &mut dyn Database, _: &[Change<Self>]) -> Result<Vec<(String, RowError)>, Error> {
         let sql = "INSERT INTO facts VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = excluded.value";
         database.query(sql, &[REVISION.into(), rand::random::<u64>().to_string().as_str().into()]).map(|_| Vec::new())
     }
 }
 
 impl Entry<Users> {
-    pub fn user(&self, usual: Terms) -> Result<User, Flaw> {
+    pub fn user(&self, usual: SessionLifetimes) -> Result<User, RowError> {
         let mut draft = UserDraft::default();
         draft.name = self.name();
         draft.methods =
-            self.words("methods").filter_map(|word| word.parse().ok()).map(|Method(method)| method).collect();
+            self.words("methods").filter_map(|word| word.parse().ok()).map(|MethodName(method)| method).collect();
         draft.inner = self.words("inner").filter_map(|word| word.parse().ok()).map(|InnerName(inner)| inner).collect();
         [draft.password, draft.psk, draft.filter, draft.notification] =
             ["password", "psk", "filter", "notification"].map(|column| self.text(column));
@@ -78,13 +78,13 @@ impl Entry<Users> {
         draft.barred = self.is("barred");
         let (lifetime, timeout) =
             (self.limit("authorization_lifetime", usual.lifetime), self.limit("session_timeout", usual.timeout));
-        draft.terms = Terms { lifetime, timeout, ..usual };
+        draft.lifetimes = SessionLifetimes { lifetime, timeout, ..usual };
         Ok(draft.finish()?)
     }
 }
 
-impl From<Mistake> for Flaw {
-    fn from(Mistake { key, text, remedy }: Mistake) -> Self {
+impl From<InvalidUser> for RowError {
+    fn from(InvalidUser { key, text, remedy }: InvalidUser) -> Self {
         Self::new(key, format!("{text}; {remedy}"))
     }
 }
@@ -94,14 +94,14 @@ pub fn revision(database: &mut dyn Database) -> Result<String, Error> {
     fact(database, REVISION, "0")
 }
 
-pub fn load(database: &mut dyn Database, usual: Terms) -> Result<HashMap<Arc<str>, User>, Error> {
+pub fn load(database: &mut dyn Database, usual: SessionLifetimes) -> Result<HashMap<Arc<str>, User>, Error> {
     let mut users = HashMap::default();
     Entry::<Users>::pages(database, "", |page| {
         for entry in page {
             match (entry.name(), entry.user(usual)) {
                 (name, Ok(user)) => drop(users.insert(name.into(), user)),
-                (user, Err(flaw)) => {
-                    warn!(event = "user-unusable", user, "the store's user {user} is left out: {}", flaw.text)
+                (user, Err(error)) => {
+                    warn!(event = "user-unusable", user, "the store's user {user} is left out: {}", error.text)
                 }
             }
         }

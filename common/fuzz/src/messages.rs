@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::Target;
 use crate::diameter::app::accounting::{self, Usage, Wish};
-use crate::diameter::app::session::Terms;
+use crate::diameter::app::session::SessionLifetimes;
 use crate::diameter::app::{mobility as binding, swx};
 use crate::diameter::node::{self, Connection, Node};
 use crate::diameter::routing::PeerRule;
@@ -58,7 +58,7 @@ fn run_diameter(input: &[u8]) {
     let bytes = Bytes::from(bytes);
     judge(&diameter::explain(&bytes, &dictionary, Secrets::Shown));
     let Some(message) = diameter::Message::parse(bytes.clone()) else { return };
-    _ = (diameter::validate(&message, &dictionary), message.refusal(), Terms::read(&message).access_time());
+    _ = (diameter::validate(&message, &dictionary), message.refusal(), SessionLifetimes::read(&message).access_time());
     _ = (Usage::read(&message).volume(), Wish::read(&message), accounting::time_of(&message));
     _ = (binding::Addresses::read(&message), binding::association(&message));
     let topics = [sim::Topic::Triplets, sim::Topic::Quintet { network: None, stale: None }];

@@ -1,5 +1,7 @@
 //! The settings of EAP methods that client and server have alike.
 
+use std::borrow::Cow;
+
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -7,21 +9,51 @@ use super::{At, Error, Source};
 use crate::choice;
 use crate::eap::Type;
 use crate::eap::method::peap::{self, Cryptobinding};
-use crate::eap::method::{Inner, psk};
-use crate::secret::Secret;
+use crate::eap::method::{Inner, Method};
 
-choice! {
-    /// An EAP method.
-    pub Method(Type) {
-        "md5" => Type::MD5,
-        "tls" => Type::TLS,
-        "ttls" => Type::TTLS,
-        "peap" => Type::PEAP,
-        "psk" => Type::PSK,
-        "sim" => Type::SIM,
-        "aka" => Type::AKA,
-        "aka-prime" => Type::AKA_PRIME,
-        "aka'" => Type::AKA_PRIME,
+/// The type of an EAP method that a file names by its keyword.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MethodName(pub Type);
+
+/// EAP-AKA' may also be written as its RFC writes it.
+const AKA_PRIME_ALIAS: &str = "aka'";
+
+impl MethodName {
+    fn keywords() -> Vec<&'static str> {
+        Method::all().iter().map(|method| method.keyword).chain([AKA_PRIME_ALIAS]).collect()
+    }
+}
+
+impl std::str::FromStr for MethodName {
+    type Err = Vec<&'static str>;
+
+    /// The error lists the keywords.
+    fn from_str(word: &str) -> Result<Self, Self::Err> {
+        let found = Method::find(|method| word.trim().eq_ignore_ascii_case(method.keyword)).map(|method| method.kind);
+        let alias = word.trim().eq_ignore_ascii_case(AKA_PRIME_ALIAS).then_some(Type::AKA_PRIME);
+        found.or(alias).map(Self).ok_or_else(Self::keywords)
+    }
+}
+
+impl<'de> Deserialize<'de> for MethodName {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        use serde::de::Error as _;
+        let not_text =
+            |_| D::Error::custom(format!("one of these is expected here: \"{}\"", Self::keywords().join("\", \"")));
+        let word = String::deserialize(deserializer).map_err(not_text)?;
+        // These are serde's own words for an unknown variant, to which `Source` adds the nearest keyword.
+        let unknown = |known: Vec<_>| format!("unknown variant `{word}`, expected one of `{}`", known.join("`, `"));
+        word.parse().map_err(|known| D::Error::custom(unknown(known)))
+    }
+}
+
+impl JsonSchema for MethodName {
+    fn schema_name() -> Cow<'static, str> {
+        "Method".into()
+    }
+
+    fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        schemars::json_schema!({ "enum": Self::keywords() })
     }
 }
 
@@ -65,21 +97,5 @@ impl Peap {
                 .remedy("remove one of the two"));
         }
         Ok(peap::Settings { version: source.bounded(&self.version, 0..=peap::LATEST, usual_version)?, cryptobinding })
-    }
-}
-
-/// Whether the method runs TLS.
-pub fn uses_tls(method: Type) -> bool {
-    matches!(method, Type::TLS | Type::TTLS | Type::PEAP)
-}
-
-/// The key of EAP-PSK, as people write it.
-pub fn pre_shared_key(text: &[u8]) -> Result<Secret, &'static str> {
-    let digits = zeroize::Zeroizing::new(text.iter().copied().filter(|byte| !b" :".contains(byte)).collect::<Vec<_>>());
-    let mut key = zeroize::Zeroizing::new([0; psk::KEY_LENGTH]);
-    match hex::decode_to_slice(digits.strip_prefix(b"0x").unwrap_or(&digits), &mut *key) {
-        Ok(()) => Ok(Secret::new(&*key)),
-        Err(_) if text.len() == psk::KEY_LENGTH => Ok(Secret::new(text)),
-        Err(_) => Err("the key of EAP-PSK is 32 hex digits, or a text of 16 bytes"),
     }
 }

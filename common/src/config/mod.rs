@@ -30,7 +30,7 @@ pub use diameter::{DiameterSetup, load_dictionaries};
 pub use error::{Error, nearest};
 pub use interface::{find_interface, interface_name};
 pub use location::Location;
-pub use methods::{InnerName, Method, Peap, pre_shared_key, uses_tls};
+pub use methods::{InnerName, MethodName, Peap};
 pub use operation::{Control, Metrics, Operation, control_socket};
 pub use prepaid::{Fallback, Prepaid, PrepaidSetup};
 pub use sheet::{Row, Sheet, escape_formula};

@@ -133,9 +133,23 @@ pub fn transaction<R, E: From<Error>>(
     outcome
 }
 
+/// Work for a store's thread. It may be rolled back and run again.
+pub trait Job<R>: FnMut(&mut dyn Database) -> Result<R, Error> + Send + 'static {}
+
+impl<R, W: FnMut(&mut dyn Database) -> Result<R, Error> + Send + 'static> Job<R> for W {}
+
+thread_local! {
+    static VIRTUAL_CLOCK: std::cell::Cell<Option<i64>> = const { std::cell::Cell::new(None) };
+}
+
 /// The time as stores have it: in milliseconds since 1970.
 pub fn clock() -> i64 {
-    unix_time().as_millis() as i64
+    VIRTUAL_CLOCK.get().unwrap_or_else(|| unix_time().as_millis() as i64)
+}
+
+/// Makes [`clock`] give this time on this thread. It is for tests that use [`Store::without_thread`].
+pub fn set_virtual_clock(milliseconds: i64) {
+    VIRTUAL_CLOCK.set(Some(milliseconds));
 }
 
 /// `($1, $2), ($3, $4)`, and so on.

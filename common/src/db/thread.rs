@@ -1,4 +1,4 @@
-//! A server's way to its store. One thread does the work, and commits together all that has come in the meantime.
+//! Runs a server's database jobs on a thread of their own. Jobs that arrive during a commit share the next commit.
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-use super::{Caller, Database, Error, open, transaction};
+use super::{Caller, Database, Error, Job, open, transaction};
 use crate::config::Location;
 use crate::db::Schema;
 use crate::refusal::{Reason, Refusal};
@@ -21,20 +21,24 @@ const MAX_WAIT: Duration = Duration::from_secs(3);
 /// `S` is what a result is handed to.
 pub struct Store<S> {
     pub location: Location,
-    jobs: blocking::Sender<Box<dyn Job<S>>>,
+    jobs: blocking::Sender<Box<dyn QueuedJob<S>>>,
     results: mpsc::UnboundedReceiver<Done<S>>,
     refusals: mpsc::UnboundedSender<Done<S>>,
-    /// When each job that the thread has was submitted.
+    /// When each unfinished job was submitted.
     waiting: VecDeque<Instant>,
+    /// Present if no thread runs the jobs.
+    own_worker: Option<(Worker, Queue<S>)>,
 }
+
+type Queue<S> = blocking::Receiver<Box<dyn QueuedJob<S>>>;
 
 /// Jobs that are on disk, or have failed.
 pub struct Done<S> {
-    jobs: Vec<Box<dyn Job<S>>>,
+    jobs: Vec<Box<dyn QueuedJob<S>>>,
     has_waited: bool,
 }
 
-trait Job<S>: Send {
+trait QueuedJob<S>: Send {
     fn subject(&self) -> &str;
     fn run(&mut self, database: &mut dyn Database) -> Result<(), Error>;
     fn fail(&mut self, refusal: Refusal);
@@ -51,19 +55,33 @@ struct Task<R, W, T> {
 impl<S: 'static> Store<S> {
     /// Without a connection, one is made for the first job.
     pub fn start(location: Location, schema: Schema, database: Option<Box<dyn Database>>) -> std::io::Result<Self> {
+        let mut store = Self::without_thread(location, schema, database);
+        if let Some((mut worker, queue)) = store.own_worker.take() {
+            let done = store.refusals.clone();
+            std::thread::Builder::new().name("store".into()).spawn(move || {
+                while let Ok(first) = queue.recv() {
+                    let _ = done.send(worker.run_group(first, &queue));
+                }
+            })?;
+        }
+        Ok(store)
+    }
+
+    /// A store whose jobs run only in [`Self::run_waiting_jobs`], so that a test decides when they finish.
+    pub fn without_thread(location: Location, schema: Schema, database: Option<Box<dyn Database>>) -> Self {
         let ((jobs, queue), (refusals, results)) = (blocking::channel(), mpsc::unbounded_channel());
-        let (mut worker, done) =
-            (Worker { location: location.clone(), schema, database, failure: None }, refusals.clone());
-        std::thread::Builder::new().name("store".into()).spawn(move || {
-            while let Ok(first) = queue.recv() {
-                let mut jobs: Vec<Box<dyn Job<S>>> =
-                    std::iter::once(first).chain(queue.try_iter()).take(MAX_GROUP).collect();
-                jobs.sort_by(|one, other| one.subject().cmp(other.subject()));
-                worker.commit(&mut jobs, Locks::Await);
-                let _ = done.send(Done { jobs, has_waited: true });
-            }
-        })?;
-        Ok(Self { location, jobs, results, refusals, waiting: VecDeque::new() })
+        let worker = Worker { location: location.clone(), schema, database, failure: None };
+        Self { location, jobs, results, refusals, waiting: VecDeque::new(), own_worker: Some((worker, queue)) }
+    }
+
+    /// For a store without a thread. `None` if no job is waiting.
+    pub fn run_waiting_jobs(&mut self) -> Option<Done<S>> {
+        self.results.try_recv().ok().or_else(|| {
+            let (worker, queue) = self.own_worker.as_mut()?;
+            let done = worker.run_group(queue.try_recv().ok()?, queue);
+            self.waiting.drain(..done.jobs.len());
+            Some(done)
+        })
     }
 
     /// `then` is called once, after what `work` did is on disk. `work` may be rolled back and run again, but
@@ -75,10 +93,10 @@ impl<S: 'static> Store<S> {
         &mut self,
         now: Instant,
         subject: &str,
-        work: impl FnMut(&mut dyn Database) -> Result<R, Error> + Send + 'static,
+        work: impl Job<R>,
         then: impl FnOnce(&mut S, Instant, Result<R, Refusal>) + Send + 'static,
     ) {
-        let mut job: Box<dyn Job<S>> = Box::new(Task { subject: subject.into(), work, result: None, then });
+        let mut job: Box<dyn QueuedJob<S>> = Box::new(Task { subject: subject.into(), work, result: None, then });
         if self.waiting.len() < MAX_WAITING && self.delay(now) < MAX_WAIT {
             match self.jobs.send(job) {
                 Ok(()) => return self.waiting.push_back(now),
@@ -108,7 +126,7 @@ impl<S> Done<S> {
     }
 }
 
-impl<S, R: Send, W, T> Job<S> for Task<R, W, T>
+impl<S, R: Send, W, T> QueuedJob<S> for Task<R, W, T>
 where
     W: FnMut(&mut dyn Database) -> Result<R, Error> + Send,
     T: FnOnce(&mut S, Instant, Result<R, Refusal>) + Send,
@@ -138,7 +156,7 @@ struct Worker {
     schema: Schema,
     location: Location,
     database: Option<Box<dyn Database>>,
-    /// The last that was logged.
+    /// The last failure that was logged.
     failure: Option<String>,
 }
 
@@ -149,7 +167,15 @@ enum Locks {
 }
 
 impl Worker {
-    fn commit<S>(&mut self, jobs: &mut [Box<dyn Job<S>>], locks: Locks) {
+    /// Commits `first` together with the jobs that wait behind it.
+    fn run_group<S>(&mut self, first: Box<dyn QueuedJob<S>>, queue: &Queue<S>) -> Done<S> {
+        let mut jobs = Vec::from_iter(std::iter::once(first).chain(queue.try_iter()).take(MAX_GROUP));
+        jobs.sort_by(|one, other| one.subject().cmp(other.subject()));
+        self.commit(&mut jobs, Locks::Await);
+        Done { jobs, has_waited: true }
+    }
+
+    fn commit<S>(&mut self, jobs: &mut [Box<dyn QueuedJob<S>>], locks: Locks) {
         let was_connected = self.database.is_some();
         let outcome = match self.attempt(jobs, locks) {
             Err(Error::Refused(_)) if jobs.len() > 1 => {
@@ -177,7 +203,7 @@ impl Worker {
         }
     }
 
-    fn attempt<S>(&mut self, jobs: &mut [Box<dyn Job<S>>], locks: Locks) -> Result<(), Error> {
+    fn attempt<S>(&mut self, jobs: &mut [Box<dyn QueuedJob<S>>], locks: Locks) -> Result<(), Error> {
         let mut database =
             self.database.take().map_or_else(|| open(&self.location, &self.schema, Caller::Server), Ok)?;
         let outcome = transaction(&mut *database, |database| {

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use foldhash::HashMap;
 
-use super::node::{Host, Request};
-use super::ownership::Sender;
+use super::node::Request;
 use super::{Message, avp};
+use crate::access::{Host, Sender};
 use crate::timers::is_due;
 
 /// Longer than any sender's fail-over takes. Twice this is far from the four minutes for which identifiers are unique.

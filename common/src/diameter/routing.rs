@@ -1,9 +1,9 @@
 //! Which peers we talk to, and where each realm's requests go (RFC 6733 §2.6, §2.7).
 
+use super::rights::Rights;
 use super::{Application, Message, avp};
+use crate::access::Host;
 use crate::deviation::Tolerance;
-use crate::diameter::node::Host;
-use crate::diameter::ownership::Rights;
 use crate::eap::method::sim::subscriber_of;
 use crate::nai::{self, is_below};
 

@@ -60,6 +60,9 @@ pub enum Step {
     /// Nothing, until [`Authenticator::supply`] has been given the answer.
     #[doc(hidden)]
     Ask(sim::Query),
+    /// Nothing, until [`Authenticator::resume`] is called. The method is about to look up this name.
+    #[doc(hidden)]
+    FindUser(String),
     /// [`Authenticator::success`].
     Success(Authenticated),
     /// [`Authenticator::failure`].
@@ -168,13 +171,36 @@ impl Authenticator {
     /// Takes the answer to a [`Step::Ask`].
     #[doc(hidden)]
     pub fn supply(&mut self, finding: Result<sim::Finding, Refusal>) -> Step {
+        self.continue_method(|method, id| method.supply(id, finding))
+    }
+
+    /// Continues after a [`Step::FindUser`].
+    #[doc(hidden)]
+    pub fn resume(&mut self) -> Step {
+        self.continue_method(|method, id| method.resume(id))
+    }
+
+    /// The identity in this packet, if [`Self::receive`] would ask the policy about it.
+    #[doc(hidden)]
+    pub fn identity_in<'p>(&self, packet: &'p [u8]) -> Option<&'p str> {
+        match (&self.state, Packet::parse(packet)) {
+            (State::Identity, Ok(Packet::Response { kind: Type::IDENTITY, data, .. }))
+                if data.len() <= MAX_IDENTITY =>
+            {
+                str::from_utf8(data).ok()
+            }
+            _ => None,
+        }
+    }
+
+    fn continue_method(&mut self, call: impl FnOnce(&mut dyn ServerMethod, u8) -> Result<ServerStep, Refusal>) -> Step {
         let (State::Continue(mut method), Some((kind, _))) =
             (std::mem::replace(&mut self.state, State::Done), &self.request)
         else {
             return Step::Failure(Reason::ServerError.because("no method is running"));
         };
         let kind = *kind;
-        let step = method.supply(self.id, finding).and_then(|step| self.follow(step, method, kind, State::Continue));
+        let step = call(&mut *method, self.id).and_then(|step| self.follow(step, method, kind, State::Continue));
         step.unwrap_or_else(Step::Failure)
     }
 
@@ -256,6 +282,10 @@ impl Authenticator {
             ServerStep::Ask(query) => {
                 self.state = State::Continue(method);
                 Ok(Step::Ask(query))
+            }
+            ServerStep::FindUser(name) => {
+                self.state = State::Continue(method);
+                Ok(Step::FindUser(name))
             }
             ServerStep::Request(data) => {
                 self.state = State::Continue(method);

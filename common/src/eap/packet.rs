@@ -1,5 +1,6 @@
 //! The EAP packet (RFC 3748 §4).
 
+use super::method::Method;
 use crate::wire::Reader;
 
 registry! {
@@ -37,12 +38,16 @@ registry! {
 impl Type {
     /// As people say it: `EAP-TLS`, `PEAP`.
     pub fn method_name(self) -> String {
-        if self == Self::PEAP { self.to_string() } else { format!("EAP-{self}") }
+        match (self.name(), Method::of(self)) {
+            _ if self == Self::PEAP => self.to_string(),
+            (None, Ok(registered)) => format!("EAP-{}", registered.keyword.to_ascii_uppercase()),
+            _ => format!("EAP-{self}"),
+        }
     }
 
     /// Its name in files and in JSON, such as `md5` or `aka-prime`.
     pub fn keyword(self) -> String {
-        self.to_string().to_ascii_lowercase().replace('\'', "-prime")
+        Method::of(self).map_or_else(|_| self.to_string().to_ascii_lowercase(), |method| method.keyword.into())
     }
 }
 

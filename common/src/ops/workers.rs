@@ -1,19 +1,18 @@
-//! Threads for work that would hold up a server's loop.
+//! The one pool of threads, for work that would hold up a server's loop. It has a thread for each core.
 
 use std::collections::VecDeque;
 use std::panic::AssertUnwindSafe;
-use std::sync::{Arc, Condvar, LazyLock, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc;
 
 use crate::Random;
 
-/// While more jobs wait, a thread keeps its results this long: waking the loop for each would cost more than it gains.
-const HOLD: Duration = Duration::from_millis(5);
-
+/// While more jobs wait, a thread collects results for this long, because waking the loop for each costs more.
+const COLLECT_FOR: Duration = Duration::from_millis(5);
 /// Waking other cores for fewer messages than this costs more than it gains.
-const LEAST_SPREAD: usize = 256;
+const MIN_PARALLEL_BATCH: usize = 256;
 
 /// How many cores the process may use.
 pub fn cores() -> usize {
@@ -23,51 +22,68 @@ pub fn cores() -> usize {
 
 /// Whether a batch of this many messages should be shared among the cores. Only a busy server reads such a batch.
 pub fn is_worth_spreading(messages: usize) -> bool {
-    static HAS_POOL: LazyLock<bool> = LazyLock::new(|| {
-        cores() > 1 && rayon::ThreadPoolBuilder::new().num_threads(cores()).use_current_thread().build_global().is_ok()
-    });
-    messages >= LEAST_SPREAD && *HAS_POOL
+    messages >= MIN_PARALLEL_BATCH && cores() > 1 && has_pool()
 }
 
-type Job<R> = Box<dyn FnOnce(&mut Random) -> R + Send>;
+/// Starts the pool at the first call. False if the system gives us no threads.
+fn has_pool() -> bool {
+    static HAS_POOL: LazyLock<bool> = LazyLock::new(|| {
+        rayon::ThreadPoolBuilder::new().num_threads(cores()).thread_name(|_| "worker".into()).build_global().is_ok()
+    });
+    *HAS_POOL
+}
+
+/// A queue of jobs that the pool runs in order of arrival. `R` is a job's result.
+pub struct Workers<R> {
+    shared: Arc<Shared<R>>,
+    results: mpsc::UnboundedReceiver<Vec<R>>,
+}
+
+/// Hands a result to [`Workers::results`] from any thread.
+pub struct ResultSender<R>(mpsc::UnboundedSender<Vec<R>>);
+
+struct Shared<R> {
+    queue: Mutex<Queue<R>>,
+    results: mpsc::UnboundedSender<Vec<R>>,
+}
 
 struct Queue<R> {
-    /// Each with when it was submitted.
-    jobs: Mutex<VecDeque<(Instant, Job<R>)>>,
-    arrival: Condvar,
+    /// Each job with the time at which it was submitted.
+    jobs: VecDeque<(Instant, Task<R>)>,
+    /// How many threads of the pool are taking jobs.
+    active_threads: usize,
 }
 
-/// One thread for each core, started at the first job. They end with the process. `R` is a job's result.
-pub struct Workers<R> {
-    queue: Arc<Queue<R>>,
-    results: mpsc::UnboundedReceiver<Vec<R>>,
-    sender: mpsc::UnboundedSender<Vec<R>>,
-    threads: usize,
-}
+type Task<R> = Box<dyn FnOnce(&mut Random) -> R + Send>;
 
 impl<R> Default for Workers<R> {
     fn default() -> Self {
         let (sender, results) = mpsc::unbounded_channel();
-        Self { queue: Arc::new(Queue { jobs: Mutex::default(), arrival: Condvar::new() }), results, sender, threads: 0 }
+        let queue = Mutex::new(Queue { jobs: VecDeque::new(), active_threads: 0 });
+        Self { shared: Arc::new(Shared { queue, results: sender }), results }
     }
 }
 
 impl<R: Send + 'static> Workers<R> {
     pub fn submit(&mut self, now: Instant, job: impl FnOnce(&mut Random) -> R + Send + 'static) {
-        if self.threads == 0 {
-            self.threads = (0..cores()).filter(|_| self.spawn().is_ok()).count();
+        if !has_pool() {
+            return self.sender().send(job(&mut Random::from_system()));
         }
-        if self.threads == 0 {
-            // The system gives us no thread, so we do it ourselves.
-            return drop(self.sender.send(vec![job(&mut Random::from_system())]));
+        let mut queue = self.shared.lock();
+        queue.jobs.push_back((now, Box::new(job)));
+        if queue.active_threads < cores() {
+            queue.active_threads += 1;
+            self.shared.clone().spawn();
         }
-        self.queue.lock().push_back((now, Box::new(job)));
-        self.queue.arrival.notify_one();
     }
 
     /// How long the oldest job has waited for a thread.
     pub fn delay(&self, now: Instant) -> Duration {
-        self.queue.lock().front().map_or(Duration::ZERO, |(since, _)| now.saturating_duration_since(*since))
+        self.shared.lock().jobs.front().map_or(Duration::ZERO, |(since, _)| now.saturating_duration_since(*since))
+    }
+
+    pub fn sender(&self) -> ResultSender<R> {
+        ResultSender(self.shared.results.clone())
     }
 
     /// Waits for some results. It may be cancelled.
@@ -75,26 +91,40 @@ impl<R: Send + 'static> Workers<R> {
         self.results.recv().await.unwrap_or_default()
     }
 
-    fn spawn(&self) -> std::io::Result<()> {
-        let (queue, sender) = (self.queue.clone(), self.sender.clone());
-        let work = move || {
-            let mut random = Random::from_system();
-            while sender.send(queue.work(&mut random)).is_ok() {}
-        };
-        std::thread::Builder::new().name("worker".into()).spawn(work).map(drop)
+    /// Some results, if any are ready.
+    pub fn try_results(&mut self) -> Option<Vec<R>> {
+        self.results.try_recv().ok()
     }
 }
 
-impl<R> Queue<R> {
-    fn lock(&self) -> MutexGuard<'_, VecDeque<(Instant, Job<R>)>> {
-        self.jobs.lock().unwrap_or_else(PoisonError::into_inner)
+impl<R> ResultSender<R> {
+    pub fn send(self, result: R) {
+        let _ = self.0.send(vec![result]);
+    }
+}
+
+impl<R: Send + 'static> Shared<R> {
+    fn lock(&self) -> MutexGuard<'_, Queue<R>> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn work(&self, random: &mut Random) -> Vec<R> {
-        drop(self.arrival.wait_while(self.lock(), |jobs| jobs.is_empty()));
-        let began = Instant::now();
-        let jobs = std::iter::from_fn(|| (began.elapsed() < HOLD).then(|| self.lock().pop_front()).flatten());
-        // A job that panics has no result, and must not take its thread or the results of others with it.
-        jobs.filter_map(|(_, job)| std::panic::catch_unwind(AssertUnwindSafe(|| job(random))).ok()).collect()
+    /// The parallel batches of the loop use the same threads. So a thread takes jobs only for [`COLLECT_FOR`], and
+    /// lets any such batch go first before it continues.
+    fn spawn(self: Arc<Self>) {
+        rayon::spawn(move || {
+            let (mut random, began) = (Random::from_system(), Instant::now());
+            let next = || (began.elapsed() < COLLECT_FOR).then(|| self.lock().jobs.pop_front()).flatten();
+            // A job that panics has no result, and must not take the results of other jobs with it.
+            let run = |(_, job): (_, Task<R>)| std::panic::catch_unwind(AssertUnwindSafe(|| job(&mut random))).ok();
+            let _ = self.results.send(std::iter::from_fn(next).filter_map(run).collect());
+            let mut queue = self.lock();
+            if queue.jobs.is_empty() {
+                queue.active_threads -= 1;
+                return;
+            }
+            drop(queue);
+            rayon::yield_now();
+            self.spawn();
+        });
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use panalab_common::Random;
 use panalab_common::diameter::app::eap;
-use panalab_common::diameter::app::session::Binding;
+use panalab_common::diameter::app::session::ClientSession;
 use panalab_common::diameter::node::{Answer, Connection, Event, LinkId, Node, Output, Request, Settings};
 use panalab_common::diameter::routing::{PeerRule, Route};
 use panalab_common::diameter::{Builder, Message, ResultCode, avp};
@@ -85,7 +85,7 @@ impl Network {
 
     pub fn send(&mut self, realm: &str, fill: impl FnOnce(Builder) -> Builder) {
         let session = format!("nas;{}", self.sent.len());
-        let request = eap::request(&self.nodes[0], &Binding::to(realm), &session, "", &[]);
+        let request = eap::request(&self.nodes[0], &ClientSession::to(realm), &session, "", &[]);
         self.nodes[0].send(self.now, (), fill(request), None);
         self.pass(1);
     }

@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use panalab_common::Random;
+use panalab_common::access::TerminationCause;
 use panalab_common::diameter::app::Origin;
 use panalab_common::diameter::app::credit::{self, Meter, Need, Units};
-use panalab_common::diameter::app::session::TerminationCause;
 use panalab_common::diameter::{Message, ResultCode, avp};
 use panalab_common::eap::authenticator::{Authenticator, Step};
 use panalab_common::eap::peer::Reply;
@@ -245,7 +245,7 @@ fn a_credit_meter_reports_all_that_was_used_once() {
         let (mut requests, mut is_open) = (vec![meter.request().clone()], true);
         for _ in 0..EVENTS {
             match random.random_range(0..6) {
-                0 => _ = meter.hasten(now),
+                0 => _ = meter.reauthorize(now),
                 1 => meter.report_soon(now),
                 2..4 if std::mem::take(&mut is_open) => {
                     let answer = origin.answer(meter.request(), ResultCode::SUCCESS);

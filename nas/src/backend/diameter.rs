@@ -3,11 +3,12 @@
 use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
+use panalab_common::access::{Service, TerminationCause};
 use panalab_common::config::DiameterSetup;
 use panalab_common::db::outbox::Ticket;
 use panalab_common::diameter::app::accounting::AccountingPolicy;
 use panalab_common::diameter::app::eap;
-use panalab_common::diameter::app::session::{Binding, Service, TerminationCause};
+use panalab_common::diameter::app::session::ClientSession;
 use panalab_common::diameter::node::{Answer, Request};
 use panalab_common::diameter::routing::Route;
 use panalab_common::diameter::{AvpId, Builder, Message, ResultCode, avp};
@@ -57,7 +58,7 @@ impl Backend {
         Ok(Self { links: Diameter::start(setup, observer).await? })
     }
 
-    pub fn forward(&mut self, now: Instant, binding: &Binding, question: &Question<'_>) {
+    pub fn forward(&mut self, now: Instant, binding: &ClientSession, question: &Question<'_>) {
         let (node, Question { key, session, user, station, packet }) = (&mut self.links.node, question);
         // RFC 7155 gives each of these attributes an AVP of the same code and form.
         let request =
@@ -72,7 +73,7 @@ impl Backend {
     }
 
     /// Whether a request about a session comes a way that the session's own requests may take.
-    pub fn is_entitled(&self, binding: &Binding, request: &Request) -> bool {
+    pub fn is_entitled(&self, binding: &ClientSession, request: &Request) -> bool {
         let route = Route::find(&self.links.node.settings().routes, &binding.realm, binding.application);
         binding.via() == Some(&request.via)
             || route.is_some_and(|route| route.peers.iter().any(|peer| **peer == *request.via))
@@ -82,7 +83,7 @@ impl Backend {
         &mut self,
         now: Instant,
         (key, session): (Key, &str),
-        binding: &Binding,
+        binding: &ClientSession,
         user: &str,
         end: (TerminationCause, Duration),
     ) -> bool {
@@ -103,15 +104,15 @@ impl Backend {
     }
 }
 
-pub fn follow<'a>(binding: &mut Binding, answer @ Answer { message, .. }: &'a Answer) -> Outcome<'a> {
+pub fn follow<'a>(binding: &mut ClientSession, answer @ Answer { message, .. }: &'a Answer) -> Outcome<'a> {
     binding.follow(answer);
     match eap::Outcome::of(message) {
         eap::Outcome::Continue(packet) => Outcome::Continue(
             packet.into(),
             if message.get(avp::EAP_PAYLOAD).is_some() { Issue::First } else { Issue::Again },
         ),
-        eap::Outcome::Accept { packet, msk, terms } => {
-            binding.grant(message, &terms);
+        eap::Outcome::Accept { packet, msk, lifetimes } => {
+            binding.grant(message, &lifetimes);
             let (user, key_name, service) =
                 (message.text(avp::USER_NAME), message.data(avp::EAP_KEY_NAME), Service::read(message));
             Outcome::Accept(Box::new(Granted {
@@ -119,9 +120,9 @@ pub fn follow<'a>(binding: &mut Binding, answer @ Answer { message, .. }: &'a An
                 user,
                 msk,
                 key_name,
-                terms,
+                lifetimes,
                 service,
-                wish: AccountingPolicy::read(message),
+                accounting_policy: AccountingPolicy::read(message),
             }))
         }
         eap::Outcome::Reject { packet, refusal } => {

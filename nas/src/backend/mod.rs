@@ -7,8 +7,9 @@ pub mod radius;
 use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
+use panalab_common::access::{Service, SessionLifetimes, TerminationCause};
 use panalab_common::diameter::app::accounting::AccountingPolicy;
-use panalab_common::diameter::app::session::{self, Service, TerminationCause, Terms};
+use panalab_common::diameter::app::session;
 use panalab_common::diameter::routing::Route;
 use panalab_common::diameter::{Application, avp, node};
 use panalab_common::nai;
@@ -31,7 +32,7 @@ pub struct Key {
 
 /// What ties a session to its server.
 pub enum Binding {
-    Diameter(session::Binding),
+    Diameter(session::ClientSession),
     Radius(Box<radius::Binding>),
 }
 
@@ -54,9 +55,9 @@ pub struct Granted<'a> {
     pub user: Option<&'a str>,
     pub msk: Option<Secret>,
     pub key_name: Option<&'a [u8]>,
-    pub terms: Terms,
+    pub lifetimes: SessionLifetimes,
     pub service: Service,
-    pub wish: Option<AccountingPolicy>,
+    pub accounting_policy: Option<AccountingPolicy>,
 }
 
 /// One EAP packet on its way to a server.
@@ -111,7 +112,7 @@ impl Backends {
             }
             None if routes.is_empty() => Err(Reason::NoRoute
                 .because(format!("no route for the realm {realm}: no [[radius.server]] has it in `realms`"))),
-            _ => Ok(Binding::Diameter(session::Binding::to(realm))),
+            _ => Ok(Binding::Diameter(session::ClientSession::to(realm))),
         }
     }
 
@@ -174,7 +175,7 @@ impl Answer {
 
 impl Default for Binding {
     fn default() -> Self {
-        Self::Diameter(session::Binding::default())
+        Self::Diameter(session::ClientSession::default())
     }
 }
 
@@ -203,9 +204,9 @@ impl Binding {
     }
 
     /// Lets the next request go to any server of the realm.
-    pub fn loosen(&mut self) {
+    pub fn forget_server(&mut self) {
         match self {
-            Self::Diameter(binding) => binding.loosen(),
+            Self::Diameter(binding) => binding.forget_server(),
             Self::Radius(binding) => **binding = radius::Binding::to(&binding.realm),
         }
     }
@@ -215,7 +216,7 @@ impl Binding {
     }
 
     /// Only Diameter servers keep sessions.
-    pub fn held(&mut self) -> Option<&mut session::Binding> {
+    pub fn held(&mut self) -> Option<&mut session::ClientSession> {
         if let Self::Diameter(binding) = self { Some(binding) } else { None }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use panalab_common::diameter::app::session::{Service, State, Terms};
+use panalab_common::access::{Service, SessionLifetimes, SessionState};
 use panalab_common::net::radius::Radius;
 use panalab_common::ops::Observer;
 use panalab_common::radius::requester::{Answer, Server};
@@ -34,7 +34,7 @@ impl Backend {
         Self { client: Radius::new(setup.requester, observer), setup }
     }
 
-    /// Says whether that was all of them.
+    /// Takes new settings. Returns false if an address or an interface has changed, which needs a restart.
     pub fn reconfigure(&mut self, setup: &RadiusBackend) -> bool {
         self.client.requester.settings = setup.requester;
         let listen = std::mem::replace(&mut self.setup, setup.clone()).coa_listen;
@@ -114,9 +114,9 @@ impl Binding {
                     user: attributes.text(Attribute::USER_NAME),
                     msk,
                     key_name: attributes.get(Attribute::EAP_KEY_NAME),
-                    terms: Terms { lifetime, grace: None, timeout, state: State::NotMaintained },
+                    lifetimes: SessionLifetimes { lifetime, grace: None, timeout, state: SessionState::NotMaintained },
                     service: Service { vlan: attributes.vlan().map(Box::from), filters: filters.collect() },
-                    wish: None,
+                    accounting_policy: None,
                 }))
             }
             (code, _) => {

@@ -1,12 +1,12 @@
-//! The NAS as a credit client (RFC 8506 §5.2.1): it asks once the server has said yes, and before the client hears that.
+//! The NAS as a credit client (RFC 8506 §5.2.1): it asks after the server's accept, and before the client is told.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use panalab_common::access::TerminationCause;
 use panalab_common::db::outbox::{self, Posting};
 use panalab_common::diameter::app::accounting::Usage;
 use panalab_common::diameter::app::credit::{Countable, Meter, Need};
-use panalab_common::diameter::app::session::TerminationCause;
 use panalab_common::diameter::node::{self, Request};
 use panalab_common::diameter::routing::Route;
 use panalab_common::diameter::{Application, Command, Fault, ResultCode, avp};
@@ -30,21 +30,23 @@ const MAX_UNCOUNTED: Duration = Duration::from_secs(3);
 
 pub(super) struct Credit {
     meter: Meter,
-    /// The server's yes, until there is credit for it.
+    /// The server's accept, which is held until the first CCA.
     held: Option<Answer>,
     /// Why the session must end.
     refusal: Option<Refusal>,
 }
 
 impl Core {
-    /// Gives the server's yes back if the client may have access now.
+    /// Returns the server's accept if the client may have access now.
     pub fn await_credit(
         &mut self,
         now: Instant,
         key @ Key { id, .. }: Key,
         answer: Answer,
     ) -> Result<Option<Answer>, Refusal> {
-        if let Some(credit) = self.charging.tabs.get(&id).and_then(|tab| tab.credit.as_ref()) {
+        if let Some(credit) =
+            self.charging.sessions.get(&id).and_then(|charging_session| charging_session.credit.as_ref())
+        {
             return credit.refusal.clone().map_or(Ok(Some(answer)), Err);
         }
         let (Some(setup), Some((realm, identity))) = (&self.charging.setup.prepaid, self.addressee(id)) else {
@@ -68,25 +70,32 @@ impl Core {
         if self.enforcer.is_none() || !matches!(id.0, Kind::Pana | Kind::Eapol) {
             meter.countable = Countable::Time;
         }
-        self.charging.tab(now, key).credit = Some(Credit { meter, held: Some(answer), refusal: None });
-        self.interrogate(now, key);
+        self.charging.charging_session(now, key).credit = Some(Credit { meter, held: Some(answer), refusal: None });
+        self.send_credit_request(now, key);
         Ok(None)
     }
 
     pub fn take_credit(&mut self, now: Instant, key @ Key { id, .. }: Key, answer: Result<node::Answer, Refusal>) {
-        let Some(credit) =
-            self.charging.tabs.get_mut(&id).filter(|tab| tab.key == key).and_then(|tab| tab.credit.as_mut())
+        let Some(credit) = self
+            .charging
+            .sessions
+            .get_mut(&id)
+            .filter(|charging_session| charging_session.key == key)
+            .and_then(|charging_session| charging_session.credit.as_mut())
         else {
             return;
         };
         match (credit.meter.take(now, answer.map(|answer| answer.message)), credit.held.take()) {
             (Ok(()), held) => {
-                held.into_iter().for_each(|answer| self.take_answer(now, key, Ok(answer)));
-                self.watch_tab(now, id);
+                match held {
+                    Some(answer) => self.take_answer(now, key, Ok(answer)),
+                    None => self.store_recovery_requests(now, id),
+                }
+                self.check_charging(now, id);
             }
             (Err(refusal), Some(_)) => {
                 credit.meter.since = now;
-                self.withhold(now, key, refusal, TerminationCause::SERVICE_NOT_PROVIDED);
+                self.refuse_accepted(now, key, refusal, TerminationCause::SERVICE_NOT_PROVIDED);
             }
             (Err(refusal), None) => self.cut_off(now, id, refusal),
         }
@@ -99,8 +108,14 @@ impl Core {
             .and_then(|session| self.backends.key_of(session))
             .filter(|_| request.message.header.command == Command::RE_AUTH);
         let node = &mut self.backends.diameter.links.node;
-        let credit =
-            key.and_then(|key| self.charging.tabs.get_mut(&key.id).filter(|tab| tab.key == key)?.credit.as_mut());
+        let credit = key.and_then(|key| {
+            self.charging
+                .sessions
+                .get_mut(&key.id)
+                .filter(|charging_session| charging_session.key == key)?
+                .credit
+                .as_mut()
+        });
         let credit = credit.filter(|credit| {
             let realm = credit.meter.request().text(avp::DESTINATION_REALM).unwrap_or_default();
             Route::find(&node.settings().routes, realm, Application::CREDIT)
@@ -109,16 +124,18 @@ impl Core {
         let Some((key, credit)) = key.zip(credit) else {
             return node.refuse(request, &Fault::new(ResultCode::UNKNOWN_SESSION_ID, "the NAS has no such session"));
         };
-        let answer = node
-            .answer(&request, if credit.meter.hasten(now) { ResultCode::LIMITED_SUCCESS } else { ResultCode::SUCCESS });
+        let answer = node.answer(
+            &request,
+            if credit.meter.reauthorize(now) { ResultCode::LIMITED_SUCCESS } else { ResultCode::SUCCESS },
+        );
         node.reply(request, answer);
-        self.watch_tab(now, key.id);
+        self.check_charging(now, key.id);
     }
 
     /// Gives the time at which to look again.
     pub(super) fn watch_credit(&mut self, now: Instant, id: Id, reading: Reading) -> Option<Instant> {
-        let tab = self.charging.tabs.get_mut(&id)?;
-        let (key, Credit { meter, refusal, .. }) = (tab.key, tab.credit.as_mut()?);
+        let charging_session = self.charging.sessions.get_mut(&id)?;
+        let (key, Credit { meter, refusal, .. }) = (charging_session.key, charging_session.credit.as_mut()?);
         let octets = usage(Duration::ZERO, reading.traffic).volume();
         if meter.counts_octets() && reading.age >= MAX_UNCOUNTED && refusal.is_none() {
             self.cut_off(now, id, Reason::ServerError.because("its volume cannot be read from the enforcement point"));
@@ -128,7 +145,7 @@ impl Core {
             Need::Nothing(until) => {
                 return earliest([until, octets.filter(|_| meter.counts_octets()).map(|_| self.next_poll(now))]);
             }
-            Need::Request => self.interrogate(now, key),
+            Need::Request => self.send_credit_request(now, key),
             Need::End => self.cut_off(now, id, Reason::NoCredit.because("the final units are used up")),
         }
         None
@@ -148,25 +165,37 @@ impl Core {
             now,
             Arc::new(move |database| {
                 outbox::withdraw(database, &slot)?;
-                requests.iter().try_for_each(|request| outbox::post(database, request, Posting::Now))
+                outbox::post(database, &requests, Posting::Now)
             }),
         );
     }
 
-    /// With each request goes a will, which frees the reservation if we die.
-    fn interrogate(&mut self, now: Instant, key: Key) {
-        let Some(Credit { meter, .. }) = self.charging.tabs.get(&key.id).and_then(|tab| tab.credit.as_ref()) else {
+    fn send_credit_request(&mut self, now: Instant, key: Key) {
+        let Some(Credit { meter, .. }) =
+            self.charging.sessions.get(&key.id).and_then(|charging_session| charging_session.credit.as_ref())
+        else {
             return;
         };
-        let origin = &self.charging.origin;
-        let (will, slot) = (meter.will(origin, Duration::ZERO, None, TerminationCause::LINK_BROKEN), slot(meter));
-        self.backends.diameter.links.node.send(now, Token::Credit(key), origin.copy(meter.request()), None);
-        self.spool(
+        self.backends.diameter.links.node.send(
             now,
-            Arc::new(move |database| {
-                will.iter().try_for_each(|will| outbox::post(database, will, Posting::Will(&slot)))
-            }),
+            Token::Credit(key),
+            self.charging.origin.copy(meter.request()),
+            None,
         );
+        self.store_recovery_requests(now, key.id);
+    }
+
+    /// Spools the requests that would close the credit session now. They are sent if the NAS crashes.
+    fn store_recovery_requests(&mut self, now: Instant, id: Id) {
+        let Some(Credit { meter, held, .. }) =
+            self.charging.sessions.get(&id).and_then(|charging_session| charging_session.credit.as_ref())
+        else {
+            return;
+        };
+        let time = if held.is_some() { Duration::ZERO } else { now - meter.since };
+        let (requests, slot) =
+            (meter.recovery_requests(&self.charging.origin, time, None, TerminationCause::LINK_BROKEN), slot(meter));
+        self.spool(now, Arc::new(move |database| outbox::post(database, &requests, Posting::OnRecovery(&slot))));
     }
 
     /// The same for all sessions, so that one reading of the counters serves them all.
@@ -181,9 +210,9 @@ impl Core {
         self.counters.count("cut-off", reason);
         info!(event = "cut-off", user, reason, "{user} is cut off: {refusal}");
         self.charging
-            .tabs
+            .sessions
             .get_mut(&id)
-            .and_then(|tab| tab.credit.as_mut())
+            .and_then(|charging_session| charging_session.credit.as_mut())
             .into_iter()
             .for_each(|credit| credit.refusal = Some(refusal.clone()));
         self.order(now, id, Order::Disconnect, None);

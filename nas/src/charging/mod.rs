@@ -10,14 +10,15 @@ use std::time::{Duration, Instant};
 
 use credit::Credit;
 use foldhash::HashMap;
+use panalab_common::access::TerminationCause;
 use panalab_common::config::Location;
-use panalab_common::db::outbox::{self, Courier, Outbox, Posting, Ticket};
+use panalab_common::db::outbox::{self, Outbox, Posting, Ticket};
 use panalab_common::db::{Database, Error, Schema, Store};
 use panalab_common::diameter::Message;
 use panalab_common::diameter::app::Origin;
 use panalab_common::diameter::app::accounting::Usage;
-use panalab_common::diameter::app::session::TerminationCause;
 use panalab_common::ops::cli::Failure;
+use panalab_common::refusal::Refusal;
 use panalab_common::timers::{Deadline, Timers, earliest};
 use records::Series;
 
@@ -38,7 +39,7 @@ pub struct Charging {
     pub store: Store<Core>,
     origin: Origin,
     started: Instant,
-    tabs: HashMap<Id, Box<Tab>>,
+    sessions: HashMap<Id, Box<ChargingSession>>,
     timers: Timers<Id>,
     /// What has yet to be given to the spool, and when that is tried again after a failure.
     unwritten: Vec<Work>,
@@ -53,13 +54,13 @@ pub struct Charging {
 enum Awaiting {
     Watch(Key),
     /// With when and why the session ended.
-    Close(Box<Tab>, Instant, TerminationCause),
+    Close(Box<ChargingSession>, Instant, TerminationCause),
 }
 
 type Work = Arc<dyn Fn(&mut dyn Database) -> Result<(), Error> + Send + Sync>;
 
 /// What one session is charged by.
-struct Tab {
+struct ChargingSession {
     key: Key,
     since: Instant,
     series: Option<Series>,
@@ -77,7 +78,7 @@ impl Charging {
             |error: &dyn std::fmt::Display| Failure::usage(format!("cannot use the spool {location}: {error}"));
         panalab_common::db::check(&location, &SPOOL).map_err(|error| failure(&error))?;
         let store = Store::start(location.clone(), SPOOL, None).map_err(|error| failure(&error))?;
-        let (outbox, tabs, timers, unwritten, retry_at, has_job, awaiting) = Default::default();
+        let (outbox, sessions, timers, unwritten, retry_at, has_job, awaiting) = Default::default();
         let started = Instant::now();
         Ok(Self {
             setup,
@@ -85,7 +86,7 @@ impl Charging {
             store,
             origin,
             started,
-            tabs,
+            sessions,
             timers,
             unwritten,
             retry_at,
@@ -113,9 +114,9 @@ impl Charging {
         self.outbox.length + self.unwritten.len() >= self.setup.max_spooled
     }
 
-    fn tab(&mut self, now: Instant, key: Key) -> &mut Tab {
-        self.tabs.entry(key.id).or_insert_with(|| {
-            Box::new(Tab {
+    fn charging_session(&mut self, now: Instant, key: Key) -> &mut ChargingSession {
+        self.sessions.entry(key.id).or_insert_with(|| {
+            Box::new(ChargingSession {
                 key,
                 since: now,
                 series: None,
@@ -129,9 +130,9 @@ impl Charging {
 
 impl Core {
     /// Sends what an earlier run has left, among it the stop records of the sessions that it had when it died.
-    pub fn inherit_spool(&mut self, now: Instant) {
+    pub fn recover_spool(&mut self, now: Instant) {
         if matches!(&self.charging.store.location, Location::Sqlite(path) if path.exists()) {
-            self.spool(now, Arc::new(|database| outbox::inherit(database, "")));
+            self.spool(now, Arc::new(|database| outbox::recover(database, "")));
         }
     }
 
@@ -140,26 +141,32 @@ impl Core {
             self.write_spool(now);
         }
         while let Some(id) = self.charging.timers.pop_due(now) {
-            self.watch_tab(now, id);
+            self.check_charging(now, id);
         }
     }
 
     /// It must come before the enforcement point forgets the session.
-    pub fn close_tab(&mut self, now: Instant, id: Id, cause: TerminationCause) {
-        let Some(mut tab) = self.charging.tabs.remove(&id) else { return };
-        self.charging.timers.set(&id, &mut tab.deadline, None);
+    pub fn end_charging(&mut self, now: Instant, id: Id, cause: TerminationCause) {
+        let Some(mut charging_session) = self.charging.sessions.remove(&id) else { return };
+        self.charging.timers.set(&id, &mut charging_session.deadline, None);
         match self.enforcer.as_mut().and_then(|enforcer| enforcer.measure(id)) {
-            Some(number) => _ = self.charging.awaiting.insert(number, Awaiting::Close(tab, now, cause)),
-            None => self.settle(now, *tab, (now, cause), None),
+            Some(number) => _ = self.charging.awaiting.insert(number, Awaiting::Close(charging_session, now, cause)),
+            None => self.settle(now, *charging_session, (now, cause), None),
         }
     }
 
     pub fn take_reading(&mut self, now: Instant, number: u64, reading: Reading) {
         match self.charging.awaiting.remove(&number) {
-            Some(Awaiting::Close(tab, ended, cause)) => self.settle(now, *tab, (ended, cause), reading.traffic),
+            Some(Awaiting::Close(charging_session, ended, cause)) => {
+                self.settle(now, *charging_session, (ended, cause), reading.traffic)
+            }
             Some(Awaiting::Watch(key)) => {
-                let Some(tab) = self.charging.tabs.get_mut(&key.id).filter(|tab| tab.key == key) else { return };
-                tab.is_awaiting = false;
+                let Some(charging_session) =
+                    self.charging.sessions.get_mut(&key.id).filter(|charging_session| charging_session.key == key)
+                else {
+                    return;
+                };
+                charging_session.is_awaiting = false;
                 self.act_on(now, key.id, reading);
             }
             None => {}
@@ -170,9 +177,7 @@ impl Core {
     pub fn spool_requests(&mut self, now: Instant, requests: Vec<Message>) -> bool {
         let has_room = !self.charging.is_full();
         if has_room {
-            let post = move |database: &mut dyn Database| {
-                requests.iter().try_for_each(|request| outbox::post(database, request, Posting::Now))
-            };
+            let post = move |database: &mut dyn Database| outbox::post(database, &requests, Posting::Now);
             self.spool(now, Arc::new(post));
         }
         has_room
@@ -181,23 +186,28 @@ impl Core {
     fn settle(
         &mut self,
         now: Instant,
-        tab: Tab,
+        charging_session: ChargingSession,
         (ended, cause): (Instant, TerminationCause),
         traffic: Option<Traffic>,
     ) {
-        let usage = usage(ended - tab.since, traffic);
-        tab.series.into_iter().for_each(|series| self.stop_series(now, series, usage, cause));
-        tab.credit.into_iter().for_each(|credit| self.close_credit(now, credit, (ended, usage), cause));
+        let usage = usage(ended - charging_session.since, traffic);
+        charging_session.series.into_iter().for_each(|series| self.stop_series(now, series, usage, cause));
+        charging_session.credit.into_iter().for_each(|credit| self.close_credit(now, credit, (ended, usage), cause));
     }
 
     /// Sends what is due, after a reading of the session's counters if that needs one.
-    fn watch_tab(&mut self, now: Instant, id: Id) {
-        let Some(tab) = self.charging.tabs.get_mut(&id).filter(|tab| !tab.is_awaiting) else { return };
-        let needs_reading = tab.credit.is_some() || tab.series.as_ref().is_some_and(|series| series.is_due(now));
+    fn check_charging(&mut self, now: Instant, id: Id) {
+        let Some(charging_session) =
+            self.charging.sessions.get_mut(&id).filter(|charging_session| !charging_session.is_awaiting)
+        else {
+            return;
+        };
+        let needs_reading = charging_session.credit.is_some()
+            || charging_session.series.as_ref().is_some_and(|series| series.is_due(now));
         match self.enforcer.as_mut().filter(|_| needs_reading).and_then(|enforcer| enforcer.measure(id)) {
             Some(number) => {
-                tab.is_awaiting = true;
-                self.charging.awaiting.insert(number, Awaiting::Watch(tab.key));
+                charging_session.is_awaiting = true;
+                self.charging.awaiting.insert(number, Awaiting::Watch(charging_session.key));
             }
             None => self.act_on(now, id, Reading::default()),
         }
@@ -205,8 +215,8 @@ impl Core {
 
     fn act_on(&mut self, now: Instant, id: Id, reading: Reading) {
         let next = earliest([self.watch_series(now, id, reading.traffic), self.watch_credit(now, id, reading)]);
-        if let Some(tab) = self.charging.tabs.get_mut(&id) {
-            self.charging.timers.set(&id, &mut tab.deadline, next);
+        if let Some(charging_session) = self.charging.sessions.get_mut(&id) {
+            self.charging.timers.set(&id, &mut charging_session.deadline, next);
         }
     }
 
@@ -249,13 +259,20 @@ fn usage(time: Duration, traffic: Option<Traffic>) -> Usage {
     Usage { seconds, octets: pair(|traffic| traffic.octets), packets: pair(|traffic| traffic.packets) }
 }
 
-impl Courier for Core {
-    fn outbox(&mut self) -> (&mut Outbox, &mut Store<Self>) {
-        (&mut self.charging.outbox, &mut self.charging.store)
+impl Core {
+    /// Sends the requests in the spool that are due.
+    pub fn send_spooled(&mut self, now: Instant) {
+        let Some(job) = self.charging.outbox.claim(now) else { return };
+        self.charging.store.submit(now, "", job, |core, now, claimed| {
+            for ticket in core.charging.outbox.take(now, claimed) {
+                let request = core.charging.origin.copy(&ticket.request);
+                core.backends.diameter.links.node.send(now, Token::Spooled(ticket), request, None);
+            }
+        });
     }
 
-    fn carry(&mut self, now: Instant, ticket: Ticket) {
-        let request = self.charging.origin.copy(&ticket.request);
-        self.backends.diameter.links.node.send(now, Token::Spooled(ticket), request, None);
+    pub fn take_spooled_answer(&mut self, now: Instant, ticket: Ticket, answer: Result<Message, Refusal>) {
+        let job = self.charging.outbox.conclude(now, ticket, answer);
+        self.charging.store.submit(now, "", job, |_, _, _| {});
     }
 }

@@ -3,11 +3,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use panalab_common::access::{Addresses, TerminationCause};
 use panalab_common::db::clock;
 use panalab_common::db::outbox::{self, Posting};
 use panalab_common::diameter::app::accounting::{self, AccountingPolicy, RecordType, Usage};
-use panalab_common::diameter::app::mobility::Addresses;
-use panalab_common::diameter::app::session::TerminationCause;
 use panalab_common::diameter::{AvpId, Message, avp};
 use panalab_common::radius::{Attribute, Attributes};
 use panalab_common::refusal::Reason;
@@ -28,7 +27,7 @@ pub(super) struct Series {
     interim: Option<Duration>,
     next: Option<Instant>,
     /// Whether the spool keeps a place for its stop record.
-    has_will: bool,
+    has_recovery_stop: bool,
 }
 
 impl Series {
@@ -39,53 +38,56 @@ impl Series {
 
 impl Core {
     /// At each grant. An access point makes the records of its own sessions.
-    pub fn account(&mut self, now: Instant, key @ Key { id, .. }: Key, wish: Option<AccountingPolicy>) {
+    pub fn account(&mut self, now: Instant, key @ Key { id, .. }: Key, accounting_policy: Option<AccountingPolicy>) {
         if id.0 == Kind::Radius {
-            return self.remember_login(now, id, wish);
+            return self.remember_login(now, id, accounting_policy);
         }
         let setup = &self.charging.setup;
-        let is_open = self.charging.tabs.get(&id).is_some_and(|tab| tab.series.is_some());
-        if !is_open && !setup.sends.unwrap_or(wish.is_some()) {
+        let is_open = self.charging.sessions.get(&id).is_some_and(|charging_session| charging_session.series.is_some());
+        if !is_open && !setup.sends.unwrap_or(accounting_policy.is_some()) {
             return;
         }
-        let (interim, has_home) = (wish.and_then(|wish| wish.interim).or(setup.interim), setup.realm.is_some());
+        let (interim, has_home) = (
+            accounting_policy.and_then(|accounting_policy| accounting_policy.interim).or(setup.interim),
+            setup.realm.is_some(),
+        );
         let is_routed =
             has_home || self.sessions.get(&id).is_some_and(|session| matches!(session.binding, Binding::Diameter(_)));
         let Some(model) = self.model(key).filter(|_| is_routed) else { return };
         // §9.8.2: sessions that began together must not report together.
         let next = interim.map(|interim| now + interim.mul_f64(self.random.random_range(0.9..1.0)));
-        let tab = self.charging.tab(now, key);
-        match &mut tab.series {
+        let charging_session = self.charging.charging_session(now, key);
+        match &mut charging_session.series {
             Some(series) => (series.model, series.interim, series.next) = (model, interim, interim.map(|_| now)),
             None => {
-                let mut series = Series { model, number: 0, interim, next, has_will: false };
-                tab.since = now;
+                let mut series = Series { model, number: 0, interim, next, has_recovery_stop: false };
+                charging_session.since = now;
                 self.report_usage(now, &mut series, RecordType::START, Usage::default());
-                self.charging.tab(now, key).series = Some(series);
+                self.charging.charging_session(now, key).series = Some(series);
             }
         }
-        self.watch_tab(now, id);
+        self.check_charging(now, id);
     }
 
     /// Gives the time of the next interim record.
     pub(super) fn watch_series(&mut self, now: Instant, id: Id, traffic: Option<Traffic>) -> Option<Instant> {
-        let tab = self.charging.tabs.get_mut(&id)?;
-        let (since, mut series) = (tab.since, tab.series.take()?);
+        let charging_session = self.charging.sessions.get_mut(&id)?;
+        let (since, mut series) = (charging_session.since, charging_session.series.take()?);
         if series.is_due(now) {
             (series.number, series.next) = (series.number + 1, series.interim.map(|interim| now + interim));
             let usage = usage(now - since, traffic);
             self.report_usage(now, &mut series, RecordType::INTERIM, usage);
         }
-        self.charging.tabs.get_mut(&id)?.series.insert(series).next
+        self.charging.sessions.get_mut(&id)?.series.insert(series).next
     }
 
     pub(super) fn stop_series(&mut self, now: Instant, series: Series, usage: Usage, cause: TerminationCause) {
-        if !series.has_will && self.charging.is_full() {
+        if !series.has_recovery_stop && self.charging.is_full() {
             return self.lose_record(&series, RecordType::STOP);
         }
         let (stop, slot) =
             (self.record(&series, (RecordType::STOP, series.number + 1), usage, Some(cause)), slot(&series, "will"));
-        self.spool(now, Arc::new(move |database| outbox::post(database, &stop, Posting::Replacing(&slot))));
+        self.spool(now, Arc::new(move |database| outbox::post(database, [&stop], Posting::NowInSlot(&slot))));
     }
 
     fn lose_record(&mut self, series: &Series, kind: RecordType) {
@@ -94,14 +96,14 @@ impl Core {
         warn!(event = "record-lost", user, reason, "the spool is full, so the {kind} of {user} is lost");
     }
 
-    /// With it goes a will: the stop record that is sent for us if we die (§9.4).
+    /// Also spools a stop record that is sent only after a crash (§9.4).
     fn report_usage(&mut self, now: Instant, series: &mut Series, kind: RecordType, usage: Usage) {
         if self.charging.is_full() {
             return self.lose_record(series, kind);
         }
-        series.has_will = true;
+        series.has_recovery_stop = true;
         let record = self.record(series, (kind, series.number), usage, None);
-        let will =
+        let recovery_stop =
             self.record(series, (RecordType::STOP, series.number + 1), usage, Some(TerminationCause::NAS_REBOOT));
         let slots = ["interim", "will"].map(|name| slot(series, name));
         self.spool(
@@ -109,10 +111,10 @@ impl Core {
             Arc::new(move |database| {
                 outbox::post(
                     database,
-                    &record,
-                    if kind == RecordType::START { Posting::Now } else { Posting::Replacing(&slots[0]) },
+                    [&record],
+                    if kind == RecordType::START { Posting::Now } else { Posting::NowInSlot(&slots[0]) },
                 )?;
-                outbox::post(database, &will, Posting::Will(&slots[1]))
+                outbox::post(database, [&recovery_stop], Posting::OnRecovery(&slots[1]))
             }),
         );
     }

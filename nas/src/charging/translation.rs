@@ -19,7 +19,7 @@ use sha2::{Digest, Sha256};
 use tracing::warn;
 
 use super::radius_sessions::{self, Arrival, LoginNames, station_name};
-use crate::front::radius::Report;
+use crate::front::radius::AccountingRequest;
 use crate::passthrough::Core;
 use crate::vocabulary::{Id, Kind};
 
@@ -65,10 +65,10 @@ struct Translation {
 
 impl Core {
     /// Writes down whom the server has authorized, for records that come when the session is no longer in memory.
-    pub(super) fn remember_login(&mut self, now: Instant, id: Id, wish: Option<AccountingPolicy>) {
+    pub(super) fn remember_login(&mut self, now: Instant, id: Id, accounting_policy: Option<AccountingPolicy>) {
         let setup = &self.charging.setup;
         let expects_records =
-            setup.sends.unwrap_or(wish.is_some() || setup.realm.is_some()) && !self.charging.is_full();
+            setup.sends.unwrap_or(accounting_policy.is_some() || setup.realm.is_some()) && !self.charging.is_full();
         let Some(Ok(login)) = expects_records.then(|| self.login_of(id)).flatten() else { return };
         let Some((address, station)) = self.fronts.radius.as_ref().and_then(|front| front.station_of(id.1)) else {
             return;
@@ -80,7 +80,7 @@ impl Core {
     }
 
     /// RFC 2866 §2: what cannot be recorded gets no answer.
-    pub fn translate(&mut self, now: Instant, report: Report) {
+    pub fn translate_accounting(&mut self, now: Instant, report: AccountingRequest) {
         let attributes = Attributes(&report.attributes);
         let translation = match self.prepare(&report) {
             Ok(translation) => translation,
@@ -98,7 +98,7 @@ impl Core {
             match status {
                 // The stop of a station's earlier session may come after its next login.
                 Some(STOP) if has_class || report.is_named => {
-                    report.session.into_iter().for_each(|number| front.take_leave(number))
+                    report.session.into_iter().for_each(|number| front.end_after_stop(number))
                 }
                 Some(ON | OFF) => front.take_restart(&report),
                 _ => {}
@@ -115,7 +115,7 @@ impl Core {
         });
     }
 
-    fn drop_report(&mut self, report: &Report, refusal: &Refusal) {
+    fn drop_report(&mut self, report: &AccountingRequest, refusal: &Refusal) {
         let (reason, remote) = (refusal.reason.code(), report.access_point());
         self.counters.count("dropped", reason);
         warn!(event = "dropped", reason, %remote, "an Accounting-Request from {remote} gets no answer: {refusal}");
@@ -128,7 +128,7 @@ impl Core {
         }
     }
 
-    fn prepare(&self, report: &Report) -> Result<Translation, Refusal> {
+    fn prepare(&self, report: &AccountingRequest) -> Result<Translation, Refusal> {
         let attributes = Attributes(&report.attributes);
         let given = attributes.text(Attribute::USER_NAME).unwrap_or_default();
         let claimed = self.login((nai::realm(given).unwrap_or(&self.default_realm), given), &[]);
@@ -193,7 +193,7 @@ impl Translation {
         if !is_event {
             session.save(database, &name, &access_point)?;
         }
-        outbox::post(database, &self.record(&session.session_id, &session.login, time), Posting::Now).map(Ok)
+        outbox::post(database, [&self.record(&session.session_id, &session.login, time)], Posting::Now).map(Ok)
     }
 
     /// A Class names one login. A station may have logged in again since the session that a record is about.

@@ -49,7 +49,7 @@ impl Eapol {
         Ok(Self { authenticator, interfaces, links, mtu: setup.mtu, drops, buffer: vec![0; MAX_FRAME], outbox })
     }
 
-    /// Says whether that was all of them.
+    /// Takes new settings. Returns false if an address or an interface has changed, which needs a restart.
     pub fn reconfigure(&mut self, setup: &EapolFront) -> bool {
         (self.authenticator.settings, self.mtu) = (setup.authenticator.clone(), setup.mtu);
         self.interfaces.iter().map(|interface| &interface.name).eq(&setup.interfaces)

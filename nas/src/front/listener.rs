@@ -10,7 +10,7 @@ use panalab_common::refusal::Dropped;
 
 /// A turn of the loop costs about as much for one datagram as for ten. So while many clients log in at once, the
 /// sockets are not read again sooner than this after they ran dry, as a network card holds back its interrupts.
-const GATHERING: Duration = Duration::from_micros(500);
+const COALESCING: Duration = Duration::from_micros(500);
 const MANY_LOGINS: usize = 24;
 
 pub struct Listener {
@@ -36,7 +36,7 @@ impl Listener {
     ) {
         if let Some(since) = self.drained_at.filter(|_| logins >= MANY_LOGINS) {
             // Too short for tokio's timers.
-            std::thread::sleep(GATHERING.saturating_sub(since.elapsed()));
+            std::thread::sleep(COALESCING.saturating_sub(since.elapsed()));
         }
         let now = Instant::now();
         let is_drained = self.sockets.receive_many(&mut self.inbox, |datagram| {

@@ -32,7 +32,7 @@ impl Mobility {
         })
     }
 
-    /// Says whether that was all of them.
+    /// Takes new settings. Returns false if an address or an interface has changed, which needs a restart.
     pub fn reconfigure(&mut self, setup: &MobilityFront) -> bool {
         let is_same = self.agent.settings.address == setup.agent.address;
         self.agent.settings = if is_same { setup.agent } else { self.agent.settings };

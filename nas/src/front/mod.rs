@@ -11,8 +11,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use panalab_common::access::{Service, SessionLifetimes};
 use panalab_common::deviation::Tolerance;
-use panalab_common::diameter::app::session::{Service, Terms};
 use panalab_common::eapol::Mac;
 use panalab_common::mobility::home_agent::{Claim, Proof};
 use panalab_common::ops::Observer;
@@ -80,7 +80,7 @@ pub struct Acceptance<'a> {
     pub user: &'a str,
     pub msk: Option<Secret>,
     pub key_name: Option<&'a [u8]>,
-    pub terms: Terms,
+    pub lifetimes: SessionLifetimes,
     pub service: &'a Service,
     /// What an access point needs for its accounting.
     pub interim: Option<Duration>,
@@ -238,12 +238,12 @@ impl Fronts {
 impl Acceptance<'_> {
     /// RFC 6733 §8.9: a lifetime of zero asks for another authentication at once.
     pub fn lifetime(&self) -> Option<Duration> {
-        self.terms.access_time().map(|time| time.max(Duration::from_secs(1)))
+        self.lifetimes.access_time().map(|time| time.max(Duration::from_secs(1)))
     }
 
     /// Whether access ends then, however often the client authenticates.
     pub fn is_final(&self) -> bool {
-        self.terms.timeout.is_some() && self.terms.timeout == self.terms.access_time()
+        self.lifetimes.timeout.is_some() && self.lifetimes.timeout == self.lifetimes.access_time()
     }
 }
 

@@ -37,7 +37,7 @@ impl Pana {
         })
     }
 
-    /// Says whether that was all of them.
+    /// Takes new settings. Returns false if an address or an interface has changed, which needs a restart.
     pub fn reconfigure(&mut self, setup: &PanaFront) -> bool {
         self.agent.reconfigure(setup.agent.clone());
         self.setup.asks_identity = setup.asks_identity;

@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
+use panalab_common::access::{Addresses, SessionLifetimes, TerminationCause};
 use panalab_common::diameter::app::accounting::AccountingPolicy;
-use panalab_common::diameter::app::mobility::{self, Addresses, Evidence};
-use panalab_common::diameter::app::session::{self, TerminationCause, Terms};
+use panalab_common::diameter::app::mobility::{self, Evidence};
+use panalab_common::diameter::app::session;
 use panalab_common::diameter::{Message, ResultCode, avp};
 use panalab_common::mobility::home_agent::{Association, Claim, Proof};
 use panalab_common::nai;
@@ -22,7 +23,7 @@ impl Core {
     /// For a home agent that has authenticated the user itself.
     pub fn vouch(&mut self, claim: Claim, responder: &Responder) {
         match self.fronts.mobility.as_mut().map(|front| front.agent.vouch(claim)) {
-            Some(Ok(number)) => self.askers.entry(Id(Kind::Mobility, number)).or_default().push(responder.clone()),
+            Some(Ok(number)) => self.operators.entry(Id(Kind::Mobility, number)).or_default().push(responder.clone()),
             Some(Err(discard)) => responder.error(discard.to_string()),
             None => responder.error("this NAS has no [mobility]"),
         }
@@ -33,7 +34,8 @@ impl Core {
         let agent = self.fronts.mobility.as_ref().map(|front| front.agent.settings.address);
         let session = self.session(id);
         if session.grant.is_none() {
-            (session.identity, session.binding) = (claim.user.clone(), Binding::Diameter(session::Binding::to(&realm)));
+            (session.identity, session.binding) =
+                (claim.user.clone(), Binding::Diameter(session::ClientSession::to(&realm)));
         }
         let key = session.key(id);
         if claim.user.is_empty() || !realm.bytes().all(|byte| byte.is_ascii_graphic()) {
@@ -66,14 +68,14 @@ impl Core {
         answer: Result<Answer, Refusal>,
     ) {
         let answer = match answer {
-            Ok(Answer::Diameter(answer)) if let Err(refusal) = session::Binding::can_keep(&answer.message) => {
-                return self.disown(now, key, refusal);
+            Ok(Answer::Diameter(answer)) if let Err(refusal) = session::ClientSession::can_keep(&answer.message) => {
+                return self.refuse_unusable_answer(now, key, refusal);
             }
             Ok(Answer::Diameter(answer)) if !answer.message.result().is_some_and(is_passing) => answer,
             Ok(Answer::Diameter(answer)) => return self.go_without(now, id, answer.message.refusal()),
             Ok(Answer::Radius(_)) => return,
             Err(refusal) if matches!(refusal.reason, Reason::InvalidMessage | Reason::Deviation) => {
-                return self.disown(now, key, refusal);
+                return self.refuse_unusable_answer(now, key, refusal);
             }
             Err(refusal) => return self.go_without(now, id, refusal),
         };
@@ -89,7 +91,7 @@ impl Core {
             binding.revoke();
             return self.reject(now, id, None, message.refusal());
         }
-        binding.grant(&message, &Terms::read(&message));
+        binding.grant(&message, &SessionLifetimes::read(&message));
         let has_credit = if self.charging.setup.prepaid.is_some() {
             self.await_credit(now, key, Answer::Diameter(answer)).map(|answer| answer.is_some())
         } else {
@@ -98,7 +100,7 @@ impl Core {
         if let Err(refusal) =
             has_credit.and_then(|has_credit| if has_credit { self.bind(now, key, &message) } else { Ok(()) })
         {
-            self.withhold(now, key, refusal, TerminationCause::SERVICE_NOT_PROVIDED);
+            self.refuse_accepted(now, key, refusal, TerminationCause::SERVICE_NOT_PROVIDED);
         }
     }
 
@@ -106,11 +108,11 @@ impl Core {
         let Some(session) = self.sessions.get_mut(&id).filter(|session| session.grant.is_some()) else {
             return self.reject(now, id, None, refusal);
         };
-        session.binding.loosen();
+        session.binding.forget_server();
         let (user, reason) = (session.user(), refusal.reason.code());
         self.counters.count("not-renewed", reason);
         warn!(event = "not-renewed", user, reason, "the binding of {user} was not authorized again: {refusal}");
-        self.askers.remove(&id).into_iter().flatten().for_each(|responder| responder.refuse(&refusal));
+        self.operators.remove(&id).into_iter().flatten().for_each(|responder| responder.refuse(&refusal));
         self.fronts.mobility.iter_mut().for_each(|front| front.agent.postpone(now, id.1));
     }
 
@@ -118,8 +120,10 @@ impl Core {
         let (Some(session), Some(front)) = (self.sessions.get_mut(&id), &mut self.fronts.mobility) else {
             return Ok(());
         };
-        let (given, lifetime) =
-            (Addresses::read(answer), Terms::read(answer).access_time().map(|time| time.max(Duration::from_secs(1))));
+        let (given, lifetime) = (
+            Addresses::read(answer),
+            SessionLifetimes::read(answer).access_time().map(|time| time.max(Duration::from_secs(1))),
+        );
         if let Some(home) = given.home.filter(|home| front.agent.claim(id.1).is_some_and(|claim| claim.home != *home)) {
             return Err(Reason::WrongAddress.because(format!("the server has given it {home}")));
         }
@@ -141,7 +145,7 @@ impl Core {
         );
         let onward = given.agent.filter(|_| is_sent).map(|agent| agent.to_string());
         let row = json!({ "user": user, "result": if is_sent { "relocate" } else { "authorized" }, "lifetime": lifetime, "home_agent": onward, "session_id": name });
-        self.askers.remove(&id).into_iter().flatten().for_each(|responder| responder.row(row.clone()));
+        self.operators.remove(&id).into_iter().flatten().for_each(|responder| responder.row(row.clone()));
         self.counters.count("established", "");
         info!(
             event = "established",

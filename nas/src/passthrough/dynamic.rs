@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
-use panalab_common::diameter::app::session::Service;
+use panalab_common::access::Service;
 use panalab_common::nai;
 use panalab_common::net::ethernet::local_addresses;
 use panalab_common::radius::{Attribute, Attributes, Code, ErrorCause};

@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use panalab_common::diameter::app::session::{self, TerminationCause};
+use panalab_common::access::{SessionLifetimes, TerminationCause};
+use panalab_common::diameter::app::session;
 use panalab_common::diameter::{Command, Message, ResultCode, avp, node};
 use panalab_common::refusal::{Reason, Refusal};
 use tracing::{info, warn};
@@ -15,7 +16,7 @@ use crate::vocabulary::Id;
 
 impl Core {
     pub(super) fn end(&mut self, now: Instant, id: Id, end: &End) {
-        self.askers
+        self.operators
             .remove(&id)
             .into_iter()
             .flatten()
@@ -44,7 +45,7 @@ impl Core {
                 (TerminationCause::LINK_BROKEN, Reason::UnknownSession.code(), "is no longer known at its access point")
             }
         };
-        self.close_tab(now, id, cause);
+        self.end_charging(now, id, cause);
         self.enforcer.iter_mut().for_each(|enforcer| enforcer.close(id));
         let Some(session) = self.sessions.remove(&id) else { return };
         let ending = (cause, session.duration(now));
@@ -66,28 +67,28 @@ impl Core {
     }
 
     /// The server's answer cannot be used, and may have been a success.
-    pub(super) fn disown(&mut self, now: Instant, key: Key, refusal: Refusal) {
+    pub(super) fn refuse_unusable_answer(&mut self, now: Instant, key: Key, refusal: Refusal) {
         let Some(session) = self.sessions.get_mut(&key.id) else { return };
-        session.binding.held().into_iter().for_each(session::Binding::presume_held);
-        self.withhold(now, key, refusal, TerminationCause::BAD_ANSWER);
+        session.binding.held().into_iter().for_each(session::ClientSession::presume_held);
+        self.refuse_accepted(now, key, refusal, TerminationCause::BAD_ANSWER);
     }
 
     /// Rejects a client that the server has accepted, and tells the server.
-    pub fn withhold(&mut self, now: Instant, key: Key, refusal: Refusal, cause: TerminationCause) {
+    pub fn refuse_accepted(&mut self, now: Instant, key: Key, refusal: Refusal, cause: TerminationCause) {
         let Some(session) = self.sessions.get_mut(&key.id) else { return };
         self.backends.release(now, key, &session.binding, &session.user_name(), (cause, session.duration(now)));
-        session.binding.held().into_iter().for_each(session::Binding::revoke);
+        session.binding.held().into_iter().for_each(session::ClientSession::revoke);
         self.reject(now, key.id, None, refusal);
     }
 
     /// Access may have been granted to a client that has left in the meantime.
-    pub(super) fn give_back(&mut self, now: Instant, key: Key, answer: &Answer) {
+    pub(super) fn release_unwanted_grant(&mut self, now: Instant, key: Key, answer: &Answer) {
         let Answer::Diameter(answer @ node::Answer { message, .. }) = answer else { return };
-        let mut binding = session::Binding::to(message.text(avp::ORIGIN_REALM).unwrap_or_default());
+        let mut binding = session::ClientSession::to(message.text(avp::ORIGIN_REALM).unwrap_or_default());
         binding.application = message.header.application;
         binding.follow(answer);
         if message.result().is_some_and(ResultCode::is_success) {
-            binding.grant(message, &session::Terms::read(message));
+            binding.grant(message, &SessionLifetimes::read(message));
             let user = message.text(avp::USER_NAME).unwrap_or_default();
             let end = (TerminationCause::SERVICE_NOT_PROVIDED, Duration::ZERO);
             self.backends.release(now, key, &Binding::Diameter(binding), user, end);

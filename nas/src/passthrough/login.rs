@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 use std::time::Instant;
 
+use panalab_common::access::TerminationCause;
 use panalab_common::diameter::ResultCode;
-use panalab_common::diameter::app::session::TerminationCause;
 use panalab_common::eap::passthrough::{Forward, PassThrough};
 use panalab_common::nai;
 use panalab_common::pana::message::MAX_EAP_PAYLOAD;
@@ -96,7 +96,7 @@ impl Core {
 
     pub fn take_answer(&mut self, now: Instant, key @ Key { id, .. }: Key, answer: Result<Answer, Refusal>) {
         let Some(session) = self.sessions.get_mut(&id).filter(|session| session.serial == key.serial) else {
-            return answer.into_iter().for_each(|answer| self.give_back(now, key, &answer));
+            return answer.into_iter().for_each(|answer| self.release_unwanted_grant(now, key, &answer));
         };
         if id.0 == Kind::Mobility {
             return self.take_authorization(now, key, answer);
@@ -112,7 +112,7 @@ impl Core {
                 Err(answer.message.refusal())
             }
             Err(refusal) if matches!(refusal.reason, Reason::InvalidMessage | Reason::Deviation) => {
-                return self.disown(now, key, refusal);
+                return self.refuse_unusable_answer(now, key, refusal);
             }
             other => other,
         };
@@ -123,7 +123,7 @@ impl Core {
         let answer = match (answer, round.retry.take()) {
             (Ok(answer), _) => answer,
             (Err(_), Some(packet)) => {
-                session.binding.loosen();
+                session.binding.forget_server();
                 return self.forward(now, id, &packet);
             }
             // A station behind an access point would ignore a second Identity request, and tries again by itself.
@@ -133,16 +133,17 @@ impl Core {
             (Err(refusal), None) => return self.reject(now, id, None, refusal),
         };
         round.is_half_way = true;
-        let answer =
-            if self.charging.setup.prepaid.is_some() && matches!(session.binding.follow(&answer), Outcome::Accept(_)) {
-                match self.await_credit(now, key, answer) {
-                    Ok(Some(answer)) => answer,
-                    Ok(None) => return,
-                    Err(refusal) => return self.withhold(now, key, refusal, TerminationCause::SERVICE_NOT_PROVIDED),
-                }
-            } else {
-                answer
-            };
+        let answer = if self.charging.setup.prepaid.is_some()
+            && matches!(session.binding.follow(&answer), Outcome::Accept(_))
+        {
+            match self.await_credit(now, key, answer) {
+                Ok(Some(answer)) => answer,
+                Ok(None) => return,
+                Err(refusal) => return self.refuse_accepted(now, key, refusal, TerminationCause::SERVICE_NOT_PROVIDED),
+            }
+        } else {
+            answer
+        };
         self.follow(now, key, &answer);
     }
 
@@ -154,7 +155,7 @@ impl Core {
         self.counters.count("restarted", reason);
         warn!(event = "restarted", user, reason, "the login of {user} begins anew: {detail}");
         session.round = Some(Box::new(Round { eap, retry: None, restarts: old.restarts + 1, is_half_way: false }));
-        session.binding.loosen();
+        session.binding.forget_server();
         self.fronts.with(id, |front, number| front.send_eap(now, number, request, Issue::First));
     }
 
@@ -184,10 +185,10 @@ impl Core {
                 let deviation = granted.packet.as_ref().and_then(|packet| round.eap.check_success(packet));
                 match self.tolerate_from_server(answer, deviation) {
                     Ok(()) => self.accept(now, id, *granted),
-                    Err(refusal) => self.disown(now, key, refusal),
+                    Err(refusal) => self.refuse_unusable_answer(now, key, refusal),
                 }
             }
-            Outcome::Unusable(refusal) => self.disown(now, key, refusal),
+            Outcome::Unusable(refusal) => self.refuse_unusable_answer(now, key, refusal),
             Outcome::Reject(packet, refusal) => {
                 let deviation = packet.as_ref().and_then(|packet| round.eap.check_failure(packet));
                 match self.tolerate_from_server(answer, deviation) {
@@ -199,7 +200,7 @@ impl Core {
     }
 
     fn accept(&mut self, now: Instant, id: Id, granted: Granted<'_>) {
-        let Granted { packet, user, msk, key_name, terms, service, wish } = granted;
+        let Granted { packet, user, msk, key_name, lifetimes, service, accounting_policy } = granted;
         let Some(session) = self.sessions.get_mut(&id) else { return };
         // If the server names nobody, a client that has proven a key may come back under a pseudonym.
         let keyed = session.grant.as_ref().filter(|old| old.msk.is_some()).map(|old| old.user.clone());
@@ -211,15 +212,20 @@ impl Core {
         let Some(eap) = usable(packet).or(session.round.take().map(|round| round.eap.success())) else { return };
         let fingerprint = msk.as_ref().map(|msk| msk.fingerprint().into());
         msk.iter().for_each(|msk| self.observer.key("MSK", id, msk));
-        let (interim, classes) = (wish.and_then(|wish| wish.interim), session.binding.classes());
-        let acceptance = Acceptance { eap, user, msk, key_name, terms, service: &service, interim, classes };
+        let (interim, classes) =
+            (accounting_policy.and_then(|accounting_policy| accounting_policy.interim), session.binding.classes());
+        let acceptance = Acceptance { eap, user, msk, key_name, lifetimes, service: &service, interim, classes };
         let (since, renewals) =
             session.grant.as_ref().map_or((now, 0), |old| (old.since, old.renewals.saturating_add(1)));
         let expires = acceptance.lifetime().map(|time| now + time);
         session.grant = Some(Grant { user: user.into(), since, expires, msk: fingerprint, renewals, revoked: None });
         self.fronts.with(id, |front, number| front.accept(now, number, acceptance));
         self.admit(id);
-        self.sessions.get(&id).map(|session| session.key(id)).into_iter().for_each(|key| self.account(now, key, wish));
+        self.sessions
+            .get(&id)
+            .map(|session| session.key(id))
+            .into_iter()
+            .for_each(|key| self.account(now, key, accounting_policy));
     }
 
     pub(super) fn reject(&mut self, now: Instant, id: Id, packet: Option<Cow<'_, [u8]>>, refusal: Refusal) {
@@ -256,10 +262,10 @@ impl Core {
             );
         }
         if id.0 == Kind::Mobility {
-            self.askers.remove(&id).into_iter().flatten().for_each(|responder| responder.refuse(&refusal));
+            self.operators.remove(&id).into_iter().flatten().for_each(|responder| responder.refuse(&refusal));
         }
         // A PANA session lasts until its client has the verdict, but its access must not.
-        self.close_tab(now, id, TerminationCause::SERVICE_NOT_PROVIDED);
+        self.end_charging(now, id, TerminationCause::SERVICE_NOT_PROVIDED);
         self.enforcer.iter_mut().for_each(|enforcer| enforcer.close(id));
         self.fronts.with(id, |front, number| front.reject(now, number, eap, &refusal));
     }

@@ -13,7 +13,6 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use login::Round;
-use panalab_common::db::outbox;
 use panalab_common::deviation::Tolerance;
 use panalab_common::diameter::{Application, node};
 use panalab_common::ops::control::Responder;
@@ -63,7 +62,7 @@ pub struct Core {
     pub charging: Charging,
     pub sessions: HashMap<Id, Box<Session>>,
     /// Operators who wait for the answer to a ping, or for an authorization.
-    pub askers: HashMap<Id, Vec<Responder>>,
+    pub operators: HashMap<Id, Vec<Responder>>,
     pub default_realm: String,
     /// Toward clients that have no tolerance of their own.
     pub tolerance: Tolerance,
@@ -123,7 +122,7 @@ impl Core {
         tolerance: Tolerance,
         observer: &Observer,
     ) -> Self {
-        let (sessions, askers, counters, waiters, last_serial, last_ticket, station) = Default::default();
+        let (sessions, operators, counters, waiters, last_serial, last_ticket, station) = Default::default();
         let (observer, random) = (observer.clone(), Random::from_system());
         Self {
             fronts,
@@ -131,7 +130,7 @@ impl Core {
             enforcer,
             charging,
             sessions,
-            askers,
+            operators,
             default_realm,
             tolerance,
             counters,
@@ -153,13 +152,13 @@ impl Core {
             if let Some((key, answer)) = self.backends.radius.client.next_answer(now) {
                 self.take_answer(now, key, answer.map(Answer::Radius));
             } else if let Some(report) = self.fronts.radius.as_mut().and_then(|front| front.next_report()) {
-                self.translate(now, report);
+                self.translate_accounting(now, report);
             } else if let Some(request) = self.backends.dynamic.requests.pop_front() {
                 self.take_dynamic(now, request);
             } else if let Some(event) = self.backends.diameter.links.next_event(now) {
                 self.take_from_diameter(now, event);
             } else {
-                outbox::tend(self, now);
+                self.send_spooled(now);
                 self.backends.radius.client.flush(now);
                 self.enforcer.iter_mut().for_each(Enforcer::flush);
                 let nobody = Held::default();
@@ -179,7 +178,7 @@ impl Core {
             node::Event::Answer(Token::Spooled(ticket), answer) => {
                 let answer = answer.map(|answer| answer.message);
                 self.note_late_release(&ticket.request, &answer);
-                outbox::conclude(self, now, ticket, answer)
+                self.take_spooled_answer(now, ticket, answer)
             }
             node::Event::Request(request) if request.message.header.application == Application::CREDIT => {
                 self.take_credit_order(now, request)
@@ -206,7 +205,7 @@ impl Core {
             Event::Pong => {
                 let user = self.sessions.get(&id).map(|session| session.user());
                 let row = serde_json::json!({ "user": user, "pana_session": id.pana(), "result": "answered" });
-                self.askers.remove(&id).into_iter().flatten().for_each(|responder| responder.row(row.clone()));
+                self.operators.remove(&id).into_iter().flatten().for_each(|responder| responder.row(row.clone()));
             }
             Event::Obeyed(ticket, outcome) => {
                 self.waiters.remove(&ticket).into_iter().for_each(|waiter| self.report(now, waiter, outcome.clone()));

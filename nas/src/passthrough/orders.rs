@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 use std::time::Instant;
 
-use panalab_common::diameter::app::session::Service;
+use panalab_common::access::Service;
 use panalab_common::diameter::node::Request;
 use panalab_common::diameter::{Command, Fault, ResultCode, avp};
 use panalab_common::ops::control::Responder;

@@ -4,7 +4,8 @@
 use panalab_common::diameter::app::credit::{REFUND_ACCOUNT, Units};
 use panalab_common::diameter::{Avp, Builder, Fault, ResultCode, avp};
 
-use super::{Case, service_ids};
+use super::CreditJob;
+use super::session::service_ids;
 use crate::store::Error;
 use crate::store::accounts::{self, Account};
 
@@ -19,7 +20,7 @@ struct Asked<'a> {
     units: Result<Units, Fault>,
 }
 
-impl<'a> Case<'a> {
+impl<'a> CreditJob<'a> {
     pub(super) fn event(&mut self, account: &mut Account) -> Result<Builder, Error> {
         let action = self.request.get(avp::REQUESTED_ACTION);
         let fault = match action.map(|action| (action, action.number())) {

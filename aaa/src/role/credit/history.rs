@@ -1,17 +1,17 @@
 //! What is known of a credit session from its earlier requests: whose it is, and which requests have been served.
 
+use panalab_common::access::{Place, Sender};
 use panalab_common::diameter::app::credit::RequestType;
-use panalab_common::diameter::ownership::{Place, Sender};
 use panalab_common::diameter::{Builder, Fault, Flags, Message, ResultCode, avp};
 
-use super::Case;
+use super::CreditJob;
 use crate::store::accounts::{self, CreditSession, Holder, Served};
 use crate::store::{Error, clock, copies};
 
 /// RFC 6733 §3: for how many milliseconds a request may come again without its T bit.
 const RETRANSMISSION_WINDOW: i64 = 240_000;
 
-impl Case<'_> {
+impl CreditJob<'_> {
     /// Finds the sender's own session with the request's Session-Id, and gives the account that it has used.
     pub(super) fn claim_session(&mut self, number: u32) -> Result<Result<Option<String>, Fault>, Error> {
         let [host, _, via] = self.client.clone();
@@ -26,7 +26,7 @@ impl Case<'_> {
             if matches!(self.kind, RequestType::INITIAL | RequestType::EVENT) { Place::First } else { Place::Later };
         let plain = holder.as_ref().map(|holder| sender_of(holder, &via));
         match sender.session_key((&self.session.id, place), plain, |_| private.is_some()) {
-            Err(fault) => return Ok(Err(fault)),
+            Err(error) => return Ok(Err(error.into())),
             Ok(key) if key == apart.id => (self.session, holder) = (apart, private),
             Ok(_) => {}
         }

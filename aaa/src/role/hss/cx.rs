@@ -6,8 +6,8 @@ use panalab_common::diameter::{Builder, Command, Experimental, ResultCode, avp};
 use panalab_common::nai;
 use panalab_common::refusal::Reason;
 
-use super::{Case, Denial, deny, deny_as, identities, served_by, unable};
-
+use super::identities;
+use super::job::{Denial, HssJob, deny, deny_as, served_by, unable};
 use crate::store::subscribers::Interface::Cx;
 use crate::store::subscribers::{AUTHENTICATING, REGISTERED, Subscriber, UNREGISTERED};
 
@@ -20,7 +20,7 @@ const UNKNOWN: &str = "Unknown";
 const DE_REGISTRATION: u32 = 1;
 const CAPABILITIES: u32 = 2;
 
-impl<'a> Case<'a> {
+impl<'a> HssJob<'a> {
     pub(super) fn cx(&mut self) -> Result<Builder, Denial> {
         let old = self.identify()?;
         self.check_scope(&old)?;

@@ -1,30 +1,46 @@
 //! The requests that the HSS sends: RTR and PPR (3GPP TS 29.273 §8.1.2.2.3, §8.1.2.3; TS 29.228 §6.1.3).
 
-use std::time::Instant;
-
 use panalab_common::diameter::app::tgpp::Deregistration;
 use panalab_common::diameter::app::{Origin, Target};
-use panalab_common::diameter::node::Host;
-use panalab_common::diameter::{Application, Builder, Command, ResultCode, Status, avp};
+use panalab_common::diameter::{Application, Builder, Command, Flags, ResultCode, Status, avp};
+use panalab_common::ops::control::Responder;
 use tracing::{info, warn};
 
+use super::Hss;
 use super::swx::add_profile;
-use crate::server::Server;
-use crate::store::notices::{self, News, Notice};
+use crate::dispatch::{Context, Recipient};
+use crate::store::notices::{self, Notice, NoticeKind};
 use crate::store::subscribers::{Interface, Subscriber};
 use crate::store::{Database, Error};
 
-pub struct Letter {
+struct HssNotification {
     notice: Notice,
     request: Builder,
 }
 
-/// Takes the notices that are due. Also says whether more may be.
-pub fn collect(database: &mut dyn Database, origin: &Origin) -> Result<(Vec<Letter>, bool), Error> {
-    let (due, mut letters) = (notices::claim(database, &origin.host.to_ascii_lowercase())?, Vec::new());
+/// Sends the notices that are due. The responder is dropped once they have been read from the store.
+pub fn send_due(cx: &mut Context<'_>, responder: Responder) {
+    let origin = cx.names.cluster_origin.clone();
+    cx.query(
+        "",
+        move |database| collect(database, &origin),
+        move |_: &mut Hss, cx, outcome| {
+            let (notifications, has_more) = outcome.unwrap_or_default();
+            notifications.into_iter().for_each(|notification| send(cx, notification));
+            drop(responder);
+            if has_more {
+                send_due(cx, Responder::nobody());
+            }
+        },
+    );
+}
+
+/// Claims the notices that are due, and says whether there may be more.
+fn collect(database: &mut dyn Database, origin: &Origin) -> Result<(Vec<HssNotification>, bool), Error> {
+    let (due, mut notifications) = (notices::claim(database, &origin.host.to_ascii_lowercase())?, Vec::new());
     let has_more = due.len() == notices::BATCH;
     for notice in due {
-        let Notice { interface, news, server, .. } = &notice;
+        let Notice { interface, kind, server, .. } = &notice;
         let application = if *interface == Interface::Cx { Application::CX } else { Application::SWX };
         let target = Target { application, realm: &server.realm, host: Some(&server.host), user: &notice.user };
         let begin = |command| origin.request(command, &origin.session(rand::random()), target);
@@ -35,8 +51,8 @@ pub fn collect(database: &mut dyn Database, origin: &Origin) -> Result<(Vec<Lett
         // The subscriber may have gone or come back since.
         let is_there =
             |subscriber: &Subscriber| subscriber.serving(*interface).is_some_and(|serving| serving.host == server.host);
-        let request = match (news, Subscriber::find(database, &notice.imsi)?.filter(is_there)) {
-            (News::Cancelled, again) => {
+        let request = match (kind, Subscriber::find(database, &notice.imsi)?.filter(is_there)) {
+            (NoticeKind::Cancelled, again) => {
                 // The server ends whatever it has begun since, too.
                 for old in again.iter().filter(|_| *interface == Interface::Swx) {
                     let mut new = old.clone();
@@ -45,55 +61,50 @@ pub fn collect(database: &mut dyn Database, origin: &Origin) -> Result<(Vec<Lett
                 }
                 end(Deregistration::PERMANENT_TERMINATION)
             }
-            (News::Moved, None) => end(Deregistration::NEW_SERVER_ASSIGNED),
-            (News::Profile, Some(subscriber)) => add_profile(begin(Command::PUSH_PROFILE), &subscriber),
-            (News::Moved, Some(_)) | (News::Profile, None) => {
+            (NoticeKind::Moved, None) => end(Deregistration::NEW_SERVER_ASSIGNED),
+            (NoticeKind::Profile, Some(subscriber)) => add_profile(begin(Command::PUSH_PROFILE), &subscriber),
+            (NoticeKind::Moved, Some(_)) | (NoticeKind::Profile, None) => {
                 notices::settle(database, notice.id)?;
                 continue;
             }
         };
-        letters.push(Letter { notice, request });
+        notifications.push(HssNotification { notice, request });
     }
-    Ok((letters, has_more))
+    Ok((notifications, has_more))
 }
 
-impl Server {
-    pub fn deliver(&mut self, now: Instant, Letter { notice, request }: Letter) {
-        let Some(via) = notice.server.via.as_deref().map(Host::from) else {
-            return self.heed_hss(now, request.finish(), move |server, now, status| {
-                status.into_iter().for_each(|status| server.settle(now, &notice, Some(status)));
-            });
+fn send(cx: &mut Context<'_>, HssNotification { notice, request }: HssNotification) {
+    let recipient = notice.server.via.as_deref().map_or(Recipient::Local, |via| Recipient::Remote(Some(via.into())));
+    cx.ask(recipient, request, move |_: &mut Hss, cx, response| {
+        let refusal = match response {
+            Ok((answer, _)) if answer.header.flags.has(Flags::ERROR) => answer.refusal(),
+            Ok((answer, _)) => return finish(cx, &notice, answer.status()),
+            Err(refusal) => refusal,
         };
-        self.send(now, request, Some(&via), move |server, now, answer| {
-            let refusal = match answer.map(|answer| answer.message) {
-                Ok(answer) if answer.header.flags.has(panalab_common::diameter::Flags::ERROR) => answer.refusal(),
-                Ok(answer) => return server.settle(now, &notice, answer.status()),
-                Err(refusal) => refusal,
-            };
-            let (user, host, reason) = (&notice.imsi, &notice.server.host, refusal.reason.code());
-            server.counters.count("not-notified", reason);
-            warn!(
-                event = "not-notified",
-                user, reason, "{host} has not confirmed the news about {user}, and will be tried again: {refusal}"
-            );
-        });
-    }
+        let (user, host, reason) = (&notice.imsi, &notice.server.host, refusal.reason.code());
+        cx.counters.count("not-notified", reason);
+        warn!(
+            event = "not-notified",
+            user, reason, "{host} has not confirmed the news about {user}, and will be tried again: {refusal}"
+        );
+    });
+}
 
-    fn settle(&mut self, now: Instant, Notice { id, news, imsi, server, .. }: &Notice, status: Option<Status>) {
-        let (id, words) =
-            (*id, if *news == News::Profile { "has a new profile" } else { "is no longer registered there" });
-        if let Some(status) = status.filter(|status| *status != ResultCode::SUCCESS.into()) {
-            let (host, reason) = (&server.host, status.reason().code());
-            warn!(
-                event = "not-notified",
-                user = imsi,
-                reason,
-                "{host} answered {status} about {imsi}; if it has restarted, a session may live on at its NAS"
-            );
-        } else {
-            self.counters.count("notified", "");
-            info!(event = "notified", user = imsi, news = news.name(), "told {} that {imsi} {words}", server.host);
-        }
-        self.store.submit(now, "", move |database| notices::settle(database, id), |_, _, _| {});
+/// Logs the server's answer, and deletes the notice.
+fn finish(cx: &mut Context<'_>, &Notice { id, kind, ref imsi, ref server, .. }: &Notice, status: Option<Status>) {
+    let (user, host) = (imsi, &server.host);
+    if let Some(status) = status.filter(|status| *status != ResultCode::SUCCESS.into()) {
+        let reason = status.reason().code();
+        warn!(
+            event = "not-notified",
+            user,
+            reason,
+            "{host} answered {status} about {user}; if it has restarted, a session may live on at its NAS"
+        );
+    } else {
+        let words = if kind == NoticeKind::Profile { "has a new profile" } else { "is no longer registered there" };
+        cx.counters.count("notified", "");
+        info!(event = "notified", user, news = kind.name(), "told {host} that {user} {words}");
     }
+    cx.execute("", move |database| notices::settle(database, id));
 }

@@ -5,8 +5,7 @@ use panalab_common::diameter::app::tgpp::{Assignment, add_items, add_quintet};
 use panalab_common::diameter::{Builder, Command, Experimental, ResultCode, avp};
 use panalab_common::refusal::Reason;
 
-use super::{Case, Denial, deny, deny_as, served_by, unable};
-
+use super::job::{Denial, HssJob, deny, deny_as, served_by, unable};
 use crate::store::subscribers::Interface::Swx;
 use crate::store::subscribers::{AUTHENTICATING, REGISTERED, Subscriber};
 
@@ -18,7 +17,7 @@ const DEREGISTRATIONS: [Assignment; 5] = [
     Assignment::AUTHENTICATION_TIMEOUT,
 ];
 
-impl Case<'_> {
+impl HssJob<'_> {
     pub(super) fn swx(&mut self) -> Result<Builder, Denial> {
         let imsi = self.request.text(avp::USER_NAME).unwrap_or_default();
         let old = Subscriber::find(self.database, imsi)?

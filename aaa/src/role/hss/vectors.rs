@@ -4,12 +4,12 @@ use panalab_common::diameter::{ResultCode, avp};
 use panalab_common::refusal::Reason;
 use panalab_common::usim::{Amf, Quintet, Resynchronisation, Sqn, SubscriberKey, Triplet};
 
-use super::{Case, Denial, deny_as, unable};
+use super::job::{Denial, HssJob, deny_as, unable};
 use crate::store::subscribers::Subscriber;
 
 const MAX_VECTORS: u32 = 5;
 
-impl<'a> Case<'a> {
+impl<'a> HssJob<'a> {
     pub(super) fn scheme(&self) -> &'a str {
         self.request
             .get(avp::SIP_AUTH_DATA_ITEM)

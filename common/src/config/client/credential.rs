@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::card::ClientSim;
-use crate::config::{EapTls, pre_shared_key, uses_tls};
+use crate::config::EapTls;
 use crate::eap::Type;
-use crate::eap::method::{Inner, Login, PeerMethod, md5, peap, psk, sim, tls, ttls};
+use crate::eap::method::psk::pre_shared_key;
+use crate::eap::method::{CredentialKind, Inner, Method, PeerContext, peap, sim, tls};
 use crate::eap::peer::{NewPeer, Peer};
-use crate::refusal::{Reason, Refusal};
+use crate::refusal::Refusal;
 use crate::secret::Secret;
 use crate::usim::{Card, Imsi, Sqn, SubscriberKey};
 use crate::{Random, nai, pki};
@@ -37,7 +38,7 @@ impl Credential {
     /// The same method with another password. If it takes none, EAP-MD5.
     pub(crate) fn with_password(&self, password: Secret) -> Self {
         let method = if !self.takes_password() { Type::MD5 } else { self.method };
-        Self { method, password: Some(password), tls: self.tls.clone().filter(|_| uses_tls(method)), sim: None }
+        Self { method, password: Some(password), tls: self.tls.clone().filter(|_| method.uses_tls()), sim: None }
     }
 
     /// The same method with a card that keeps nothing, and that card's identity. If it takes none, EAP-AKA.
@@ -54,7 +55,7 @@ impl Credential {
     }
 
     pub(crate) fn takes_password(&self) -> bool {
-        self.method != Type::TLS && !sim::METHODS.contains(&self.method)
+        matches!(self.method.credential(), Some(CredentialKind::Password | CredentialKind::PreSharedKey))
     }
 
     /// What is wrong with the password, if anything.
@@ -103,30 +104,15 @@ impl Credential {
     }
 
     fn peer_of(&self, identity: &str, client: Option<&tls::Client>) -> Result<Peer, Refusal> {
-        if let Some(card) = &self.sim {
-            let method =
-                sim::Peer::new(identity, card.preferences.clone(), card.usim_state(), &mut Random::from_system());
-            let outer = method.identity().to_owned();
-            return Ok(Peer::new(&outer, Box::new(method)));
-        }
-        let unfit = |text: &str| Reason::MethodNotAllowed.because(text);
-        let password = || self.password.clone().ok_or_else(|| unfit("the method has no password"));
-        let login = |inner| password().map(|password| Login { identity: identity.to_owned(), password, inner });
-        let method: Box<dyn PeerMethod> = match (self.method, client.zip(self.tls.as_deref())) {
-            (Type::TTLS, Some((client, tls))) => {
-                Box::new(ttls::peer(client, login(tls.inner)?, &mut Random::from_system())?)
-            }
-            (Type::PEAP, Some((client, tls))) => {
-                Box::new(peap::peer(client, login(tls.inner)?, tls.peap, &mut Random::from_system())?)
-            }
-            (_, Some((client, _))) => Box::new(tls::peer(client)?),
-            (Type::PSK, None) => Box::new(psk::Peer::new(
-                identity,
-                pre_shared_key(password()?.expose()).map_err(unfit)?,
-                &mut Random::from_system(),
-            )),
-            (_, None) => Box::new(md5::Peer::new(password()?)),
+        let context = PeerContext {
+            identity,
+            kind: self.method,
+            password: self.password.as_ref(),
+            tunnel: client.zip(self.tls.as_deref()).map(|(client, tls)| (client, tls.inner, tls.peap)),
+            card: self.sim.as_deref().map(|card| (&card.preferences, card.usim_state())),
         };
-        Ok(Peer::new(&self.outer_identity(identity), method))
+        let method = (Method::of(self.method)?.new_peer)(&context, &mut Random::from_system())?;
+        let outer = method.own_identity().map_or_else(|| self.outer_identity(identity), str::to_owned);
+        Ok(Peer::new(&outer, method))
     }
 }

@@ -26,7 +26,7 @@ use super::operation::Control;
 use super::source::read_text;
 use super::tls::Required;
 use super::tolerance::{DeviationName, tolerance};
-use super::{At, EapTls, Error, KeyLog, Method, Operation, Source, uses_tls};
+use super::{At, EapTls, Error, KeyLog, MethodName, Operation, Source};
 use crate::deviation::Tolerance;
 use crate::eap::Type;
 use crate::eap::method::{Inner, sim};
@@ -68,7 +68,7 @@ pub struct PacFile {
     /// Who we say we are: "user@realm". Default: with [sim], the one that 3GPP makes of the IMSI.
     identity: Option<At<String>>,
     /// The EAP method. Default: without a password, with [sim] that of the identity's first digit or "aka", "tls" with [eap.tls], "psk" with a key; else "md5".
-    method: Option<At<Method>>,
+    method: Option<At<MethodName>>,
     /// How TTLS or PEAP proves the password. Default: "mschapv2".
     inner: Option<At<InnerName>>,
     /// What the NAS is told in place of the identity. Default: for TTLS and PEAP, "anonymous" in the identity's realm.
@@ -255,7 +255,7 @@ impl PacFile {
                 .error(inner.span(), "an inner method needs a tunnel")
                 .remedy("add: method = \"ttls\", or \"peap\""));
         }
-        let tls = uses_tls(method).then(|| self.tls(source, method, key_log).map(Arc::new)).transpose()?;
+        let tls = method.uses_tls().then(|| self.tls(source, method, key_log).map(Arc::new)).transpose()?;
         let credential = Credential { method, password, tls, sim: None };
         let place = key.map(At::span).or(self.method.as_ref().map(At::span)).unwrap_or_default();
         credential.fault().map_or(Ok(credential), |fault| Err(source.error(place, fault)))

@@ -7,6 +7,7 @@ use crate::diameter::{Application, AvpId, Builder, Command, Message, Status, avp
 
 /// The seconds from 1900, where Diameter's time begins, to 1970.
 const EPOCH: i64 = 2_208_988_800;
+const SESSION_CLASS: &str = "session:";
 const GRANT_AND_STORE: u32 = 2;
 /// The value of Origin-AAA-Protocol in a record that was translated from RADIUS.
 pub const RADIUS_ORIGIN: u32 = 1;
@@ -30,7 +31,7 @@ pub struct Usage {
     pub packets: [Option<u64>; 2],
 }
 
-/// A server's word that it wants records.
+/// A server's request for accounting records, in its authorization answer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct AccountingPolicy {
     pub interim: Option<Duration>,
@@ -101,4 +102,14 @@ pub fn answer(origin: &Origin, request: &Message, status: impl Into<Status>) -> 
 /// The Event-Timestamp in seconds since 1970. Its count begins anew in 2036 (RFC 6733 §4.3.1).
 pub fn time_of(record: &Message) -> Option<i64> {
     record.number(avp::EVENT_TIMESTAMP).map(|time| i64::from(time) + if time >> 31 == 0 { 1 << 32 } else { 0 } - EPOCH)
+}
+
+/// The value of a Class AVP that names an authorized session. A NAS echoes it in all the session's records.
+pub fn session_class(session_id: &str) -> String {
+    format!("{SESSION_CLASS}{session_id}")
+}
+
+/// The Session-Id in a record's [`session_class`].
+pub fn session_in_class(record: &Message) -> Option<&str> {
+    record.all(avp::CLASS).find_map(|class| class.text()?.strip_prefix(SESSION_CLASS))
 }

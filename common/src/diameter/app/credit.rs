@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::session::TerminationCause;
 use super::{Origin, Target};
+use crate::access::TerminationCause;
 use crate::diameter::{Application, Avp, AvpId, Builder, Command, Dictionary, Flags, Message, ResultCode, Status, avp};
 use crate::refusal::{Reason, Refusal};
 use crate::timers::{earliest, is_due};
@@ -83,7 +83,7 @@ pub struct Meter {
     /// §5.7: a server says so once, for the whole session.
     can_move: bool,
     /// A RAR has crossed the open request.
-    is_hastened: bool,
+    has_crossed_rar: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -137,7 +137,7 @@ impl Meter {
             })
             .numbers(avp::MULTIPLE_SERVICES_INDICATOR, settings.rating_group.map(|_| 1));
         let request = complete(request, (RequestType::INITIAL, 0), settings.rating_group, None).finish();
-        let (reported, server, can_move, is_hastened) = Default::default();
+        let (reported, server, can_move, has_crossed_rar) = Default::default();
         Self {
             request,
             reported,
@@ -147,7 +147,7 @@ impl Meter {
             goes_on: settings.goes_on,
             server,
             can_move,
-            is_hastened,
+            has_crossed_rar,
         }
     }
 
@@ -173,7 +173,7 @@ impl Meter {
             goes_on: settings.goes_on,
             server,
             can_move,
-            is_hastened: false,
+            has_crossed_rar: false,
         })
     }
 
@@ -192,9 +192,7 @@ impl Meter {
 
     /// Takes the outcome of the request, and says whether the service may go on.
     pub fn take(&mut self, now: Instant, answer: Result<Message, Refusal>) -> Result<(), Refusal> {
-        if self.request.number(avp::CC_REQUEST_NUMBER) == Some(0)
-            && !self.request.header.flags.has(Flags::RETRANSMITTED)
-        {
+        if self.is_on_first_request() {
             self.since = now;
         }
         let is_passing = |code: ResultCode| {
@@ -246,8 +244,8 @@ impl Meter {
             _ => (State::Open { granted, is_final, valid_until: validity.map(|time| now + time) }, Ok(())),
         };
         self.state = state;
-        if std::mem::take(&mut self.is_hastened) && is_final {
-            self.hasten(now);
+        if std::mem::take(&mut self.has_crossed_rar) && is_final {
+            self.reauthorize(now);
         }
         outcome
     }
@@ -282,9 +280,9 @@ impl Meter {
     }
 
     /// Makes the next need a request, as a RAR asks (§5.5). Says no if one is open already.
-    pub fn hasten(&mut self, now: Instant) -> bool {
+    pub fn reauthorize(&mut self, now: Instant) -> bool {
         let State::Open { valid_until, is_final, .. } = &mut self.state else {
-            self.is_hastened = true;
+            self.has_crossed_rar = true;
             return false;
         };
         (*valid_until, *is_final) = (Some(now), false);
@@ -326,15 +324,25 @@ impl Meter {
         [unanswered, Some(self.request), refund].into_iter().flatten().collect()
     }
 
-    /// The last request as it would be now, for someone else to send if we die.
-    pub fn will(
+    /// What [`Self::close`] would send now. The caller stores these requests, so that they are sent after a crash.
+    pub fn recovery_requests(
         &self,
         origin: &Origin,
         time: Duration,
         octets: Option<u64>,
         cause: TerminationCause,
-    ) -> Option<Message> {
-        self.clone().close(origin, time.max(self.reported_time()), octets, cause).pop()
+    ) -> Vec<Message> {
+        let mut requests = self.clone().close(origin, time.max(self.reported_time()), octets, cause);
+        // No service is given while the first request is on its way, so nothing is lost without that request.
+        if self.is_on_first_request() && matches!(self.state, State::Pending) {
+            requests.remove(0);
+        }
+        requests
+    }
+
+    /// Whether the last request is the initial one, and has been sent only once.
+    pub fn is_on_first_request(&self) -> bool {
+        self.request.number(avp::CC_REQUEST_NUMBER) == Some(0) && !self.request.header.flags.has(Flags::RETRANSMITTED)
     }
 
     /// The start of the request after the last one, and its number.

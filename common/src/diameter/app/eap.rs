@@ -1,6 +1,7 @@
 //! The Diameter EAP application (RFC 4072): EAP packets between a NAS and a server, and the key at the end.
 
-use super::session::{Binding, Terms};
+use super::session::ClientSession;
+use crate::access::SessionLifetimes;
 use crate::diameter::node::{Node, Request};
 use crate::diameter::{Builder, Command, Message, ResultCode, Status, avp};
 use crate::eap::authenticator::Authenticated;
@@ -16,12 +17,12 @@ pub const AUTHORIZE_AUTHENTICATE: u32 = 3;
 const LEAST_MSK: usize = 64;
 
 /// DER.
-pub fn request<T>(node: &Node<T>, binding: &Binding, session: &str, user: &str, packet: &[u8]) -> Builder {
-    binding
+pub fn request<T>(node: &Node<T>, client: &ClientSession, session: &str, user: &str, packet: &[u8]) -> Builder {
+    client
         .request(node, Command::DIAMETER_EAP, session, user)
         .number(avp::AUTH_REQUEST_TYPE, AUTHORIZE_AUTHENTICATE)
         .bytes(avp::EAP_PAYLOAD, packet)
-        .each(avp::STATE, &binding.state)
+        .each(avp::STATE, &client.state)
 }
 
 /// Begins a DEA, or an AA-Answer.
@@ -49,7 +50,7 @@ pub enum Outcome<'a> {
     Accept {
         packet: Option<&'a [u8]>,
         msk: Option<Secret>,
-        terms: Terms,
+        lifetimes: SessionLifetimes,
     },
     Reject {
         packet: Option<&'a [u8]>,
@@ -64,7 +65,7 @@ impl<'a> Outcome<'a> {
         let packet = answer.data(avp::EAP_PAYLOAD);
         let unusable = |text: &str| Self::Unusable(Reason::InvalidMessage.because(text));
         match answer.result() {
-            _ if let Err(refusal) = Binding::can_keep(answer) => Self::Unusable(refusal),
+            _ if let Err(refusal) = ClientSession::can_keep(answer) => Self::Unusable(refusal),
             Some(ResultCode::MULTI_ROUND_AUTH) => match packet.or(answer.data(avp::EAP_REISSUED_PAYLOAD)) {
                 Some(packet) => Self::Continue(packet),
                 None => unusable("the server asked for another round, and sent no EAP packet"),
@@ -73,7 +74,7 @@ impl<'a> Outcome<'a> {
                 Some(msk) if msk.len() < LEAST_MSK => {
                     unusable("the server's EAP-Master-Session-Key is shorter than 64 bytes")
                 }
-                msk => Self::Accept { packet, msk: msk.map(Secret::new), terms: Terms::read(answer) },
+                msk => Self::Accept { packet, msk: msk.map(Secret::new), lifetimes: SessionLifetimes::read(answer) },
             },
             Some(code) if code.is_success() => {
                 unusable(&format!("the server answered {}, which grants no access", code.0))

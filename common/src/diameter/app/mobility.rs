@@ -1,10 +1,11 @@
 //! Between a home agent and its server (RFC 5778), and what a NAS is told of Mobile IPv6 (RFC 5447).
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use super::eap::{AUTHORIZE_AUTHENTICATE, AUTHORIZE_ONLY};
-use super::session::Binding;
+use super::session::ClientSession;
+use crate::access::Addresses;
 use crate::diameter::node::Node;
 use crate::diameter::{Application, Avp, Builder, Command, Message, avp};
 use crate::secret::Secret;
@@ -16,16 +17,6 @@ pub const MN_AAA_MODE: u32 = 1;
 const HMAC_SHA1: u32 = 2;
 const TIMESTAMPS: u32 = 2;
 const IKEV2_SK: u32 = 3;
-
-/// The addresses of a binding. A message may lack any of them.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Addresses {
-    pub home: Option<Ipv6Addr>,
-    pub care_of: Option<IpAddr>,
-    pub agent: Option<Ipv6Addr>,
-    /// With its length.
-    pub prefix: Option<(Ipv6Addr, u8)>,
-}
 
 impl Addresses {
     /// The prefix is only ever written. A home address of zeroes asks for one, and counts as none.
@@ -70,20 +61,20 @@ pub struct Evidence<'a> {
 /// MIR with evidence, and without it an AA-Request for authorization alone.
 pub fn request<T>(
     node: &Node<T>,
-    binding: &mut Binding,
+    client: &mut ClientSession,
     (session, user): (&str, &str),
     addresses: &Addresses,
     evidence: Option<Evidence<'_>>,
 ) -> Builder {
     let Some(Evidence { spi, digest, authenticator, timestamp }) = evidence else {
-        binding.application = Application::NASREQ;
+        client.application = Application::NASREQ;
         return addresses
-            .add_to(binding.request(node, Command::AA, session, user).number(avp::AUTH_REQUEST_TYPE, AUTHORIZE_ONLY));
+            .add_to(client.request(node, Command::AA, session, user).number(avp::AUTH_REQUEST_TYPE, AUTHORIZE_ONLY));
     };
-    binding.application = Application::MIP6_AUTH;
+    client.application = Application::MIP6_AUTH;
     addresses
         .add_to(
-            binding.request(node, Command::MIP6, session, user).number(avp::AUTH_REQUEST_TYPE, AUTHORIZE_AUTHENTICATE),
+            client.request(node, Command::MIP6, session, user).number(avp::AUTH_REQUEST_TYPE, AUTHORIZE_AUTHENTICATE),
         )
         .number(avp::MIP6_AUTH_MODE, MN_AAA_MODE)
         .number(avp::MIP_MN_AAA_SPI, spi)

@@ -1,8 +1,9 @@
-//! What every authorization session has: its terms, and the messages that end or renew it (RFC 6733 §8).
+//! What every authorization session has: its lifetimes, and the messages that end or renew it (RFC 6733 §8).
 
 use std::time::Duration;
 
-use crate::diameter::node::{Answer, Host, Node};
+use crate::access::{AccessKind, Host, Service, SessionLifetimes, SessionState, TerminationCause};
+use crate::diameter::node::{Answer, Node};
 use crate::diameter::{Application, Avp, AvpId, Builder, Command, Message, avp};
 use crate::refusal::{Reason, Refusal};
 
@@ -16,49 +17,14 @@ pub(super) const NO_STATE_MAINTAINED: u32 = 1;
 const AUTHORIZE_ONLY: u32 = 0;
 const AUTHORIZE_AUTHENTICATE: u32 = 1;
 
-registry! {
-    /// Why a session ended (RFC 6733 §8.15).
-    TerminationCause(u32) {
-        LOGOUT = 1 "DIAMETER_LOGOUT",
-        SERVICE_NOT_PROVIDED = 2 "DIAMETER_SERVICE_NOT_PROVIDED",
-        BAD_ANSWER = 3 "DIAMETER_BAD_ANSWER",
-        ADMINISTRATIVE = 4 "DIAMETER_ADMINISTRATIVE",
-        LINK_BROKEN = 5 "DIAMETER_LINK_BROKEN",
-        AUTH_EXPIRED = 6 "DIAMETER_AUTH_EXPIRED",
-        USER_MOVED = 7 "DIAMETER_USER_MOVED",
-        SESSION_TIMEOUT = 8 "DIAMETER_SESSION_TIMEOUT",
-        NAS_REBOOT = 21 "NAS_REBOOT",
-    }
-}
-
-/// Whether the server remembers a session, and so must be told of its end (RFC 6733 §8.11).
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum State {
-    #[default]
-    Maintained,
-    NotMaintained,
-}
-
-/// On what terms access is granted.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Terms {
-    /// Until the user must authenticate again.
-    pub lifetime: Option<Duration>,
-    /// How long after that the server still keeps the session.
-    pub grace: Option<Duration>,
-    /// Until the session ends, however often it is renewed.
-    pub timeout: Option<Duration>,
-    pub state: State,
-}
-
-impl Terms {
+impl SessionLifetimes {
     pub fn read(answer: &Message) -> Self {
         let stateless = answer.number(avp::AUTH_SESSION_STATE) == Some(NO_STATE_MAINTAINED);
         Self {
             lifetime: Self::lifetime(answer),
             grace: seconds(answer, avp::AUTH_GRACE_PERIOD, 0),
             timeout: seconds(answer, avp::SESSION_TIMEOUT, 0),
-            state: if stateless { State::NotMaintained } else { State::Maintained },
+            state: if stateless { SessionState::NotMaintained } else { SessionState::Maintained },
         }
     }
 
@@ -84,26 +50,13 @@ impl Terms {
             .seconds(avp::AUTH_GRACE_PERIOD, lifetime.and(self.grace))
             .numbers(avp::RE_AUTH_REQUEST_TYPE, lifetime.map(|_| renewal))
             .seconds(avp::SESSION_TIMEOUT, self.timeout)
-            .number(avp::AUTH_SESSION_STATE, u32::from(self.state == State::NotMaintained))
-    }
-
-    /// How long access lasts without another authentication.
-    pub fn access_time(&self) -> Option<Duration> {
-        self.lifetime.into_iter().chain(self.timeout).min()
+            .number(avp::AUTH_SESSION_STATE, u32::from(self.state == SessionState::NotMaintained))
     }
 }
 
 /// RFC 6733 §8.9 and §8.13: each AVP has its own value for "no limit".
 fn seconds(message: &Message, id: AvpId, unlimited: u32) -> Option<Duration> {
     message.number(id).filter(|seconds| *seconds != unlimited).map(|seconds| Duration::from_secs(seconds.into()))
-}
-
-/// What an access point is to do with a user's traffic (RFC 7155 §4.4.7, §4.5; RFC 3580 §3.31).
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Service {
-    /// Its number, or the name that some switches take in place of one.
-    pub vlan: Option<Box<str>>,
-    pub filters: Box<[Box<str>]>,
 }
 
 impl Service {
@@ -131,6 +84,27 @@ impl Service {
                 .bytes(avp::TUNNEL_SERVER_ENDPOINT, Self::NO_ENDPOINT)
                 .bytes(avp::TUNNEL_PRIVATE_GROUP_ID, vlan.as_bytes())
         })
+    }
+}
+
+const APPLICATIONS: [(AccessKind, Application); 7] = [
+    (AccessKind::Network, Application::EAP),
+    (AccessKind::TrustedWlan, Application::STA),
+    (AccessKind::UntrustedWlan, Application::SWM),
+    (AccessKind::HomeAgentEap, Application::MIP6_IKE),
+    (AccessKind::HomeAgentAuthentication, Application::MIP6_AUTH),
+    (AccessKind::HomeAgentAuthorization, Application::NASREQ),
+    (AccessKind::IkeSharedKey, Application::IKE_SK),
+];
+
+impl AccessKind {
+    /// The kind of the sessions that a Diameter application authorizes.
+    pub fn of(application: Application) -> Option<Self> {
+        APPLICATIONS.into_iter().find_map(|(kind, known)| (known == application).then_some(kind))
+    }
+
+    pub fn application(self) -> Application {
+        APPLICATIONS.into_iter().find(|(kind, _)| *kind == self).map_or(Application::EAP, |(_, known)| known)
     }
 }
 
@@ -170,10 +144,10 @@ impl Address<'_> {
     }
 }
 
-/// What ties a client's session to its server.
+/// The state that a client keeps of a session: its server, and the AVPs that it must echo.
 #[derive(Debug)]
-pub struct Binding {
-    /// That of its last authorization.
+pub struct ClientSession {
+    /// The application of the last authorization.
     pub application: Application,
     pub realm: Box<str>,
     /// The server that answered, and the peer that it answered through.
@@ -186,13 +160,13 @@ pub struct Binding {
     is_held: bool,
 }
 
-impl Default for Binding {
+impl Default for ClientSession {
     fn default() -> Self {
         Self::to("")
     }
 }
 
-impl Binding {
+impl ClientSession {
     pub fn to(realm: &str) -> Self {
         let (server, state, classes, is_held) = Default::default();
         Self { application: Application::EAP, realm: realm.into(), server, state, classes, is_held }
@@ -225,8 +199,8 @@ impl Binding {
         self.state = answer.message.data(avp::STATE).filter(|state| state.len() <= MAX_STATE).map(Box::from);
     }
 
-    pub fn grant(&mut self, answer: &Message, terms: &Terms) {
-        self.is_held = terms.state == State::Maintained;
+    pub fn grant(&mut self, answer: &Message, lifetimes: &SessionLifetimes) {
+        self.is_held = lifetimes.state == SessionState::Maintained;
         if answer.get(avp::CLASS).is_some() {
             self.classes = answer.all(avp::CLASS).map(|class| class.data.into()).collect();
         }
@@ -243,7 +217,7 @@ impl Binding {
     }
 
     /// Lets the next request go to any server of the realm.
-    pub fn loosen(&mut self) {
+    pub fn forget_server(&mut self) {
         (self.server, self.state) = (None, None);
     }
 

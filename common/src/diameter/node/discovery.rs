@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::peer::Source;
 use super::select::Choice;
-use super::{Host, Node, Output};
+use super::{Node, Output};
+use crate::access::Host;
 use crate::diameter::routing::PeerRule;
 use crate::diameter::{Application, DisconnectCause};
 use crate::nai::is_below;

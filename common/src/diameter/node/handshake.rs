@@ -5,7 +5,8 @@ use std::time::Instant;
 
 use super::link::State;
 use super::peer::Source;
-use super::{Connection, Host, LinkId, Node, Output, Request};
+use super::{Connection, LinkId, Node, Output, Request};
+use crate::access::Host;
 use crate::diameter::capabilities::{Ours, Theirs};
 use crate::diameter::routing::{PeerRule, Security};
 use crate::diameter::{Builder, Command, Fault, Message, ResultCode};

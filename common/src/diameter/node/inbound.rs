@@ -5,11 +5,12 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::outbound::{Owner, Pending};
-use super::{Event, Host, LinkId, MandatoryBit, Node, Notice, Output};
+use super::{Event, LinkId, MandatoryBit, Node, Notice, Output};
+use crate::access::{Host, Sender, UserScope};
 use crate::deviation::DeviationId;
 use crate::diameter::deviations::{self, DeviationFault};
 use crate::diameter::duplicates::{Fingerprint, Sighting};
-use crate::diameter::ownership::{Rights, Sender, UserScope};
+use crate::diameter::rights::Rights;
 use crate::diameter::routing::{Action, PeerRule, Route};
 use crate::diameter::validate::{check_end, check_header, validate};
 use crate::diameter::{
@@ -147,7 +148,7 @@ impl<T> Node<T> {
         let disposition = disposition.and_then(|disposition| {
             if let Some(rights) = self.rights_of(&request.via) {
                 rights.check(&request.via, &request.message)?;
-                request.scope = rights.scope(&request.via, &self.settings.realm);
+                request.scope = UserScope::new(&request.via, &rights.realms, &self.settings.realm);
             }
             if matches!(disposition, Disposition::Serve | Disposition::Proxy) {
                 self.check_command(&request, inspection)?;

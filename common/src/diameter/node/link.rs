@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::{Connection, Host, Inspection, LinkId, Node, Notice, Output, Request, Timer};
+use super::{Connection, Inspection, LinkId, Node, Notice, Output, Request, Timer};
+use crate::access::Host;
 use crate::diameter::capabilities::Theirs;
 use crate::diameter::routing::PeerRule;
 use crate::diameter::watchdog::{Action, Watchdog};

@@ -15,15 +15,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use foldhash::{HashMap, HashMapExt};
-use rand::RngExt;
-
 use discovery::Discovery;
-pub use inbound::{Inspection, Request};
+use foldhash::{HashMap, HashMapExt};
 use link::Link;
 use outbound::Pending;
 use peer::Peer;
-pub use peer::PeerStatus;
+use rand::RngExt;
 
 use super::duplicates::Duplicates;
 use super::redirect::Redirects;
@@ -32,13 +29,14 @@ use super::{
     Advertised, Application, Builder, Command, Dictionary, Flags, Header, MAX_MESSAGE, Message, ResultCode, avp,
 };
 use crate::Random;
+use crate::access::Host;
 use crate::deviation::{Deviation, Tolerance};
 use crate::pki::Names;
 use crate::refusal::Refusal;
 use crate::timers::{Deadline, Timers, earliest};
 
-/// A peer's name, in lower case.
-pub type Host = Arc<str>;
+pub use inbound::{Inspection, Request};
+pub use peer::PeerStatus;
 
 /// What is done when an AVP's M bit is not what the dictionary says.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -106,6 +104,12 @@ impl Settings {
             max_pending: 100_000,
             announces_restarts: true,
         }
+    }
+
+    /// Whether the route for a realm and an application lists this peer.
+    pub fn routes_to(&self, realm: &str, application: Application, peer: &str) -> bool {
+        Route::find(&self.routes, realm, application)
+            .is_some_and(|route| route.peers.iter().any(|known| **known == *peer))
     }
 
     /// Which deviations are tolerated in what comes through this peer.

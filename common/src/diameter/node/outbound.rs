@@ -4,8 +4,8 @@
 use std::time::{Duration, Instant};
 
 use super::select::{Choice, realm_of};
-use super::{Answer, Event, Host, LinkId, Node, Notice, Output, Request};
-use crate::diameter::app::session::TerminationCause;
+use super::{Answer, Event, LinkId, Node, Notice, Output, Request};
+use crate::access::{Host, TerminationCause, UserScope};
 use crate::diameter::routing::{PeerRule, Security};
 use crate::diameter::validate::check_frame;
 use crate::diameter::{Builder, Command, Fault, Flags, Header, Message, ResultCode, avp, redirect};
@@ -275,7 +275,11 @@ impl<T> Node<T> {
         if !is_login || !message.result().is_some_and(ResultCode::is_success) {
             return Ok(());
         }
-        let Err(refusal) = rights.scope(peer, &self.settings.realm).check_grant(message) else { return Ok(()) };
+        let Err(refusal) = UserScope::new(peer, &rights.realms, &self.settings.realm)
+            .check_grant(message.text(avp::USER_NAME).unwrap_or_default())
+        else {
+            return Ok(());
+        };
         let asked = &pending.message;
         let header =
             Header { command: Command::SESSION_TERMINATION, end_to_end: self.next_end_to_end(), ..asked.header };

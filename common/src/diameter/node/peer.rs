@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::link::{Link, State};
-use super::{Host, LinkId, Node, Output, Settings, Timer};
+use super::{LinkId, Node, Output, Settings, Timer};
+use crate::access::Host;
 use crate::diameter::routing::PeerRule;
 use crate::diameter::{Application, DisconnectCause, Health};
 use crate::refusal::{Reason, Refusal};

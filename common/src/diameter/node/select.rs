@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::outbound::Pending;
 use super::peer::Source;
-use super::{Host, LinkId, Node, Timer};
+use super::{LinkId, Node, Timer};
+use crate::access::Host;
 use crate::diameter::routing::{Action, Route};
 use crate::diameter::{Application, Health, Message, avp};
 use crate::refusal::{Reason, Refusal};

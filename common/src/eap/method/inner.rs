@@ -7,9 +7,9 @@ use rand::SeedableRng;
 
 use super::{PeerMethod, ServerMethod, gtc, md5, mschapv2};
 use crate::Random;
-use crate::eap::Type;
 use crate::eap::authenticator::{Authenticator, Offer, Policy, Step};
 use crate::eap::peer::{Peer, Reply};
+use crate::eap::{Packet, Type};
 use crate::refusal::{Reason, Refusal};
 use crate::secret::Secret;
 
@@ -122,6 +122,14 @@ impl Login {
     }
 }
 
+/// The name in an inner EAP packet, if the packet is an Identity response.
+pub(super) fn identity_in(packet: &[u8]) -> Option<String> {
+    match Packet::parse(packet) {
+        Ok(Packet::Response { kind: Type::IDENTITY, data, .. }) => String::from_utf8(data.to_vec()).ok(),
+        _ => None,
+    }
+}
+
 /// RFC 5281 §11.2.1: the tunnel loses nothing, so what would be discarded outside it is an error.
 pub(super) fn respond(peer: &mut Peer, request: &[u8]) -> Result<Vec<u8>, Refusal> {
     match peer.receive(request) {
@@ -174,7 +182,7 @@ impl Conversation {
         let account = || find(&self.users.lookup, self.authenticator.identity().as_bytes());
         match step {
             Step::Request(request) => Ok(Turn::Request(request)),
-            Step::Reissue(_) | Step::Ask(_) => {
+            Step::Reissue(_) | Step::Ask(_) | Step::FindUser(_) => {
                 Err(Reason::ProtocolError.because("the EAP response in the tunnel is malformed"))
             }
             Step::Failure(refusal) => Err(self.named(refusal)),
@@ -199,7 +207,8 @@ impl Policy for Users {
         Ok(match method {
             Type::MSCHAPV2 => Box::new(mschapv2::Server::new(password)),
             Type::GTC => Box::new(gtc::Server::new(password)),
-            _ => Box::new(md5::Server::new(password)),
+            Type::MD5 => Box::new(md5::Server::new(password)),
+            _ => return Err(self.refuse(identity, &[method])),
         })
     }
 

@@ -4,11 +4,19 @@ use md5::{Digest, Md5};
 use rand::RngExt;
 use subtle::ConstantTimeEq;
 
+use super::Method;
 use super::{Decision, PeerMethod, Proven, ServerMethod, ServerStep};
 use crate::Random;
 use crate::eap::Type;
 use crate::refusal::{Reason, Refusal};
 use crate::secret::Secret;
+
+pub(super) const METHOD: Method = Method::with_password(
+    Type::MD5,
+    "md5",
+    |client, _| Ok(Box::new(Peer::new(client.password()?))),
+    |server| Ok(Box::new(Server::new(server.password()?))),
+);
 
 const VALUE_SIZE: u8 = 16;
 
@@ -50,18 +58,12 @@ impl PeerMethod for Peer {
 pub struct Server {
     password: Secret,
     challenge: [u8; VALUE_SIZE as usize],
-    name: Option<String>,
 }
 
 impl Server {
     /// For one authentication.
     pub fn new(password: Secret) -> Self {
-        Self { password, challenge: Default::default(), name: None }
-    }
-
-    /// For a user whose name is not the EAP identity to the letter.
-    pub fn proving(self, name: &str) -> Self {
-        Self { name: Some(name.into()), ..self }
+        Self { password, challenge: Default::default() }
     }
 }
 
@@ -74,7 +76,7 @@ impl ServerMethod for Server {
     fn process(&mut self, id: u8, data: &[u8]) -> Result<ServerStep, Refusal> {
         let Some((response, _name)) = split(data) else { return Ok(ServerStep::Ignore) };
         if digest(id, &self.password, &self.challenge).ct_eq(response).into() {
-            Ok(ServerStep::Success(Proven { name: self.name.take(), ..Proven::default() }))
+            Ok(ServerStep::Success(Proven::default()))
         } else {
             Err(Reason::WrongPassword.because("the EAP-MD5 response does not match the challenge"))
         }

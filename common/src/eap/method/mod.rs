@@ -13,6 +13,7 @@ mod mschapv2;
 pub mod peap;
 #[doc(hidden)]
 pub mod psk;
+mod registry;
 #[doc(hidden)]
 pub mod sim;
 #[doc(hidden)]
@@ -22,6 +23,9 @@ pub mod ttls;
 
 #[doc(hidden)]
 pub use inner::{Account, Inner, Login, Lookup};
+#[doc(hidden)]
+pub use registry::CredentialKind;
+pub use registry::{Method, NewPeerMethod, NewServerMethod, PeerContext, RegistrationError, ServerContext, register};
 
 use super::{Keys, Type};
 use crate::Random;
@@ -43,6 +47,12 @@ pub trait PeerMethod: Send {
 
     /// What it has concluded so far.
     fn decision(&self) -> &Decision;
+
+    /// The EAP identity, if the method chooses one itself, as a SIM method does with a pseudonym.
+    #[doc(hidden)]
+    fn own_identity(&self) -> Option<&str> {
+        None
+    }
 
     /// The method's name for a person.
     fn describe(&self) -> String {
@@ -108,6 +118,16 @@ pub trait ServerMethod: Send {
         Err(Reason::ServerError.because("the method has asked for nothing"))
     }
 
+    /// Makes a method that carries a user's name return [`ServerStep::FindUser`] before it looks the name up.
+    #[doc(hidden)]
+    fn announce_names(&mut self) {}
+
+    /// Continues after [`ServerStep::FindUser`]. `id` is as in the call that returned that step.
+    #[doc(hidden)]
+    fn resume(&mut self, _id: u8) -> Result<ServerStep, Refusal> {
+        Err(Reason::ServerError.because("the method has announced no name"))
+    }
+
     /// Why it is going to fail, when all that is left is to tell the peer. Many peers leave without a last word.
     fn refusal(&self) -> Option<Refusal> {
         None
@@ -136,6 +156,9 @@ pub enum ServerStep {
     Ignore,
     #[doc(hidden)]
     Ask(sim::Query),
+    /// The method is about to look up this name, which the server may first have to fetch.
+    #[doc(hidden)]
+    FindUser(String),
     /// The peer has proven itself.
     Success(Proven),
 }

@@ -9,12 +9,26 @@ use rand::RngExt;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use super::{Decision, Lookup, PeerMethod, Proven, ServerMethod, ServerStep};
+use super::{CredentialKind, Decision, Lookup, Method, PeerMethod, Proven, ServerMethod, ServerStep};
 use crate::Random;
 use crate::eap::{Code, Keys, Packet, Type};
 use crate::refusal::{Reason, Refusal};
 use crate::secret::Secret;
 use crate::wire::Reader;
+
+pub(super) const METHOD: Method = Method {
+    kind: Type::PSK,
+    keyword: "psk",
+    credential: CredentialKind::PreSharedKey,
+    uses_tls: false,
+    carries_name: true,
+    new_peer: |client, random| {
+        let key =
+            pre_shared_key(client.password()?.expose()).map_err(|fault| Reason::MethodNotAllowed.because(fault))?;
+        Ok(Box::new(Peer::new(client.identity, key, random)))
+    },
+    new_server: |context| Ok(Box::new(Server::new(context.server_id(), context.lookup()))),
+};
 
 /// The length of the pre-shared key.
 pub const KEY_LENGTH: usize = 16;
@@ -29,6 +43,17 @@ const DONE_FAILURE: u8 = 0xc0;
 const EXTENSION: u8 = 0x20;
 
 type Block = [u8; 16];
+
+/// Reads a key as people write it: 32 hex digits, or a text of 16 bytes.
+pub fn pre_shared_key(text: &[u8]) -> Result<Secret, &'static str> {
+    let digits = Zeroizing::new(text.iter().copied().filter(|byte| !b" :".contains(byte)).collect::<Vec<_>>());
+    let mut key = Zeroizing::new([0; KEY_LENGTH]);
+    match hex::decode_to_slice(digits.strip_prefix(b"0x").unwrap_or(&digits), &mut *key) {
+        Ok(()) => Ok(Secret::new(&*key)),
+        Err(_) if text.len() == KEY_LENGTH => Ok(Secret::new(text)),
+        Err(_) => Err("the key of EAP-PSK is 32 hex digits, or a text of 16 bytes"),
+    }
+}
 
 /// One message: its number from 0 to 3, RAND_S, and the rest.
 pub(in crate::eap) fn split(data: &[u8]) -> Option<(u8, &Block, &[u8])> {
@@ -219,16 +244,28 @@ pub struct Server {
     lookup: Lookup,
     random: Block,
     session: Option<Box<(String, Session)>>,
+    announces_names: bool,
+    /// The second message, while the server fetches the user that it names.
+    waiting: Vec<u8>,
 }
 
 impl Server {
     /// `name` is ID_S.
     pub fn new(name: &str, lookup: Lookup) -> Self {
-        Self { name: name.into(), lookup, random: [0; 16], session: None }
+        Self { name: name.into(), lookup, random: [0; 16], session: None, announces_names: false, waiting: Vec::new() }
     }
 }
 
 impl ServerMethod for Server {
+    fn announce_names(&mut self) {
+        self.announces_names = true;
+    }
+
+    fn resume(&mut self, id: u8) -> Result<ServerStep, Refusal> {
+        let data = std::mem::take(&mut self.waiting);
+        self.process(id, &data)
+    }
+
     fn start(&mut self, _id: u8, random: &mut Random) -> Vec<u8> {
         self.random = random.random();
         [&[0][..], &self.random, self.name.as_bytes()].concat()
@@ -242,7 +279,12 @@ impl ServerMethod for Server {
                 let (Some(theirs), Some(mac)) = (reader.array(), reader.take(16)) else {
                     return Ok(ServerStep::Ignore);
                 };
-                let account = (self.lookup)(&String::from_utf8_lossy(reader.rest()))?;
+                let name = String::from_utf8_lossy(reader.rest());
+                if std::mem::take(&mut self.announces_names) {
+                    self.waiting = data.to_vec();
+                    return Ok(ServerStep::FindUser(name.into_owned()));
+                }
+                let account = (self.lookup)(&name)?;
                 let session =
                     Session::new(&account.secret, [self.name.as_bytes(), reader.rest()], [self.random, theirs])?;
                 if !bool::from(mac.ct_eq(&session.peer_mac)) {

@@ -14,7 +14,8 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::buffers::{Budget, Share};
-use crate::diameter::node::{Connection, Host, LinkId};
+use crate::access::Host;
+use crate::diameter::node::{Connection, LinkId};
 use crate::diameter::routing::{PeerRule, Security};
 use crate::diameter::{Application, frame_length};
 use crate::ops::cli::Failure;

@@ -4,7 +4,7 @@ mod dynamic;
 mod reports;
 mod sessions;
 
-pub use reports::Report;
+pub use reports::AccountingRequest;
 
 use std::net::IpAddr;
 use std::task::{Context, Poll};
@@ -53,7 +53,7 @@ impl AccessPoints {
         })
     }
 
-    /// Says whether that was all of them.
+    /// Takes new settings. Returns false if an address or an interface has changed, which needs a restart.
     pub fn reconfigure(&mut self, setup: &RadiusFront) -> bool {
         let old = std::mem::replace(&mut self.sessions.setup, setup.clone());
         (self.sessions.setup.listen, self.sessions.setup.accounting) = (old.listen, old.accounting);
@@ -64,20 +64,20 @@ impl AccessPoints {
         self.sessions.setup.when_unavailable == WhenUnavailable::Silence
     }
 
-    pub fn next_report(&mut self) -> Option<Report> {
+    pub fn next_report(&mut self) -> Option<AccountingRequest> {
         self.sessions.reports.pop_front()
     }
 
-    pub fn confirm(&mut self, report: &Report) {
+    pub fn confirm(&mut self, report: &AccountingRequest) {
         let _ = self.sessions.reply(&report.asked, Builder::new(Code::ACCOUNTING_RESPONSE));
     }
 
-    pub fn take_leave(&mut self, number: u32) {
+    pub fn end_after_stop(&mut self, number: u32) {
         self.sessions.end(number, End::Left, None);
     }
 
     /// RFC 2866 §5.1: an access point that turns its accounting on or off has no sessions.
-    pub fn take_restart(&mut self, report: &Report) {
+    pub fn take_restart(&mut self, report: &AccountingRequest) {
         self.sessions.at(report).into_iter().for_each(|number| self.sessions.end(number, End::Forgotten, None));
     }
 
@@ -146,7 +146,7 @@ impl Front for AccessPoints {
         let salt = self.sessions.random.random();
         let Some(session) = self.sessions.get(number) else { return };
         let Some(asked) = &session.asked else { return };
-        let (lifetime, Acceptance { eap, user, msk, key_name, terms, service, interim, classes }) =
+        let (lifetime, Acceptance { eap, user, msk, key_name, lifetimes, service, interim, classes }) =
             (acceptance.lifetime(), &acceptance);
         let is_renewable = lifetime.is_some() && !acceptance.is_final();
         let accept = Builder::new(Code::ACCESS_ACCEPT)
@@ -162,7 +162,7 @@ impl Front for AccessPoints {
             .each(Attribute::CLASS, classes.iter().filter(|class| class.len() <= 253).take(4));
         let accept = msk.iter().fold(accept, |accept, msk| accept.msk(msk, &asked.secret, &asked.authenticator, salt));
         // The access point begins its renewal only when the lifetime is over, and the server must still have the session.
-        let grace = if is_renewable { terms.grace.map_or(GRACE, |grace| grace / 2) } else { Duration::ZERO };
+        let grace = if is_renewable { lifetimes.grace.map_or(GRACE, |grace| grace / 2) } else { Duration::ZERO };
         if self.sessions.answer(number, accept) {
             self.sessions.establish(number, user, now + lifetime.unwrap_or(LONGEST_KEPT) + grace);
         }

@@ -12,7 +12,7 @@ const ACCOUNTING_IDS: [Attribute; 2] = [Attribute::ACCT_SESSION_ID, Attribute::A
 const STOP: u32 = 2;
 
 /// An Accounting-Request that has been verified.
-pub struct Report {
+pub struct AccountingRequest {
     pub attributes: Vec<u8>,
     /// The session of its station, unless that session has another Acct-Session-Id.
     pub session: Option<u32>,
@@ -21,7 +21,7 @@ pub struct Report {
     pub(super) asked: Box<Asked>,
 }
 
-impl Report {
+impl AccountingRequest {
     pub fn access_point(&self) -> IpAddr {
         self.asked.remote.ip()
     }
@@ -39,11 +39,16 @@ impl Sessions {
         {
             session.accounting_ids = attributes.select(&ACCOUNTING_IDS);
         }
-        self.reports.push_back(Report { attributes: attributes.0.to_vec(), session: number, is_named, asked });
+        self.reports.push_back(AccountingRequest {
+            attributes: attributes.0.to_vec(),
+            session: number,
+            is_named,
+            asked,
+        });
     }
 
     /// The sessions with access at the access point that has sent this report.
-    pub fn at(&self, report: &Report) -> Vec<u32> {
+    pub fn at(&self, report: &AccountingRequest) -> Vec<u32> {
         let is_there = |session: &Session| {
             session.access_point == report.access_point()
                 && name_of(Attributes(&session.station)) == name_of(Attributes(&report.attributes))

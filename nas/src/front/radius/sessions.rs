@@ -20,7 +20,7 @@ use panalab_common::{Random, eap};
 use rand::RngExt;
 use tracing::info;
 
-use super::reports::Report;
+use super::reports::AccountingRequest;
 use crate::config::RadiusFront;
 use crate::front::{End, Event};
 
@@ -50,7 +50,7 @@ pub struct Sessions {
     pub logins: usize,
     pub events: VecDeque<(u32, Event)>,
     pub outbox: Vec<Outgoing>,
-    pub reports: VecDeque<Report>,
+    pub reports: VecDeque<AccountingRequest>,
     pub counters: Counters,
     pub random: Random,
     by_number: HashMap<u32, Box<Session>>,

@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use panalab_common::access::TerminationCause;
 use panalab_common::config::DiameterSetup;
 use panalab_common::deviation::{Deviation, Tolerance};
 use panalab_common::diameter::app::eap::{self, Outcome};
-use panalab_common::diameter::app::session::{Binding, TerminationCause};
+use panalab_common::diameter::app::session::ClientSession;
 use panalab_common::diameter::node::{Answer, Event};
 use panalab_common::diameter::{Fault, ResultCode};
 use panalab_common::eap::passthrough::PassThrough;
@@ -23,7 +24,7 @@ use super::{HOST, Options, Supplicant, TURN};
 struct Session {
     id: String,
     supplicant: Supplicant,
-    binding: Binding,
+    binding: ClientSession,
     /// Set once access is granted, while the logout is under way.
     success: Option<Success>,
 }
@@ -163,8 +164,8 @@ impl DiameterClients<'_> {
             Outcome::Reject { refusal, .. } | Outcome::Unusable(refusal) => {
                 return Err(session.supplicant.failure(refusal));
             }
-            Outcome::Accept { packet, msk, terms } => {
-                session.binding.grant(&answer.message, &terms);
+            Outcome::Accept { packet, msk, lifetimes } => {
+                session.binding.grant(&answer.message, &lifetimes);
                 let success = session.supplicant.succeed(packet, msk.as_ref())?;
                 self.tolerate(&session.binding, session.supplicant.peer.deviations_in_success(packet))?;
                 Success { logged_out: !self.plan.stay, ..success }
@@ -184,7 +185,11 @@ impl DiameterClients<'_> {
         Ok(None)
     }
 
-    fn tolerate(&self, binding: &Binding, deviations: impl IntoIterator<Item = Deviation>) -> Result<(), Refusal> {
+    fn tolerate(
+        &self,
+        binding: &ClientSession,
+        deviations: impl IntoIterator<Item = Deviation>,
+    ) -> Result<(), Refusal> {
         let server = binding.via().map_or("", |via| via);
         deviations.into_iter().try_for_each(|deviation| self.observer.tolerate(self.tolerance, server, &deviation))
     }
@@ -207,8 +212,9 @@ impl Clients for DiameterClients<'_> {
         self.serial += 1;
         let id = format!("{}{}", self.session_prefix, self.serial);
         let begun = Supplicant::new(login).and_then(|supplicant| {
-            let binding =
-                Binding::to(nai::realm(&supplicant.identity).or(self.default_realm.as_deref()).unwrap_or_default());
+            let binding = ClientSession::to(
+                nai::realm(&supplicant.identity).or(self.default_realm.as_deref()).unwrap_or_default(),
+            );
             let session = Session { id, supplicant, binding, success: None };
             self.respond(now, Box::new(session), &PassThrough::start(self.serial as u8 % 128).1)
         });

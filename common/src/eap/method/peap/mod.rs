@@ -8,9 +8,24 @@ pub(super) mod tlv;
 pub use peer::peer;
 pub use server::server;
 
+use super::CredentialKind;
+use super::Method;
 use super::tls::{KEY_LABEL, Tunnel};
 use crate::eap::{Code, Keys, Packet, Type};
 use crate::refusal::{Reason, Refusal};
+
+pub(super) const METHOD: Method = Method {
+    kind: Type::PEAP,
+    keyword: "peap",
+    credential: CredentialKind::Password,
+    uses_tls: true,
+    carries_name: true,
+    new_peer: |client, random| {
+        let (tls, _, settings) = client.tunnel()?;
+        Ok(Box::new(peer(tls, client.login()?, settings, random)?))
+    },
+    new_server: |context| Ok(Box::new(server(context.tls()?, context.lookup(), context.peap()))),
+};
 
 /// The highest version.
 pub const LATEST: u8 = 1;

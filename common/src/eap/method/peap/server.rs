@@ -5,7 +5,7 @@ use rand::RngExt;
 use super::tlv::{self, Binding, Sender, Tlvs};
 use super::{Cryptobinding, Settings, keys, send, unexpected, whole};
 use crate::Random;
-use crate::eap::method::inner::{Conversation, Turn};
+use crate::eap::method::inner::{Conversation, Turn, identity_in};
 use crate::eap::method::tls::{self, Judge, Outcome, ServerInside, Tunnel};
 use crate::eap::method::{Account, Inner, Lookup};
 use crate::eap::{Code, Packet, Type};
@@ -110,6 +110,11 @@ impl ServerInside for Server {
         } else {
             self.conversation.as_ref()?.refusal()
         }
+    }
+
+    fn name_in(&self, data: &[u8]) -> Option<String> {
+        let is_inner_eap = matches!(self.state, Awaiting::Eap) && !data.is_empty();
+        is_inner_eap.then(|| identity_in(&whole(self.version, Code::RESPONSE, self.inner_id, data))).flatten()
     }
 
     fn use_version(&mut self, version: u8) {

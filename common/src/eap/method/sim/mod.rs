@@ -19,7 +19,27 @@ pub use peer::{Peer, Preferences};
 pub use server::{Finding, Offering, Query, Server, Topic};
 pub use usim_state::{Memory, PersistFn, UsimState};
 
+use super::CredentialKind;
+use super::Method;
 use crate::eap::Type;
+
+pub(super) const SIM_METHOD: Method = Method {
+    kind: Type::SIM,
+    keyword: "sim",
+    credential: CredentialKind::SimCard,
+    uses_tls: false,
+    carries_name: false,
+    new_peer: |client, random| {
+        let (preferences, state) = client.card.clone().ok_or_else(|| client.lacks("[sim]"))?;
+        Ok(Box::new(Peer::new(client.identity, preferences.clone(), state, random)))
+    },
+    new_server: |context| {
+        let (offering, aliases) = context.sim()?;
+        Ok(Box::new(Server::new(context.kind(), context.identity(), offering, aliases)))
+    },
+};
+pub(super) const AKA_METHOD: Method = Method { kind: Type::AKA, keyword: "aka", ..SIM_METHOD };
+pub(super) const AKA_PRIME_METHOD: Method = Method { kind: Type::AKA_PRIME, keyword: "aka-prime", ..SIM_METHOD };
 
 /// Strongest first.
 pub const METHODS: [Type; 3] = [Type::AKA_PRIME, Type::AKA, Type::SIM];

@@ -371,6 +371,10 @@ impl Peer {
 }
 
 impl PeerMethod for Peer {
+    fn own_identity(&self) -> Option<&str> {
+        Some(self.identity())
+    }
+
     fn kind(&self) -> Type {
         self.method
     }

@@ -14,10 +14,22 @@ pub use server::Server;
 pub(super) use server::{Outcome, ServerInside};
 pub(super) use tunnel::Tunnel;
 
+use super::CredentialKind;
+use super::Method;
 use super::{Decision, Lookup};
 use crate::eap::Type;
 use crate::pki::{Admit, Context, Version};
 use crate::refusal::{Reason, Refusal};
+
+pub(super) const METHOD: Method = Method {
+    kind: Type::TLS,
+    keyword: "tls",
+    credential: CredentialKind::Certificate,
+    uses_tls: true,
+    carries_name: true,
+    new_peer: |client, _| Ok(Box::new(peer(client.tunnel()?.0)?)),
+    new_server: |context| Ok(Box::new(server(context.tls()?, context.admit()))),
+};
 
 /// The longest EAP packet unless set otherwise. Inside a protected PANA message it fits IPv6's least MTU.
 pub const DEFAULT_FRAGMENT_SIZE: usize = 1140;

@@ -7,11 +7,11 @@ use rustls::ServerConnection;
 use super::fragment::{Arrival, Fragment, Fragments, MORE, START};
 use super::resume::{Attempt, Evidence};
 use super::{Judge, Setup, Tunnel};
-use crate::Random;
 use crate::eap::method::{Account, Inner, Proven, ServerMethod, ServerStep};
 use crate::eap::{Keys, Type};
-use crate::pki;
 use crate::refusal::{Reason, Refusal};
+use crate::secret::Secret;
+use crate::{Random, pki};
 
 /// What a method does once the handshake has finished.
 pub(in crate::eap::method) trait ServerInside: Send {
@@ -28,6 +28,11 @@ pub(in crate::eap::method) trait ServerInside: Send {
     /// Takes the application data of one flight, which may be none, and writes its answer to the tunnel. `id` is that
     /// of the response.
     fn take(&mut self, tunnel: &mut Tunnel, id: u8, data: &[u8]) -> Result<Option<Outcome>, Refusal>;
+
+    /// The user's name in this application data, if [`Self::take`] would look one up.
+    fn name_in(&self, _data: &[u8]) -> Option<String> {
+        None
+    }
 
     /// As [`ServerMethod::refusal`].
     fn refusal(&self) -> Option<Refusal> {
@@ -52,11 +57,14 @@ pub struct Server {
     attempt: Option<Arc<Attempt>>,
     fragments: Fragments,
     state: State,
+    announces_names: bool,
 }
 
 enum State {
     Starting,
     Talking,
+    /// This application data waits while the server fetches the user that it names. It may hold a password.
+    FindingUser(Secret),
     /// Our last flight is out, and its acknowledgement ends the method.
     Finishing(Outcome),
     /// Our alert is out; the Failure waits until the peer has it (RFC 5216 §2.1.3).
@@ -66,7 +74,16 @@ enum State {
 impl Server {
     pub(in crate::eap::method) fn new(setup: Setup, judge: Judge, inside: Box<dyn ServerInside>) -> Self {
         let (fragments, judge) = (Fragments::new(setup.packet_size), Arc::new(judge));
-        Self { setup, judge, inside, tunnel: None, attempt: None, fragments, state: State::Starting }
+        Self {
+            setup,
+            judge,
+            inside,
+            tunnel: None,
+            attempt: None,
+            fragments,
+            state: State::Starting,
+            announces_names: false,
+        }
     }
 
     fn connect(&mut self) -> Result<Box<Tunnel>, Refusal> {
@@ -93,7 +110,20 @@ impl Server {
             return Ok(ServerStep::Request(self.fragments.send(alert)));
         }
         let data = tunnel.read();
-        let outcome = if tunnel.is_established() { self.inside.take(tunnel, id, &data)? } else { None };
+        if self.announces_names
+            && tunnel.is_established()
+            && let Some(name) = self.inside.name_in(&data)
+        {
+            self.announces_names = false;
+            self.state = State::FindingUser(Secret::new(&data));
+            return Ok(ServerStep::FindUser(name));
+        }
+        self.answer(tunnel, id, &data)
+    }
+
+    /// Hands the application data to the method inside, and sends whatever TLS has to send.
+    fn answer(&mut self, tunnel: &mut Tunnel, id: u8, data: &[u8]) -> Result<ServerStep, Refusal> {
+        let outcome = if tunnel.is_established() { self.inside.take(tunnel, id, data)? } else { None };
         let output = tunnel.output();
         match outcome {
             Some(outcome) if output.is_empty() => return self.succeed(tunnel, outcome),
@@ -133,6 +163,20 @@ impl ServerMethod for Server {
         if let State::Alerting(refusal) = &self.state { Some(refusal.clone()) } else { self.inside.refusal() }
     }
 
+    fn announce_names(&mut self) {
+        self.announces_names = true;
+    }
+
+    fn resume(&mut self, id: u8) -> Result<ServerStep, Refusal> {
+        let state = std::mem::replace(&mut self.state, State::Talking);
+        let (State::FindingUser(data), Some(mut tunnel)) = (state, self.tunnel.take()) else {
+            return Err(Reason::ServerError.because("the method has announced no name"));
+        };
+        let step = self.answer(&mut tunnel, id, data.expose());
+        self.tunnel = Some(tunnel);
+        step
+    }
+
     fn is_costly(&self) -> bool {
         true
     }
@@ -168,6 +212,7 @@ impl ServerMethod for Server {
             State::Finishing(_) => tunnel
                 .input(&flight)
                 .and(Err(Reason::ProtocolError.because("the client sent data after the last flight"))),
+            State::FindingUser(_) => Err(Reason::ServerError.because("the user has not been fetched yet")),
             State::Starting | State::Talking => self.talk(&mut tunnel, id, &flight),
         };
         self.tunnel = Some(tunnel);

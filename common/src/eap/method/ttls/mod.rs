@@ -7,6 +7,8 @@ use avp::{Avps, Id};
 use password::Checked;
 use rand::SeedableRng;
 
+use super::CredentialKind;
+use super::Method;
 use super::inner::{self, Conversation, Turn};
 use super::mschap::{self, Exchange};
 use super::tls::{self, COMMITMENT, Judge, Outcome, PeerInside, ServerInside, Tunnel};
@@ -15,6 +17,16 @@ use crate::Random;
 use crate::eap::peer::Peer;
 use crate::eap::{Keys, Packet, Type};
 use crate::refusal::{Reason, Refusal};
+
+pub(super) const METHOD: Method = Method {
+    kind: Type::TTLS,
+    keyword: "ttls",
+    credential: CredentialKind::Password,
+    uses_tls: true,
+    carries_name: true,
+    new_peer: |client, random| Ok(Box::new(peer(client.tunnel()?.0, client.login()?, random)?)),
+    new_server: |context| Ok(Box::new(server(context.tls()?, context.lookup()))),
+};
 
 pub fn peer(client: &tls::Client, login: Login, random: &mut Random) -> Result<tls::Peer, Refusal> {
     let inside = Supplicant { login, random: Random::from_rng(random), state: Asking::Nothing };
@@ -157,6 +169,14 @@ impl ServerInside for Server {
         match &self.state {
             Awaiting::Acknowledgement(outcome) => outcome.as_ref().err().cloned(),
             _ => self.conversation.as_ref()?.refusal(),
+        }
+    }
+
+    fn name_in(&self, data: &[u8]) -> Option<String> {
+        let avps = Avps::parse(data).ok()?;
+        match avps.eap() {
+            Some(packet) => inner::identity_in(&packet),
+            None => String::from_utf8(avps.get(Id::USER_NAME)?.to_vec()).ok(),
         }
     }
 

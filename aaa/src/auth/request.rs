@@ -1,0 +1,172 @@
+//! What a front gives to the engine, and what the engine gives back.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use panalab_common::access::{
+    AccessKind, Addresses, Host, OwnershipError, Sender, Service, SessionLifetimes, UserScope,
+};
+use panalab_common::deviation::Tolerance;
+use panalab_common::eap::authenticator::{Authenticated, Authenticator};
+use panalab_common::eap::method::sim::{self, Query};
+use panalab_common::refusal::{Reason, Refusal};
+
+use super::conversation::CostlyStep;
+use super::{BindingGrant, CardAttributes, GatewayGrant, MobilityAttributes};
+use crate::UserRecord;
+
+/// The access attributes of one request.
+#[derive(Clone, Copy)]
+pub struct AccessRequest<'a> {
+    pub session_id: &'a str,
+    pub kind: AccessKind,
+    pub purpose: Purpose,
+    pub nas: &'a str,
+    pub nas_realm: &'a str,
+    /// The peer that the request came through. It is the NAS itself, or an agent.
+    pub via: &'a Host,
+    /// A number that the NAS raises whenever it has lost its sessions.
+    pub state_id: Option<u32>,
+    /// The realm that the request was routed to.
+    pub realm: &'a str,
+    pub scope: &'a UserScope,
+    pub tolerance: Tolerance,
+    /// The longest authorization lifetime that the NAS will take (RFC 6733 §8.9).
+    pub max_lifetime: Option<Duration>,
+    /// The Framed-MTU.
+    pub mtu: Option<u32>,
+    /// A front may leave this at its default unless the server takes SIM cards.
+    pub card: CardAttributes<'a>,
+    /// A front may leave this at its default unless the server has `[mobility]`.
+    pub mobility: MobilityAttributes,
+}
+
+/// What the NAS asks for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Access,
+    AuthenticationOnly,
+    AuthorizationOnly,
+}
+
+/// The engine's response to an EAP packet.
+pub enum Verdict {
+    Challenge(Challenge),
+    Accept(Box<Grant>),
+    /// With the EAP Failure.
+    Reject(Rejection, Vec<u8>),
+    /// The engine cannot take the request, and says nothing about the user.
+    Error(RequestError),
+    /// The front gets the answer, and gives it to [`super::Shard::resume`].
+    Ask(Box<Suspended>, Question),
+    /// The front runs the step on another thread, and gives the result to [`super::Shard::complete`].
+    Compute(Box<CostlyStep>),
+}
+
+pub struct Challenge {
+    pub packet: Vec<u8>,
+    /// The client's response was invalid, and this is the previous request again.
+    pub is_repeated: bool,
+    /// For how long the engine waits for the response.
+    pub timeout: Duration,
+}
+
+pub struct Grant {
+    pub key: Arc<str>,
+    pub who: Authenticated,
+    pub lifetimes: SessionLifetimes,
+    pub authorization: Authorization,
+    pub eap_success: Vec<u8>,
+    /// For a role that withdraws the grant before the NAS has been told.
+    pub eap_failure: Vec<u8>,
+}
+
+/// What an accepted client is given.
+pub enum Authorization {
+    /// The NAS has asked only for authentication.
+    Nothing,
+    /// With the home agent, if the NAS can pass one on to the client (RFC 5447).
+    Network(Service, Option<Addresses>),
+    /// A SIM card. Only a gateway is told about the subscription.
+    Card(Option<GatewayGrant>),
+    HomeAgent(BindingGrant),
+}
+
+/// What the NAS is told about a rejection. The exact reason stays in the log, as it would show which users exist.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Rejection {
+    Authentication,
+    Authorization,
+    /// The server or one that it depends on has failed, and the client is not to blame.
+    Unavailable,
+    /// A gateway is told why a subscription does not allow the access (3GPP TS 29.273 §5.1.2.1.2).
+    Subscription(Reason),
+    /// A gateway must turn to the server that has the subscriber.
+    Redirect(Box<str>),
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum RequestError {
+    Ownership(OwnershipError),
+    UnknownSession(&'static str),
+    /// Another server may be able to take the request.
+    Busy(&'static str),
+    /// The previous request of the session has not been answered yet.
+    InProgress,
+    SessionIdTooLong,
+    UnsupportedPurpose(&'static str),
+    /// The NAS may not ask for this kind of access.
+    Forbidden(Refusal),
+}
+
+/// What the engine must know before it can continue a conversation.
+pub enum Question {
+    /// For the identity source.
+    User(String),
+    /// For the HSS.
+    Card(Query),
+}
+
+/// The answer to a [`Question`].
+pub enum Finding {
+    /// With the name that was asked for.
+    User(String, Result<Option<UserRecord>, Refusal>),
+    Card(Result<sim::Finding, Refusal>),
+}
+
+/// A conversation that waits for a [`Finding`].
+pub struct Suspended {
+    pub key: Arc<str>,
+    pub(super) authenticator: Authenticator,
+    /// False if the question is about the EAP identity, whose packet the authenticator has not seen yet.
+    pub(super) is_inside_method: bool,
+}
+
+impl<'a> AccessRequest<'a> {
+    pub fn sender(&self) -> Sender<'a> {
+        Sender { host: self.nas, via: self.via }
+    }
+}
+
+impl Rejection {
+    /// For a user. [`AccessContext::rejection`] comes first for a SIM card.
+    pub(super) fn of(reason: Reason) -> Self {
+        match reason {
+            Reason::Barred
+            | Reason::AuthorizationRejected
+            | Reason::NoMobility
+            | Reason::WrongAddress
+            | Reason::UnknownPeer
+            | Reason::UserChanged
+            | Reason::SessionTimeout => Self::Authorization,
+            Reason::ServerError => Self::Unavailable,
+            _ => Self::Authentication,
+        }
+    }
+}
+
+impl From<OwnershipError> for RequestError {
+    fn from(error: OwnershipError) -> Self {
+        Self::Ownership(error)
+    }
+}

@@ -1,0 +1,138 @@
+//! All that fronts and roles tell each other.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use panalab_common::access::{Host, UserScope};
+use panalab_common::db::{Database, Error};
+use panalab_common::diameter::node::Request;
+use panalab_common::diameter::{Builder, Message};
+use panalab_common::eap::method::sim;
+use panalab_common::ops::control::{Command, Responder};
+use panalab_common::refusal::Refusal;
+
+use super::Reply;
+use crate::UserRecord;
+use crate::auth::EndedSession;
+use crate::store::records::Filing;
+use crate::store::sessions::{Selection, StoredSession};
+
+pub enum Event {
+    /// A peer's capabilities have given its Origin-State-Id.
+    PeerState(Host, u32),
+    PeerLost(Host),
+    /// A request for another node, which a stateful proxy must see.
+    Forward(Request),
+    /// A Diameter request from one role of this process to another.
+    LocalRequest(Message, Reply<Result<Builder, Refusal>>),
+    Command(Command, Responder),
+    Stopping,
+
+    /// The engine needs a user from the identity source.
+    FindUser(String, Reply<Result<Option<UserRecord>, Refusal>>),
+    /// The engine needs vectors or a profile from the HSS.
+    AskHss(Box<CardQuestion>),
+    /// Users may have been removed or barred.
+    UsersChanged,
+    /// Another process may have changed the store. The responder is dropped when every role has looked.
+    PollStore(Responder),
+
+    /// Access has been granted, and the NAS has not been told yet. A role may add to the grant, or hold it back.
+    Grant(Box<PendingGrant>),
+    /// A role has withdrawn the grant.
+    Denial(Box<PendingGrant>, Refusal),
+    /// A role may add writes to the ending.
+    SessionEnded(Box<Ending>),
+    /// The writes of an ending are on disk. `lives_elsewhere` is set if another node had renewed the session.
+    EndStored {
+        ended: Box<EndedSession>,
+        lives_elsewhere: bool,
+    },
+    /// The NAS of the session with this key is to be sent a request.
+    Order(Arc<str>, NasOrder),
+
+    /// See [`super::Context::claim_sessions`].
+    ClaimSessions(Selection, Reply<Result<usize, Refusal>>),
+    /// Asks for the selected sessions of all nodes. Outside a cluster there are none.
+    FindStoredSessions(Selection, Reply<Result<Vec<StoredSession>, Refusal>>),
+    /// A session has come from another node, and each role restores its part.
+    Adopted(Box<Adoption>),
+    /// Another node has taken over the session with this key.
+    HandedOver(Arc<str>),
+
+    /// Asks for an ACR to be stored. The reply comes only if that succeeds, and otherwise the ACR is refused.
+    StoreRecord(Request, Reply<Request>),
+    /// A NAS's accounting record is on disk. It came through this peer.
+    UsageReported(Message, Host),
+    /// A record that this server has made itself is on disk.
+    OwnRecordStored(Message, Filing),
+    /// A request has been put in the outbox.
+    Posted,
+}
+
+pub struct CardQuestion {
+    /// The key of the conversation.
+    pub key: Arc<str>,
+    pub query: sim::Query,
+    pub scope: UserScope,
+    pub reply: Reply<Result<sim::Finding, Refusal>>,
+}
+
+pub struct PendingGrant {
+    pub key: Arc<str>,
+    pub request: Request,
+    pub answer: Builder,
+    /// The EAP packet for a denial.
+    pub eap_failure: Option<Vec<u8>>,
+    /// What another node needs in order to take over a SIM card's session.
+    pub card_state: Option<Vec<u8>>,
+    /// What another node needs in order to go on charging for the session.
+    pub credit_state: Option<Vec<u8>>,
+    /// These are committed together before the answer is sent.
+    pub writes: Vec<Write>,
+}
+
+pub struct Ending {
+    pub ended: EndedSession,
+    /// These are committed together, and tried again until that succeeds.
+    pub writes: Vec<Write>,
+}
+
+/// One role's part of the transaction for a session's start or end.
+pub type Write = Arc<dyn Fn(&mut dyn Database) -> Result<Written, Error> + Send + Sync>;
+
+pub enum Written {
+    /// With an event to emit after the commit.
+    Done(Option<Event>),
+    /// Another node has renewed the session, so the remaining writes are skipped.
+    LivesElsewhere,
+}
+
+pub struct Adoption {
+    pub key: Arc<str>,
+    pub stored: StoredSession,
+    /// How much of the session's time has been reported to a credit server.
+    pub charged_time: Option<Duration>,
+}
+
+pub enum NasOrder {
+    /// An ASR, which is repeated until the NAS has ended the session.
+    Abort,
+    /// The same, and the reason is logged.
+    CutOff(Refusal),
+    /// A RAR after the subscriber's profile has changed. The session is aborted if the NAS ignores the RAR and the
+    /// new profile forbids the session.
+    Reauthorize,
+    /// The same, but the card must authenticate again.
+    Reauthenticate,
+    /// One ASR for an operator.
+    OperatorAbort(Responder),
+    /// One RAR for an operator.
+    OperatorReauthenticate(Responder),
+}
+
+impl PendingGrant {
+    pub fn new(key: Arc<str>, request: Request, answer: Builder, eap_failure: Option<Vec<u8>>) -> Box<Self> {
+        Box::new(Self { key, request, answer, eap_failure, card_state: None, credit_state: None, writes: Vec::new() })
+    }
+}

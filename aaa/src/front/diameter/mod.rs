@@ -1,0 +1,259 @@
+//! The Diameter front: DER (RFC 4072), STR, and the AA-Requests of STa and SWm.
+
+mod orders;
+pub mod translation;
+
+use std::sync::Arc;
+
+use panalab_common::Random;
+use panalab_common::access::{TerminationCause, session_id};
+use panalab_common::diameter::node::{Node, Request};
+use panalab_common::diameter::{Application, Builder, Command, Fault, Message, ResultCode, avp};
+use panalab_common::refusal::{Reason, Refusal};
+use tracing::info;
+
+use crate::auth::{
+    AccessRequest, Authorization, CostlyStep, Engine, Finding, Question, QueueDelays, Rejection, Settings, Shard,
+    ShardContext, Suspended, Verdict,
+};
+use crate::config::AaaSetup;
+use crate::dispatch::{AnswerHandler, CardQuestion, Context, Event, PendingGrant, Reply, Role};
+
+pub use orders::OrderSender;
+
+/// It takes every request that no role before it has taken, and serves them in batches.
+#[derive(Default)]
+pub struct DiameterFront {
+    batch: Vec<Request>,
+    /// Whether a role acts on each grant. If none does, a grant is answered by the shard's own thread.
+    shows_grants: bool,
+}
+
+/// What the server's loop must do after a shard has served a request.
+enum ShardAction {
+    Answer(Request, Result<Builder, Fault>),
+    Grant(Box<PendingGrant>),
+    /// The STA must wait until the end of the session with this key is in the store.
+    ConfirmEnd(Arc<str>, Request),
+    Ask(Request, Box<Suspended>, Box<Question>),
+    Compute(Request, Box<CostlyStep>),
+}
+
+/// What the threads of all shards share while they serve requests.
+#[derive(Clone, Copy)]
+struct Translator<'a> {
+    node: &'a Node<AnswerHandler>,
+    shows_grants: bool,
+}
+
+impl Role for DiameterFront {
+    fn configure(&mut self, cx: &mut Context<'_>, setup: &AaaSetup) {
+        self.shows_grants = cx.engine.settings().tracks_sessions || setup.accounting.is_some();
+    }
+
+    fn takes(&self, _: &Engine, _: &Request) -> bool {
+        true
+    }
+
+    fn serve(&mut self, _: &mut Context<'_>, request: Request) {
+        self.batch.push(request);
+    }
+
+    fn handle(&mut self, cx: &mut Context<'_>, event: Event) -> Option<Event> {
+        match event {
+            Event::Grant(grant) => cx.node.reply(grant.request, grant.answer),
+            Event::Denial(grant, refusal) => deny(cx, *grant, &refusal),
+            Event::PeerState(peer, state_id) => cx.engine.note_state(cx.now, &peer, &peer, state_id),
+            Event::PeerLost(peer) => cx.engine.note_lost_link(cx.now, &peer),
+            other => return Some(other),
+        }
+        None
+    }
+
+    fn flush(&mut self, cx: &mut Context<'_>) {
+        if self.batch.is_empty() {
+            return;
+        }
+        let (batch, moment) = (std::mem::take(&mut self.batch), (cx.now, cx.delays()));
+        if !cx.engine.can_serve_in_parallel(batch.len()) {
+            for request in batch {
+                note_state(cx, &request);
+                let (translator, message) = (self.translator(cx.node), request.message.clone());
+                let serve = |shard: &mut Shard, context: &ShardContext<'_>| translator.serve(shard, context, request);
+                let action = cx.engine.with_shard(moment, session_id_of(&message), serve);
+                carry_out(cx, action);
+            }
+            return;
+        }
+        batch.iter().for_each(|request| note_state(cx, request));
+        let translator = self.translator(cx.node);
+        let actions = cx.engine.with_all_shards(
+            moment,
+            batch,
+            |request| session_id_of(&request.message),
+            |shard, context, request| translator.serve(shard, context, request),
+        );
+        actions.into_iter().flatten().for_each(|action| carry_out(cx, action));
+    }
+}
+
+impl DiameterFront {
+    fn translator<'a>(&self, node: &'a Node<AnswerHandler>) -> Translator<'a> {
+        Translator { node, shows_grants: self.shows_grants }
+    }
+
+    /// Lets the engine continue with a request that has waited.
+    fn continue_request(
+        &self,
+        cx: &mut Context<'_>,
+        request: Request,
+        step: impl FnOnce(&mut Shard, &ShardContext<'_>, (&AccessRequest<'_>, &[u8])) -> Verdict,
+    ) {
+        let (translator, moment) = (self.translator(cx.node), (cx.now, QueueDelays::default()));
+        let (access, packet) = translator.read(&request, cx.engine.settings());
+        let verdict =
+            cx.engine.with_shard(moment, access.session_id, |shard, context| step(shard, context, (&access, packet)));
+        let action = translator.action(request, verdict);
+        carry_out(cx, action);
+    }
+
+    fn resume(&self, cx: &mut Context<'_>, request: Request, suspended: Suspended, finding: Finding) {
+        self.continue_request(cx, request, |shard, context, request| {
+            shard.resume(context, request, suspended, finding)
+        });
+    }
+}
+
+impl Translator<'_> {
+    fn read<'r>(&self, request: &'r Request, settings: &Settings) -> (AccessRequest<'r>, &'r [u8]) {
+        translation::read_request(request, settings, self.node.settings().tolerance_for(&request.via))
+    }
+
+    fn serve(&self, shard: &mut Shard, context: &ShardContext<'_>, request: Request) -> ShardAction {
+        let (message, (access, packet)) = (&request.message, self.read(&request, context.settings));
+        let answer = match (message.header.command, message.header.application) {
+            (Command::DIAMETER_EAP, Application::EAP | Application::STA | Application::SWM | Application::MIP6_IKE) => {
+                let verdict = shard.authenticate(context, &access, packet);
+                return self.action(request, verdict);
+            }
+            (Command::AA, Application::STA | Application::SWM) => {
+                shard.reauthorize(context, &access).map(|outcome| match outcome {
+                    Ok(grant) => translation::reauthorization(self.node, &request, grant),
+                    Err(rejection) => translation::rejection(self.node, &request, rejection, None),
+                })
+            }
+            (Command::SESSION_TERMINATION, _) => {
+                let [cause, seconds] =
+                    message.pick([avp::TERMINATION_CAUSE, avp::ACCT_SESSION_TIME]).map(|avp| avp?.number());
+                let cause = TerminationCause(cause.unwrap_or_default());
+                let name = self.node.settings().dictionary.value_name(avp::TERMINATION_CAUSE, cause.0);
+                match shard.release(context.now, &access, (cause, &name), seconds) {
+                    Ok(key) if context.settings.tracks_sessions => return ShardAction::ConfirmEnd(key.into(), request),
+                    released => released.map(|_| self.node.answer(&request, ResultCode::SUCCESS)),
+                }
+            }
+            _ => {
+                let fault =
+                    Fault::new(ResultCode::COMMAND_UNSUPPORTED, "an AAA server does not serve this command here");
+                return ShardAction::Answer(request, Err(fault));
+            }
+        };
+        let answer = answer.map_err(|error| translation::fault(message, error));
+        ShardAction::Answer(request, answer)
+    }
+
+    fn action(&self, request: Request, verdict: Verdict) -> ShardAction {
+        let answer = match verdict {
+            Verdict::Challenge(challenge) => Ok(translation::challenge(self.node, &request, &challenge)),
+            Verdict::Accept(grant) => {
+                let answer = translation::acceptance(self.node, &request, &grant);
+                if self.shows_grants && !matches!(grant.authorization, Authorization::Nothing) {
+                    return ShardAction::Grant(PendingGrant::new(grant.key, request, answer, Some(grant.eap_failure)));
+                }
+                Ok(answer)
+            }
+            Verdict::Reject(rejection, failure) => {
+                Ok(translation::rejection(self.node, &request, rejection, Some(failure)))
+            }
+            Verdict::Error(error) => Err(translation::fault(&request.message, error)),
+            Verdict::Ask(suspended, question) => return ShardAction::Ask(request, suspended, question.into()),
+            Verdict::Compute(step) => return ShardAction::Compute(request, step),
+        };
+        ShardAction::Answer(request, answer)
+    }
+}
+
+/// Ends the sessions of the request's NAS if its Origin-State-Id shows that it has restarted (RFC 6733 §8.6).
+pub fn note_state(cx: &mut Context<'_>, Request { message, via, .. }: &Request) {
+    let [nas, state_id] = message.pick([avp::ORIGIN_HOST, avp::ORIGIN_STATE_ID]);
+    if let Some((nas, state_id)) = nas.and_then(|nas| nas.text()).zip(state_id.and_then(|state_id| state_id.number())) {
+        cx.engine.note_state(cx.now, nas, via, state_id);
+    }
+}
+
+fn session_id_of(request: &Message) -> &str {
+    request.text(avp::SESSION_ID).unwrap_or_default()
+}
+
+fn carry_out(cx: &mut Context<'_>, action: ShardAction) {
+    match action {
+        ShardAction::Answer(request, Ok(answer)) => cx.node.reply(request, answer),
+        ShardAction::Answer(request, Err(fault)) => cx.node.refuse(request, &fault),
+        ShardAction::Grant(grant) => cx.emit(Event::Grant(grant)),
+        // Jobs with one subject run in order, so this empty job finishes after the roles' writes for the session.
+        ShardAction::ConfirmEnd(key, request) => cx.after_events(move |_: &mut DiameterFront, cx, ()| {
+            let confirm = |_: &mut DiameterFront, cx: &mut Context<'_>, _| {
+                let answer = cx.node.answer(&request, ResultCode::SUCCESS);
+                cx.node.reply(request, answer);
+            };
+            cx.query(&key, |_| Ok(()), confirm);
+        }),
+        ShardAction::Ask(request, suspended, question) => cx.emit(ask(request, *suspended, *question)),
+        ShardAction::Compute(request, step) => {
+            let tolerance = cx.node.settings().tolerance_for(&request.via);
+            let work = move |random: &mut Random| {
+                let (access, packet) = translation::read_request(&request, step.settings(), tolerance);
+                (step.run(&access, packet, random), request)
+            };
+            cx.compute(work, |front: &mut DiameterFront, cx, (done, request)| {
+                front
+                    .continue_request(cx, request, |shard, context, (access, _)| shard.complete(context, access, done));
+            });
+        }
+    }
+}
+
+/// The event that takes a question to the role that can answer it.
+fn ask(request: Request, suspended: Suspended, question: Question) -> Event {
+    match question {
+        Question::User(name) => Event::FindUser(
+            name.clone(),
+            Reply::to(|front: &mut DiameterFront, cx, found| {
+                front.resume(cx, request, suspended, Finding::User(name, found))
+            }),
+        ),
+        Question::Card(query) => Event::AskHss(Box::new(CardQuestion {
+            key: suspended.key.clone(),
+            query,
+            scope: request.scope.clone(),
+            reply: Reply::to(|front: &mut DiameterFront, cx, found| {
+                front.resume(cx, request, suspended, Finding::Card(found))
+            }),
+        })),
+    }
+}
+
+/// Rejects a client whom the engine has accepted, and ends the session.
+fn deny(cx: &mut Context<'_>, PendingGrant { key, request, eap_failure, .. }: PendingGrant, refusal: &Refusal) {
+    let user =
+        cx.engine.table_of(&key).remove(&key, TerminationCause::SERVICE_NOT_PROVIDED, cx.now).unwrap_or_default();
+    let (user, reason, session_id) = (&*user, refusal.reason.code(), session_id(&key));
+    cx.counters.count("rejected", reason);
+    info!(event = "rejected", user, reason, session_id, "rejected {user} after all: {refusal}");
+    let rejection = match refusal.reason {
+        Reason::NoCredit | Reason::NoAccount | Reason::InvalidMessage => Rejection::Authorization,
+        _ => Rejection::Unavailable,
+    };
+    let answer = translation::rejection(cx.node, &request, rejection, eap_failure);
+    cx.node.reply(request, answer);
+}

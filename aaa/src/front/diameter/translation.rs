@@ -1,0 +1,202 @@
+//! Translates between Diameter messages and the engine's requests and verdicts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use panalab_common::access::{AccessKind, Addresses, SessionLifetimes};
+use panalab_common::deviation::Tolerance;
+use panalab_common::diameter::app::eap::{self, AUTHENTICATE_ONLY, AUTHORIZE_ONLY};
+use panalab_common::diameter::app::mobility::INTEGRATED;
+use panalab_common::diameter::app::swx::Profile;
+use panalab_common::diameter::node::{Node, Request};
+use panalab_common::diameter::{Application, Builder, Experimental, Fault, Message, ResultCode, Status, avp};
+
+use crate::auth::{
+    AccessRequest, Authorization, BindingGrant, CardAttributes, Challenge, GatewayGrant, Grant, MAX_SESSION_ID,
+    MobilityAttributes, Purpose, Rejection, RequestError, Settings, SubscriberProfile,
+};
+
+/// The access attributes of a request, and its EAP-Payload.
+pub fn read_request<'a>(
+    request: &'a Request,
+    settings: &Settings,
+    tolerance: Tolerance,
+) -> (AccessRequest<'a>, &'a [u8]) {
+    let Request { message, via, scope, .. } = request;
+    let [session_id, nas, nas_realm, realm, purpose, state_id, packet, lifetime, mtu] = message.pick([
+        avp::SESSION_ID,
+        avp::ORIGIN_HOST,
+        avp::ORIGIN_REALM,
+        avp::DESTINATION_REALM,
+        avp::AUTH_REQUEST_TYPE,
+        avp::ORIGIN_STATE_ID,
+        avp::EAP_PAYLOAD,
+        avp::AUTHORIZATION_LIFETIME,
+        avp::FRAMED_MTU,
+    ]);
+    let [session_id, nas, nas_realm, realm] =
+        [session_id, nas, nas_realm, realm].map(|name| name.and_then(|name| name.text()).unwrap_or_default());
+    let [purpose, state_id, mtu] = [purpose, state_id, mtu].map(|found| found?.number());
+    let access = AccessRequest {
+        session_id,
+        kind: AccessKind::of(message.header.application).unwrap_or(AccessKind::Network),
+        purpose: match purpose {
+            Some(AUTHENTICATE_ONLY) => Purpose::AuthenticationOnly,
+            Some(AUTHORIZE_ONLY) => Purpose::AuthorizationOnly,
+            _ => Purpose::Access,
+        },
+        nas,
+        nas_realm,
+        via,
+        state_id,
+        realm,
+        scope,
+        tolerance,
+        max_lifetime: lifetime.and_then(|_| SessionLifetimes::lifetime(message)),
+        mtu,
+        card: settings.sim.as_ref().map(|_| card_attributes(message)).unwrap_or_default(),
+        mobility: settings.mobility.as_ref().map(|_| mobility_attributes(message)).unwrap_or_default(),
+    };
+    (access, packet.map_or(&[], |packet| packet.data))
+}
+
+pub fn card_attributes(request: &Message) -> CardAttributes<'_> {
+    let [rat_type, failure, names @ ..] = request.pick([
+        avp::RAT_TYPE,
+        avp::AAA_FAILURE_INDICATION,
+        avp::SERVICE_SELECTION,
+        avp::VISITED_NETWORK_IDENTIFIER,
+        avp::ANID,
+        avp::ORIGIN_REALM,
+        avp::DESTINATION_REALM,
+    ]);
+    let [apn, visited_network, network_name, nas_realm, realm] = names.map(|name| name.map(|name| name.data));
+    let (rat_type, has_failure_indication) = (rat_type.and_then(|rat_type| rat_type.number()), failure.is_some());
+    CardAttributes { apn, visited_network, network_name, nas_realm, realm, rat_type, has_failure_indication }
+}
+
+fn mobility_attributes(request: &Message) -> MobilityAttributes {
+    let features = request.get(avp::MIP6_FEATURE_VECTOR).and_then(|features| features.large_number());
+    MobilityAttributes { addresses: Addresses::read(request), is_integrated: features.unwrap_or(0) & INTEGRATED != 0 }
+}
+
+pub(super) fn challenge<T>(node: &Node<T>, request: &Request, challenge: &Challenge) -> Builder {
+    let carrier = if challenge.is_repeated { avp::EAP_REISSUED_PAYLOAD } else { avp::EAP_PAYLOAD };
+    eap::answer(node, request, ResultCode::MULTI_ROUND_AUTH)
+        .bytes(carrier, &challenge.packet)
+        .seconds(avp::MULTI_ROUND_TIME_OUT, Some(challenge.timeout.max(Duration::from_secs(1))))
+}
+
+pub(super) fn acceptance<T>(node: &Node<T>, request: &Request, grant: &Grant) -> Builder {
+    let code = match &grant.authorization {
+        Authorization::HomeAgent(binding) => binding_result(binding),
+        _ => ResultCode::SUCCESS,
+    };
+    let answer = eap::answer(node, request, code).bytes(avp::EAP_PAYLOAD, &grant.eap_success);
+    let answer = eap::add_success(answer, &request.message, &grant.who);
+    let answer = match &grant.authorization {
+        Authorization::Nothing | Authorization::Card(None) => answer,
+        Authorization::Card(Some(subscriber)) => add_subscriber(answer, request, subscriber),
+        Authorization::HomeAgent(binding) => binding.addresses.add_to(answer),
+        Authorization::Network(service, None) => service.add_to(answer),
+        Authorization::Network(service, Some(home_agent)) => {
+            home_agent.add_to(service.add_to(answer).large_number(avp::MIP6_FEATURE_VECTOR, Some(INTEGRATED)))
+        }
+    };
+    add_lifetimes(answer, request, grant.lifetimes)
+}
+
+/// The AA-Answer for a gateway whose session has been authorized again.
+pub(super) fn reauthorization<T>(
+    node: &Node<T>,
+    request: &Request,
+    (lifetimes, subscriber): (SessionLifetimes, GatewayGrant),
+) -> Builder {
+    let answer = eap::answer(node, request, ResultCode::SUCCESS).bytes(avp::USER_NAME, subscriber.imsi.to_string());
+    add_lifetimes(add_subscriber(answer, request, &subscriber), request, lifetimes)
+}
+
+pub(super) fn rejection<T>(
+    node: &Node<T>,
+    request: &Request,
+    rejection: Rejection,
+    eap_failure: Option<Vec<u8>>,
+) -> Builder {
+    let status: Status = match rejection {
+        Rejection::Authentication => ResultCode::AUTHENTICATION_REJECTED.into(),
+        Rejection::Authorization => ResultCode::AUTHORIZATION_REJECTED.into(),
+        Rejection::Unavailable => ResultCode::UNABLE_TO_COMPLY.into(),
+        Rejection::Subscription(reason) => {
+            Experimental::of(reason).map_or(ResultCode::AUTHORIZATION_REJECTED.into(), Status::from)
+        }
+        Rejection::Redirect(server) => {
+            let answer = eap::answer(node, request, ResultCode::REDIRECT_INDICATION);
+            return answer.bytes(avp::REDIRECT_HOST, format!("aaa://{server}"));
+        }
+    };
+    eap::answer(node, request, status).each(avp::EAP_PAYLOAD, eap_failure)
+}
+
+pub fn binding_result(binding: &BindingGrant) -> ResultCode {
+    if binding.addresses.agent.is_some() { ResultCode::SUCCESS_RELOCATE_HA } else { ResultCode::SUCCESS }
+}
+
+pub fn fault(request: &Message, error: RequestError) -> Fault {
+    let invalid = |id, text: &str| {
+        request.get(id).into_iter().fold(Fault::new(ResultCode::INVALID_AVP_VALUE, text), Fault::blaming)
+    };
+    match error {
+        RequestError::Ownership(error) => error.into(),
+        RequestError::UnknownSession(text) => Fault::new(ResultCode::UNKNOWN_SESSION_ID, text),
+        RequestError::Busy(text) => Fault::new(ResultCode::TOO_BUSY, text),
+        RequestError::InProgress => {
+            Fault::new(ResultCode::UNABLE_TO_COMPLY, "the session's last request is still being served")
+        }
+        RequestError::SessionIdTooLong => {
+            invalid(avp::SESSION_ID, &format!("Session-Id and Origin-Host are longer than {MAX_SESSION_ID} bytes"))
+        }
+        RequestError::UnsupportedPurpose(text) => invalid(avp::AUTH_REQUEST_TYPE, text),
+        RequestError::Forbidden(refusal) => Fault::new(ResultCode::AUTHORIZATION_REJECTED, refusal.detail),
+    }
+}
+
+/// 3GPP TS 29.273 §5.1.2.1 and §7.1.2.1.
+fn add_subscriber(
+    answer: Builder,
+    request: &Request,
+    GatewayGrant { imsi, realm, apn, profile }: &GatewayGrant,
+) -> Builder {
+    let profile = Profile(profile.clone());
+    let answer = answer.bytes(avp::MOBILE_NODE_IDENTIFIER, format!("{imsi}@{realm}")).avps(profile.subscription_id());
+    match request.message.header.application {
+        Application::SWM => answer.avps(profile.apn(apn.as_deref())),
+        _ => answer.numbers(avp::CONTEXT_IDENTIFIER, profile.default_context()).avps(profile.apns()),
+    }
+}
+
+/// The answers of STa and SWm have no Authorization-Lifetime in their grammar. Their Session-Timeout says for how long
+/// the authorization holds (3GPP TS 29.273 §5.1.2.1.1, §7.1.2.1.1).
+fn add_lifetimes(answer: Builder, request: &Request, mut lifetimes: SessionLifetimes) -> Builder {
+    if matches!(request.message.header.application, Application::STA | Application::SWM) {
+        lifetimes.timeout = lifetimes.access_time();
+    }
+    lifetimes.add_to(answer)
+}
+
+impl SubscriberProfile for Profile {
+    fn is_barred(&self) -> bool {
+        Profile::is_barred(self)
+    }
+
+    fn session_timeout(&self) -> Option<Duration> {
+        self.timeout()
+    }
+
+    fn allows_apn(&self, apn: Option<&str>) -> bool {
+        self.apn(apn).is_some()
+    }
+
+    fn encoded(&self) -> Arc<[u8]> {
+        self.0.clone()
+    }
+}

@@ -1,0 +1,126 @@
+//! Where users come from: the file, the store, and an identity source.
+
+mod names;
+mod source;
+
+use std::collections::BTreeSet;
+use std::net::Ipv6Addr;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use panalab_common::eap::Type;
+use panalab_common::eap::method::Method;
+use panalab_common::nai;
+use panalab_common::refusal::Refusal;
+
+use crate::config::User;
+
+pub use source::{FetchedUsers, IdentitySource, UserRecord, UserReply};
+
+/// A user, with the name under which the user is kept.
+pub type Found<'a> = (&'a Arc<str>, &'a User);
+
+/// All users. It is cheap to clone.
+#[derive(Clone, Default)]
+pub struct Users {
+    /// The users of the file, which win, and the users of the store.
+    tables: [Arc<UserTable>; 2],
+    source: Option<Arc<dyn IdentitySource>>,
+    /// The users that the identity source has returned in one conversation.
+    fetched: Option<Arc<FetchedUsers>>,
+}
+
+/// The users of the file, or the users of the store.
+#[derive(Default)]
+pub struct UserTable {
+    by_name: HashMap<Arc<str>, User>,
+    /// The names that [`names::fold`] changes, by their folded form.
+    by_folded_name: HashMap<Box<str>, Vec<Arc<str>>>,
+    realms: BTreeSet<Box<str>>,
+    /// The methods that carry a name of their own and that some user may use.
+    named_methods: Vec<Type>,
+    home_addresses: BTreeSet<Ipv6Addr>,
+    /// The store's revision of these users.
+    revision: String,
+}
+
+impl UserTable {
+    pub fn new(by_name: HashMap<Arc<str>, User>, revision: String) -> Self {
+        let is_used = |method: &Type| by_name.values().any(|user| user.methods.contains(method));
+        let realms = BTreeSet::from_iter(by_name.keys().filter_map(|name| nai::realm(name)));
+        let mut by_folded_name = HashMap::<_, Vec<_>>::default();
+        for name in by_name.keys() {
+            let folded = names::fold(name);
+            if folded != **name {
+                by_folded_name.entry(folded.into()).or_default().push(name.clone());
+            }
+        }
+        Self {
+            by_folded_name,
+            realms: realms.into_iter().map(Box::from).collect(),
+            named_methods: methods_that_carry_names().filter(is_used).collect(),
+            home_addresses: by_name.values().filter_map(|user| user.mobility.as_ref()?.home).collect(),
+            by_name,
+            revision,
+        }
+    }
+}
+
+impl Users {
+    pub fn new(file: UserTable, stored: UserTable, source: Option<Arc<dyn IdentitySource>>) -> Self {
+        Self { tables: [file.into(), stored.into()], source, fetched: None }
+    }
+
+    pub fn with_stored(&self, stored: UserTable) -> Self {
+        Self { tables: [self.tables[0].clone(), stored.into()], ..self.clone() }
+    }
+
+    /// The same users, and those that have been fetched for one conversation.
+    pub fn with_fetched(&self, fetched: &Arc<FetchedUsers>) -> Self {
+        Self { fetched: Some(fetched.clone()), ..self.clone() }
+    }
+
+    pub fn source(&self) -> Option<&Arc<dyn IdentitySource>> {
+        self.source.as_ref()
+    }
+
+    pub fn stored_revision(&self) -> &str {
+        &self.tables[1].revision
+    }
+
+    pub fn count(&self) -> usize {
+        self.tables.iter().map(|table| table.by_name.len()).sum()
+    }
+
+    pub fn realms(&self) -> impl Iterator<Item = &str> {
+        self.tables[0].realms.union(&self.tables[1].realms).map(|realm| &**realm)
+    }
+
+    /// The methods in which an EAP identity that names no user could still turn out to be a user's.
+    pub fn methods_for_anonymous(&self) -> impl Iterator<Item = Type> {
+        let is_used = |method: &Type| self.tables.iter().any(|table| table.named_methods.contains(method));
+        methods_that_carry_names().filter(move |method| self.source.is_some() || is_used(method))
+    }
+
+    /// Whether the address is some user's `home_address`.
+    pub fn is_reserved(&self, home: Ipv6Addr) -> bool {
+        self.tables.iter().any(|table| table.home_addresses.contains(&home))
+    }
+
+    /// The user of exactly this name, but for the letter case of the realm and any decoration.
+    pub fn get(&self, name: &str) -> Option<Found<'_>> {
+        let exactly = |name: &str| self.tables.iter().find_map(|table| table.by_name.get_key_value(name));
+        exactly(name)
+            .or_else(|| exactly(&nai::canonical(name)))
+            .or_else(|| exactly(&nai::canonical(&nai::undecorated(name)?)))
+            .or_else(|| self.fetched.as_ref()?.get(name))
+    }
+
+    pub fn find(&self, name: &str) -> Result<Found<'_>, Refusal> {
+        self.get(name).ok_or_else(|| names::unknown(name))
+    }
+}
+
+fn methods_that_carry_names() -> impl Iterator<Item = Type> {
+    Method::all().into_iter().filter(|method| method.carries_name).map(|method| method.kind)
+}

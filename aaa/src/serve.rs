@@ -1,0 +1,209 @@
+//! Runs the server on real sockets, until the operator stops it.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use panalab_common::config::Operation;
+use panalab_common::db::{self, Caller, Database, Error, Store, outbox};
+use panalab_common::net::diameter::Diameter;
+use panalab_common::ops::cli::{Exit, Failure, Recording};
+use panalab_common::ops::control::{Command, Responder};
+use panalab_common::ops::metrics::Snapshot;
+use panalab_common::ops::operator::{Call, Operator, report_reload};
+use panalab_common::ops::{Observer, log, sleep_until};
+use panalab_common::refusal::{Reason, Refusal};
+use panalab_common::timers::earliest;
+use tokio::sync::mpsc;
+use tracing::{info, warn};
+
+use crate::config::AaaSetup;
+use crate::dispatch::{AnswerHandler, Event, NodeNames, TaskQueue};
+use crate::role::recovery_slot;
+use crate::seed::{StoreSeed, StoreSnapshot};
+use crate::server::{Configuration, Server};
+use crate::{IdentitySource, store};
+
+const STORE_RETRY: Duration = Duration::from_millis(500);
+
+struct Process {
+    server: Server,
+    links: Diameter<AnswerHandler>,
+    file: PathBuf,
+    observer: Observer,
+    identity_source: Option<Arc<dyn IdentitySource>>,
+    /// The settings of `[control]` and `[metrics]`, which only a restart changes.
+    operation: Operation,
+}
+
+/// A file that has been read again, with what the store has added to it.
+type Reload = (AaaSetup, Result<StoreSnapshot, Refusal>, Responder);
+
+/// Sessions are not ended when the server stops: their clients keep access until they next must authenticate.
+pub async fn serve(
+    file: PathBuf,
+    recording: &Recording,
+    identity_source: Option<Arc<dyn IdentitySource>>,
+) -> Result<Exit, Failure> {
+    log::never_wait();
+    let (mut operator, observer) = (Operator::new()?, Observer::new(recording)?);
+    let mut process = tokio::select! {
+        started = Process::start(file, observer, identity_source) => started?,
+        () = async { while !matches!(operator.next().await, Call::Stop) {} } => return Ok(Exit::Success),
+    };
+    operator.listen(&process.operation).await?;
+    info!(event = "ready", "{} is ready; users: {}", process.links.node.settings().host, process.server.user_count());
+    process.run(&mut operator).await;
+    process.links.close().await;
+    Ok(Exit::Success)
+}
+
+/// Validates what [`serve`] would put in the store, and changes nothing.
+pub fn check(setup: &AaaSetup) -> Result<(), Failure> {
+    let location = &setup.store.location;
+    StoreSeed::of(setup)?
+        .map_or(Ok(()), |_| db::check(location, &store::SCHEMA).map_err(|error| store::failure(location, &error)))
+}
+
+impl Process {
+    async fn start(
+        file: PathBuf,
+        observer: Observer,
+        identity_source: Option<Arc<dyn IdentitySource>>,
+    ) -> Result<Self, Failure> {
+        let setup = AaaSetup::load(&file, &observer.tls_key_log())?;
+        let (database, stored) = match StoreSeed::of(&setup)? {
+            Some(seed) => open_store(&setup, seed).await.map(|(database, stored)| (Some(database), stored))?,
+            None => (None, StoreSnapshot::default()),
+        };
+        let store = Store::start(setup.store.location.clone(), store::SCHEMA, database)
+            .map_err(|error| Failure::usage(format!("cannot start: {error}")))?;
+        let (mut links, operation) =
+            (Diameter::start(setup.diameter.clone(), &observer).await?, setup.operation.clone());
+        let configuration =
+            Configuration { setup, stored, identity_source: identity_source.clone(), observer: observer.clone() };
+        let server = Server::new(Instant::now(), &mut links.node, store, configuration);
+        Ok(Self { server, links, file, observer, identity_source, operation })
+    }
+
+    async fn run(&mut self, operator: &mut Operator) {
+        let ((reloaded, mut reloads), mut is_stopping) = (mpsc::unbounded_channel(), false);
+        loop {
+            self.pump(Instant::now());
+            if is_stopping && self.links.node.is_disconnected() && !self.server.is_busy() {
+                return;
+            }
+            let deadline = earliest([self.links.node.deadline(), self.server.deadline()]);
+            tokio::select! {
+                () = self.links.wait() => {}
+                () = self.server.scheduler().wait() => {}
+                () = sleep_until(deadline) => {
+                    self.links.node.expire(Instant::now());
+                    self.server.expire(Instant::now(), &mut self.links.node);
+                }
+                Some(reload) = reloads.recv() => self.finish_reload(reload),
+                call = operator.next() => match call {
+                    Call::Stop if is_stopping => return,
+                    Call::Stop => {
+                        info!(event = "stopping", "stopping");
+                        self.server.emit(Event::Stopping);
+                        self.links.node.disconnect(Instant::now());
+                        is_stopping = true;
+                    }
+                    Call::Measure(sender) => _ = sender.send(self.snapshot()),
+                    Call::Command(Command::Reload, responder) => self.begin_reload(responder, reloaded.clone()),
+                    Call::Command(Command::Status, responder) => responder.row(self.links.status(&self.snapshot())),
+                    Call::Command(Command::Peers, responder) => self.links.peers().for_each(|peer| responder.row(peer)),
+                    Call::Command(command, responder) => self.server.emit(Event::Command(command, responder)),
+                },
+            }
+        }
+    }
+
+    /// Hands the node's events to the server, until neither has anything more to do.
+    fn pump(&mut self, now: Instant) {
+        self.server.scheduler().link_lag = self.links.lag;
+        self.receive_events(now);
+        loop {
+            self.server.flush(now, &mut self.links.node);
+            if !self.receive_events(now) {
+                return;
+            }
+        }
+    }
+
+    /// Returns whether there was any event.
+    fn receive_events(&mut self, now: Instant) -> bool {
+        let mut was_busy = false;
+        while let Some(event) = self.links.next_event(now) {
+            self.server.receive(now, &mut self.links.node, event);
+            was_busy = true;
+        }
+        was_busy
+    }
+
+    fn snapshot(&self) -> Snapshot {
+        let mut snapshot = self.links.snapshot();
+        self.server.measure(&mut snapshot);
+        snapshot
+    }
+
+    fn begin_reload(&mut self, responder: Responder, reloaded: mpsc::UnboundedSender<Reload>) {
+        match AaaSetup::load(&self.file, &self.observer.tls_key_log())
+            .and_then(|setup| Ok((StoreSeed::of(&setup)?, setup)))
+        {
+            Err(error) => report_reload(Err(error), &responder),
+            Ok((None, setup)) => self.finish_reload((setup, Ok(StoreSnapshot::default()), responder)),
+            Ok((Some(seed), setup)) => {
+                let send = move |_: &mut TaskQueue, _, stored| _ = reloaded.send((setup, stored, responder));
+                self.server.scheduler().store.submit(Instant::now(), "", move |database| seed.apply(database), send);
+            }
+        }
+    }
+
+    fn finish_reload(&mut self, (setup, stored, responder): Reload) {
+        report_reload(stored.map(|stored| self.reconfigure(setup, stored)), &responder);
+    }
+
+    /// Returns the names of the changed settings that only a restart applies.
+    fn reconfigure(&mut self, mut setup: AaaSetup, stored: StoreSnapshot) -> Vec<&'static str> {
+        let (now, alias) = (Instant::now(), self.links.node.settings().alias.clone());
+        let fixed = [
+            (setup.operation != self.operation).then_some("[control] and [metrics]"),
+            (setup.store.location != self.server.scheduler().store.location).then_some("store.url"),
+            (setup.diameter.node.alias != alias).then_some("[cluster]"),
+        ];
+        setup.diameter.node.alias = alias;
+        let mut unchanged = self.links.reconfigure(now, setup.diameter.clone());
+        let (identity_source, observer) = (self.identity_source.clone(), self.observer.clone());
+        self.server.reconfigure(now, &mut self.links.node, Configuration { setup, stored, identity_source, observer });
+        unchanged.extend(fixed.into_iter().flatten());
+        unchanged
+    }
+}
+
+/// Waits for a PostgreSQL server that is not up yet. What an earlier run has left in the outbox becomes due.
+async fn open_store(setup: &AaaSetup, seed: StoreSeed) -> Result<(Box<dyn Database>, StoreSnapshot), Failure> {
+    let (location, own_location, mut logged) = (&setup.store.location, setup.store.location.clone(), None);
+    let slots = recovery_slot(&NodeNames::new(&setup.diameter.node, 0).cluster_origin, "");
+    let open = Arc::new(move || {
+        // This waits for locks as long as a command does: no client waits yet, and another node may be busy with the store.
+        let stored = store::transaction(&mut *store::open(&own_location, Caller::Command)?, |database| {
+            outbox::recover(database, &slots).and_then(|()| seed.apply(database))
+        })?;
+        Ok((store::open(&own_location, Caller::Server)?, stored))
+    });
+    loop {
+        let attempt = open.clone();
+        match tokio::task::spawn_blocking(move || attempt()).await.map_err(|error| Failure::usage(error.to_string()))? {
+            Err(Error::Lost(text) | Error::Uncertain(text) | Error::Locked(text)) => {
+                if logged.replace(text.clone()).as_ref() != Some(&text) {
+                    let reason = Reason::StoreFailed.code();
+                    warn!(event = "store-failed", reason, "waiting for the store {location}: {text}");
+                }
+                tokio::time::sleep(STORE_RETRY).await;
+            }
+            opened => return opened.map_err(|error| store::failure(location, &error)),
+        }
+    }
+}
