@@ -9,7 +9,8 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 BIN := $(TARGET)/debug
 PROGRAMS := panalab pac nas aaa
 PAC_FILE := lab/pac$(if $(filter md5,$(METHOD)),,-$(METHOD)).toml
-OUTSIDE := scenarios/runner/outside
+HARNESS := scenarios/runner/harness
+PYTHON_FOLDERS := $(HARNESS) scenarios/interop scenarios/system scenarios/bench
 VENV := $(TARGET)/python
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 DIST := panalab-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
@@ -45,33 +46,36 @@ test: build
 scenarios: build
 	$(BIN)/panalab run scenarios
 
-$(VENV)/installed: $(OUTSIDE)/requirements.txt
+$(VENV)/installed: $(HARNESS)/requirements.txt
 	python3 -m venv $(VENV)
 	$(VENV)/bin/pip install --quiet --disable-pip-version-check -r $<
 	touch $@
 
 interop: build $(VENV)/installed
-	$(OUTSIDE)/isolated $(VENV)/bin/pytest $(OUTSIDE) $(ARGS)
+	$(HARNESS)/isolated $(VENV)/bin/pytest -c $(HARNESS)/pyproject.toml scenarios/interop scenarios/system $(ARGS)
 
 bench: $(VENV)/installed
 	$(CARGO) build --locked $(if $(filter --smoke,$(ARGS)),,--release) --bins --examples
-	$(OUTSIDE)/isolated $(VENV)/bin/python -u $(OUTSIDE)/bench.py $(ARGS)
+	PYTHONPATH=$(abspath $(HARNESS)) $(HARNESS)/isolated $(VENV)/bin/python -u scenarios/bench/bench.py $(ARGS)
 
 lint: $(VENV)/installed
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
-	cd $(OUTSIDE) && $(VENV)/bin/ruff check --no-cache && $(VENV)/bin/ruff format --no-cache --check
-	cd $(OUTSIDE) && $(VENV)/bin/mypy --cache-dir $(TARGET)/mypy .
-	erlc -Wall -Werror +strong_validation $(OUTSIDE)/eap_peer.erl
-	shellcheck .ci/run $(OUTSIDE)/isolated $(OUTSIDE)/fuzz
+	$(CARGO) clippy --locked -p panalab-fuzz --features libfuzzer -- -D warnings
+	$(CARGO) clippy --locked -p panalab-common -- -D warnings
+	$(VENV)/bin/ruff check --no-cache --config $(HARNESS)/pyproject.toml $(PYTHON_FOLDERS)
+	$(VENV)/bin/ruff format --no-cache --check --config $(HARNESS)/pyproject.toml $(PYTHON_FOLDERS)
+	$(VENV)/bin/mypy --config-file $(HARNESS)/pyproject.toml --cache-dir $(TARGET)/mypy $(addprefix $(HARNESS)/,lab.py ledger.py peers.py) scenarios/bench
+	erlc -Wall -Werror +strong_validation $(HARNESS)/eap_peer.erl
+	shellcheck .ci/run $(HARNESS)/isolated common/fuzz/run
 
-# libFuzzer takes the place of main in two of the programs. It needs a C++ compiler.
+# libFuzzer needs a C++ compiler.
 COVERAGE := level=4 inline-8bit-counters pc-table trace-compares
 HOST = $(shell rustc --print host-tuple)
 fuzz:
-	RUSTFLAGS="--cfg fuzzing --cap-lints allow -Cpasses=sancov-module $(addprefix -Cllvm-args=-sanitizer-coverage-,$(COVERAGE))" \
-	    $(CARGO) build --locked --profile fuzz --target $(HOST) --bin aaa --bin panalab
-	$(OUTSIDE)/isolated $(OUTSIDE)/fuzz $(TARGET)/$(HOST)/fuzz $(SECONDS) $(ARGS)
+	RUSTFLAGS="-Cpasses=sancov-module $(addprefix -Cllvm-args=-sanitizer-coverage-,$(COVERAGE))" \
+	    $(CARGO) build --locked --profile fuzz --target $(HOST) -p panalab-fuzz --features libfuzzer
+	$(HARNESS)/isolated common/fuzz/run $(TARGET)/$(HOST)/fuzz $(SECONDS) $(ARGS)
 
 ROOT = $(DESTDIR)$(PREFIX)
 install: $(PROFILE)
@@ -90,5 +94,5 @@ dist:
 	$(MAKE) install DESTDIR= PREFIX=$(TARGET)/$(DIST)
 	strip $(TARGET)/$(DIST)/bin/*
 	cp -R README.md LICENSE-APACHE LICENSE-MIT docs $(TARGET)/$(DIST)
-	tar -cf - --exclude=runner scenarios common/examples | tar -xf - -C $(TARGET)/$(DIST)
+	tar -cf - --exclude=runner --exclude=interop --exclude=system --exclude=bench scenarios common/examples | tar -xf - -C $(TARGET)/$(DIST)
 	tar -czf $(TARGET)/$(DIST).tar.gz --owner=0 --group=0 -C $(TARGET) $(DIST)

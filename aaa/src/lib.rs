@@ -14,6 +14,8 @@ mod cli;
 pub mod config;
 mod dispatch;
 mod front;
+#[doc(hidden)]
+pub mod fuzz;
 mod identity;
 mod role;
 mod seed;

@@ -9,7 +9,7 @@ mod sheets;
 
 pub use accounts::{AccountCommand, account};
 pub use backup::{backup, restore};
-pub use records::{Search, records};
+pub use records::{Search, moment, records};
 
 use std::path::{Path, PathBuf};
 

@@ -1,12 +1,13 @@
 //! The parsers of what users write.
 
 use super::{Target, texts, with_file};
-use crate::diameter::Dictionary;
-use crate::eap::method::sim;
-use crate::runtime::Observer;
-use crate::runtime::config::{self, AaaSetup, NasSetup, Overrides, PacSetup, Sheet, Time, Volume, cell};
-use crate::secret::Secret;
-use crate::{eapol, mobility, nai, pki};
+use panalab_aaa::config::AaaSetup;
+use panalab_common::config::{Overrides, PacSetup, Sheet, Time, Volume, cell};
+use panalab_common::diameter::Dictionary;
+use panalab_common::eap::method::{psk, sim};
+use panalab_common::secret::Secret;
+use panalab_common::{eapol, mobility, nai, pki};
+use panalab_nas::config::NasSetup;
 
 const AAA: &str = r#"diameter = { host = "aaa.example.net", realm = "example.net", watchdog = "6s", peer = [{ host = "*", weight = 2 }] }
 user = [{ name = "a@example.net", methods = ["md5"], password = "p", vlan = 7, mobility_lifetime = "1m", session_timeout = "1h" }]
@@ -40,7 +41,15 @@ const VALUES: &[&str] = &[
     "192.0.2.1",
 ];
 
+const ROWS: [&str; 4] = [
+    "001010000000001\t000102030405060708090a0b0c0d0e0f\t101112131415161718191a1b1c1d1e1f\t8000\t0x20\t+49 170 1\tims,*\tyes",
+    "a@example.net\tmd5 ttls\tpassword\tpap\t7\t1h\tsip:a@example.net tel:+49\t2001:db8::1",
+    "a@example.net\t90m\t2GB",
+    "2026-01-31T18:00:00+01:00",
+];
+
 pub const TARGETS: &[Target] = &[
+    Target { name: "cells", samples: || texts(&ROWS), run: panalab_aaa::fuzz::cells },
     Target { name: "configuration", samples: || texts(&[AAA, NAS, PAC]), run: run_configuration },
     Target { name: "values", samples: || texts(VALUES), run: |input| run_values(&String::from_utf8_lossy(input)) },
     Target {
@@ -64,17 +73,17 @@ fn run_configuration(input: &[u8]) {
         return;
     }
     with_file(input, |path| {
-        let (observer, flags) =
-            (Observer::default(), Overrides { password: Some(Secret::new(b"p")), ..Overrides::default() });
-        let faults = [AaaSetup::load(path, &observer).err(), NasSetup::load(path, &observer).err()];
-        let faults = faults.into_iter().chain([PacSetup::load(Some(path), flags, &observer).err()]);
+        let mut flags = Overrides::default();
+        flags.password = Some(Secret::new(b"p"));
+        let faults = [AaaSetup::load(path, &None).err(), NasSetup::load(path, &None).err()];
+        let faults = faults.into_iter().chain([PacSetup::load(Some(path), flags, &None).err()]);
         faults.flatten().for_each(|fault| assert!(!fault.render().is_empty()));
     });
 }
 
 fn run_values(text: &str) {
     _ = (text.parse::<Time>(), text.parse::<Volume>(), text.parse::<eapol::Mac>(), text.parse::<mobility::Prefix>());
-    _ = (cell::imsi(text), cell::bytes::<16>(text, "k"), config::pre_shared_key(text.as_bytes()));
+    _ = (cell::imsi(text), cell::bytes::<16>(text, "k"), psk::pre_shared_key(text.as_bytes()));
     _ = (nai::canonical(text), nai::undecorated(text), nai::fit(text, "example.net"), nai::fit("*.net", text));
     _ = (sim::method_of(text), sim::subscriber_of(text));
     let dictionary = Dictionary::standard();
@@ -92,8 +101,8 @@ fn run_csv(input: &[u8]) {
 
 fn dictionary_samples() -> Vec<Vec<u8>> {
     texts(&[
-        include_str!("../../diameter/dictionary/eap.dict"),
-        include_str!("../../diameter/dictionary/mobility.dict"),
+        include_str!("../../src/diameter/dictionary/eap.dict"),
+        include_str!("../../src/diameter/dictionary/mobility.dict"),
         XML,
     ])
 }

@@ -2,13 +2,15 @@
 
 mod files;
 mod messages;
+mod runner;
+mod tunnels;
 
 use std::path::Path;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use crate::Random;
+use panalab_common::Random;
 
 /// A parser. It passes if `run` does not panic.
 #[derive(Clone, Copy)]
@@ -19,14 +21,13 @@ pub struct Target {
     pub run: fn(&[u8]),
 }
 
-/// Those of this crate.
 pub fn targets() -> Vec<Target> {
-    [messages::TARGETS, files::TARGETS].concat()
+    [messages::TARGETS, tunnels::TARGETS, files::TARGETS, runner::TARGETS].concat()
 }
 
 impl Target {
     /// Runs each sample, and then `rounds` inputs that are damaged or put together from two.
-    pub fn shake(&self, rounds: usize) {
+    pub fn run_damaged_samples(&self, rounds: usize) {
         let (samples, mut random) = ((self.samples)(), Random::seeded(1));
         assert!(!samples.is_empty(), "{} has no sample", self.name);
         let damaged = std::iter::repeat_with(|| damage(&samples, &mut random)).take(rounds);
@@ -38,7 +39,8 @@ impl Target {
 }
 
 /// The target that FUZZ_TARGET names, with its samples put in its corpus. Without one, lists them all and exits.
-pub fn chosen(targets: &[Target]) -> Target {
+pub fn chosen() -> Target {
+    let targets = targets();
     let name = std::env::var("FUZZ_TARGET").unwrap_or_default();
     let Some(target) = targets.iter().find(|target| target.name == name) else {
         targets.iter().for_each(|target| println!("{}", target.name));
@@ -82,6 +84,8 @@ fn damage(samples: &[Vec<u8>], random: &mut Random) -> Vec<u8> {
 mod tests {
     #[test]
     fn no_parser_fails_on_damaged_input() {
-        super::targets().iter().for_each(|target| target.shake(1000));
+        super::targets()
+            .iter()
+            .for_each(|target| target.run_damaged_samples(if target.name == "tunnels" { 300 } else { 1000 }));
     }
 }

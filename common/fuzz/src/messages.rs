@@ -5,25 +5,25 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::Target;
-use crate::diameter::app::accounting::{self, Usage, Wish};
-use crate::diameter::app::session::SessionLifetimes;
-use crate::diameter::app::{mobility as binding, swx};
-use crate::diameter::node::{self, Connection, Node};
-use crate::diameter::routing::PeerRule;
-use crate::diameter::{self, Dictionary};
-use crate::eap::method::{self, sim};
-use crate::explain::{Explanation, Secrets};
-use crate::mobility::keys::Signer;
-use crate::mobility::message::{Body, Message, Status};
-use crate::pana::agent::{Agent, Path};
-use crate::secret::Secret;
-use crate::{Random, eapol, mobility, pana, radius};
+use panalab_common::access::{Addresses, SessionLifetimes};
+use panalab_common::diameter::app::accounting::{self, AccountingPolicy, Usage};
+use panalab_common::diameter::app::{mobility as binding, swx};
+use panalab_common::diameter::node::{self, Connection, Node};
+use panalab_common::diameter::routing::PeerRule;
+use panalab_common::diameter::{self, Dictionary};
+use panalab_common::eap::method::{self, sim};
+use panalab_common::explain::{Explanation, Secrets};
+use panalab_common::mobility::keys::Signer;
+use panalab_common::mobility::message::{Body, Message, Status};
+use panalab_common::pana::agent::{Agent, Path};
+use panalab_common::secret::Secret;
+use panalab_common::{Random, eapol, mobility, pana, radius};
 
 const PANA: [&str; 2] = [
-    include_str!("../../../tests/vectors/pana-openpana-psk-relay.json"),
-    include_str!("../../../tests/vectors/pana-openpana-tls.json"),
+    include_str!("../../tests/vectors/pana-openpana-psk-relay.json"),
+    include_str!("../../tests/vectors/pana-openpana-tls.json"),
 ];
-const DIAMETER: &str = include_str!("../../../tests/vectors/diameter-messages.json");
+const DIAMETER: &str = include_str!("../../tests/vectors/diameter-messages.json");
 
 pub const TARGETS: &[Target] = &[
     Target { name: "pana", samples: || PANA.map(recorded).concat(), run: run_pana },
@@ -59,8 +59,8 @@ fn run_diameter(input: &[u8]) {
     judge(&diameter::explain(&bytes, &dictionary, Secrets::Shown));
     let Some(message) = diameter::Message::parse(bytes.clone()) else { return };
     _ = (diameter::validate(&message, &dictionary), message.refusal(), SessionLifetimes::read(&message).access_time());
-    _ = (Usage::read(&message).volume(), Wish::read(&message), accounting::time_of(&message));
-    _ = (binding::Addresses::read(&message), binding::association(&message));
+    _ = (Usage::read(&message).volume(), AccountingPolicy::read(&message), accounting::time_of(&message));
+    _ = (Addresses::read(&message), binding::association(&message));
     let topics = [sim::Topic::Triplets, sim::Topic::Quintet { network: None, stale: None }];
     _ = topics.map(|topic| swx::read_vectors(&message, &topic));
     let (now, address) = (Instant::now(), ([192, 0, 2, 1], diameter::PORT).into());

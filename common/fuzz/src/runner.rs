@@ -1,15 +1,14 @@
-//! The fuzz targets of captures and scenarios. The fuzzer that this program becomes has those of the protocols too.
+//! The runner's parsers: captures and scenario files.
 
 use std::time::UNIX_EPOCH;
 
 use panalab_common::ops::capture::{Capture, Packet, Transport};
-use panalab_common::runtime::fuzz::{self, Target, texts, with_file};
 
-use crate::{decode, scenario};
+use super::{Target, targets, texts, with_file};
 
 const SCENARIOS: [&str; 3] = [
-    include_str!("../samples/scenarios/lossy.toml"),
-    include_str!("../samples/scenarios/radius.toml"),
+    include_str!("../../../scenarios/runner/samples/scenarios/lossy.toml"),
+    include_str!("../../../scenarios/runner/samples/scenarios/radius.toml"),
     r#"matrix.kind = [{ name = "DER", code = 3 }, { name = "STR", code = 1 }]
 aaa.home.user = [{ name = "a@example.net", methods = ["md5"], password = "$${p}" }]
 [[step]]
@@ -20,24 +19,18 @@ expect.messages = [{ is = "DEA 5005", count = [0, 1], has = { "Failed-AVP/EAP-Pa
 "#,
 ];
 
-const TARGETS: [Target; 2] = [
-    Target { name: "capture", samples: captures, run: |input| with_file(input, decode::explain_silently) },
+pub const TARGETS: &[Target] = &[
+    Target { name: "capture", samples: captures, run: |input| with_file(input, panalab_runner::explain_silently) },
     Target {
         name: "scenario",
         samples: || texts(&SCENARIOS),
-        run: |input| with_file(input, |path| _ = scenario::find(&[path.into()]).map_err(|fault| fault.render())),
+        run: |input| with_file(input, panalab_runner::parse_scenario),
     },
 ];
 
-#[cfg(fuzzing)]
-static CHOSEN: std::sync::LazyLock<Target> =
-    std::sync::LazyLock::new(|| fuzz::chosen(&[&TARGETS[..], &fuzz::targets()].concat()));
-#[cfg(fuzzing)]
-libfuzzer_sys::fuzz_target!(init: std::sync::LazyLock::force(&CHOSEN), |input: &[u8]| (CHOSEN.run)(input));
-
 /// A pcapng file for each of three protocols, and a pcap file with a Diameter message in two SCTP chunks.
 fn captures() -> Vec<Vec<u8>> {
-    let samples = |name| fuzz::targets().iter().find(|target| target.name == name).map(|target| (target.samples)());
+    let samples = |name| targets().iter().find(|target| target.name == name).map(|target| (target.samples)());
     let capture = |(name, transport)| {
         let mut file = Vec::new();
         let mut capture = Capture::new(&mut file).expect("it is in memory");
@@ -54,9 +47,4 @@ fn captures() -> Vec<Vec<u8>> {
         00010028 00000002 00000000 0000002e 00000108 4000000b 6e617300 00000128 4000000b 6f726700";
     let own = [("pana", Transport::Udp), ("radius", Transport::Udp), ("diameter", Transport::Tcp)].map(capture);
     own.into_iter().chain(hex::decode(sctp.replace(' ', ""))).collect()
-}
-
-#[test]
-fn no_capture_and_no_scenario_makes_us_panic() {
-    TARGETS.iter().for_each(|target| target.shake(1000));
 }

@@ -45,7 +45,9 @@ impl Damage {
 fn config() -> ProptestConfig {
     let asked = ProptestConfig::default();
     let rng_seed = if asked.rng_seed == RngSeed::Random { RngSeed::Fixed(1) } else { asked.rng_seed };
-    ProptestConfig { cases: asked.cases.max(1000), rng_seed, failure_persistence: None, ..asked }
+    // A case that `prop_assume!` turns down does not count, so a test fails if its assertion is hardly ever reached.
+    let cases = asked.cases.max(1000);
+    ProptestConfig { cases, max_global_rejects: cases.saturating_mul(4), rng_seed, failure_persistence: None, ..asked }
 }
 
 proptest! {
@@ -119,9 +121,8 @@ proptest! {
                 *packet = damage.apply(packet);
             }
         });
-        if let (Ok(who), Some(keys)) = (outcome, peer.keys()) {
-            prop_assert_eq!(who.keys.as_ref(), Some(keys));
-        }
+        prop_assume!(outcome.is_ok() && peer.keys().is_some());
+        prop_assert_eq!(outcome.ok().and_then(|who| who.keys), peer.keys().cloned());
     }
 
     #[test]
@@ -130,11 +131,12 @@ proptest! {
         let bytes = damage.apply(&whole);
         let explained = panalab_common::radius::explain(&bytes, Secrets::Shown);
         prop_assert!(!explained.tree().replace('\n', "").contains(char::is_control));
-        if let Ok(packet) = panalab_common::radius::Packet::parse(&bytes) {
+        let is_verified = |bytes: &[u8]| panalab_common::radius::Packet::parse(bytes).is_ok_and(|packet| {
             let _ = packet.attributes.msk(&radius::secret(), &radius::REQUEST);
-            let verified = packet.verify_request(&radius::secret()).or(packet.verify_answer(&radius::secret(), &radius::REQUEST));
-            prop_assert_eq!(verified.is_ok(), bytes.starts_with(&whole));
-        }
+            packet.verify_request(&radius::secret()).or(packet.verify_answer(&radius::secret(), &radius::REQUEST)).is_ok()
+        });
+        prop_assert!(is_verified(&whole));
+        prop_assert_eq!(is_verified(&bytes), bytes.starts_with(&whole));
     }
 
     #[test]
@@ -153,9 +155,9 @@ proptest! {
     fn a_damaged_dictionary_is_taken_or_refused_at_one_of_its_lines(damage in damage()) {
         let text = damage.apply(include_bytes!("../../src/diameter/dictionary/base.dict"));
         let text = String::from_utf8_lossy(&text);
-        if let Err(error) = Dictionary::default().add_text(&text) {
-            prop_assert!((1..=text.lines().count()).contains(&error.line));
-        }
+        let line = Dictionary::default().add_text(&text).err().map(|error| error.line);
+        prop_assume!(line.is_some());
+        prop_assert!(line.is_some_and(|line| (1..=text.lines().count()).contains(&line)));
     }
 
     #[test]

@@ -4,6 +4,8 @@
 
 #[doc(hidden)]
 pub mod fuzz;
+#[doc(hidden)]
+pub mod fuzz_tunnels;
 mod gtc;
 mod inner;
 pub mod md5;

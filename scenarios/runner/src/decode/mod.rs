@@ -136,7 +136,6 @@ pub fn run(options: &Options, results: Results, logging: &Logging) -> Result<Exi
 }
 
 /// All the work of [`run`] on what a file holds.
-#[allow(dead_code)]
 pub fn explain_silently(file: &std::path::Path) {
     let (lens, mut finder) =
         (Lens { dictionary: diameter::Dictionary::standard(), secrets: Secrets::Shown }, Finder::default());

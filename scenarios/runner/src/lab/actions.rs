@@ -63,7 +63,7 @@ impl Lab<'_> {
             Action::Fault(fault) => self.network.with(|state| state.faults.add(fault)),
             Action::Heal => {
                 self.network.journal.change(|_| self.network.with(|state| state.faults.heal()));
-                self.await_links().await;
+                self.await_links().await?;
             }
             Action::Sleep(time) => tokio::time::sleep(*time).await,
             Action::Steps(_) => {}
@@ -93,7 +93,7 @@ impl Lab<'_> {
                 return Err(self.last_words(&self.network.journal.read(), name, since));
             }
         }
-        self.await_links().await;
+        self.await_links().await?;
         Ok(())
     }
 
@@ -132,7 +132,7 @@ impl Lab<'_> {
         {
             return Ok(Outcome::Rejected);
         }
-        self.await_links().await;
+        self.await_links().await?;
         Ok(Outcome::Success)
     }
 

@@ -52,6 +52,10 @@ impl Faults {
         self.all.iter_mut().for_each(|active| active.healed = true);
     }
 
+    pub fn is_any_active(&self) -> bool {
+        self.all.iter().any(|active| !active.healed)
+    }
+
     pub fn partitions(&self, way: &Way) -> bool {
         self.all.iter().any(|active| active.fault.partition && active.covers(way))
     }

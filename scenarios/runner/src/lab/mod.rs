@@ -4,6 +4,7 @@ mod actions;
 pub mod compose;
 mod fault;
 mod files;
+mod framing;
 mod hub;
 pub mod journal;
 mod keys;

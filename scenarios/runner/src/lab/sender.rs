@@ -4,18 +4,21 @@
 use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
+use futures_util::StreamExt;
 use panalab_common::config::client_address;
-use panalab_common::diameter::{Application, Builder, Command, Message, ResultCode, avp, frame_length};
+use panalab_common::diameter::{Application, Builder, Command, Message, ResultCode, avp};
 use panalab_common::pana::message as pana;
 use panalab_common::pana::message::SessionId;
 use panalab_common::radius::Code;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
+use tokio_util::codec::FramedRead;
 
 use super::compose::{Composer, NOT_BY_HAND, sender_host};
+use super::framing::{DiameterCodec, Frame};
 use super::journal::{Fate, Record, Seen};
 use super::topology::{ACCESS_REALM, Door, Edge};
 use super::{Lab, hub};
@@ -155,24 +158,21 @@ impl Lab<'_> {
         let (dictionary, sender) = (self.network.lens.dictionary.clone(), edge.from.clone());
         self.outlets.insert(edge.clone(), Outlet::Diameter(queue));
         self.network.spawn(async move {
-            let mut buffer = BytesMut::new();
+            let (reader, mut writer) = stream.split();
+            let mut frames = FramedRead::new(reader, DiameterCodec::default());
             loop {
-                tokio::select! {
-                    Some(bytes) = queued.recv() => drop(stream.write_all(&bytes).await),
-                    read = stream.read_buf(&mut buffer) => if !read.is_ok_and(|length| length > 0) {
-                        return;
-                    },
-                }
-                while let Some(length) = frame_length(&buffer).ok().flatten().filter(|length| *length <= buffer.len()) {
-                    let header = Message::parse(buffer.split_to(length).freeze()).map(|message| message.header);
-                    if let Some(header) =
-                        header.filter(|header| header.is_request() && header.command.is_peer_to_peer())
-                    {
-                        let answer =
-                            Builder::new(&dictionary, header.answer()).number(avp::RESULT_CODE, ResultCode::SUCCESS.0);
-                        let _ = stream.write_all(origin(answer, &sender).finish().bytes()).await;
+                let bytes = tokio::select! {
+                    Some(bytes) = queued.recv() => bytes,
+                    frame = frames.next() => {
+                        let Some(Ok(Frame::Message(bytes))) = frame else { return };
+                        let header = Message::parse(bytes).map(|message| message.header);
+                        let is_for_link = header.filter(|header| header.is_request() && header.command.is_peer_to_peer());
+                        let Some(header) = is_for_link else { continue };
+                        let answer = Builder::new(&dictionary, header.answer());
+                        origin(answer.number(avp::RESULT_CODE, ResultCode::SUCCESS.0), &sender).finish().bytes().clone()
                     }
-                }
+                };
+                let _ = writer.write_all(&bytes).await;
             }
         });
         Ok(())

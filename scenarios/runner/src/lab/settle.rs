@@ -12,23 +12,32 @@ use super::keys;
 use super::topology::{Edge, Kind, Node};
 use crate::scenario::format::Protocol;
 
-/// If a fault keeps what should follow from happening, the expectations are left to say so after this.
 const SETTLING: Duration = Duration::from_secs(3);
 const LINKS: Duration = Duration::from_secs(10);
 
 impl Lab<'_> {
-    /// Waits until each link between running nodes has opened, or been refused.
-    pub async fn await_links(&self) {
+    /// Waits until each link between running nodes has opened, or been refused. Only a fault may keep one undecided.
+    pub async fn await_links(&self) -> Result<(), String> {
         let edges: Vec<_> = self.topology.edges().filter(|edge| self.should_open(edge)).collect();
-        let _ = timeout(
-            LINKS,
-            self.network.journal.until(|record| edges.iter().all(|edge| self.is_decided(record, edge)).then_some(())),
-        )
-        .await;
+        let undecided = |record: &Record| edges.iter().find(|edge| !self.is_decided(record, edge));
+        let waited =
+            timeout(LINKS, self.network.journal.until(|record| undecided(record).is_none().then_some(()))).await;
+        match undecided(&self.network.journal.read()).filter(|_| waited.is_err() && !self.has_fault()) {
+            Some(Edge { from, to, .. }) => Err(format!(
+                "the link from {from} to {to} has neither opened nor been refused in {} s",
+                LINKS.as_secs()
+            )),
+            None => Ok(()),
+        }
+    }
+
+    fn has_fault(&self) -> bool {
+        self.network.with(|state| state.faults.is_any_active())
     }
 
     /// Waits until the NAS has seen what its clients saw, and the server has confirmed what the NAS told it.
-    pub async fn settle(&self, since: SystemTime) {
+    /// Only a fault may keep that from happening, because a check that nothing happened would otherwise pass too early.
+    pub async fn settle(&self, since: SystemTime) -> Result<(), String> {
         let has_agent = self.topology.nodes.iter().any(|node| node.is_agent() && self.is_up(node));
         let settled = |record: &mut Record| {
             let entries = record.entries_since(since);
@@ -50,7 +59,13 @@ impl Lab<'_> {
                 >= count(Kind::Nas, &|entry| entry.fields["releasing"] == true);
             ((!has_agent || confirmed && logged_out && released) && self.is_wire_quiet(record, since)).then_some(())
         };
-        let _ = timeout(SETTLING, self.network.journal.until(settled)).await;
+        match timeout(SETTLING, self.network.journal.until(settled)).await {
+            Err(_) if !self.has_fault() => Err(format!(
+                "{} s after the step, a NAS or a server has yet to confirm a login or a logout, so it is too early to check that something did not happen",
+                SETTLING.as_secs()
+            )),
+            _ => Ok(()),
+        }
     }
 
     /// A client reports its outcome before the tap has seen its last answer. Says whether all of those are in.

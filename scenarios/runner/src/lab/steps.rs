@@ -101,8 +101,11 @@ impl Lab<'_> {
             }
         }
         (done.took, *previous) = (began.elapsed(), since);
-        self.settle(since).await;
+        let settled = self.settle(since).await;
         self.check_survival().map_err(fail)?;
+        if step.expect.as_ref().is_some_and(|expect| expect.checks_absence()) {
+            settled.map_err(fail)?;
+        }
         self.judge(step, since, &done).await
     }
 

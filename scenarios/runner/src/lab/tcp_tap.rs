@@ -4,14 +4,16 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
-use panalab_common::diameter::frame_length;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use tokio::io::AsyncWriteExt;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until};
+use tokio_util::codec::FramedRead;
 
+use super::framing::{DiameterCodec, Frame};
 use super::journal::Way;
 use super::network::Network;
 use super::topology::Edge;
@@ -48,37 +50,25 @@ async fn join(network: &Network, way: Way, dialer: TcpStream, target: Option<Soc
     Ok(())
 }
 
-async fn carry(network: &Network, way: Way, mut reader: OwnedReadHalf, mut writer: OwnedWriteHalf) {
+async fn carry(network: &Network, way: Way, reader: OwnedReadHalf, mut writer: OwnedWriteHalf) {
     let (queue, mut queued) = mpsc::unbounded_channel::<(Instant, Bytes)>();
     let reading = async {
-        let (queue, mut buffer, mut is_opaque) = (queue, BytesMut::new(), false);
-        while reader.read_buf(&mut buffer).await.is_ok_and(|length| length > 0) {
-            while !buffer.is_empty() {
-                let passage = match frame_length(&buffer) {
-                    Ok(Some(length)) if !is_opaque && length <= buffer.len() => {
-                        network.pass(&way, buffer.split_to(length).freeze())
-                    }
-                    Ok(_) if !is_opaque => break,
-                    _ => {
-                        is_opaque = true;
-                        network.with(|state| state.faults.apply(&way, buffer.split().freeze(), None))
-                    }
-                };
-
-                let (queue, item) = (
-                    queue.clone(),
-                    (Instant::now() + passage.delay, Bytes::from(passage.bytes.repeat(passage.copies()))),
-                );
-                if passage.held_back.is_zero() {
+        let (queue, mut frames) = (queue, FramedRead::new(reader, DiameterCodec::default()));
+        while let Some(Ok(frame)) = frames.next().await {
+            let passage = match frame {
+                Frame::Message(bytes) => network.pass(&way, bytes),
+                Frame::Opaque(bytes) => network.with(|state| state.faults.apply(&way, bytes, None)),
+            };
+            let (queue, item) =
+                (queue.clone(), (Instant::now() + passage.delay, Bytes::from(passage.bytes.repeat(passage.copies()))));
+            if passage.held_back.is_zero() {
+                let _ = queue.send(item);
+            } else {
+                network.spawn(async move {
+                    sleep(passage.held_back).await;
                     let _ = queue.send(item);
-                } else {
-                    network.spawn(async move {
-                        sleep(passage.held_back).await;
-                        let _ = queue.send(item);
-                    });
-                }
+                });
             }
-            buffer.reserve(16 * 1024);
         }
     };
     let writing = async {

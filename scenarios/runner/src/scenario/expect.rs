@@ -58,6 +58,16 @@ pub struct Expect {
     pub never: BTreeMap<String, At<Texts>>,
 }
 
+impl Expect {
+    /// Whether a message or an event that comes late could have made one of these checks fail.
+    pub fn checks_absence(&self) -> bool {
+        let exact_lists = [&self.diameter, &self.base, &self.pana, &self.radius, &self.eapol, &self.mobility];
+        exact_lists.iter().any(|list| list.is_some())
+            || self.deviations.is_some()
+            || !(self.links.is_empty() && self.messages.is_empty() && self.never.is_empty())
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Outcome {

@@ -66,7 +66,9 @@ fn every_event_and_reason_is_described_and_known_to_scenarios() {
 
 #[test]
 fn every_test_that_the_conformance_table_names_exists() {
-    let code = sources(&root().join("common"), &["rs"]) + &sources(&root().join("scenarios/runner"), &["rs", "py"]);
+    let code = sources(&root().join("common"), &["rs"])
+        + &sources(&root().join("scenarios"), &["rs", "py"])
+        + &sources(&root().join("aaa"), &["rs"]);
     let text = page("docs/conformance.md");
     let cells = text.lines().filter(|line| line.starts_with('|')).filter_map(|row| row.rsplit('|').nth(1));
     let tests: Vec<_> = cells.flat_map(quoted).collect();
