@@ -22,6 +22,8 @@ mod seed;
 mod serve;
 mod server;
 mod store;
+#[cfg(test)]
+mod virtual_clock;
 
 pub use cli::{main, main_with};
 pub use identity::{IdentitySource, UserRecord, UserReply};

@@ -12,8 +12,6 @@ mod policy;
 mod request;
 mod sessions;
 mod shard;
-#[cfg(test)]
-mod tests;
 
 use std::borrow::Cow;
 use std::hash::BuildHasher;

@@ -19,16 +19,23 @@ impl Lab<'_> {
     /// Waits until each link between running nodes has opened, or been refused. Only a fault may keep one undecided.
     pub async fn await_links(&self) -> Result<(), String> {
         let edges: Vec<_> = self.topology.edges().filter(|edge| self.should_open(edge)).collect();
-        let undecided = |record: &Record| edges.iter().find(|edge| !self.is_decided(record, edge));
-        let waited =
-            timeout(LINKS, self.network.journal.until(|record| undecided(record).is_none().then_some(()))).await;
-        match undecided(&self.network.journal.read()).filter(|_| waited.is_err() && !self.has_fault()) {
-            Some(Edge { from, to, .. }) => Err(format!(
-                "the link from {from} to {to} has neither opened nor been refused in {} s",
-                LINKS.as_secs()
-            )),
-            None => Ok(()),
+        let decided = |record: &mut Record| edges.iter().all(|edge| self.is_decided(record, edge)).then_some(());
+        if timeout(LINKS, self.network.journal.until(decided)).await.is_ok() || self.has_fault() {
+            return Ok(());
         }
+        // A link that opens and is then refused, again and again, is for the expectations to judge. So is a link to a
+        // server outside the lab.
+        let record = self.network.journal.read();
+        let is_stuck = |edge: &&Edge| {
+            let has_refused =
+                record.entries_since(SystemTime::UNIX_EPOCH).any(|entry| entry.is(&edge.to, &["link-refused"]));
+            self.topology.get(&edge.to).is_some_and(|node| node.kind.is_ours())
+                && !has_refused
+                && !self.is_decided(&record, edge)
+        };
+        edges.iter().find(is_stuck).map_or(Ok(()), |Edge { from, to, .. }| {
+            Err(format!("the link from {from} to {to} has neither opened nor been refused in {} s", LINKS.as_secs()))
+        })
     }
 
     fn has_fault(&self) -> bool {

@@ -2,6 +2,7 @@
 
 mod decode;
 mod folder;
+mod layering;
 mod load;
 mod manual;
 mod programs;
