@@ -25,7 +25,7 @@ impl Core {
             (
                 "unsent",
                 "Requests that wait in the spool, with one for each session that is accounted",
-                self.charging.outbox.length,
+                self.charging.spool.outbox.length,
             ),
             ("sessions", "Clients that have access", granted),
             ("conversations", "Clients in their first authentication", self.sessions.len() - granted),
@@ -33,7 +33,8 @@ impl Core {
         let enforcer = self.enforcer.as_ref().map(|enforcer| &enforcer.counters);
         let own = [
             &self.counters,
-            &self.charging.outbox.counters,
+            &self.charging.counters,
+            &self.charging.spool.outbox.counters,
             &radius.drops.counters,
             &self.backends.dynamic.drops.counters,
         ]

@@ -45,15 +45,14 @@ pub async fn serve(
     let fronts = Fronts::open(&setup, &observer)?;
     operator.listen(&operation).await?;
     let backends = Backends::start(&setup, &observer).await?;
-    let charging = Charging::start(setup.charging, Origin::of(&setup.diameter.node))?;
+    let charging = Charging::start(Instant::now(), setup.charging, Origin::of(&setup.diameter.node))?;
     // Last, so that a NAS that cannot start leaves the table of one that is running alone.
     let pana = fronts.pana.iter().flat_map(|front| front.listener.sockets.addresses()).collect();
     let enforcer = match setup.enforcement {
         Some(enforcement) => Some(Enforcer::start(enforcement, pana).await?),
         None => None,
     };
-    let mut core = Core::new(fronts, backends, enforcer, charging, setup.default_realm, setup.tolerance, &observer);
-    core.recover_spool(Instant::now());
+    let core = Core::new(fronts, backends, enforcer, charging, setup.default_realm, setup.tolerance, &observer);
     let mut server = Server { core, file, observer, operation };
     info!(event = "ready", "{} is ready", setup.diameter.node.host);
     while server.turn(&mut operator, None).await.is_ok() {}
@@ -115,14 +114,14 @@ impl Server {
             () = diameter.links.wait() => {}
             () = radius.client.sockets.readable() => radius.client.receive(Instant::now()),
             () = dynamic.sockets.readable() => dynamic.receive(Instant::now(), &radius.setup),
-            Some(done) = core.charging.store.results() => done.finish(core, Instant::now()),
+            () = core.charging.spool.wait() => {}
             Some(report) = async { core.enforcer.as_mut()?.report().await } => {
                 core.take_enforcement(Instant::now(), report);
             }
             () = sleep_until(deadline) => {
                 core.fronts.each(|front| front.expire(Instant::now()));
                 core.backends.expire(Instant::now());
-                core.expire_charging(Instant::now());
+                core.charging.expire(Instant::now());
             }
             call = operator.next() => match call {
                 Call::Stop => return Err(Stop),
@@ -150,7 +149,7 @@ impl Server {
                 .then_some("[enforce]"),
         );
         unchanged.extend((operation != self.operation).then_some("[control] and [metrics]"));
-        unchanged.extend((setup.charging.spool != core.charging.store.location).then_some("accounting.spool"));
+        unchanged.extend((setup.charging.spool != *core.charging.spool.location()).then_some("accounting.spool"));
         (core.default_realm, core.tolerance, core.charging.setup) =
             (setup.default_realm, setup.tolerance, setup.charging);
         Ok(unchanged)

@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tracing::warn;
 
-use crate::link::{Access, Via};
+use crate::outcome::{Access, Via};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 

@@ -1,13 +1,10 @@
 //! The client's lower layer, PANA, 802.1X or Mobile IPv6, and what each has to tell.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use panalab_common::config::PacSetup;
-use panalab_common::eap::Keys;
-use panalab_common::eapol::supplicant;
-use panalab_common::eapol::supplicant::Supplicant;
-use panalab_common::eapol::{Frame, Mac};
-use panalab_common::mobility::node;
+use panalab_common::eapol::Frame;
+use panalab_common::eapol::supplicant::{self, Supplicant};
 use panalab_common::net::ethernet::{Hearing, Interface, MAX_FRAME};
 use panalab_common::net::udp::Drops;
 use panalab_common::ops::cli::Failure;
@@ -17,30 +14,7 @@ use tracing::info;
 
 use crate::connection::Connection;
 use crate::mobile::Mobile;
-use crate::outcome::Farewell;
-
-pub enum News {
-    Notification(String),
-    Authenticated(Box<Access>),
-    Pong,
-    Ended(Farewell),
-}
-
-/// What an authentication gave.
-pub struct Access {
-    pub method: String,
-    pub description: String,
-    pub keys: Option<Keys>,
-    pub renewal: bool,
-    pub took: Duration,
-    pub via: Via,
-}
-
-pub enum Via {
-    Pana(Box<client::Access>),
-    Eapol { interface: String, address: Mac, authenticator: Mac },
-    Mobility(Box<node::Access>),
-}
+use crate::outcome::{Access, SessionEvent, Via};
 
 pub enum Link {
     Pana(Box<Connection>),
@@ -110,7 +84,7 @@ impl Link {
     }
 
     /// It may be cancelled.
-    pub async fn next(&mut self) -> News {
+    pub async fn next(&mut self) -> SessionEvent {
         let connection = match self {
             Self::Pana(connection) => connection,
             Self::Mobility(mobile) => return mobile.next().await,
@@ -118,14 +92,14 @@ impl Link {
         };
         loop {
             return match connection.next().await {
-                client::Output::Notification(text) => News::Notification(text),
-                client::Output::Pong => News::Pong,
-                client::Output::Ended(end) => News::Ended(end.into()),
+                client::Output::Notification(text) => SessionEvent::Notification(text),
+                client::Output::Pong => SessionEvent::Pong,
+                client::Output::Ended(end) => SessionEvent::Ended(end.into()),
                 client::Output::Authenticated(access) => {
                     let (method, keys, renewal, took) =
                         (access.method.keyword(), access.keys.clone(), access.renewal, access.took);
                     let description = access.description.clone();
-                    News::Authenticated(Box::new(Access {
+                    SessionEvent::Authenticated(Box::new(Access {
                         method,
                         description,
                         keys,
@@ -163,23 +137,23 @@ impl Link {
 }
 
 impl Port {
-    async fn next(&mut self) -> News {
+    async fn next(&mut self) -> SessionEvent {
         let Self { supplicant, interface, drops, observer, buffer, .. } = self;
         loop {
             match supplicant.poll() {
                 Some(supplicant::Output::Send(frame)) => {
                     drops.note_unsent(Instant::now(), &interface.name, interface.send(&frame))
                 }
-                Some(supplicant::Output::Notification(text)) => return News::Notification(text),
+                Some(supplicant::Output::Notification(text)) => return SessionEvent::Notification(text),
                 Some(supplicant::Output::Deviation(authenticator, deviation)) => {
                     observer.deviation(authenticator, &deviation)
                 }
-                Some(supplicant::Output::Ended(end)) => return News::Ended(end.into()),
+                Some(supplicant::Output::Ended(end)) => return SessionEvent::Ended(end.into()),
                 Some(supplicant::Output::Authenticated(access)) => {
                     let supplicant::Access { authenticator, method, description, keys, renewal, took, .. } = *access;
                     let via =
                         Via::Eapol { interface: interface.name.clone(), address: interface.address, authenticator };
-                    return News::Authenticated(Box::new(Access {
+                    return SessionEvent::Authenticated(Box::new(Access {
                         method: method.keyword(),
                         description,
                         keys,

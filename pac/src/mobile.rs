@@ -10,7 +10,7 @@ use panalab_common::net::udp::{Drops, MAX_DATAGRAM, Sockets};
 use panalab_common::ops::cli::Failure;
 use panalab_common::ops::{Observer, Protocol, sleep_until};
 
-use crate::link::{Access, News, Via};
+use crate::outcome::{Access, SessionEvent, Via};
 
 pub struct Mobile {
     pub node: MobileNode,
@@ -51,16 +51,16 @@ impl Mobile {
     }
 
     /// It may be cancelled.
-    pub async fn next(&mut self) -> News {
+    pub async fn next(&mut self) -> SessionEvent {
         loop {
             match self.node.poll() {
                 Some(Output::Send(to, bytes)) => {
                     self.drops.note_unsent(Instant::now(), to, self.sockets.send(self.local, to, &bytes))
                 }
-                Some(Output::Ended(end)) => return News::Ended(end.into()),
+                Some(Output::Ended(end)) => return SessionEvent::Ended(end.into()),
                 Some(Output::Bound(access)) => {
                     let (method, renewal, took) = ("mn-aaa".into(), access.renewal, access.took);
-                    return News::Authenticated(Box::new(Access {
+                    return SessionEvent::Authenticated(Box::new(Access {
                         method,
                         description: "MN-AAA".into(),
                         keys: None,

@@ -1,16 +1,40 @@
 //! The client's results, for a person and for a program.
 
-use panalab_common::eapol::supplicant;
+use std::time::Duration;
+
+use panalab_common::eap::Keys;
+use panalab_common::eapol::{Mac, supplicant};
 use panalab_common::mobility::node;
 use panalab_common::ops::cli::{Exit, Results, duration};
-use panalab_common::pana::client::End;
+use panalab_common::pana::client::{self, End};
 use panalab_common::refusal::{Reason, Refusal};
 use serde_json::{Value, json};
 
-use crate::link::{Access, Via};
+pub enum SessionEvent {
+    Notification(String),
+    Authenticated(Box<Access>),
+    Pong,
+    Ended(SessionEnd),
+}
+
+/// What an authentication gave.
+pub struct Access {
+    pub method: String,
+    pub description: String,
+    pub keys: Option<Keys>,
+    pub renewal: bool,
+    pub took: Duration,
+    pub via: Via,
+}
+
+pub enum Via {
+    Pana(Box<client::Access>),
+    Eapol { interface: String, address: Mac, authenticator: Mac },
+    Mobility(Box<node::Access>),
+}
 
 /// How a session ended, in all the forms that are needed.
-pub struct Farewell {
+pub struct SessionEnd {
     /// The stable name of the event, and of its reason.
     pub event: &'static str,
     pub reason: &'static str,
@@ -21,10 +45,10 @@ pub struct Farewell {
     detail: String,
 }
 
-impl From<End> for Farewell {
+impl From<End> for SessionEnd {
     fn from(end: End) -> Self {
         let is_lost = matches!(end, End::Silent(_) | End::Expired | End::Unserved(_));
-        let farewell = match end {
+        let end = match end {
             End::LoggedOut => Self::logout(""),
             End::Left => Self::logout("the agent did not confirm it"),
             End::Terminated(cause) => {
@@ -39,11 +63,11 @@ impl From<End> for Farewell {
             }
             other => Self::ended(Reason::Disconnected, format!("{other:?}")),
         };
-        Self { is_lost, ..farewell }
+        Self { is_lost, ..end }
     }
 }
 
-impl From<supplicant::End> for Farewell {
+impl From<supplicant::End> for SessionEnd {
     fn from(end: supplicant::End) -> Self {
         match end {
             supplicant::End::LoggedOff => Self::logout(""),
@@ -57,7 +81,7 @@ impl From<supplicant::End> for Farewell {
     }
 }
 
-impl From<node::End> for Farewell {
+impl From<node::End> for SessionEnd {
     fn from(end: node::End) -> Self {
         match end {
             node::End::Left(is_confirmed) => if is_confirmed { End::LoggedOut } else { End::Left }.into(),
@@ -69,7 +93,7 @@ impl From<node::End> for Farewell {
     }
 }
 
-impl Farewell {
+impl SessionEnd {
     pub fn print(&self, identity: &str, results: &Results) {
         let Self { event, reason, heading, detail, .. } = self;
         let line = format!("{heading} {identity}{}{detail}", if detail.is_empty() { "" } else { ": " });

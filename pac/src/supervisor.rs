@@ -13,8 +13,8 @@ use serde_json::json;
 use tracing::info;
 
 use crate::hooks::Hooks;
-use crate::link::{Access, Link, News, Via};
-use crate::outcome::{Farewell, describe_access, print_access};
+use crate::link::Link;
+use crate::outcome::{Access, SessionEnd, SessionEvent, Via, describe_access, print_access};
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(120);
 
@@ -71,7 +71,7 @@ pub async fn supervise(
     };
     let exit = loop {
         let exit = tokio::select! {
-            news = supervisor.link.next() => supervisor.take(news),
+            session_event = supervisor.link.next() => supervisor.take(session_event),
             () = sleep_until(supervisor.restart_at) => {
                 supervisor.restart_at = None;
                 supervisor.link.begin(&supervisor.setup);
@@ -88,15 +88,17 @@ pub async fn supervise(
 }
 
 impl SessionSupervisor<'_> {
-    fn take(&mut self, news: News) -> Option<Exit> {
-        match news {
-            News::Notification(text) => {
+    fn take(&mut self, session_event: SessionEvent) -> Option<Exit> {
+        match session_event {
+            SessionEvent::Notification(text) => {
                 self.results
                     .print(json!({ "event": "notification", "message": text }), &[format!("The server says: {text}")]);
             }
-            News::Authenticated(access) => self.gain(access),
-            News::Pong => self.pings.drain(..).for_each(|responder| responder.row(json!({ "result": "answered" }))),
-            News::Ended(farewell) => return self.lose(&farewell),
+            SessionEvent::Authenticated(access) => self.gain(access),
+            SessionEvent::Pong => {
+                self.pings.drain(..).for_each(|responder| responder.row(json!({ "result": "answered" })))
+            }
+            SessionEvent::Ended(end) => return self.lose(&end),
         }
         None
     }
@@ -129,27 +131,27 @@ impl SessionSupervisor<'_> {
         }
     }
 
-    fn lose(&mut self, farewell: &Farewell) -> Option<Exit> {
-        if farewell.exit == Exit::Success && self.access.is_none() {
+    fn lose(&mut self, end: &SessionEnd) -> Option<Exit> {
+        if end.exit == Exit::Success && self.access.is_none() {
             return Some(self.interrupted());
         }
-        farewell.print(&self.setup.identity, &self.results);
+        end.print(&self.setup.identity, &self.results);
         self.pings
             .drain(..)
             .chain(self.renewals.drain(..))
-            .for_each(|responder| responder.error(format!("the session ended: {}", farewell.reason)));
+            .for_each(|responder| responder.error(format!("the session ended: {}", end.reason)));
         self.access
             .take()
             .into_iter()
-            .for_each(|access| self.hooks.run(&self.setup.on_end, &self.setup.identity, &access, farewell.reason));
+            .for_each(|access| self.hooks.run(&self.setup.on_end, &self.setup.identity, &access, end.reason));
         let again = match self.setup.reconnect {
             _ if self.ending == Ending::AtOnce => false,
             Reconnect::Always => true,
-            Reconnect::Lost => self.has_had_access && farewell.is_lost,
+            Reconnect::Lost => self.has_had_access && end.is_lost,
             Reconnect::Never => false,
         };
         if !again {
-            return Some(farewell.exit);
+            return Some(end.exit);
         }
         // Clients that lost the same agent should not all come back at one instant.
         let wait = self.backoff.mul_f64(Random::from_system().random_range(0.9..=1.1));

@@ -65,20 +65,28 @@ impl Table for Users {
 
 impl Entry<Users> {
     pub fn user(&self, usual: SessionLifetimes) -> Result<User, RowError> {
-        let mut draft = UserDraft::default();
-        draft.name = self.name();
-        draft.methods =
-            self.words("methods").filter_map(|word| word.parse().ok()).map(|MethodName(method)| method).collect();
-        draft.inner = self.words("inner").filter_map(|word| word.parse().ok()).map(|InnerName(inner)| inner).collect();
-        [draft.password, draft.psk, draft.filter, draft.notification] =
+        let [password, psk, filter, notification] =
             ["password", "psk", "filter", "notification"].map(|column| self.text(column));
-        draft.vlan = self.get("vlan").number().and_then(|vlan| vlan.try_into().ok());
-        draft.mobility = ["mobility_key", "home_address", "home_agent"].map(|column| self.text(column));
-        draft.mobility_lifetime = self.get("mobility_lifetime").number().map(|_| self.limit("mobility_lifetime", None));
-        draft.barred = self.is("barred");
         let (lifetime, timeout) =
             (self.limit("authorization_lifetime", usual.lifetime), self.limit("session_timeout", usual.timeout));
-        draft.lifetimes = SessionLifetimes { lifetime, timeout, ..usual };
+        let draft = UserDraft {
+            name: self.name(),
+            methods: self
+                .words("methods")
+                .filter_map(|word| word.parse().ok())
+                .map(|MethodName(method)| method)
+                .collect(),
+            inner: self.words("inner").filter_map(|word| word.parse().ok()).map(|InnerName(inner)| inner).collect(),
+            password,
+            psk,
+            filter,
+            notification,
+            vlan: self.get("vlan").number().and_then(|vlan| vlan.try_into().ok()),
+            mobility: ["mobility_key", "home_address", "home_agent"].map(|column| self.text(column)),
+            mobility_lifetime: self.get("mobility_lifetime").number().map(|_| self.limit("mobility_lifetime", None)),
+            barred: self.is("barred"),
+            lifetimes: SessionLifetimes { lifetime, timeout, ..usual },
+        };
         Ok(draft.finish()?)
     }
 }

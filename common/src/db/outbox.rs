@@ -114,6 +114,13 @@ impl Outbox {
         self.due = Some(now);
     }
 
+    /// Ends all backoff when a peer comes up. An STR that waits even a second longer may be lost to a crash of the
+    /// NAS, and its session is then charged until that crash.
+    pub fn end_backoff(&mut self, now: Instant) {
+        self.in_backoff.clear();
+        self.due = self.due.map(|_| now);
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         self.due.filter(|_| !self.is_claiming && self.in_flight <= MAX_IN_FLIGHT / 2)
     }

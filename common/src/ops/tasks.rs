@@ -16,7 +16,8 @@ impl Tasks {
     /// Runs a task until it finishes or is cancelled. The token that is returned cancels this task alone.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> CancellationToken {
         let token = self.cancellation.child_token();
-        let finished = token.clone().drop_guard();
+        // Each layer around an unboxed future would hold room for another copy of it.
+        let (finished, task) = (token.clone().drop_guard(), Box::pin(task));
         self.tracker.spawn(token.clone().run_until_cancelled_owned(async move {
             let _finished = finished;
             task.await;

@@ -15,6 +15,15 @@ pub use replies::{Replies, Sighting};
 
 use crate::deviation::DeviationId;
 
+/// The values of Acct-Status-Type.
+pub mod acct_status {
+    pub const START: u32 = 1;
+    pub const STOP: u32 = 2;
+    pub const INTERIM: u32 = 3;
+    pub const ON: u32 = 7;
+    pub const OFF: u32 = 8;
+}
+
 /// The port of authentication.
 pub const PORT: u16 = 1812;
 /// The port of accounting.

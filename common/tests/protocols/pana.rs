@@ -135,8 +135,7 @@ fn an_agent_forgets_a_client_that_stops_in_the_middle() {
 
 #[test]
 fn a_full_agent_starts_no_session() {
-    let mut settings = agent::Settings::default();
-    settings.max_sessions = 1;
+    let settings = agent::Settings { max_sessions: 1, ..Default::default() };
     let mut network = Network::new(1, Method::Md5, Default::default(), settings);
     assert!(network.authenticate(1));
     let (initiation, other) = (network.sent[0].1.clone(), Path::direct(AGENT, STRANGER));
@@ -216,8 +215,7 @@ fn a_session_without_a_limit_still_has_a_session_lifetime() {
 
 #[test]
 fn logins_are_limited_in_number_and_in_what_they_make_the_agent_keep() {
-    let mut settings = agent::Settings::default();
-    settings.max_logins = 1;
+    let settings = agent::Settings { max_logins: 1, ..Default::default() };
     let mut network = Network::new(1, Method::Md5, Default::default(), settings);
     assert!(network.run(|network| network.sent.len() == 3));
     let (initiation, answer) = (network.sent[0].1.clone(), network.sent[2].1.clone());

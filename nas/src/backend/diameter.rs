@@ -17,8 +17,8 @@ use panalab_common::ops::Observer;
 use panalab_common::ops::cli::Failure;
 use panalab_common::radius::{Attribute, ErrorCause};
 
-use super::{Granted, Key, Outcome, Question};
-use crate::vocabulary::{Issue, Kind};
+use super::{Granted, Outcome, Question};
+use crate::vocabulary::{Issue, Key, Kind};
 
 /// How long an access point's login waits for a link that is down. It is less than an access point waits for an answer.
 const LINK_WAIT: Duration = Duration::from_secs(2);

@@ -21,14 +21,7 @@ use panalab_common::secret::Secret;
 use panalab_common::timers::earliest;
 
 use crate::config::AgentSetup;
-use crate::vocabulary::{Id, Issue};
-
-/// Names a session for as long as the process lives; the front's identifier alone may be used again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Key {
-    pub id: Id,
-    pub serial: u32,
-}
+use crate::vocabulary::{Id, Issue, Key};
 
 /// What ties a session to its server.
 pub enum Binding {

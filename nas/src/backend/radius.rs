@@ -10,9 +10,9 @@ use panalab_common::radius::{AUTHENTICATE_AGAIN, Attribute, Builder, Code, Error
 use panalab_common::refusal::Reason;
 use serde_json::{Value, json};
 
-use super::{Granted, Key, Outcome, Question};
+use super::{Granted, Outcome, Question};
 use crate::config::RadiusBackend;
-use crate::vocabulary::Issue;
+use crate::vocabulary::{Issue, Key};
 
 const VIRTUAL_PORT: u32 = 5;
 

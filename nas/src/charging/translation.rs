@@ -2,8 +2,8 @@
 //!
 //! All copies of a request give the same record, so the server stores it once, even if we have restarted in between.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use panalab_common::db::outbox::{self, Posting};
@@ -13,22 +13,14 @@ use panalab_common::diameter::app::accounting::{self, AccountingPolicy, RADIUS_O
 use panalab_common::diameter::routing::Route;
 use panalab_common::diameter::{Application, AvpId, Message, avp};
 use panalab_common::nai;
+use panalab_common::radius::acct_status::{INTERIM, OFF, ON, START, STOP};
 use panalab_common::radius::{Attribute, Attributes};
 use panalab_common::refusal::{Reason, Refusal};
 use sha2::{Digest, Sha256};
-use tracing::warn;
 
+use super::Charging;
 use super::radius_sessions::{self, Arrival, LoginNames, station_name};
-use crate::front::radius::AccountingRequest;
-use crate::passthrough::Core;
-use crate::vocabulary::{Id, Kind};
 
-// The values of Acct-Status-Type.
-const START: u32 = 1;
-const STOP: u32 = 2;
-const INTERIM: u32 = 3;
-const ON: u32 = 7;
-const OFF: u32 = 8;
 const PRUNING: Duration = Duration::from_secs(3600);
 /// What is added to an Acct-Terminate-Cause to make a Termination-Cause.
 const CAUSES: u32 = 10;
@@ -63,113 +55,91 @@ struct Translation {
     claimed: Result<Message, Refusal>,
 }
 
-impl Core {
+/// An Accounting-Request that has been verified.
+pub struct AccessPointRecord<'a> {
+    pub address: IpAddr,
+    pub attributes: Attributes<'a>,
+    /// The user of the station's present session.
+    pub current: Option<AuthorizedUser<'a>>,
+    pub default_realm: &'a str,
+}
+
+/// Whom a server has authorized.
+pub struct AuthorizedUser<'a> {
+    pub realm: &'a str,
+    pub name: Cow<'a, str>,
+    pub classes: &'a [Box<[u8]>],
+}
+
+impl Charging {
+    /// Whether an access point is likely to send records after a grant with this policy.
+    pub fn expects_records(&self, policy: Option<AccountingPolicy>) -> bool {
+        self.setup.sends.unwrap_or(policy.is_some() || self.setup.realm.is_some()) && !self.is_full()
+    }
+
     /// Writes down whom the server has authorized, for records that come when the session is no longer in memory.
-    pub(super) fn remember_login(&mut self, now: Instant, id: Id, accounting_policy: Option<AccountingPolicy>) {
-        let setup = &self.charging.setup;
-        let expects_records =
-            setup.sends.unwrap_or(accounting_policy.is_some() || setup.realm.is_some()) && !self.charging.is_full();
-        let Some(Ok(login)) = expects_records.then(|| self.login_of(id)).flatten() else { return };
-        let Some((address, station)) = self.fronts.radius.as_ref().and_then(|front| front.station_of(id.1)) else {
-            return;
-        };
+    pub fn remember_login(
+        &mut self,
+        now: Instant,
+        (address, station): (IpAddr, Attributes<'_>),
+        user: &AuthorizedUser<'_>,
+        routes: &[Route],
+    ) {
+        let Ok(login) = self.login(user, routes) else { return };
         let names = LoginNames::new(address, station, login.all(avp::CLASS).map(|class| class.data)).all();
-        let login = self.charging.origin.copy(&login).each(avp::CALLING_STATION_ID, station_name(station)).finish();
+        let login = self.origin.copy(&login).each(avp::CALLING_STATION_ID, station_name(station)).finish();
         self.prune(now);
-        self.spool(now, Arc::new(move |database| radius_sessions::keep_login(database, &names, &login)));
+        self.spool.write(now, move |database| radius_sessions::keep_login(database, &names, &login));
     }
 
-    /// RFC 2866 §2: what cannot be recorded gets no answer.
-    pub fn translate_accounting(&mut self, now: Instant, report: AccountingRequest) {
-        let attributes = Attributes(&report.attributes);
-        let translation = match self.prepare(&report) {
-            Ok(translation) => translation,
-            Err(refusal) => return self.drop_report(&report, &refusal),
-        };
-        let status = attributes.number(Attribute::ACCT_STATUS_TYPE);
-        if let Some(front) = &mut self.fronts.radius {
-            let classes = report
-                .session
-                .and_then(|number| self.sessions.get(&Id(Kind::Radius, number)))
-                .map(|session| session.binding.classes());
-            let has_class = classes.is_some_and(|own| {
-                attributes.values(Attribute::CLASS).any(|class| own.iter().any(|own| **own == *class))
-            });
-            match status {
-                // The stop of a station's earlier session may come after its next login.
-                Some(STOP) if has_class || report.is_named => {
-                    report.session.into_iter().for_each(|number| front.end_after_stop(number))
-                }
-                Some(ON | OFF) => front.take_restart(&report),
-                _ => {}
-            }
+    /// Spools the Diameter record for an access point's. [`super::Event::RecordSpooled`] follows, with `number`.
+    pub fn translate(
+        &mut self,
+        now: Instant,
+        number: u64,
+        record: &AccessPointRecord<'_>,
+        routes: &[Route],
+    ) -> Result<(), Refusal> {
+        let AccessPointRecord { address, attributes, ref current, default_realm } = *record;
+        if self.setup.sends == Some(false) {
+            return Err(Reason::NoRoute.because("`send` under [accounting] is \"never\""));
+        } else if self.is_full() {
+            return Err(Reason::Overloaded.because("the spool is full"));
         }
+        let given = attributes.text(Attribute::USER_NAME).unwrap_or_default();
+        let claimed =
+            AuthorizedUser { realm: nai::realm(given).unwrap_or(default_realm), name: given.into(), classes: &[] };
+        let (claimed, current) =
+            (self.login(&claimed, routes), current.as_ref().map(|user| self.login(user, routes)).transpose()?);
+        // A NAS without Diameter routes must not make a spool for records that it can never send.
+        if routes.is_empty() {
+            claimed.clone()?;
+        }
+        let (origin, arrival) = (self.origin.clone(), arrival(attributes)?);
+        let translation = Translation { origin, address, attributes: attributes.0.to_vec(), arrival, current, claimed };
         self.prune(now);
-        let work = move |database: &mut dyn Database| translation.post(database);
-        self.charging.store.submit(now, "", work, move |core, now, outcome| match outcome {
-            Ok(Ok(())) => {
-                core.fronts.radius.iter_mut().for_each(|front| front.confirm(&report));
-                core.charging.outbox.wake(now);
-            }
-            Ok(Err(refusal)) | Err(refusal) => core.drop_report(&report, &refusal),
-        });
-    }
-
-    fn drop_report(&mut self, report: &AccountingRequest, refusal: &Refusal) {
-        let (reason, remote) = (refusal.reason.code(), report.access_point());
-        self.counters.count("dropped", reason);
-        warn!(event = "dropped", reason, %remote, "an Accounting-Request from {remote} gets no answer: {refusal}");
+        self.spool.write_record(now, number, move |database| translation.post(database));
+        Ok(())
     }
 
     fn prune(&mut self, now: Instant) {
-        if self.charging.next_pruning <= now {
-            self.charging.next_pruning = now + PRUNING;
-            self.spool(now, Arc::new(radius_sessions::forget_old));
+        if self.next_pruning <= now {
+            self.next_pruning = now + PRUNING;
+            self.spool.write(now, radius_sessions::forget_old);
         }
-    }
-
-    fn prepare(&self, report: &AccountingRequest) -> Result<Translation, Refusal> {
-        let attributes = Attributes(&report.attributes);
-        let given = attributes.text(Attribute::USER_NAME).unwrap_or_default();
-        let claimed = self.login((nai::realm(given).unwrap_or(&self.default_realm), given), &[]);
-        if self.charging.setup.sends == Some(false) {
-            return Err(Reason::NoRoute.because("`send` under [accounting] is \"never\""));
-        } else if self.charging.is_full() {
-            return Err(Reason::Overloaded.because("the spool is full"));
-        }
-        let current = report.session.and_then(|number| self.login_of(Id(Kind::Radius, number))).transpose()?;
-        // A NAS without Diameter routes must not make a spool for records that it can never send.
-        if self.backends.diameter.links.node.settings().routes.is_empty() {
-            claimed.clone()?;
-        }
-        let (origin, address) = (self.charging.origin.clone(), report.access_point());
-        Ok(Translation {
-            origin,
-            address,
-            attributes: report.attributes.clone(),
-            arrival: arrival(attributes)?,
-            current,
-            claimed,
-        })
-    }
-
-    fn login_of(&self, id: Id) -> Option<Result<Message, Refusal>> {
-        let ((realm, user), session) = (self.addressee(id)?, self.sessions.get(&id)?);
-        Some(self.login((&realm, &user), session.binding.classes()))
     }
 
     /// A message that holds the user, the realm and the Class AVPs of a session's records.
-    fn login(&self, (realm, user): (&str, &str), classes: &[Box<[u8]>]) -> Result<Message, Refusal> {
-        let realm = self.charging.setup.realm.as_deref().unwrap_or(realm);
-        let routes = &self.backends.diameter.links.node.settings().routes;
+    fn login(&self, user: &AuthorizedUser<'_>, routes: &[Route]) -> Result<Message, Refusal> {
+        let realm = self.setup.realm.as_deref().unwrap_or(user.realm);
         if Route::find(routes, realm, Application::ACCOUNTING).is_none()
             || !realm.bytes().all(|byte| byte.is_ascii_graphic())
         {
             let text = format!("no Diameter route leads to the realm {realm}; `realm` under [accounting] can name one");
             return Err(Reason::NoRoute.because(text));
         }
-        let login = accounting::request(&self.charging.origin, "", (realm, user), (RecordType::START, 0), 0);
-        Ok(login.each(avp::CLASS, classes).finish())
+        let login = accounting::request(&self.origin, "", (realm, &user.name), (RecordType::START, 0), 0);
+        Ok(login.each(avp::CLASS, user.classes).finish())
     }
 }
 

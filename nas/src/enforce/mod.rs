@@ -8,8 +8,6 @@ mod rules;
 mod table;
 mod traffic;
 
-pub use traffic::Traffic;
-
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -20,8 +18,7 @@ use table::Table;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::config::Enforcement;
-use crate::front::{Held, Subject};
-use crate::vocabulary::Id;
+use crate::vocabulary::{Held, Id, Reading, Subject};
 
 /// How long the exit waits for the last changes.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -35,15 +32,6 @@ pub struct Enforcer {
     unsent: Vec<(u64, Command)>,
     commands: mpsc::UnboundedSender<Vec<(u64, Command)>>,
     reports: mpsc::UnboundedReceiver<Report>,
-}
-
-/// What a session has used.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Reading {
-    /// None for a session that has no access through us.
-    pub traffic: Option<Traffic>,
-    /// For how long the counters could not be read.
-    pub age: Duration,
 }
 
 /// The outcome of the commands up to some number.

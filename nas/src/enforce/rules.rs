@@ -8,7 +8,7 @@ use std::time::Duration;
 use panalab_common::net::ethernet::local_addresses;
 
 use crate::config::Enforcement;
-use crate::front::Subject;
+use crate::vocabulary::Subject;
 
 pub struct Rules {
     pub setup: Enforcement,

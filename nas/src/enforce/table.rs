@@ -10,10 +10,9 @@ use panalab_common::timers::is_due;
 use tracing::{info, warn};
 
 use super::rules::Rules;
-use super::{Reading, Traffic, nft, traffic};
+use super::{nft, traffic};
 use crate::config::{Enforcement, OnExit};
-use crate::front::Subject;
-use crate::vocabulary::Id;
+use crate::vocabulary::{Id, Reading, Subject, Traffic};
 
 const RETRY: Duration = Duration::from_secs(1);
 /// In a user namespace `nft` cannot enlarge its socket's buffer, and a transaction of many more would not fit.

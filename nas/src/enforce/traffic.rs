@@ -5,15 +5,10 @@ use std::net::IpAddr;
 use foldhash::HashMap;
 use serde_json::Value;
 
+use crate::vocabulary::Traffic;
+
 /// On its way out, the kernel counts a packet with this.
 const ETHERNET_HEADER: u64 = 14;
-
-/// From the client, and to it. Octets are those of IP, or of whatever else Ethernet carries.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Traffic {
-    pub octets: [u64; 2],
-    pub packets: [u64; 2],
-}
 
 impl Traffic {
     /// Adds what a counter has gained. One that has gone back has been made anew.

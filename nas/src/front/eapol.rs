@@ -15,9 +15,9 @@ use panalab_common::radius::{Attribute, ETHERNET};
 use panalab_common::refusal::Refusal;
 use tracing::info;
 
-use super::{Acceptance, End, Event, Front, Held, Order, Subject};
+use super::{Acceptance, End, Event, Front, Order};
 use crate::config::EapolFront;
-use crate::vocabulary::Issue;
+use crate::vocabulary::{Held, Issue, Subject};
 
 /// From one interface, before the others and the servers get their turn.
 const FRAMES_AT_ONCE: usize = 64;

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::task::{Context, Poll};
 use std::time::{Instant, SystemTime};
 
+use panalab_common::access::Addresses;
 use panalab_common::mobility::Timestamp;
 use panalab_common::mobility::home_agent::{self, HomeAgent, Output, Path};
 use panalab_common::net::udp::Outgoing;
@@ -14,8 +15,9 @@ use panalab_common::radius::Attribute;
 use panalab_common::refusal::Refusal;
 
 use super::listener::Listener;
-use super::{End, Event, Front, Held, Order, Subject};
+use super::{End, Event, Front, Order};
 use crate::config::MobilityFront;
+use crate::vocabulary::{Held, Subject};
 
 pub struct Mobility {
     pub agent: HomeAgent,
@@ -115,6 +117,14 @@ impl Front for Mobility {
         if let Some(path) = self.agent.claim(number).and_then(|claim| claim.path) {
             Attribute::CALLING_STATION_ID.write(path.remote.ip().to_canonical().to_string().as_bytes(), attributes);
         }
+    }
+
+    fn addresses(&self, number: u32) -> Addresses {
+        let agent = Some(self.agent.settings.address);
+        let claim = self.agent.claim(number);
+        claim
+            .map(|claim| Addresses { home: Some(claim.home), care_of: Some(claim.care_of), agent, prefix: None })
+            .unwrap_or_default()
     }
 
     fn subject(&self, _number: u32) -> Option<Subject> {

@@ -6,14 +6,12 @@ pub mod mobility;
 pub mod pana;
 pub mod radius;
 
-use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use panalab_common::access::{Service, SessionLifetimes};
+use panalab_common::access::{Addresses, Service, SessionLifetimes};
 use panalab_common::deviation::Tolerance;
-use panalab_common::eapol::Mac;
 use panalab_common::mobility::home_agent::{Claim, Proof};
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::Failure;
@@ -23,7 +21,7 @@ use panalab_common::refusal::Refusal;
 use panalab_common::secret::Secret;
 
 use crate::config::AgentSetup;
-use crate::vocabulary::{Id, Issue, Kind};
+use crate::vocabulary::{Held, Id, Issue, Kind, Subject};
 
 /// What happened in one session.
 #[derive(Debug)]
@@ -87,18 +85,6 @@ pub struct Acceptance<'a> {
     pub classes: &'a [Box<[u8]>],
 }
 
-/// What a client's traffic is known by.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Subject {
-    Address(IpAddr),
-    /// On this interface.
-    Host(Box<str>, Mac),
-}
-
-/// The clients whose access is about to change, each with the number of that change. Messages to them wait, so that they
-/// hear of no access that they do not yet have, and of no end that has not yet come.
-pub type Held = foldhash::HashMap<Subject, u64>;
-
 pub trait Front {
     fn poll_readable(&self, context: &mut Context<'_>) -> Poll<()>;
 
@@ -135,6 +121,11 @@ pub trait Front {
 
     /// Appends what a server is told about the client and its port, as RADIUS attributes.
     fn station(&self, number: u32, attributes: &mut Vec<u8>);
+
+    /// The addresses of a Mobile IPv6 binding.
+    fn addresses(&self, _number: u32) -> Addresses {
+        Addresses::default()
+    }
 
     fn subject(&self, number: u32) -> Option<Subject>;
 
@@ -244,40 +235,5 @@ impl Acceptance<'_> {
     /// Whether access ends then, however often the client authenticates.
     pub fn is_final(&self) -> bool {
         self.lifetimes.timeout.is_some() && self.lifetimes.timeout == self.lifetimes.access_time()
-    }
-}
-
-impl Kind {
-    const ALL: [Self; 4] = [Self::Pana, Self::Eapol, Self::Radius, Self::Mobility];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Pana => "pana",
-            Self::Eapol => "eapol",
-            Self::Radius => "radius",
-            Self::Mobility => "mobility",
-        }
-    }
-}
-
-impl Id {
-    /// The identifier on the wire, if this is a PANA session.
-    pub fn pana(self) -> Option<String> {
-        (self.0 == Kind::Pana).then(|| self.to_string())
-    }
-
-    pub fn parse(text: &str) -> Option<Self> {
-        let (name, digits) = text.split_once('-').unwrap_or((Kind::Pana.name(), text));
-        let kind = Kind::ALL.into_iter().find(|kind| kind.name() == name).filter(|_| digits.len() == 8)?;
-        u32::from_str_radix(digits, 16).ok().map(|number| Self(kind, number))
-    }
-}
-
-impl fmt::Display for Id {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self(Kind::Pana, number) => write!(f, "{number:08x}"),
-            Self(kind, number) => write!(f, "{}-{number:08x}", kind.name()),
-        }
     }
 }

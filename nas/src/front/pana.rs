@@ -15,9 +15,9 @@ use panalab_common::radius::Attribute;
 use panalab_common::refusal::{Reason, Refusal};
 
 use super::listener::Listener;
-use super::{Acceptance, End, Event, Front, Held, Order, Subject};
+use super::{Acceptance, End, Event, Front, Order};
 use crate::config::PanaFront;
-use crate::vocabulary::Issue;
+use crate::vocabulary::{Held, Issue, Subject};
 
 pub struct Pana {
     pub agent: Agent,

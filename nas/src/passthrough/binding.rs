@@ -16,8 +16,8 @@ use tracing::{info, warn};
 
 use super::{Core, Grant};
 use crate::backend::diameter::Token;
-use crate::backend::{Answer, Binding, Key};
-use crate::vocabulary::{Id, Kind};
+use crate::backend::{Answer, Binding};
+use crate::vocabulary::{Id, Key, Kind};
 
 impl Core {
     /// For a home agent that has authenticated the user itself.

@@ -10,9 +10,9 @@ use tracing::{info, warn};
 
 use super::Core;
 use crate::backend::diameter::{Fallback, Release, Token};
-use crate::backend::{Answer, Binding, Key};
+use crate::backend::{Answer, Binding};
 use crate::front::End;
-use crate::vocabulary::Id;
+use crate::vocabulary::{Id, Key};
 
 impl Core {
     pub(super) fn end(&mut self, now: Instant, id: Id, end: &End) {
@@ -45,8 +45,7 @@ impl Core {
                 (TerminationCause::LINK_BROKEN, Reason::UnknownSession.code(), "is no longer known at its access point")
             }
         };
-        self.end_charging(now, id, cause);
-        self.enforcer.iter_mut().for_each(|enforcer| enforcer.close(id));
+        self.end_access(now, id, cause);
         let Some(session) = self.sessions.remove(&id) else { return };
         let ending = (cause, session.duration(now));
         let releasing = self.backends.release(now, session.key(id), &session.binding, &session.user_name(), ending);
@@ -116,7 +115,7 @@ impl Core {
             (is_lost || has_moved).then(|| release.request.clone()),
             (is_lost && has_moved).then(|| backend.for_any_server(&release.request).finish()),
         ];
-        let is_kept = kept[0].is_some() && self.spool_requests(now, kept.into_iter().flatten().collect());
+        let is_kept = kept[0].is_some() && self.charging.spool_requests(now, kept.into_iter().flatten().collect());
         self.counters.count("release-failed", reason.code());
         warn!(
             event = "release-failed",

@@ -14,9 +14,9 @@ use rand::RngExt;
 use tracing::{info, warn};
 
 use super::{Core, Grant};
-use crate::backend::{Answer, Granted, Key, Outcome, Question};
+use crate::backend::{Answer, Granted, Outcome, Question};
 use crate::front::Acceptance;
-use crate::vocabulary::{Id, Issue, Kind};
+use crate::vocabulary::{Id, Issue, Key, Kind};
 
 const MAX_RESTARTS: u8 = 3;
 
@@ -231,6 +231,7 @@ impl Core {
     pub(super) fn reject(&mut self, now: Instant, id: Id, packet: Option<Cow<'_, [u8]>>, refusal: Refusal) {
         let Some(session) = self.sessions.get_mut(&id) else { return };
         let eap = usable(packet).or(session.round.take().map(|round| round.eap.failure()));
+        session.held_accept = None;
         session.grant.iter_mut().for_each(|grant| grant.revoked = Some(refusal.reason));
         let (user, reason, front, client) =
             (session.user(), refusal.reason.code(), id.0.name(), self.fronts.client(id));
@@ -265,8 +266,7 @@ impl Core {
             self.operators.remove(&id).into_iter().flatten().for_each(|responder| responder.refuse(&refusal));
         }
         // A PANA session lasts until its client has the verdict, but its access must not.
-        self.end_charging(now, id, TerminationCause::SERVICE_NOT_PROVIDED);
-        self.enforcer.iter_mut().for_each(|enforcer| enforcer.close(id));
+        self.end_access(now, id, TerminationCause::SERVICE_NOT_PROVIDED);
         self.fronts.with(id, |front, number| front.reject(now, number, eap, &refusal));
     }
 }

@@ -1,6 +1,7 @@
 //! The core of the NAS: any front's sessions, joined to any backend.
 
 mod binding;
+mod charging;
 mod deviations;
 mod dynamic;
 mod ending;
@@ -25,11 +26,12 @@ use panalab_common::{Random, nai};
 use tracing::info;
 
 use crate::backend::diameter::Token;
-use crate::backend::{Answer, Backends, Binding, Key};
+use crate::backend::{Answer, Backends, Binding};
 use crate::charging::Charging;
 use crate::enforce::{self, Enforcer};
-use crate::front::{Event, Fronts, Held};
-use crate::vocabulary::{Id, Kind};
+use crate::front::radius::AccountingRequest;
+use crate::front::{Event, Fronts};
+use crate::vocabulary::{Held, Id, Key, Kind};
 
 pub use orders::Waiter;
 
@@ -40,6 +42,8 @@ pub struct Session {
     pub identity: Box<str>,
     pub binding: Binding,
     round: Option<Box<Round>>,
+    /// The server's accept, while the session waits for its first credit.
+    held_accept: Option<Box<Answer>>,
     pub grant: Option<Grant>,
 }
 
@@ -69,8 +73,10 @@ pub struct Core {
     pub counters: Counters,
     /// Those who wait for an access point to carry out an order, by its ticket.
     waiters: HashMap<u64, Waiter>,
+    /// The Accounting-Requests that are on their way to the spool, by their tickets.
+    unconfirmed_records: HashMap<u64, AccountingRequest>,
     observer: Observer,
-    pub random: Random,
+    random: Random,
     last_serial: u32,
     last_ticket: u64,
     /// Room for the attributes of one request.
@@ -135,6 +141,7 @@ impl Core {
             tolerance,
             counters,
             waiters,
+            unconfirmed_records: HashMap::default(),
             observer,
             random,
             last_serial,
@@ -149,16 +156,17 @@ impl Core {
             while let Some((id, event)) = self.fronts.next_event(now) {
                 self.take_from_client(now, id, event);
             }
-            if let Some((key, answer)) = self.backends.radius.client.next_answer(now) {
+            if let Some(event) = self.charging.next_event(now) {
+                self.take_from_charging(now, event);
+            } else if let Some((key, answer)) = self.backends.radius.client.next_answer(now) {
                 self.take_answer(now, key, answer.map(Answer::Radius));
             } else if let Some(report) = self.fronts.radius.as_mut().and_then(|front| front.next_report()) {
-                self.translate_accounting(now, report);
+                self.take_accounting_request(now, report);
             } else if let Some(request) = self.backends.dynamic.requests.pop_front() {
                 self.take_dynamic(now, request);
             } else if let Some(event) = self.backends.diameter.links.next_event(now) {
                 self.take_from_diameter(now, event);
             } else {
-                self.send_spooled(now);
                 self.backends.radius.client.flush(now);
                 self.enforcer.iter_mut().for_each(Enforcer::flush);
                 let nobody = Held::default();
@@ -174,17 +182,26 @@ impl Core {
             node::Event::Answer(Token::Release(release), answer) => {
                 self.take_release(now, *release, answer.map(|answer| answer.message))
             }
-            node::Event::Answer(Token::Credit(key), answer) => self.take_credit(now, key, answer),
+            node::Event::Answer(Token::Credit(key), answer) => {
+                self.charging.take_credit_answer(now, key, answer.map(|answer| answer.message))
+            }
             node::Event::Answer(Token::Spooled(ticket), answer) => {
                 let answer = answer.map(|answer| answer.message);
                 self.note_late_release(&ticket.request, &answer);
-                self.take_spooled_answer(now, ticket, answer)
+                self.charging.spool.take_answer(now, ticket, answer)
             }
             node::Event::Request(request) if request.message.header.application == Application::CREDIT => {
-                self.take_credit_order(now, request)
+                let node = self.backends.diameter.links.node.settings();
+                let outcome = self.charging.take_credit_request(now, &request, node, |id| self.backends.key_of(id));
+                let node = &mut self.backends.diameter.links.node;
+                match outcome.map(|code| node.answer(&request, code)) {
+                    Ok(answer) => node.reply(request, answer),
+                    Err(fault) => node.refuse(request, &fault),
+                }
             }
             node::Event::Request(request) => self.take_request(now, request),
-            node::Event::PeerState(..) | node::Event::PeerLost(_) | node::Event::Passing(_) => {}
+            node::Event::PeerState(..) => self.charging.spool.outbox.end_backoff(now),
+            node::Event::PeerLost(_) | node::Event::Passing(_) => {}
         }
     }
 
@@ -235,7 +252,7 @@ impl Core {
     /// Access that could not be given is ended.
     pub fn take_enforcement(&mut self, now: Instant, report: enforce::Report) {
         report.failed.iter().for_each(|id| _ = self.fronts.with(*id, |front, number| front.terminate(now, number)));
-        report.readings.into_iter().for_each(|(number, reading)| self.take_reading(now, number, reading));
+        report.readings.into_iter().for_each(|(number, reading)| self.charging.take_reading(now, number, reading));
     }
 
     fn announce(&mut self, now: Instant, id: Id) {

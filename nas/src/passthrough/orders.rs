@@ -12,9 +12,9 @@ use panalab_common::radius::ErrorCause;
 use serde_json::Value;
 
 use super::Core;
-use crate::backend::{Binding, Key, diameter, dynamic};
+use crate::backend::{Binding, diameter, dynamic};
 use crate::front::{DynAuthError, Order};
-use crate::vocabulary::Id;
+use crate::vocabulary::{Id, Key};
 
 /// Who waits for the outcome of an order.
 pub enum Waiter {

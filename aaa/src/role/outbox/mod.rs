@@ -24,8 +24,10 @@ impl Role for OutboxSender {
     }
 
     fn handle(&mut self, cx: &mut Context<'_>, event: Event) -> Option<Event> {
-        if matches!(event, Event::Posted) {
-            self.outbox.wake(cx.now);
+        match event {
+            Event::Posted => self.outbox.wake(cx.now),
+            Event::PeerState(..) => self.outbox.end_backoff(cx.now),
+            _ => {}
         }
         Some(event)
     }

@@ -142,7 +142,8 @@ impl Handle {
         let ((orders, receiver), closing) = (mpsc::unbounded_channel(), CancellationToken::new());
         let guard = closing.clone().drop_guard();
         let (queued, received, reporter) = (links.unread.share(), links.incomplete.share(), links.reporter.clone());
-        let running = run(Task { id, orders: receiver, queued: queued.clone(), reporter: reporter.clone(), received });
+        let running =
+            Box::pin(run(Task { id, orders: receiver, queued: queued.clone(), reporter: reporter.clone(), received }));
         let cancellation = links.tasks.spawn(async move {
             let overdue = async {
                 closing.cancelled().await;

@@ -16,16 +16,16 @@ use panalab_common::net::radius::Radius;
 use panalab_common::ops::cli::Failure;
 use panalab_common::ops::metrics::Counters;
 use panalab_common::ops::{Observer, Protocol};
-use panalab_common::radius::{AUTHENTICATE_AGAIN, Attribute, Attributes, Builder, Code, ErrorCause};
+use panalab_common::radius::{AUTHENTICATE_AGAIN, Attribute, Attributes, Builder, Code, ErrorCause, acct_status};
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::timers::earliest;
 use rand::RngExt;
 use sessions::Sessions;
 
 use super::listener::Listener;
-use super::{Acceptance, End, Event, Front, Held, Order, Subject};
+use super::{Acceptance, End, Event, Front, Order};
 use crate::config::{RadiusFront, WhenUnavailable};
-use crate::vocabulary::Issue;
+use crate::vocabulary::{Held, Issue, Subject};
 
 /// How long an access point gets for that, if the server does not say how long it waits itself.
 const GRACE: Duration = Duration::from_secs(30);
@@ -72,13 +72,24 @@ impl AccessPoints {
         let _ = self.sessions.reply(&report.asked, Builder::new(Code::ACCOUNTING_RESPONSE));
     }
 
-    pub fn end_after_stop(&mut self, number: u32) {
-        self.sessions.end(number, End::Left, None);
-    }
-
-    /// RFC 2866 §5.1: an access point that turns its accounting on or off has no sessions.
-    pub fn take_restart(&mut self, report: &AccountingRequest) {
-        self.sessions.at(report).into_iter().for_each(|number| self.sessions.end(number, End::Forgotten, None));
+    /// Ends the sessions that an Accounting-Request says are over. `classes` are those of the station's present session.
+    pub fn end_sessions_for(&mut self, request: &AccountingRequest, classes: &[Box<[u8]>]) {
+        let attributes = Attributes(&request.attributes);
+        let has_class = attributes.values(Attribute::CLASS).any(|class| classes.iter().any(|own| **own == *class));
+        match attributes.number(Attribute::ACCT_STATUS_TYPE) {
+            // The stop of a station's earlier session may come after its next login.
+            Some(acct_status::STOP) if has_class || request.is_named => {
+                request.session.into_iter().for_each(|number| self.sessions.end(number, End::Left, None));
+            }
+            // RFC 2866 §5.1: an access point that turns its accounting on or off has no sessions.
+            Some(acct_status::ON | acct_status::OFF) => {
+                self.sessions
+                    .at(request)
+                    .into_iter()
+                    .for_each(|number| self.sessions.end(number, End::Forgotten, None));
+            }
+            _ => {}
+        }
     }
 
     /// The address of a session's access point, and the attributes that name its station.

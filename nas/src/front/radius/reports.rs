@@ -2,15 +2,13 @@
 
 use std::net::IpAddr;
 
+use panalab_common::radius::acct_status::STOP;
 use panalab_common::radius::{Attribute, Attributes};
 
 use super::sessions::{Asked, Session, Sessions, name_of};
 
 /// The names that an access point gives a session for its accounting.
 const ACCOUNTING_IDS: [Attribute; 2] = [Attribute::ACCT_SESSION_ID, Attribute::ACCT_MULTI_SESSION_ID];
-/// The value of Acct-Status-Type.
-const STOP: u32 = 2;
-
 /// An Accounting-Request that has been verified.
 pub struct AccountingRequest {
     pub attributes: Vec<u8>,

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 /// Each module directly below these folders is a unit, and no units may import each other in a circle.
-const FOLDERS: [&str; 3] = ["common/src", "aaa/src", "pac/src"];
+const FOLDERS: [&str; 4] = ["common/src", "aaa/src", "nas/src", "pac/src"];
 
 fn root() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
