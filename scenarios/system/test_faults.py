@@ -41,16 +41,26 @@ def strike(lab, servers, wire, deaths, chance, how, name):
     lab.await_status("nas", open_peers=1)
 
 
-def time_of_access(nases, deaths):
-    """By the NAS's log: from each user's grant to the session's end, or to the death of the NAS."""
-    seconds = {}
-    for nas in nases:
-        moments = [
-            {row["user"]: datetime.fromisoformat(row["time"]).timestamp() for row in nas.events(event)}
-            for event in ("established", "ended")
-        ]
-        seconds |= {user: (moments[1].get(user) or deaths[nas]) - began for user, began in moments[0].items()}
-    return seconds
+def moments(processes, event):
+    rows = (row for process in processes for row in process.events(event))
+    return {row["user"]: datetime.fromisoformat(row["time"]).timestamp() for row in rows}
+
+
+def time_of_access(lab, deaths, recorded):
+    """By the NAS's log: from each user's grant to the session's end, or to the death of the NAS.
+
+    A client may quit between the grant and its own confirmation. The NAS has then made a start record and logged
+    nothing, so the time of the server's accept stands in."""
+    nases, servers = (
+        [one for one in lab.processes if one.path.name.endswith(f"-{name}.log")] for name in ("nas", "aaa")
+    )
+    began = {user: time for user, time in moments(servers, "accepted").items() if user in recorded}
+    began, ended = began | moments(nases, "established"), moments(nases, "ended")
+
+    def death_after(time):
+        return min(deaths[nas] for nas in nases if deaths.get(nas, 0) > time)
+
+    return {user: (ended.get(user) or death_after(time)) - time for user, time in began.items()}
 
 
 @pytest.mark.parametrize("asker", ["nas", "aaa"])
@@ -96,10 +106,10 @@ def test_the_books_balance_after_random_faults(lab, asker):
 
         until("all to be settled", settled, 90)
 
-    used = time_of_access([process for process in lab.processes if process.path.name.endswith("-nas.log")], deaths)
     records = defaultdict(list)
     for row in rows(lab.run("aaa", "records", "--json")):
         records[row["user"]].append(row["type"])
+    used = time_of_access(lab, deaths, records)
     debits = {row["name"]: row["used_time"] or 0 for row in rows(lab.run("aaa", "account", "list", "--json"))}
     errors = {user: debit - used.get(user, 0) for user, debit in debits.items()}
     print(f"{len(used)} sessions, {sum(used.values()):.0f} s used, {sum(debits.values())} s debited")

@@ -17,6 +17,7 @@ use rustls::sign::SingleCertAndKey;
 use rustls::time_provider::TimeProvider;
 use rustls::{ClientConfig, KeyLog, ServerConfig, SupportedProtocolVersion};
 
+#[cfg(feature = "programs")]
 pub(crate) use faults::alert_received;
 pub use material::{Chain, Credential, MaterialError, Trust, holds_key};
 pub use names::Names;

@@ -33,7 +33,11 @@ impl Core {
         if !realm.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(Reason::NoRoute.because(format!("the realm \"{realm}\" is not a domain name in ASCII")));
         }
-        session.binding = self.backends.bind(realm)?;
+        let mut old = std::mem::replace(&mut session.binding, self.backends.bind(realm)?);
+        // A login begins anew after a lost answer, which may have been an accept. If this try fails, an STR is still owed.
+        if old.held().is_some_and(|old| old.is_held()) {
+            session.binding.held().into_iter().for_each(|new| new.presume_held());
+        }
         Ok(())
     }
 }

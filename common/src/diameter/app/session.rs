@@ -206,6 +206,11 @@ impl ClientSession {
         }
     }
 
+    /// Whether the server keeps a session for us, or may.
+    pub fn is_held(&self) -> bool {
+        self.is_held
+    }
+
     /// The server's answer could not be read, and may have been a success.
     pub fn presume_held(&mut self) {
         self.is_held = true;
