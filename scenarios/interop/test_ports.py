@@ -117,8 +117,7 @@ def router(lab, far, namespace):
         return [address for address, child in zip(BEYOND, children, strict=True) if child.wait(10) == 0]
 
     until("the way to be open without a NAS", lambda: answering() == BEYOND)
-    yield answering
-    lab.run("nft", "flush", "ruleset")
+    return answering
 
 
 def test_with_802_1x_a_ping_passes_only_between_login_and_disconnect(lab, far, router):
@@ -190,9 +189,6 @@ def test_an_interface_that_is_made_anew_is_closed_again(lab):
     lab.run("ip", *make)
     nas.wait("an interface is new")
     assert re.search("hook ingress device.*again0", lab.run("nft", "list", "table", "netdev", "panalab"))
-    nas.stop()
-    lab.run("ip", "link", "delete", "again0")
-    lab.run("nft", "flush", "ruleset")
 
 
 @pytest.mark.parametrize(("table", "need"), [("enforce", "CAP_NET_ADMIN"), ("eapol", "CAP_NET_RAW")])

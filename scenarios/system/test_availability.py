@@ -121,8 +121,7 @@ def nft(lab, far):
     lab.write("bin/nft", f'#!/bin/sh\n. {lab.write("trouble", "")}\nexec {lab.find("nft")} "$@"\n').chmod(0o755)
     lab.prefix = ["env", f"PATH={lab.folder}/bin:{os.environ['PATH']}"]
     lab.append("nas.toml", '[eapol]\ninterfaces = ["near0"]\n[enforce]\non_exit = "open"')
-    yield lambda: lab.start(*far, lab.find("pac"), "-i", "far0", "--json")
-    lab.run("nft", "flush", "ruleset")
+    return lambda: lab.start(*far, lab.find("pac"), "-i", "far0", "--json")
 
 
 def test_an_nft_that_hangs_is_killed_and_the_nas_serves_meanwhile(lab, nft):

@@ -1,7 +1,23 @@
+import ctypes
+import os
+import subprocess
+from pathlib import Path
+
 import pytest
 
 from lab import Lab
 from peers import postgres
+
+CLONE_NEWNET = 0x40000000
+
+
+@pytest.fixture(autouse=True)
+def own_network():
+    """Moves each test to a new network namespace, so that no test inherits nftables rules, routes or sockets."""
+    assert "PANALAB_ISOLATED" in os.environ, "run the tests with `make interop`"
+    if ctypes.CDLL(None, use_errno=True).unshare(CLONE_NEWNET) != 0:
+        raise OSError(ctypes.get_errno(), "cannot make a network namespace")
+    subprocess.run(["ip", "-batch", Path(__file__).with_name("interfaces.ip")], check=True)
 
 
 @pytest.fixture
@@ -16,21 +32,17 @@ def lab(tmp_path):
 @pytest.fixture
 def namespace(lab):
     """Makes another namespace, joined to ours by a link, and gives the words that run a command there."""
-    links = []
 
     def make(ours, theirs):
         holder = lab.start("unshare", "--net", "sh", "-c", "echo ready; exec sleep 120").wait("ready")
         words = ["nsenter", "--net", "--target", holder.child.pid]
         lab.run("ip", "link", "add", ours, "type", "veth", "peer", "name", theirs, "netns", holder.child.pid)
-        links.append(ours)
         for prefix, device, host in (([], ours, 1), (words, theirs, 2)):
             for command in (f"addr add fe80::{host}/64 dev {device} nodad", f"link set {device} up"):
                 lab.run(*prefix, "ip", *command.split())
         return words
 
-    yield make
-    for link in links:
-        lab.run("ip", "link", "delete", link)
+    return make
 
 
 @pytest.fixture
