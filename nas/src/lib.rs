@@ -3,14 +3,13 @@
 mod backend;
 mod charging;
 mod cli;
-mod commands;
 #[doc(hidden)]
 pub mod config;
 mod enforce;
 mod front;
-mod passthrough;
 mod relay;
 mod server;
+mod session;
 mod vocabulary;
 
 pub use cli::main;

@@ -1,13 +1,16 @@
-//! The terms that fronts, backends, charging and enforcement share, as none of them imports another.
+//! The types that fronts, backends, charging and enforcement share. None of those imports another.
 
 use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use panalab_common::access::{Addresses, Service};
 use panalab_common::eapol::Mac;
+use panalab_common::radius::ErrorCause;
+use panalab_common::refusal::Refusal;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Kind {
+pub enum FrontKind {
     Pana,
     Eapol,
     Radius,
@@ -16,35 +19,55 @@ pub enum Kind {
 
 /// A session, by its front and the number that it has there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Id(pub Kind, pub u32);
+pub struct Id(pub FrontKind, pub u32);
 
-/// Whether the server sends a request anew because it could not use the response.
+/// Whether an EAP request is new, or the server repeats the request because the response was invalid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Issue {
+pub enum Transmission {
     First,
-    Again,
+    Repeated,
 }
 
-/// Names a session for as long as the process lives; the front's identifier alone may be used again.
+/// Names one session for as long as the process runs. An [`Id`] alone may be reused by a later session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Key {
     pub id: Id,
     pub serial: u32,
 }
 
-/// What a client's traffic is known by.
+/// How the enforcement point recognises a client's packets.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Subject {
     Address(IpAddr),
-    /// On this interface.
+    /// The name of an interface, and the client's address on that interface.
     Host(Box<str>, Mac),
 }
 
-/// The clients whose access is about to change, each with the number of that change. Messages to them wait, so that they
-/// hear of no access that they do not yet have, and of no end that has not yet come.
-pub type Held = foldhash::HashMap<Subject, u64>;
+/// The clients whose enforcement rule is being changed, each with the number of the change. A front holds back its
+/// messages to these clients, so that a client learns of a grant or an end only when the rule is in force.
+pub type HeldClients = foldhash::HashMap<Subject, u64>;
 
-impl Kind {
+/// What a server or an operator wants done to a session.
+#[derive(Clone, Debug)]
+pub enum Order {
+    Disconnect,
+    /// With the VLAN and the filters that are to change.
+    Reauthenticate(Service),
+}
+
+/// Why an access point did not carry out an order, and the Error-Cause if the access point gave one.
+pub type DynAuthError = (Refusal, Option<ErrorCause>);
+
+/// What a server has granted to a Mobile IPv6 binding.
+pub struct BindingGrant {
+    pub lifetime: Option<Duration>,
+    /// The home address that the server assigns, and the home agent.
+    pub addresses: Addresses,
+    /// The mobile node must move to the home agent in `addresses`.
+    pub is_relocated: bool,
+}
+
+impl FrontKind {
     pub const ALL: [Self; 4] = [Self::Pana, Self::Eapol, Self::Radius, Self::Mobility];
 
     pub fn name(self) -> &'static str {
@@ -60,12 +83,12 @@ impl Kind {
 impl Id {
     /// The identifier on the wire, if this is a PANA session.
     pub fn pana(self) -> Option<String> {
-        (self.0 == Kind::Pana).then(|| self.to_string())
+        (self.0 == FrontKind::Pana).then(|| self.to_string())
     }
 
     pub fn parse(text: &str) -> Option<Self> {
-        let (name, digits) = text.split_once('-').unwrap_or((Kind::Pana.name(), text));
-        let kind = Kind::ALL.into_iter().find(|kind| kind.name() == name).filter(|_| digits.len() == 8)?;
+        let (name, digits) = text.split_once('-').unwrap_or((FrontKind::Pana.name(), text));
+        let kind = FrontKind::ALL.into_iter().find(|kind| kind.name() == name).filter(|_| digits.len() == 8)?;
         u32::from_str_radix(digits, 16).ok().map(|number| Self(kind, number))
     }
 }
@@ -73,13 +96,13 @@ impl Id {
 impl fmt::Display for Id {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self(Kind::Pana, number) => write!(f, "{number:08x}"),
+            Self(FrontKind::Pana, number) => write!(f, "{number:08x}"),
             Self(kind, number) => write!(f, "{}-{number:08x}", kind.name()),
         }
     }
 }
 
-/// From the client, and to it. Octets are those of IP, or of whatever else Ethernet carries.
+/// Each pair counts what the client sent, then what the client received. Octets are those of IP, or of whatever else Ethernet carries.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Traffic {
     pub octets: [u64; 2],
@@ -89,7 +112,7 @@ pub struct Traffic {
 /// What a session has used.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Reading {
-    /// None for a session that has no access through us.
+    /// `None` if the session's traffic does not pass the enforcement point.
     pub traffic: Option<Traffic>,
     /// For how long the counters could not be read.
     pub age: Duration,

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
-use panalab_common::access::{Service, TerminationCause};
+use panalab_common::access::Service;
 use panalab_common::config::DiameterSetup;
 use panalab_common::db::outbox::Ticket;
 use panalab_common::diameter::app::accounting::AccountingPolicy;
@@ -11,14 +11,16 @@ use panalab_common::diameter::app::eap;
 use panalab_common::diameter::app::session::ClientSession;
 use panalab_common::diameter::node::{Answer, Request};
 use panalab_common::diameter::routing::Route;
-use panalab_common::diameter::{AvpId, Builder, Message, ResultCode, avp};
+use panalab_common::diameter::{AvpId, ResultCode, avp};
 use panalab_common::net::diameter::Diameter;
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::Failure;
 use panalab_common::radius::{Attribute, ErrorCause};
+use panalab_common::refusal::Refusal;
 
-use super::{Granted, Outcome, Question};
-use crate::vocabulary::{Issue, Key, Kind};
+use super::release::Release;
+use super::{AnswerError, EapResponse, Granted, Outcome};
+use crate::vocabulary::{Key, Transmission};
 
 /// How long an access point's login waits for a link that is down. It is less than an access point waits for an answer.
 const LINK_WAIT: Duration = Duration::from_secs(2);
@@ -32,23 +34,6 @@ pub enum Token {
     Spooled(Ticket),
 }
 
-/// An STR that is on its way.
-#[derive(Debug)]
-pub struct Release {
-    pub key: Key,
-    /// As it is addressed to the session's server.
-    pub request: Message,
-    pub fallback: Fallback,
-}
-
-/// Whether an STR also goes to the other servers of the realm, of which a cluster's nodes can end the session.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fallback {
-    None,
-    Untried,
-    Sent,
-}
-
 pub struct Backend {
     pub links: Diameter<Token>,
 }
@@ -58,61 +43,47 @@ impl Backend {
         Ok(Self { links: Diameter::start(setup, observer).await? })
     }
 
-    pub fn forward(&mut self, now: Instant, binding: &ClientSession, question: &Question<'_>) {
-        let (node, Question { key, session, user, station, packet }) = (&mut self.links.node, question);
+    pub fn forward(&mut self, now: Instant, session: &str, upstream: &ClientSession, response: &EapResponse<'_>) {
+        let (node, EapResponse { key, user, station, packet, is_proxied }) = (&mut self.links.node, response);
         // RFC 7155 gives each of these attributes an AVP of the same code and form.
         let request =
-            station.fold(eap::request(node, binding, session, user, packet), |request, (kind, value)| match kind {
+            station.fold(eap::request(node, upstream, session, user, packet), |request, (kind, value)| match kind {
                 Attribute::ACCT_SESSION_ID => request,
                 // A RADIUS attribute cannot be empty, so it asks with a zero byte.
                 Attribute::EAP_KEY_NAME => request.bytes(avp::EAP_KEY_NAME, []),
                 _ => request.bytes(AvpId::standard(kind.0.into()), value),
             });
-        let wait = if key.id.0 == Kind::Radius { LINK_WAIT } else { Duration::ZERO };
-        node.send_within(now, Token::Login(*key), request, binding.via(), wait);
+        let wait = if *is_proxied { LINK_WAIT } else { Duration::ZERO };
+        node.send_within(now, Token::Login(*key), request, upstream.via(), wait);
     }
 
-    /// Whether a request about a session comes a way that the session's own requests may take.
-    pub fn is_entitled(&self, binding: &ClientSession, request: &Request) -> bool {
-        let route = Route::find(&self.links.node.settings().routes, &binding.realm, binding.application);
-        binding.via() == Some(&request.via)
+    /// Whether a request about a session came from the session's peer, or from a peer on the route to its realm.
+    pub fn is_entitled(&self, upstream: &ClientSession, request: &Request) -> bool {
+        let route = Route::find(&self.links.node.settings().routes, &upstream.realm, upstream.application);
+        upstream.via() == Some(&request.via)
             || route.is_some_and(|route| route.peers.iter().any(|peer| **peer == *request.via))
-    }
-
-    pub fn release(
-        &mut self,
-        now: Instant,
-        (key, session): (Key, &str),
-        binding: &ClientSession,
-        user: &str,
-        end: (TerminationCause, Duration),
-    ) -> bool {
-        let node = &mut self.links.node;
-        let Some(request) = binding.termination(node, session, user, end).map(Builder::finish) else { return false };
-        let route = Route::find(&node.settings().routes, &binding.realm, binding.application);
-        let is_alone = route.is_none_or(|route| matches!((&route.peers[..], &binding.server), ([only], Some((host, _))) if only.eq_ignore_ascii_case(host)));
-        let fallback = if binding.server.is_some() && !is_alone { Fallback::Untried } else { Fallback::None };
-        let copy = Builder::copying(&node.settings().dictionary, request.header, &request);
-        node.send(now, Token::Release(Box::new(Release { key, request, fallback })), copy, binding.via());
-        true
-    }
-
-    /// The same request for any server of its realm.
-    pub fn for_any_server(&self, request: &Message) -> Builder {
-        let avps = request.avps().filter(|avp| avp.id != avp::DESTINATION_HOST);
-        Builder::new(&self.links.node.settings().dictionary, request.header).avps(avps)
     }
 }
 
-pub fn follow<'a>(binding: &mut ClientSession, answer @ Answer { message, .. }: &'a Answer) -> Outcome<'a> {
-    binding.follow(answer);
+/// A protocol error comes from an agent that could not deliver the request, so it counts as no answer.
+pub fn usable(answer: Result<Answer, Refusal>) -> Result<super::Answer, AnswerError> {
+    match answer? {
+        Answer { message, .. } if message.result().is_some_and(ResultCode::is_protocol_error) => {
+            Err(AnswerError::Unavailable(message.refusal()))
+        }
+        answer => Ok(super::Answer::Diameter(answer)),
+    }
+}
+
+pub fn follow<'a>(upstream: &mut ClientSession, answer @ Answer { message, .. }: &'a Answer) -> Outcome<'a> {
+    upstream.follow(answer);
     match eap::Outcome::of(message) {
         eap::Outcome::Continue(packet) => Outcome::Continue(
             packet.into(),
-            if message.get(avp::EAP_PAYLOAD).is_some() { Issue::First } else { Issue::Again },
+            if message.get(avp::EAP_PAYLOAD).is_some() { Transmission::First } else { Transmission::Repeated },
         ),
         eap::Outcome::Accept { packet, msk, lifetimes } => {
-            binding.grant(message, &lifetimes);
+            upstream.grant(message, &lifetimes);
             let (user, key_name, service) =
                 (message.text(avp::USER_NAME), message.data(avp::EAP_KEY_NAME), Service::read(message));
             Outcome::Accept(Box::new(Granted {
@@ -126,15 +97,15 @@ pub fn follow<'a>(binding: &mut ClientSession, answer @ Answer { message, .. }: 
             }))
         }
         eap::Outcome::Reject { packet, refusal } => {
-            binding.revoke();
+            upstream.revoke();
             Outcome::Reject(packet.map(Cow::from), refusal)
         }
         eap::Outcome::Unusable(refusal) => Outcome::Unusable(refusal),
     }
 }
 
-/// After RFC 5176 §4, but with none of its protocol errors, which would send an agent looking for another NAS, and
-/// none of the codes that need a Failed-AVP.
+/// Translates an Error-Cause as RFC 5176 §4 does, with two exceptions. A protocol error would make an agent try
+/// another NAS, and some codes need a Failed-AVP, so those become UNABLE_TO_COMPLY.
 pub fn result_of(cause: Option<ErrorCause>) -> ResultCode {
     match cause {
         Some(ErrorCause::SESSION_NOT_FOUND) => ResultCode::UNKNOWN_SESSION_ID,

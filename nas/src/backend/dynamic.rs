@@ -13,7 +13,7 @@ use panalab_common::radius::{
 
 use crate::config::RadiusBackend;
 
-/// §6.3, in seconds.
+/// §6.3: how many seconds an Event-Timestamp may differ from our clock.
 const WINDOW: u64 = 300;
 /// §3: what names a session, and is compared with what we told the server.
 pub const IDENTIFYING: [Attribute; 6] = [
@@ -33,7 +33,7 @@ pub struct Listener {
     observer: Observer,
 }
 
-/// One that has been verified, and awaits our answer.
+/// A request whose authenticator has been verified, and that awaits our answer.
 pub struct Request {
     pub code: Code,
     pub remote: SocketAddr,
@@ -49,8 +49,8 @@ impl Request {
         Attributes(&self.attributes)
     }
 
-    /// §2.3: every attribute must be understood. A change of terms is taken as a call to authenticate again, which
-    /// brings all the terms anew.
+    /// §2.3: every attribute must be understood. A CoA-Request makes the client authenticate again, and the
+    /// server then sends the new attributes in its accept.
     pub fn check(&self) -> Result<(), ErrorCause> {
         let is_known = |kind| match kind {
             Attribute::NAS_IDENTIFIER | Attribute::NAS_IP_ADDRESS | Attribute::NAS_IPV6_ADDRESS => true,

@@ -1,73 +1,70 @@
-//! The sides toward servers, and the choice between them by realm.
+//! The sides toward servers, and the choice between them by realm. The rest of the NAS sees only [`Backends`].
 
-pub mod diameter;
-pub mod dynamic;
-pub mod radius;
+mod binding;
+mod diameter;
+mod dynamic;
+mod orders;
+mod radius;
+mod release;
+mod upstream;
 
-use std::borrow::Cow;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use panalab_common::access::{Service, SessionLifetimes, TerminationCause};
-use panalab_common::diameter::app::accounting::AccountingPolicy;
+use panalab_common::db::outbox::Ticket;
+use panalab_common::deviation::Deviation;
 use panalab_common::diameter::app::session;
 use panalab_common::diameter::routing::Route;
-use panalab_common::diameter::{Application, avp, node};
+use panalab_common::diameter::{Application, Builder, Fault, Message, ResultCode, node};
 use panalab_common::nai;
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::Failure;
-use panalab_common::radius::{Attribute, Attributes, requester};
+use panalab_common::ops::metrics::{Counters, Snapshot};
+use panalab_common::radius::Attributes;
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_common::secret::Secret;
 use panalab_common::timers::earliest;
+use serde_json::Value;
 
 use crate::config::AgentSetup;
-use crate::vocabulary::{Id, Issue, Key};
+use crate::vocabulary::{Id, Key};
+use diameter::Token;
 
-/// What ties a session to its server.
-pub enum Binding {
-    Diameter(session::ClientSession),
-    Radius(Box<radius::Binding>),
-}
+pub use binding::{BindingOutcome, BindingRequest};
+pub use orders::{OrderRequest, OrderSender, SessionDirectory, SessionView};
+pub use release::FailedRelease;
+pub use upstream::{Answer, AnswerError, Granted, Outcome, Upstream};
 
-pub enum Answer {
-    Diameter(node::Answer),
-    Radius(requester::Answer),
-}
-
-/// What an answer means, whichever protocol it came in.
-pub enum Outcome<'a> {
-    Continue(Cow<'a, [u8]>, Issue),
-    Accept(Box<Granted<'a>>),
-    Reject(Option<Cow<'a, [u8]>>, Refusal),
-    /// The server may think that it has granted access.
-    Unusable(Refusal),
-}
-
-pub struct Granted<'a> {
-    pub packet: Option<Cow<'a, [u8]>>,
-    pub user: Option<&'a str>,
-    pub msk: Option<Secret>,
-    pub key_name: Option<&'a [u8]>,
-    pub lifetimes: SessionLifetimes,
-    pub service: Service,
-    pub accounting_policy: Option<AccountingPolicy>,
+/// What has come from a server.
+pub enum Event {
+    /// The answer to [`Backends::forward`] or [`Backends::authorize_binding`].
+    Answer(Key, Result<Answer, AnswerError>),
+    /// A request to end or renew sessions. Pass the request to [`Backends::resolve_order`].
+    Order(OrderRequest),
+    ReleaseFailed(FailedRelease),
+    CreditAnswer(Key, Result<Message, Refusal>),
+    /// Answer with [`Backends::answer_request`].
+    CreditRequest(node::Request),
+    SpooledAnswer(Ticket, Result<Message, Refusal>),
+    PeerUp,
 }
 
 /// One EAP packet on its way to a server.
-pub struct Question<'a> {
+pub struct EapResponse<'a> {
     pub key: Key,
-    pub session: &'a str,
     pub user: &'a str,
     pub station: Attributes<'a>,
     pub packet: &'a [u8],
+    /// The packet came from an access point, which retransmits its request and so can wait for a link to come up.
+    pub is_proxied: bool,
 }
 
 pub struct Backends {
-    pub diameter: diameter::Backend,
-    pub radius: radius::Backend,
-    pub dynamic: dynamic::Listener,
-    /// The start of the name of every session of ours (RFC 6733 §8.8).
+    diameter: diameter::Backend,
+    radius: radius::Backend,
+    dynamic: dynamic::Listener,
+    /// The start of every Session-Id that this NAS makes (RFC 6733 §8.8).
     prefix: String,
+    counters: Counters,
+    observer: Observer,
 }
 
 impl Backends {
@@ -75,17 +72,24 @@ impl Backends {
         let dynamic = dynamic::Listener::open(&setup.radius_servers.coa_listen, observer)?;
         let diameter = diameter::Backend::start(setup.diameter.clone(), observer).await?;
         let prefix = format!("{};{};", diameter.links.node.settings().host, diameter.links.node.state_id());
-        Ok(Self { diameter, radius: radius::Backend::new(setup.radius_servers.clone(), observer), dynamic, prefix })
+        Ok(Self {
+            diameter,
+            radius: radius::Backend::new(setup.radius_servers.clone(), observer),
+            dynamic,
+            prefix,
+            counters: Counters::default(),
+            observer: observer.clone(),
+        })
     }
 
-    /// Takes new settings, and names those that only a restart changes.
+    /// Applies new settings. Returns the names of the changed settings that need a restart.
     pub fn reconfigure(&mut self, now: Instant, setup: &AgentSetup) -> Vec<&'static str> {
         let mut unchanged = self.diameter.links.reconfigure(now, setup.diameter.clone());
         unchanged.extend((!self.radius.reconfigure(&setup.radius_servers)).then_some("radius.coa_listen"));
         unchanged
     }
 
-    /// Its Session-Id, and its Acct-Session-Id.
+    /// A session's Session-Id, which is also its Acct-Session-Id in RADIUS.
     pub fn session_id(&self, key: Key) -> String {
         format!("{}{};{}", self.prefix, key.serial, key.id)
     }
@@ -95,17 +99,18 @@ impl Backends {
         Some(Key { id: Id::parse(id)?, serial: serial.parse().ok()? })
     }
 
-    /// The longest match wins. Where there are Diameter routes, a realm that nothing matches is left for Diameter to refuse.
-    pub fn bind(&self, realm: &str) -> Result<Binding, Refusal> {
+    /// Chooses the protocol for a realm: the route or RADIUS server with the longest matching realm wins. If nothing
+    /// matches and there are Diameter routes, the Diameter node gets the request and refuses it.
+    pub fn upstream_for(&self, realm: &str) -> Result<Upstream, Refusal> {
         let routes = &self.diameter.links.node.settings().routes;
         let routed = || Route::find(routes, realm, Application::EAP);
         match self.radius.setup.route(realm) {
             Some((fit, _)) if routed().and_then(|route| nai::fit(&route.realm, realm)) < Some(fit) => {
-                Ok(Binding::Radius(Box::new(radius::Binding::to(realm))))
+                Ok(Upstream::Radius(Box::new(radius::Upstream::to(realm))))
             }
             None if routes.is_empty() => Err(Reason::NoRoute
                 .because(format!("no route for the realm {realm}: no [[radius.server]] has it in `realms`"))),
-            _ => Ok(Binding::Diameter(session::ClientSession::to(realm))),
+            _ => Ok(Upstream::Diameter(session::ClientSession::to(realm))),
         }
     }
 
@@ -120,25 +125,128 @@ impl Backends {
         named.filter(covers).max_by_key(|realm| realm.len()).map(String::as_str)
     }
 
-    pub fn forward(&mut self, now: Instant, binding: &Binding, question: &Question<'_>) {
-        match binding {
-            Binding::Diameter(binding) => self.diameter.forward(now, binding, question),
-            Binding::Radius(binding) => self.radius.forward(now, binding, question),
+    pub fn forward(&mut self, now: Instant, upstream: &Upstream, response: &EapResponse<'_>) {
+        let session = &self.session_id(response.key);
+        match upstream {
+            Upstream::Diameter(upstream) => self.diameter.forward(now, session, upstream, response),
+            Upstream::Radius(upstream) => self.radius.forward(now, session, upstream, response),
         }
     }
 
-    /// Tells the server that a session has ended, if it keeps one. Says whether it does.
-    pub fn release(
-        &mut self,
-        now: Instant,
-        key: Key,
-        binding: &Binding,
-        user: &str,
-        end: (TerminationCause, Duration),
-    ) -> bool {
-        let Binding::Diameter(binding) = binding else { return false };
-        let session = self.session_id(key);
-        self.diameter.release(now, (key, &session), binding, user, end)
+    /// Tolerates or refuses the deviations of an answer and of its EAP packet, as the file says for the sender.
+    pub fn tolerate(&self, answer: &Answer, in_eap: Option<Deviation>) -> Result<(), Refusal> {
+        match answer {
+            Answer::Diameter(answer) => in_eap.iter().try_for_each(|deviation| {
+                self.observer.tolerate(self.node_settings().tolerance_for(&answer.via), &answer.via, deviation)
+            }),
+            Answer::Radius(answer) => answer.deviation.iter().chain(&in_eap).try_for_each(|deviation| {
+                self.observer.tolerate(answer.server.tolerance, answer.server.address, deviation)
+            }),
+        }
+    }
+
+    /// The settings of the node that carries accounting and credit.
+    pub fn node_settings(&self) -> &node::Settings {
+        self.diameter.links.node.settings()
+    }
+
+    pub fn send_credit_request(&mut self, now: Instant, key: Key, request: Builder) {
+        self.diameter.links.node.send(now, Token::Credit(key), request, None);
+    }
+
+    pub fn send_spooled(&mut self, now: Instant, ticket: Ticket, request: Builder) {
+        self.diameter.links.node.send(now, Token::Spooled(ticket), request, None);
+    }
+
+    pub fn answer_request(&mut self, request: node::Request, outcome: Result<ResultCode, Fault>) {
+        let node = &mut self.diameter.links.node;
+        match outcome.map(|code| node.answer(&request, code)) {
+            Ok(answer) => node.reply(request, answer),
+            Err(fault) => node.refuse(request, &fault),
+        }
+    }
+
+    /// When there are no more events, the queued requests are sent.
+    pub fn next_event(&mut self, now: Instant) -> Option<Event> {
+        if let Some((key, answer)) = self.radius.client.next_answer(now) {
+            return Some(Event::Answer(key, answer.map(Answer::Radius).map_err(AnswerError::from)));
+        }
+        if let Some(request) = self.dynamic.requests.pop_front() {
+            return Some(Event::Order(OrderRequest::Radius(request)));
+        }
+        while let Some(event) = self.diameter.links.next_event(now) {
+            if let Some(event) = self.take_from_diameter(now, event) {
+                return Some(event);
+            }
+        }
+        self.radius.client.flush(now);
+        None
+    }
+
+    fn take_from_diameter(&mut self, now: Instant, event: node::Event<Token>) -> Option<Event> {
+        Some(match event {
+            node::Event::Answer(Token::Login(key), answer) => Event::Answer(key, diameter::usable(answer)),
+            node::Event::Answer(Token::Release(release), answer) => {
+                Event::ReleaseFailed(self.take_release_answer(now, *release, answer.map(|answer| answer.message))?)
+            }
+            node::Event::Answer(Token::Credit(key), answer) => {
+                Event::CreditAnswer(key, answer.map(|answer| answer.message))
+            }
+            node::Event::Answer(Token::Spooled(ticket), answer) => {
+                let answer = answer.map(|answer| answer.message);
+                self.note_late_release(&ticket.request, &answer);
+                Event::SpooledAnswer(ticket, answer)
+            }
+            node::Event::Request(request) if request.message.header.application == Application::CREDIT => {
+                Event::CreditRequest(request)
+            }
+            node::Event::Request(request) => Event::Order(OrderRequest::Diameter(request)),
+            node::Event::PeerState(..) => Event::PeerUp,
+            node::Event::PeerLost(_) | node::Event::Passing(_) => return None,
+        })
+    }
+
+    /// Waits until something has come from a server. It may be cancelled.
+    pub async fn wait(&mut self) {
+        let Self { diameter, radius, dynamic, .. } = self;
+        tokio::select! {
+            () = diameter.links.wait() => {}
+            () = radius.client.sockets.readable() => radius.client.receive(Instant::now()),
+            () = dynamic.sockets.readable() => dynamic.receive(Instant::now(), &radius.setup),
+        }
+    }
+
+    /// Begins to close the links gracefully.
+    pub fn disconnect(&mut self, now: Instant) {
+        self.diameter.links.node.disconnect(now);
+    }
+
+    pub fn is_disconnected(&self) -> bool {
+        self.diameter.links.node.is_disconnected()
+    }
+
+    /// The rows of `nas peers`.
+    pub fn peers(&self, now: Instant) -> impl Iterator<Item = Value> {
+        self.diameter.links.peers().chain(self.radius.peers(now))
+    }
+
+    /// The row of `nas status`.
+    pub fn status(&self, snapshot: &Snapshot) -> Value {
+        self.diameter.links.status(snapshot)
+    }
+
+    /// `others` are the counters of the rest of the NAS, which are added to those of the backends.
+    pub fn snapshot(&self, others: Counters) -> Snapshot {
+        let (mut snapshot, radius) = (self.diameter.links.snapshot(), &self.radius.client);
+        snapshot.gauges.push((
+            "pending_radius_requests",
+            "RADIUS requests that await an answer",
+            radius.requester.pending(),
+        ));
+        snapshot
+            .counters
+            .push(others.plus(&self.counters).plus(&radius.drops.counters).plus(&self.dynamic.drops.counters));
+        snapshot
     }
 
     /// How many requests await an answer.
@@ -153,63 +261,5 @@ impl Backends {
     pub fn expire(&mut self, now: Instant) {
         self.diameter.links.node.expire(now);
         self.radius.client.requester.expire(now);
-    }
-}
-
-impl Answer {
-    /// The name that it grants access to.
-    pub fn user(&self) -> Option<&str> {
-        match self {
-            Self::Diameter(answer) => answer.message.text(avp::USER_NAME),
-            Self::Radius(answer) => answer.attributes().text(Attribute::USER_NAME),
-        }
-    }
-}
-
-impl Default for Binding {
-    fn default() -> Self {
-        Self::Diameter(session::ClientSession::default())
-    }
-}
-
-impl Binding {
-    pub fn realm(&self) -> &str {
-        match self {
-            Self::Diameter(binding) => &binding.realm,
-            Self::Radius(binding) => &binding.realm,
-        }
-    }
-
-    pub fn server(&self) -> Option<String> {
-        match self {
-            Self::Diameter(binding) => binding.server.as_ref().map(|(host, _)| host.to_string()),
-            Self::Radius(binding) => binding.server.as_ref().map(|server| server.address.to_string()),
-        }
-    }
-
-    /// Notes what later requests need from an answer, and says what it means.
-    pub fn follow<'a>(&mut self, answer: &'a Answer) -> Outcome<'a> {
-        match (self, answer) {
-            (Self::Diameter(binding), Answer::Diameter(answer)) => diameter::follow(binding, answer),
-            (Self::Radius(binding), Answer::Radius(answer)) => binding.follow(answer),
-            _ => Outcome::Unusable(Reason::ProtocolError.because("the answer is not in the protocol of its request")),
-        }
-    }
-
-    /// Lets the next request go to any server of the realm.
-    pub fn forget_server(&mut self) {
-        match self {
-            Self::Diameter(binding) => binding.forget_server(),
-            Self::Radius(binding) => **binding = radius::Binding::to(&binding.realm),
-        }
-    }
-
-    pub fn classes(&self) -> &[Box<[u8]>] {
-        if let Self::Diameter(binding) = self { &binding.classes } else { &[] }
-    }
-
-    /// Only Diameter servers keep sessions.
-    pub fn held(&mut self) -> Option<&mut session::ClientSession> {
-        if let Self::Diameter(binding) = self { Some(binding) } else { None }
     }
 }

@@ -10,9 +10,9 @@ use panalab_common::radius::{AUTHENTICATE_AGAIN, Attribute, Builder, Code, Error
 use panalab_common::refusal::Reason;
 use serde_json::{Value, json};
 
-use super::{Granted, Outcome, Question};
+use super::{EapResponse, Granted, Outcome};
 use crate::config::RadiusBackend;
-use crate::vocabulary::{Issue, Key};
+use crate::vocabulary::{Key, Transmission};
 
 const VIRTUAL_PORT: u32 = 5;
 
@@ -21,9 +21,9 @@ pub struct Backend {
     pub setup: RadiusBackend,
 }
 
-pub struct Binding {
+pub struct Upstream {
     pub realm: Box<str>,
-    /// The one that answered last. A conversation stays with it.
+    /// The server that answered last. The rest of a conversation must go to the same server.
     pub server: Option<Server>,
     /// Echoed in the next request.
     state: Option<Box<[u8]>>,
@@ -44,10 +44,11 @@ impl Backend {
     pub fn forward(
         &mut self,
         now: Instant,
-        binding: &Binding,
-        &Question { key, session, user, station, packet }: &Question<'_>,
+        session: &str,
+        upstream: &Upstream,
+        &EapResponse { key, user, station, packet, .. }: &EapResponse<'_>,
     ) {
-        // For an access point's request we are a proxy, and leave it its name.
+        // A request from an access point keeps that access point's NAS-Identifier or address.
         let is_named = [Attribute::NAS_IDENTIFIER, Attribute::NAS_IP_ADDRESS, Attribute::NAS_IPV6_ADDRESS]
             .iter()
             .any(|kind| station.get(*kind).is_some());
@@ -57,10 +58,10 @@ impl Backend {
             .bytes(Attribute::ACCT_SESSION_ID, session)
             .numbers(Attribute::NAS_PORT_TYPE, station.get(Attribute::NAS_PORT_TYPE).is_none().then_some(VIRTUAL_PORT))
             .attributes(station.filter(|(kind, _)| *kind != Attribute::ACCT_SESSION_ID))
-            .each(Attribute::STATE, &binding.state)
+            .each(Attribute::STATE, &upstream.state)
             .eap(packet);
-        let mut servers = self.setup.route(&binding.realm).map(|(_, servers)| servers).unwrap_or_default();
-        if let Some(known) = binding.server.as_ref().filter(|_| binding.state.is_some()) {
+        let mut servers = self.setup.route(&upstream.realm).map(|(_, servers)| servers).unwrap_or_default();
+        if let Some(known) = upstream.server.as_ref().filter(|_| upstream.state.is_some()) {
             servers.retain(|server| server.address == known.address);
         }
         self.client.requester.send(now, key, request, servers);
@@ -83,7 +84,7 @@ impl Backend {
     }
 }
 
-impl Binding {
+impl Upstream {
     pub fn to(realm: &str) -> Self {
         Self { realm: realm.into(), server: None, state: None }
     }
@@ -98,7 +99,10 @@ impl Binding {
         match (answer.code, answer.msk()) {
             (Code::ACCESS_CHALLENGE, _) => {
                 let is_repeated = attributes.number(Attribute::ERROR_CAUSE) == Some(ErrorCause::INVALID_EAP_PACKET.0);
-                Outcome::Continue(packet.unwrap_or_default(), if is_repeated { Issue::Again } else { Issue::First })
+                Outcome::Continue(
+                    packet.unwrap_or_default(),
+                    if is_repeated { Transmission::Repeated } else { Transmission::First },
+                )
             }
             (Code::ACCESS_ACCEPT, Err(refusal)) => Outcome::Unusable(refusal),
             (Code::ACCESS_ACCEPT, Ok(msk)) => {

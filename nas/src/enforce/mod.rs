@@ -18,7 +18,7 @@ use table::Table;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::config::Enforcement;
-use crate::vocabulary::{Held, Id, Reading, Subject};
+use crate::vocabulary::{HeldClients, Id, Reading, Subject};
 
 /// How long the exit waits for the last changes.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -27,7 +27,7 @@ pub struct Enforcer {
     pub setup: Enforcement,
     pub counters: Counters,
     subjects: HashMap<Id, Subject>,
-    changing: Held,
+    changing: HeldClients,
     last_number: u64,
     unsent: Vec<(u64, Command)>,
     commands: mpsc::UnboundedSender<Vec<(u64, Command)>>,
@@ -95,7 +95,7 @@ impl Enforcer {
         self.subjects.contains_key(&id).then(|| self.push(Command::Measure(id)))
     }
 
-    pub fn changing(&self) -> &Held {
+    pub fn changing(&self) -> &HeldClients {
         &self.changing
     }
 

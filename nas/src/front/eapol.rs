@@ -15,9 +15,9 @@ use panalab_common::radius::{Attribute, ETHERNET};
 use panalab_common::refusal::Refusal;
 use tracing::info;
 
-use super::{Acceptance, End, Event, Front, Order};
+use super::{Acceptance, End, Event, Front, OrderProgress};
 use crate::config::EapolFront;
-use crate::vocabulary::{Held, Issue, Subject};
+use crate::vocabulary::{HeldClients, Order, Subject, Transmission};
 
 /// From one interface, before the others and the servers get their turn.
 const FRAMES_AT_ONCE: usize = 64;
@@ -53,10 +53,6 @@ impl Eapol {
     pub fn reconfigure(&mut self, setup: &EapolFront) -> bool {
         (self.authenticator.settings, self.mtu) = (setup.authenticator.clone(), setup.mtu);
         self.interfaces.iter().map(|interface| &interface.name).eq(&setup.interfaces)
-    }
-
-    pub fn ask_again(&mut self, now: Instant, number: u32) {
-        self.authenticator.ask_again(now, number);
     }
 
     fn place(&self, number: u32) -> Option<(&Interface, Mac)> {
@@ -115,7 +111,7 @@ impl Front for Eapol {
         Some((id, Event::Ended(end)))
     }
 
-    fn flush(&mut self, now: Instant, held: &Held) {
+    fn flush(&mut self, now: Instant, held: &HeldClients) {
         let may_go = |(port, frame): &mut (usize, Vec<u8>)| {
             let (name, host) = (&self.interfaces[*port].name, Mac(frame.first_chunk().copied().unwrap_or_default()));
             let is_on_port =
@@ -139,8 +135,12 @@ impl Front for Eapol {
         self.authenticator.expire(now);
     }
 
-    fn send_eap(&mut self, now: Instant, number: u32, packet: Vec<u8>, _issue: Issue) {
+    fn send_eap(&mut self, now: Instant, number: u32, packet: Vec<u8>, _transmission: Transmission) {
         self.authenticator.send_eap(now, number, packet);
+    }
+
+    fn note_invalid_eap(&mut self, now: Instant, number: u32) {
+        self.authenticator.ask_again(now, number);
     }
 
     fn accept(&mut self, now: Instant, number: u32, acceptance: Acceptance<'_>) {
@@ -156,12 +156,12 @@ impl Front for Eapol {
         self.authenticator.terminate(now, number);
     }
 
-    fn order(&mut self, now: Instant, number: u32, order: Order, _ticket: u64) -> Option<()> {
+    fn order(&mut self, now: Instant, number: u32, order: Order, _ticket: u64) -> OrderProgress {
         match order {
             Order::Disconnect => self.authenticator.terminate(now, number),
             Order::Reauthenticate(_) => self.authenticator.reauthenticate(now, number),
         }
-        Some(())
+        OrderProgress::Finished
     }
 
     fn refuse_new_sessions(&mut self) {

@@ -6,21 +6,21 @@ use std::time::{Instant, SystemTime};
 
 use panalab_common::access::Addresses;
 use panalab_common::mobility::Timestamp;
-use panalab_common::mobility::home_agent::{self, HomeAgent, Output, Path};
+use panalab_common::mobility::home_agent::{self, Association, Claim, HomeAgent, Output, Path};
 use panalab_common::net::udp::Outgoing;
 use panalab_common::ops::cli::Failure;
 use panalab_common::ops::metrics::Counters;
 use panalab_common::ops::{Observer, Protocol};
 use panalab_common::radius::Attribute;
-use panalab_common::refusal::Refusal;
+use panalab_common::refusal::{Reason, Refusal};
 
 use super::listener::Listener;
-use super::{End, Event, Front, Order};
+use super::{End, Event, Front, OrderProgress};
 use crate::config::MobilityFront;
-use crate::vocabulary::{Held, Subject};
+use crate::vocabulary::{BindingGrant, HeldClients, Order, Subject};
 
 pub struct Mobility {
-    pub agent: HomeAgent,
+    agent: HomeAgent,
     listener: Listener,
     listen: Vec<SocketAddr>,
 }
@@ -32,6 +32,10 @@ impl Mobility {
             agent: HomeAgent::new(agent),
             listen,
         })
+    }
+
+    pub fn add_binding(&mut self, claim: Claim) -> Result<u32, String> {
+        self.agent.vouch(claim).map_err(|discard| discard.to_string())
     }
 
     /// Takes new settings. Returns false if an address or an interface has changed, which needs a restart.
@@ -77,7 +81,7 @@ impl Front for Mobility {
         Some((number, Event::Ended(end)))
     }
 
-    fn flush(&mut self, now: Instant, _: &Held) {
+    fn flush(&mut self, now: Instant, _: &HeldClients) {
         self.listener.flush(now);
     }
 
@@ -97,16 +101,36 @@ impl Front for Mobility {
         self.agent.terminate(now, number);
     }
 
-    fn order(&mut self, now: Instant, number: u32, order: Order, _ticket: u64) -> Option<()> {
+    fn order(&mut self, now: Instant, number: u32, order: Order, _ticket: u64) -> OrderProgress {
         match order {
             Order::Disconnect => self.terminate(now, number),
             Order::Reauthenticate(_) => self.agent.reauthorize(number),
         }
-        Some(())
+        OrderProgress::Finished
     }
 
     fn refuse_new_sessions(&mut self) {
         self.agent.settings.max_bindings = 0;
+    }
+
+    fn associate(&mut self, now: Instant, number: u32, association: Association) {
+        self.agent.associate(now, number, association);
+    }
+
+    fn grant_binding(&mut self, now: Instant, number: u32, grant: &BindingGrant) -> Result<(), Refusal> {
+        let claimed = self.agent.claim(number).map(|claim| claim.home);
+        if let Some(home) = grant.addresses.home.filter(|home| claimed.is_some_and(|claimed| claimed != *home)) {
+            return Err(Reason::WrongAddress.because(format!("the server has given it {home}")));
+        }
+        self.agent.grant(now, number, grant.lifetime)?;
+        if grant.is_relocated {
+            self.agent.relocate(now, number, grant.addresses.agent);
+        }
+        Ok(())
+    }
+
+    fn postpone_binding(&mut self, now: Instant, number: u32) {
+        self.agent.postpone(now, number);
     }
 
     fn client(&self, number: u32) -> Option<String> {

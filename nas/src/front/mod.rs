@@ -1,47 +1,47 @@
 //! The sides toward clients. A front carries EAP packets and verdicts, and knows no EAP method.
 
-pub mod eapol;
+mod eapol;
 mod listener;
-pub mod mobility;
-pub mod pana;
-pub mod radius;
+mod mobility;
+mod pana;
+mod radius;
+mod set;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use panalab_common::access::{Addresses, Service, SessionLifetimes};
+use panalab_common::access::{Addresses, Service, SessionLifetimes, TerminationCause};
 use panalab_common::deviation::Tolerance;
-use panalab_common::mobility::home_agent::{Claim, Proof};
-use panalab_common::ops::Observer;
-use panalab_common::ops::cli::Failure;
+use panalab_common::mobility::home_agent::{Association, Claim, Proof};
 use panalab_common::ops::metrics::Counters;
-use panalab_common::radius::ErrorCause;
 use panalab_common::refusal::Refusal;
 use panalab_common::secret::Secret;
 
-use crate::config::AgentSetup;
-use crate::vocabulary::{Held, Id, Issue, Kind, Subject};
+use crate::vocabulary::{BindingGrant, DynAuthError, HeldClients, Order, Subject, Transmission};
+
+pub use radius::AccountingRequest;
+pub use set::Fronts;
 
 /// What happened in one session.
 #[derive(Debug)]
 pub enum Event {
-    /// An authentication begins, the first or a later one, and we are to ask for the identity.
+    /// An authentication or re-authentication begins, and the NAS must send the Identity request.
     Authenticate,
-    /// The same, but the server is to speak first.
+    /// An authentication begins, and the server must send the first EAP request.
     AskServer,
-    /// The same, with the answer to an Identity request that someone else has sent.
+    /// An authentication begins with this Identity response, which the front or an access point has asked for.
     Identified(Vec<u8>),
     Eap(Vec<u8>),
-    /// A binding needs a server's word, without EAP.
+    /// A Mobile IPv6 binding needs authorization. No EAP is involved.
     Authorize(Box<(Claim, Option<Proof>)>),
     Established,
-    /// The client's address is no longer this one.
+    /// The client has moved away from this address.
     Moved(SocketAddr),
     Pong,
     /// The outcome of the order with this ticket.
-    Obeyed(u64, Result<(), DynAuthError>),
-    /// Nothing more is heard of the session.
+    OrderFinished(u64, Result<(), DynAuthError>),
+    /// The last event of a session.
     Ended(End),
 }
 
@@ -49,30 +49,26 @@ pub enum Event {
 #[derive(Debug, PartialEq, Eq)]
 pub enum End {
     Left,
-    /// Its client has begun another.
+    /// The client has begun another session.
     Replaced,
-    /// It has gone to the home agent that it was sent to.
+    /// The mobile node has moved to the home agent that the server assigned.
     Relocated,
     Terminated,
     Rejected,
     Expired,
     Failed(Refusal),
-    /// Its access point no longer knows it.
+    /// The access point no longer knows the session.
     Forgotten,
 }
 
-/// What a server or an operator wants of a session.
-#[derive(Clone, Debug)]
-pub enum Order {
-    Disconnect,
-    /// With what is to change.
-    Reauthenticate(Service),
+#[derive(PartialEq, Eq)]
+pub enum OrderProgress {
+    Finished,
+    /// [`Event::OrderFinished`] will follow.
+    Pending,
 }
 
-/// Why an access point did not carry out an order, and its own code for that if it gave one.
-pub type DynAuthError = (Refusal, Option<ErrorCause>);
-
-/// A server's word that a client may have access.
+/// What a front needs from a server's accept.
 pub struct Acceptance<'a> {
     pub eap: Vec<u8>,
     pub user: &'a str,
@@ -91,32 +87,51 @@ pub trait Front {
     /// Takes in what is waiting at its sockets.
     fn receive(&mut self);
 
-    /// What is to be sent waits for [`Self::flush`].
+    /// Messages are only queued here. [`Self::flush`] sends them.
     fn next_event(&mut self, now: Instant) -> Option<(u32, Event)>;
 
-    /// Sends all that waits, but for the messages to clients that are held.
-    fn flush(&mut self, now: Instant, held: &Held);
+    /// Sends the queued messages, except those to the clients in `held`.
+    fn flush(&mut self, now: Instant, held: &HeldClients);
 
     fn deadline(&self) -> Option<Instant>;
 
     fn expire(&mut self, now: Instant);
 
-    /// This and [`Self::accept`] come only to a front that has begun an authentication.
-    fn send_eap(&mut self, _now: Instant, _number: u32, _packet: Vec<u8>, _issue: Issue) {}
+    /// Only a front that carries EAP implements this and [`Self::accept`].
+    fn send_eap(&mut self, _now: Instant, _number: u32, _packet: Vec<u8>, _transmission: Transmission) {}
 
+    /// The client's last EAP packet was no valid response, and was discarded.
+    fn note_invalid_eap(&mut self, _now: Instant, _number: u32) {}
     fn accept(&mut self, _now: Instant, _number: u32, _acceptance: Acceptance<'_>) {}
 
     fn reject(&mut self, now: Instant, number: u32, eap: Option<Vec<u8>>, refusal: &Refusal);
 
-    /// Ends a session here and now.
+    /// Ends a session at once.
     fn terminate(&mut self, now: Instant, number: u32);
 
-    /// `None` means that [`Event::Obeyed`] will follow.
-    fn order(&mut self, now: Instant, number: u32, order: Order, ticket: u64) -> Option<()>;
+    /// `ticket` identifies the order in [`Event::OrderFinished`].
+    fn order(&mut self, now: Instant, number: u32, order: Order, ticket: u64) -> OrderProgress;
 
     fn refuse_new_sessions(&mut self);
+    /// How many sessions still exchange messages with their clients. A graceful shutdown waits for those.
+    fn active_sessions(&self) -> usize {
+        0
+    }
+    /// Returns false if the protocol has no ping. Otherwise [`Event::Pong`] or [`Event::Ended`] will follow.
+    fn ping(&mut self, _now: Instant, _number: u32) -> bool {
+        false
+    }
 
-    /// The client, for a person.
+    /// Gives a binding the key that the server has sent. Only a front that asks for [`Event::Authorize`] implements
+    /// this and the next two.
+    fn associate(&mut self, _now: Instant, _number: u32, _association: Association) {}
+    fn grant_binding(&mut self, _now: Instant, _number: u32, _grant: &BindingGrant) -> Result<(), Refusal> {
+        Ok(())
+    }
+    /// No server has answered about a binding that exists. The binding stays until its lifetime ends.
+    fn postpone_binding(&mut self, _now: Instant, _number: u32) {}
+
+    /// The client's address, as the log shows it.
     fn client(&self, number: u32) -> Option<String>;
 
     /// Appends what a server is told about the client and its port, as RADIUS attributes.
@@ -129,6 +144,18 @@ pub trait Front {
 
     fn subject(&self, number: u32) -> Option<Subject>;
 
+    /// See [`Fronts::access_point`].
+    fn access_point(&self, _number: u32) -> Option<IpAddr> {
+        None
+    }
+    /// The access point's Acct-Session-Id for a session.
+    fn accounting_session(&self, _number: u32) -> Option<&str> {
+        None
+    }
+    /// The key that protects a session's messages, and its name in the key log.
+    fn message_key(&self, _number: u32) -> Option<(&'static str, &Secret)> {
+        None
+    }
     /// The equipment that a session's messages come from, and its tolerance if the file gives it one of its own.
     fn sender(&self, number: u32) -> Option<(String, Option<Tolerance>)> {
         let name = match self.subject(number)? {
@@ -141,88 +168,16 @@ pub trait Front {
     fn counters(&self) -> Counters;
 }
 
-/// Those that the file turns on.
-pub struct Fronts {
-    pub pana: Option<pana::Pana>,
-    pub eapol: Option<eapol::Eapol>,
-    pub radius: Option<radius::AccessPoints>,
-    pub mobility: Option<mobility::Mobility>,
-}
-
-impl Fronts {
-    pub fn open(setup: &AgentSetup, observer: &Observer) -> Result<Self, Failure> {
-        Ok(Self {
-            pana: setup.pana.clone().map(|setup| pana::Pana::open(setup, observer)).transpose()?,
-            eapol: setup.eapol.clone().map(|setup| eapol::Eapol::open(setup, observer)).transpose()?,
-            radius: setup.radius.clone().map(|setup| radius::AccessPoints::open(setup, observer)).transpose()?,
-            mobility: setup.mobility.clone().map(|setup| mobility::Mobility::open(setup, observer)).transpose()?,
-        })
-    }
-
-    /// Takes new settings, and names those that only a restart changes.
-    pub fn reconfigure(&mut self, setup: &AgentSetup) -> Vec<&'static str> {
-        fn differs<F, S>(front: &mut Option<F>, setup: &Option<S>, take: impl FnOnce(&mut F, &S) -> bool) -> bool {
-            match (front, setup) {
-                (Some(front), Some(setup)) => !take(front, setup),
-                (front, setup) => front.is_some() != setup.is_some(),
-            }
+impl End {
+    pub fn cause(&self) -> TerminationCause {
+        match self {
+            Self::Left | Self::Replaced => TerminationCause::LOGOUT,
+            Self::Relocated => TerminationCause::USER_MOVED,
+            Self::Terminated => TerminationCause::ADMINISTRATIVE,
+            Self::Rejected => TerminationCause::SERVICE_NOT_PROVIDED,
+            Self::Expired => TerminationCause::AUTH_EXPIRED,
+            Self::Failed(_) | Self::Forgotten => TerminationCause::LINK_BROKEN,
         }
-        let differences = [
-            ("pana.listen", differs(&mut self.pana, &setup.pana, pana::Pana::reconfigure)),
-            ("eapol.interfaces", differs(&mut self.eapol, &setup.eapol, eapol::Eapol::reconfigure)),
-            ("radius.listen", differs(&mut self.radius, &setup.radius, radius::AccessPoints::reconfigure)),
-            (
-                "mobility.listen and mobility.address",
-                differs(&mut self.mobility, &setup.mobility, mobility::Mobility::reconfigure),
-            ),
-        ];
-        differences.into_iter().filter_map(|(name, differs)| differs.then_some(name)).collect()
-    }
-
-    pub fn get(&self, kind: Kind) -> Option<&dyn Front> {
-        match kind {
-            Kind::Pana => Some(self.pana.as_ref()?),
-            Kind::Eapol => Some(self.eapol.as_ref()?),
-            Kind::Radius => Some(self.radius.as_ref()?),
-            Kind::Mobility => Some(self.mobility.as_ref()?),
-        }
-    }
-
-    pub fn get_mut(&mut self, kind: Kind) -> Option<&mut dyn Front> {
-        match kind {
-            Kind::Pana => Some(self.pana.as_mut()?),
-            Kind::Eapol => Some(self.eapol.as_mut()?),
-            Kind::Radius => Some(self.radius.as_mut()?),
-            Kind::Mobility => Some(self.mobility.as_mut()?),
-        }
-    }
-
-    pub fn all(&self) -> impl Iterator<Item = &dyn Front> {
-        Kind::ALL.into_iter().filter_map(|kind| self.get(kind))
-    }
-
-    pub fn each(&mut self, mut act: impl FnMut(&mut dyn Front)) {
-        Kind::ALL.into_iter().for_each(|kind| self.get_mut(kind).into_iter().for_each(&mut act));
-    }
-
-    /// Acts on a session's front.
-    pub fn with<T>(&mut self, Id(kind, number): Id, act: impl FnOnce(&mut dyn Front, u32) -> T) -> Option<T> {
-        self.get_mut(kind).map(|front| act(front, number))
-    }
-
-    pub fn client(&self, Id(kind, number): Id) -> Option<String> {
-        self.get(kind)?.client(number)
-    }
-
-    pub fn next_event(&mut self, now: Instant) -> Option<(Id, Event)> {
-        let next = |kind| self.get_mut(kind)?.next_event(now).map(|(number, event)| (Id(kind, number), event));
-        Kind::ALL.into_iter().find_map(next)
-    }
-
-    /// Waits until some front may have something to receive.
-    pub async fn readable(&self) {
-        let is_ready = |context: &mut Context<'_>| self.all().any(|front| front.poll_readable(context).is_ready());
-        std::future::poll_fn(|context| if is_ready(context) { Poll::Ready(()) } else { Poll::Pending }).await;
     }
 }
 

@@ -1,5 +1,6 @@
 //! The PANA agent on its sockets.
 
+use std::net::SocketAddr;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
@@ -13,15 +14,16 @@ use panalab_common::pana::agent::{self, Agent, Output, Path, Verdict};
 use panalab_common::pana::message::{ResultCode, SessionId};
 use panalab_common::radius::Attribute;
 use panalab_common::refusal::{Reason, Refusal};
+use panalab_common::secret::Secret;
 
 use super::listener::Listener;
-use super::{Acceptance, End, Event, Front, Order};
+use super::{Acceptance, End, Event, Front, OrderProgress};
 use crate::config::PanaFront;
-use crate::vocabulary::{Held, Issue, Subject};
+use crate::vocabulary::{HeldClients, Order, Subject, Transmission};
 
 pub struct Pana {
-    pub agent: Agent,
-    pub listener: Listener,
+    agent: Agent,
+    listener: Listener,
     setup: PanaFront,
     observer: Observer,
 }
@@ -42,6 +44,10 @@ impl Pana {
         self.agent.reconfigure(setup.agent.clone());
         self.setup.asks_identity = setup.asks_identity;
         self.setup.listen == setup.listen
+    }
+
+    pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.listener.sockets.addresses()
     }
 
     pub fn initiate(&mut self, now: Instant, address: &str) -> Result<SessionId, String> {
@@ -90,7 +96,7 @@ impl Front for Pana {
         Some((id.0, event))
     }
 
-    fn flush(&mut self, now: Instant, held: &Held) {
+    fn flush(&mut self, now: Instant, held: &HeldClients) {
         let is_waiting =
             |datagram: &mut Outgoing| held.contains_key(&Subject::Address(datagram.remote.ip().to_canonical()));
         let waiting = Vec::from_iter(self.listener.outbox.extract_if(.., is_waiting));
@@ -106,7 +112,7 @@ impl Front for Pana {
         self.agent.expire(now);
     }
 
-    fn send_eap(&mut self, now: Instant, number: u32, packet: Vec<u8>, _issue: Issue) {
+    fn send_eap(&mut self, now: Instant, number: u32, packet: Vec<u8>, _transmission: Transmission) {
         self.agent.send_eap(now, SessionId(number), packet);
     }
 
@@ -131,16 +137,29 @@ impl Front for Pana {
         self.agent.terminate(now, SessionId(number));
     }
 
-    fn order(&mut self, now: Instant, number: u32, order: Order, _ticket: u64) -> Option<()> {
+    fn order(&mut self, now: Instant, number: u32, order: Order, _ticket: u64) -> OrderProgress {
         match order {
             Order::Disconnect => self.terminate(now, number),
             Order::Reauthenticate(_) => self.agent.reauthenticate(now, SessionId(number)),
         }
-        Some(())
+        OrderProgress::Finished
     }
 
     fn refuse_new_sessions(&mut self) {
         self.agent.refuse_new_sessions();
+    }
+
+    fn active_sessions(&self) -> usize {
+        self.agent.active()
+    }
+
+    fn ping(&mut self, now: Instant, number: u32) -> bool {
+        self.agent.ping(now, SessionId(number));
+        true
+    }
+
+    fn message_key(&self, number: u32) -> Option<(&'static str, &Secret)> {
+        Some(("PANA_AUTH_KEY", self.agent.association(SessionId(number))?.auth_key()))
     }
 
     fn client(&self, number: u32) -> Option<String> {

@@ -9,10 +9,12 @@ use panalab_common::radius::{AUTHENTICATE_AGAIN, Attribute, Attributes, Builder,
 use panalab_common::refusal::{Reason, Refusal};
 
 use super::sessions::Sessions;
-use crate::front::{End, Event, Order};
+use crate::front::{End, Event};
+use crate::vocabulary::Order;
 
 /// All three tries fit in the three seconds for which `aaa` waits.
-pub const PATIENCE: Settings = Settings { retransmit: Duration::from_millis(360), count: 3, dead_time: Duration::ZERO };
+pub const RETRANSMISSION: Settings =
+    Settings { retransmit: Duration::from_millis(360), count: 3, dead_time: Duration::ZERO };
 
 /// §3: what names the access point and the station. These are sent in every order.
 const STATION_IDS: [Attribute; 5] = [
@@ -95,7 +97,7 @@ impl SentOrder {
             }
             Ok(())
         });
-        sessions.events.push_back((self.number, Event::Obeyed(self.ticket, outcome)));
+        sessions.events.push_back((self.number, Event::OrderFinished(self.ticket, outcome)));
         end.into_iter().for_each(|end| sessions.end(self.number, end, None));
     }
 }

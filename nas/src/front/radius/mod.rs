@@ -1,10 +1,10 @@
 //! The side toward access points: RADIUS (RFC 3579) for the logins, and RFC 5176 for what the server wants of them later.
 
+mod accounting;
 mod dynamic;
-mod reports;
 mod sessions;
 
-pub use reports::AccountingRequest;
+pub use accounting::AccountingRequest;
 
 use std::net::IpAddr;
 use std::task::{Context, Poll};
@@ -23,15 +23,15 @@ use rand::RngExt;
 use sessions::Sessions;
 
 use super::listener::Listener;
-use super::{Acceptance, End, Event, Front, Order};
+use super::{Acceptance, End, Event, Front, OrderProgress};
 use crate::config::{RadiusFront, WhenUnavailable};
-use crate::vocabulary::{Held, Issue, Subject};
+use crate::vocabulary::{HeldClients, Order, Subject, Transmission};
 
-/// How long an access point gets for that, if the server does not say how long it waits itself.
+/// How long after Session-Timeout an access point may re-authenticate, if the server sends no Auth-Grace-Period.
 const GRACE: Duration = Duration::from_secs(30);
 
 /// A session without a lifetime would otherwise stay for ever, as nobody reports its end.
-const LONGEST_KEPT: Duration = Duration::from_secs(7 * 86_400);
+const MAX_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
 
 pub struct AccessPoints {
     listener: Listener,
@@ -49,7 +49,7 @@ impl AccessPoints {
         Ok(Self {
             listener,
             sessions: Sessions::new(setup, observer),
-            orders: Radius::new(dynamic::PATIENCE, observer),
+            orders: Radius::new(dynamic::RETRANSMISSION, observer),
         })
     }
 
@@ -64,12 +64,12 @@ impl AccessPoints {
         self.sessions.setup.when_unavailable == WhenUnavailable::Silence
     }
 
-    pub fn next_report(&mut self) -> Option<AccountingRequest> {
-        self.sessions.reports.pop_front()
+    pub fn next_accounting_request(&mut self) -> Option<AccountingRequest> {
+        self.sessions.accounting.pop_front()
     }
 
-    pub fn confirm(&mut self, report: &AccountingRequest) {
-        let _ = self.sessions.reply(&report.asked, Builder::new(Code::ACCOUNTING_RESPONSE));
+    pub fn confirm(&mut self, request: &AccountingRequest) {
+        let _ = self.sessions.reply(&request.pending, Builder::new(Code::ACCOUNTING_RESPONSE));
     }
 
     /// Ends the sessions that an Accounting-Request says are over. `classes` are those of the station's present session.
@@ -90,16 +90,6 @@ impl AccessPoints {
             }
             _ => {}
         }
-    }
-
-    /// The address of a session's access point, and the attributes that name its station.
-    pub fn station_of(&self, number: u32) -> Option<(IpAddr, Attributes<'_>)> {
-        self.sessions.get(number).map(|session| (session.access_point, Attributes(&session.station)))
-    }
-
-    /// The access point's own name for a session.
-    pub fn accounting_session(&self, number: u32) -> Option<&str> {
-        Attributes(&self.sessions.get(number)?.station).text(Attribute::ACCT_SESSION_ID)
     }
 }
 
@@ -127,7 +117,7 @@ impl Front for AccessPoints {
         self.sessions.events.pop_front()
     }
 
-    fn flush(&mut self, now: Instant, _: &Held) {
+    fn flush(&mut self, now: Instant, _: &HeldClients) {
         self.listener.outbox.append(&mut self.sessions.outbox);
         self.listener.flush(now);
         self.orders.flush(now);
@@ -142,12 +132,13 @@ impl Front for AccessPoints {
         self.orders.requester.expire(now);
     }
 
-    fn send_eap(&mut self, now: Instant, number: u32, packet: Vec<u8>, issue: Issue) {
+    fn send_eap(&mut self, now: Instant, number: u32, packet: Vec<u8>, transmission: Transmission) {
         let Some(session) = self.sessions.get(number) else { return };
-        let challenge = Builder::new(Code::ACCESS_CHALLENGE)
-            .eap(&packet)
-            .bytes(Attribute::STATE, session.state(number))
-            .numbers(Attribute::ERROR_CAUSE, (issue == Issue::Again).then_some(ErrorCause::INVALID_EAP_PACKET.0));
+        let challenge =
+            Builder::new(Code::ACCESS_CHALLENGE).eap(&packet).bytes(Attribute::STATE, session.state(number)).numbers(
+                Attribute::ERROR_CAUSE,
+                (transmission == Transmission::Repeated).then_some(ErrorCause::INVALID_EAP_PACKET.0),
+            );
         if self.sessions.answer(number, challenge) {
             self.sessions.await_request(now, number);
         }
@@ -156,7 +147,7 @@ impl Front for AccessPoints {
     fn accept(&mut self, now: Instant, number: u32, acceptance: Acceptance<'_>) {
         let salt = self.sessions.random.random();
         let Some(session) = self.sessions.get(number) else { return };
-        let Some(asked) = &session.asked else { return };
+        let Some(pending) = &session.pending else { return };
         let (lifetime, Acceptance { eap, user, msk, key_name, lifetimes, service, interim, classes }) =
             (acceptance.lifetime(), &acceptance);
         let is_renewable = lifetime.is_some() && !acceptance.is_final();
@@ -171,11 +162,12 @@ impl Front for AccessPoints {
             .each(Attribute::EAP_KEY_NAME, key_name)
             .numbers(Attribute::ACCT_INTERIM_INTERVAL, interim.map(|time| time.as_secs() as u32))
             .each(Attribute::CLASS, classes.iter().filter(|class| class.len() <= 253).take(4));
-        let accept = msk.iter().fold(accept, |accept, msk| accept.msk(msk, &asked.secret, &asked.authenticator, salt));
+        let accept =
+            msk.iter().fold(accept, |accept, msk| accept.msk(msk, &pending.secret, &pending.authenticator, salt));
         // The access point begins its renewal only when the lifetime is over, and the server must still have the session.
         let grace = if is_renewable { lifetimes.grace.map_or(GRACE, |grace| grace / 2) } else { Duration::ZERO };
         if self.sessions.answer(number, accept) {
-            self.sessions.establish(number, user, now + lifetime.unwrap_or(LONGEST_KEPT) + grace);
+            self.sessions.establish(number, user, now + lifetime.unwrap_or(MAX_LIFETIME) + grace);
         }
     }
 
@@ -199,13 +191,13 @@ impl Front for AccessPoints {
         self.sessions.end(number, End::Terminated, None);
     }
 
-    fn order(&mut self, now: Instant, number: u32, order: Order, ticket: u64) -> Option<()> {
+    fn order(&mut self, now: Instant, number: u32, order: Order, ticket: u64) -> OrderProgress {
         let Some((sent, request, server)) = SentOrder::new(&self.sessions, number, &order, ticket) else {
             matches!(order, Order::Disconnect).then(|| self.terminate(now, number));
-            return Some(());
+            return OrderProgress::Finished;
         };
         self.orders.requester.send(now, sent, request, vec![server]);
-        None
+        OrderProgress::Pending
     }
 
     fn refuse_new_sessions(&mut self) {
@@ -225,6 +217,14 @@ impl Front for AccessPoints {
     /// An access point lets its own clients through.
     fn subject(&self, _number: u32) -> Option<Subject> {
         None
+    }
+
+    fn access_point(&self, number: u32) -> Option<IpAddr> {
+        Some(self.sessions.get(number)?.access_point)
+    }
+
+    fn accounting_session(&self, number: u32) -> Option<&str> {
+        Attributes(&self.sessions.get(number)?.station).text(Attribute::ACCT_SESSION_ID)
     }
 
     fn sender(&self, number: u32) -> Option<(String, Option<Tolerance>)> {

@@ -20,7 +20,7 @@ use panalab_common::{Random, eap};
 use rand::RngExt;
 use tracing::info;
 
-use super::reports::AccountingRequest;
+use super::accounting::AccountingRequest;
 use crate::config::RadiusFront;
 use crate::front::{End, Event};
 
@@ -50,7 +50,7 @@ pub struct Sessions {
     pub logins: usize,
     pub events: VecDeque<(u32, Event)>,
     pub outbox: Vec<Outgoing>,
-    pub reports: VecDeque<AccountingRequest>,
+    pub accounting: VecDeque<AccountingRequest>,
     pub counters: Counters,
     pub random: Random,
     by_number: HashMap<u32, Box<Session>>,
@@ -67,7 +67,7 @@ pub struct Session {
     pub accounting_ids: Box<[u8]>,
     /// Set once it has access.
     pub user: Option<Box<str>>,
-    pub asked: Option<Box<Asked>>,
+    pub pending: Option<Box<PendingRequest>>,
     /// Makes its State hard to guess.
     tag: [u8; 12],
     /// A challenge is out.
@@ -76,7 +76,7 @@ pub struct Session {
 }
 
 /// The request that awaits our answer.
-pub struct Asked {
+pub struct PendingRequest {
     pub secret: SharedSecret,
     pub authenticator: Authenticator,
     id: u8,
@@ -115,7 +115,7 @@ impl Sessions {
             logins: 0,
             events,
             outbox,
-            reports: VecDeque::new(),
+            accounting: VecDeque::new(),
             counters,
             random: Random::from_system(),
             by_number,
@@ -169,22 +169,22 @@ impl Sessions {
         let (id, authenticator, eap_id) =
             (request.id, *request.authenticator, eap.as_ref().and_then(|eap| eap.get(1).copied()).unwrap_or(0));
         let proxy_states = attributes.values(Attribute::PROXY_STATE).map(Box::from).collect();
-        let asked = Box::new(Asked { secret, authenticator, id, local, remote, eap_id, proxy_states });
+        let pending = Box::new(PendingRequest { secret, authenticator, id, local, remote, eap_id, proxy_states });
         if let Some(deviation) = deviation
             && let Err(refusal) = self.observer.tolerate(tolerance, remote.ip(), &deviation)
         {
             if request.code == Code::ACCOUNTING_REQUEST {
                 return Err(Discard::Deviation(deviation.id));
             }
-            self.turn_away(&asked, attributes, failure(&asked, None), &refusal);
+            self.reject_request(&pending, attributes, failure(&pending, None), &refusal);
             return Ok(());
         }
         match eap {
-            _ if request.code == Code::ACCOUNTING_REQUEST => self.take_report(asked, attributes),
-            Some(eap) => self.take_eap(now, asked, attributes, eap.into_owned())?,
+            _ if request.code == Code::ACCOUNTING_REQUEST => self.take_accounting(pending, attributes),
+            Some(eap) => self.take_eap(now, pending, attributes, eap.into_owned())?,
             None => {
                 let refusal = Reason::MethodNotAllowed.because("it has no EAP-Message, and only EAP is served here");
-                self.turn_away(&asked, attributes, Builder::new(Code::ACCESS_REJECT), &refusal);
+                self.reject_request(&pending, attributes, Builder::new(Code::ACCESS_REJECT), &refusal);
             }
         }
         Ok(())
@@ -205,11 +205,11 @@ impl Sessions {
     fn take_eap(
         &mut self,
         now: Instant,
-        asked: Box<Asked>,
+        pending: Box<PendingRequest>,
         attributes: Attributes<'_>,
         eap: Vec<u8>,
     ) -> Result<(), Discard> {
-        let access_point = asked.remote.ip();
+        let access_point = pending.remote.ip();
         let known = attributes.get(Attribute::STATE).and_then(<[u8]>::split_first_chunk).and_then(|(number, tag)| {
             let number = u32::from_be_bytes(*number);
             self.get(number)
@@ -219,22 +219,22 @@ impl Sessions {
         let begins = eap.is_empty()
             || matches!(eap::Packet::parse(&eap), Ok(eap::Packet::Response { kind: eap::Type::IDENTITY, .. }));
         let (number, is_first) = match known {
-            Some((_, Session { asked: Some(_), .. })) => return Err(Discard::Early),
+            Some((_, Session { pending: Some(_), .. })) => return Err(Discard::Early),
             Some((number, session)) if session.is_conversing || begins => (number, !session.is_conversing),
             _ if begins => (self.add(access_point)?, true),
             _ => {
                 let refusal = Reason::UnknownSession.because("its EAP packet continues no conversation of ours");
-                self.turn_away(&asked, attributes, failure(&asked, None), &refusal);
+                self.reject_request(&pending, attributes, failure(&pending, None), &refusal);
                 return Ok(());
             }
         };
-        self.replies.keep(asked.remote, (asked.id, &asked.authenticator), &[]);
+        self.replies.keep(pending.remote, (pending.id, &pending.authenticator), &[]);
         let Some(session) = self.by_number.get_mut(&number) else { return Ok(()) };
         if session.user.is_none() && is_first {
             session.station = attributes.select(&STATION);
             session.accounting_ids = attributes.select(&[Attribute::ACCT_MULTI_SESSION_ID]);
         }
-        session.asked = Some(asked);
+        session.pending = Some(pending);
         self.timers.set(&number, &mut session.deadline, Some(now + self.setup.timeout));
         let event = match eap.is_empty() {
             _ if !is_first => Event::Eap(eap),
@@ -251,7 +251,7 @@ impl Sessions {
         }
         let number =
             std::iter::repeat_with(|| self.random.random()).find(|number| !self.by_number.contains_key(number));
-        let (number, tag, (station, accounting_ids, user, asked, deadline)) =
+        let (number, tag, (station, accounting_ids, user, pending, deadline)) =
             (number.ok_or(Discard::Full)?, self.random.random(), Default::default());
         self.by_number.insert(
             number,
@@ -260,7 +260,7 @@ impl Sessions {
                 station,
                 accounting_ids,
                 user,
-                asked,
+                pending,
                 tag,
                 is_conversing: false,
                 deadline,
@@ -272,11 +272,11 @@ impl Sessions {
 
     /// Answers the session's request. If that cannot be done, the session has ended.
     pub fn answer(&mut self, number: u32, answer: Builder) -> bool {
-        let Some(asked) = self.by_number.get_mut(&number).and_then(|session| session.asked.take()) else {
+        let Some(pending) = self.by_number.get_mut(&number).and_then(|session| session.pending.take()) else {
             return false;
         };
-        let Err(refusal) = self.reply(&asked, answer) else { return true };
-        let _ = self.reply(&asked, failure(&asked, None));
+        let Err(refusal) = self.reply(&pending, answer) else { return true };
+        let _ = self.reply(&pending, failure(&pending, None));
         self.end(number, End::Failed(refusal), None);
         false
     }
@@ -285,12 +285,12 @@ impl Sessions {
     /// request stays unanswered too.
     pub fn leave_unanswered(&mut self, number: u32) {
         let Some(session) = self.by_number.get_mut(&number) else { return };
-        let Some(asked) = session.asked.take() else { return };
-        let client = asked.remote;
+        let Some(pending) = session.pending.take() else { return };
+        let client = pending.remote;
         self.counters.count("unanswered", "");
         info!(event = "unanswered", %client, "{client} gets no answer, so that it can try another server");
         if !session.is_conversing {
-            self.replies.forget(asked.remote, (asked.id, &asked.authenticator));
+            self.replies.forget(pending.remote, (pending.id, &pending.authenticator));
         }
     }
 
@@ -319,8 +319,8 @@ impl Sessions {
         if let Some(key) = session.key().filter(|key| self.by_station.get(key) == Some(&number)) {
             self.by_station.remove(&key);
         }
-        if let Some(asked) = session.asked {
-            let _ = self.reply(&asked, failure(&asked, eap));
+        if let Some(pending) = session.pending {
+            let _ = self.reply(&pending, failure(&pending, eap));
         }
         self.events.push_back((number, Event::Ended(end)));
     }
@@ -331,36 +331,42 @@ impl Sessions {
 
     pub fn expire(&mut self, now: Instant) {
         while let Some(number) = self.timers.pop_due(now) {
-            let is_idle = self.get(number).is_some_and(|session| !session.is_conversing && session.asked.is_none());
+            let is_idle = self.get(number).is_some_and(|session| !session.is_conversing && session.pending.is_none());
             let silence = || End::Failed(Reason::NoAnswer.because("it did not finish authenticating in time"));
             self.end(number, if is_idle { End::Expired } else { silence() }, None);
         }
     }
 
-    fn turn_away(&mut self, asked: &Asked, request: Attributes<'_>, reject: Builder, refusal: &Refusal) {
+    fn reject_request(
+        &mut self,
+        pending: &PendingRequest,
+        request: Attributes<'_>,
+        reject: Builder,
+        refusal: &Refusal,
+    ) {
         let (user, reason, client) =
-            (request.text(Attribute::USER_NAME).unwrap_or("a client"), refusal.reason.code(), asked.remote);
+            (request.text(Attribute::USER_NAME).unwrap_or("a client"), refusal.reason.code(), pending.remote);
         self.counters.count("rejected", reason);
         info!(event = "rejected", user, reason, front = "radius", %client, "rejected {user} from {client}: {}", refusal.detail);
-        let _ = self.reply(asked, reject);
+        let _ = self.reply(pending, reject);
     }
 
-    pub fn reply(&mut self, asked: &Asked, answer: Builder) -> Result<(), Refusal> {
-        let bytes = answer.each(Attribute::PROXY_STATE, &asked.proxy_states).answer(
-            asked.id,
-            &asked.authenticator,
-            &asked.secret,
+    pub fn reply(&mut self, pending: &PendingRequest, answer: Builder) -> Result<(), Refusal> {
+        let bytes = answer.each(Attribute::PROXY_STATE, &pending.proxy_states).answer(
+            pending.id,
+            &pending.authenticator,
+            &pending.secret,
         )?;
-        self.replies.keep(asked.remote, (asked.id, &asked.authenticator), &bytes);
-        self.outbox.push(Outgoing { local: asked.local, remote: asked.remote, bytes });
+        self.replies.keep(pending.remote, (pending.id, &pending.authenticator), &bytes);
+        self.outbox.push(Outgoing { local: pending.local, remote: pending.remote, bytes });
         Ok(())
     }
 }
 
 /// RFC 3579 §2.6.3: a reject always carries a Failure, or the client would not learn of it.
-fn failure(asked: &Asked, eap: Option<Vec<u8>>) -> Builder {
+fn failure(pending: &PendingRequest, eap: Option<Vec<u8>>) -> Builder {
     let is_failure =
         |packet: &Vec<u8>| packet.len() == 4 && matches!(eap::Packet::parse(packet), Ok(eap::Packet::Failure { .. }));
-    let own = || eap::Packet::Failure { id: asked.eap_id }.to_bytes();
+    let own = || eap::Packet::Failure { id: pending.eap_id }.to_bytes();
     Builder::new(Code::ACCESS_REJECT).eap(&eap.filter(is_failure).unwrap_or_else(own))
 }

@@ -86,6 +86,20 @@ fn no_role_imports_another() {
 }
 
 #[test]
+fn in_the_nas_only_the_core_knows_the_other_parts() {
+    let (units, parts) = (imports("nas/src", "crate::"), ["front", "backend", "charging", "enforce", "session"]);
+    for part in parts.iter().filter(|part| **part != "session") {
+        assert!(!units[*part].iter().any(|used| parts.contains(&&**used)), "{part} imports {:?}", units[*part]);
+    }
+    let core = sources(&root().join("nas/src/session"));
+    assert!(!core.is_empty());
+    for (file, code) in core {
+        let particular = ["FrontKind", "::Diameter(", "::Radius("];
+        assert_eq!(particular.iter().find(|word| code.contains(*word)), None, "in {}", file.display());
+    }
+}
+
+#[test]
 fn protocols_and_the_engine_know_no_transport() {
     let protocols = ["access", "eap", "pana", "eapol", "diameter", "radius", "mobility", "usim", "pki"];
     let of_protocols = protocols.map(|name| {

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use panalab_common::radius::acct_status::STOP;
 use panalab_common::radius::{Attribute, Attributes};
 
-use super::sessions::{Asked, Session, Sessions, name_of};
+use super::sessions::{PendingRequest, Session, Sessions, name_of};
+use crate::vocabulary::{FrontKind, Id};
 
 /// The names that an access point gives a session for its accounting.
 const ACCOUNTING_IDS: [Attribute; 2] = [Attribute::ACCT_SESSION_ID, Attribute::ACCT_MULTI_SESSION_ID];
@@ -13,21 +14,25 @@ const ACCOUNTING_IDS: [Attribute; 2] = [Attribute::ACCT_SESSION_ID, Attribute::A
 pub struct AccountingRequest {
     pub attributes: Vec<u8>,
     /// The session of its station, unless that session has another Acct-Session-Id.
-    pub session: Option<u32>,
+    pub(super) session: Option<u32>,
     /// The session logged in with this Acct-Session-Id.
-    pub is_named: bool,
-    pub(super) asked: Box<Asked>,
+    pub(super) is_named: bool,
+    pub(super) pending: Box<PendingRequest>,
 }
 
 impl AccountingRequest {
+    pub fn session(&self) -> Option<Id> {
+        self.session.map(|number| Id(FrontKind::Radius, number))
+    }
+
     pub fn access_point(&self) -> IpAddr {
-        self.asked.remote.ip()
+        self.pending.remote.ip()
     }
 }
 
 impl Sessions {
-    pub(super) fn take_report(&mut self, asked: Box<Asked>, attributes: Attributes<'_>) {
-        let number = self.find_station(asked.remote.ip(), attributes);
+    pub(super) fn take_accounting(&mut self, pending: Box<PendingRequest>, attributes: Attributes<'_>) {
+        let number = self.find_station(pending.remote.ip(), attributes);
         let known = number.and_then(|number| Attributes(&self.get(number)?.station).get(Attribute::ACCT_SESSION_ID));
         let is_named = known.is_some() && known == attributes.get(Attribute::ACCT_SESSION_ID);
         let number = number.filter(|_| is_named || known.is_none());
@@ -37,19 +42,19 @@ impl Sessions {
         {
             session.accounting_ids = attributes.select(&ACCOUNTING_IDS);
         }
-        self.reports.push_back(AccountingRequest {
+        self.accounting.push_back(AccountingRequest {
             attributes: attributes.0.to_vec(),
             session: number,
             is_named,
-            asked,
+            pending,
         });
     }
 
-    /// The sessions with access at the access point that has sent this report.
-    pub fn at(&self, report: &AccountingRequest) -> Vec<u32> {
+    /// The sessions with access at the access point that has sent this request.
+    pub fn at(&self, request: &AccountingRequest) -> Vec<u32> {
         let is_there = |session: &Session| {
-            session.access_point == report.access_point()
-                && name_of(Attributes(&session.station)) == name_of(Attributes(&report.attributes))
+            session.access_point == request.access_point()
+                && name_of(Attributes(&session.station)) == name_of(Attributes(&request.attributes))
         };
         self.iter()
             .filter(|(_, session)| session.user.is_some() && is_there(session))
