@@ -14,7 +14,7 @@ use crate::{IdentitySource, admin, serve, store};
 
 /// A Diameter EAP server, a 3GPP AAA server and HSS, and a relay, proxy or redirect agent.
 ///
-/// Without a command it serves, until SIGINT or SIGTERM. SIGHUP makes it read its file again.
+/// Without a command, it runs the server until SIGINT or SIGTERM. SIGHUP reloads the configuration file.
 #[derive(Parser)]
 #[command(name = "aaa", version)]
 struct Arguments {
@@ -33,7 +33,7 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Validate the file and all that it names, and start nothing
+    /// Validate the configuration file and the files that it refers to, without starting the server
     Check,
     #[command(flatten)]
     Server(ServerCommand),
@@ -74,7 +74,7 @@ pub fn main() -> ExitCode {
     start(None)
 }
 
-/// The same, with a source for the users that neither the file nor the store has.
+/// Like [`main`], with a source for the users that are in neither the configuration file nor the store.
 pub fn main_with(identity_source: impl IdentitySource + 'static) -> ExitCode {
     start(Some(Arc::new(identity_source)))
 }

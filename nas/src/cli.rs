@@ -14,10 +14,10 @@ use panalab_common::ops::{Observer, Protocol, log};
 use crate::config::{NasRole, NasSetup};
 use crate::{relay, server};
 
-/// A network access server. It passes EAP from PANA, 802.1X or RADIUS through to Diameter or RADIUS, and does
-/// the signalling of a Mobile IPv6 home agent.
+/// A network access server. It passes EAP from PANA, 802.1X or RADIUS clients through to a Diameter or RADIUS server,
+/// and handles the signalling of a Mobile IPv6 home agent.
 ///
-/// Without a command it serves, until SIGINT or SIGTERM. SIGHUP makes it read its file again.
+/// Without a command, it runs the server until SIGINT or SIGTERM. SIGHUP reloads the configuration file.
 #[derive(Parser)]
 #[command(name = "nas", version)]
 struct Arguments {
@@ -36,21 +36,21 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Validate the file and all that it names, and start nothing
+    /// Validate the configuration file and the files that it refers to, without starting the server
     Check,
     #[command(flatten)]
     Server(ServerCommand),
-    /// Check that a client still has its session
+    /// Send a PANA ping, to check that a client still has its session
     Ping {
-        /// A user's name, or a session's identifier
+        /// A user name, a session identifier or a Session-Id
         who: String,
     },
-    /// Start a session toward a client that waits for one
+    /// Start a PANA session with a client that waits for the NAS to initiate
     Initiate {
         /// The client's address and port
         address: String,
     },
-    /// Ask the server whether a user may have a Mobile IPv6 binding, for a home agent of your own
+    /// Ask the Diameter server to authorize a Mobile IPv6 binding, on behalf of an external home agent
     Authorize { user: String, home_address: std::net::Ipv6Addr, care_of_address: std::net::IpAddr },
     #[command(flatten)]
     Manual(ManualCommand),

@@ -1,4 +1,4 @@
-//! `nas`: passes the EAP of its clients through to a Diameter or RADIUS server.
+//! `nas`: a network access server, which passes its clients' EAP packets through to a Diameter or RADIUS server.
 
 mod backend;
 mod charging;

@@ -63,7 +63,7 @@ pub async fn serve(
 }
 
 impl Relay {
-    /// The way to a client that has not spoken since we started.
+    /// The local address and zone for reaching a client from which nothing has been received since the relay started.
     fn unheard(&self, client: SocketAddr) -> Option<(SocketAddr, u32)> {
         self.sockets.toward(client).map(|local| (local, zone(local)))
     }

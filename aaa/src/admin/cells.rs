@@ -9,7 +9,7 @@ use panalab_common::ops::cli::Failure;
 use crate::store::column::Kind;
 use crate::store::entry::Table;
 
-/// What the flags say, by column. The first column has no flag.
+/// The values of the flags, by column. The first column has no flag.
 #[derive(Clone)]
 pub struct Cells<T> {
     texts: Vec<Option<String>>,
@@ -27,7 +27,7 @@ impl<T: Table> Cells<T> {
         self.texts.iter().all(Option::is_none)
     }
 
-    /// Every user of a machine can read a command line, so a secret may be `-`, and come on standard input.
+    /// A command line is visible to every user of the machine. So a secret given as `-` is read from standard input.
     pub fn with_secrets(mut self) -> Result<Self, Failure> {
         for index in &self.command {
             let (column, cell) = (&T::COLUMNS[*index], &mut self.texts[*index]);

@@ -26,21 +26,21 @@ use crate::store::subscribers::{Subscriber, Subscribers};
 use crate::store::users::Users;
 use crate::store::{self, Caller, Database, transaction};
 
-/// A table for people stops after about this many rows.
+/// A human-readable listing stops after about this many rows.
 const MOST_SHOWN: usize = 1000;
 
 #[derive(clap::Subcommand)]
 pub enum TableCommand<T: Table> {
-    /// Put a new one in the store
+    /// Add an entry to the store
     Add {
         #[arg(id = "who", value_name = T::COLUMNS[0].name().to_ascii_uppercase())]
         name: String,
         #[command(flatten)]
         cells: Cells<T>,
     },
-    /// Show them, without their secrets
+    /// List the entries, without their secrets
     List {
-        /// Only those that begin so
+        /// Only the entries whose names begin with this prefix
         prefix: Option<String>,
     },
     /// Set the values that are given; "" sets one back to its default
@@ -50,24 +50,24 @@ pub enum TableCommand<T: Table> {
         #[command(flatten)]
         cells: Cells<T>,
     },
-    /// Take some out of the store
+    /// Remove entries from the store
     Remove {
         #[arg(required = true, value_name = T::COLUMNS[0].name().to_ascii_uppercase())]
         names: Vec<String>,
     },
-    /// Add all the rows of a CSV file or another list, or none. A flag gives the value of a column that the file lacks
+    /// Import a CSV file or another list, atomically. A flag gives the value of a column that the file lacks
     Import {
         csv: PathBuf,
         /// The names of the columns, for a file without headings
         #[arg(long, value_name = "NAME,…", value_delimiter = ',')]
         columns: Vec<String>,
-        /// Change those that are there already
+        /// Update the entries that already exist
         #[arg(long)]
         replace: bool,
         #[command(flatten)]
         cells: Cells<T>,
     },
-    /// Write them as CSV, secrets included
+    /// Export the entries as CSV, secrets included
     Export {
         /// A new file, which only you can read [default: standard output]
         csv: Option<PathBuf>,
@@ -82,23 +82,23 @@ pub enum SubscriberCommand {
     Cancel { imsi: String },
 }
 
-/// Why an order was not carried out.
+/// Why an administrative command failed.
 enum AdminError {
     Store(store::Error),
     Other(Failure),
 }
 
-/// An order's surroundings.
+/// The configuration and the output format of an administrative command.
 struct Admin {
     setup: AaaSetup,
     results: Results,
 }
 
-/// What the server's file has to say about a row.
+/// Validates a row against the server's configuration file.
 trait Judged: Table {
     fn judge(entry: &Entry<Self>, setup: &AaaSetup) -> Result<(), RowError>;
 
-    /// Whether the file has one of this name.
+    /// Whether the configuration file defines an entry of this name.
     fn is_in_file(name: &str, setup: &AaaSetup) -> bool;
 }
 
@@ -119,7 +119,8 @@ pub async fn subscriber(file: &Path, command: SubscriberCommand, results: Result
     .await
 }
 
-/// `work` gives what to report if it has changed the store. A server that runs has seen the change by then.
+/// Runs `work`, which returns a report if it has changed the store. A running server is notified of the change before
+/// the report is printed.
 async fn run(
     file: &Path,
     results: Results,
@@ -141,7 +142,7 @@ async fn run(
     })
 }
 
-/// For programs, and for people.
+/// A command's result, as JSON and as a line of text.
 type Report = (serde_json::Value, String);
 
 impl Admin {
@@ -149,7 +150,7 @@ impl Admin {
         Ok(store::open(&self.setup.store.location, caller)?)
     }
 
-    /// Makes a server that runs read the store now.
+    /// Makes a running server read the store now.
     fn tell_server(&self) {
         let Some(socket) = &self.setup.operation.socket else { return };
         let answer = tokio::runtime::Handle::current().block_on(control::ask(socket, &control::Command::Refresh));
@@ -288,7 +289,7 @@ impl From<Failure> for AdminError {
     }
 }
 
-/// A flaw that is in no column is about what the store holds.
+/// An error without a column is a rejection because of the store's content. Any other is a usage error.
 impl From<RowError> for AdminError {
     fn from(RowError { column, text }: RowError) -> Self {
         Self::Other(Failure::Other(if column.is_empty() { Exit::Rejected } else { Exit::Usage }, text))

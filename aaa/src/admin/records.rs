@@ -36,7 +36,7 @@ const COLUMNS: [&str; 17] = [
     "origin",
     "received",
 ];
-/// How many of them a table for people has.
+/// How many of the columns the human-readable table shows.
 const SHOWN: usize = 9;
 
 #[derive(clap::Args)]

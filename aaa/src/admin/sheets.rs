@@ -16,13 +16,13 @@ use super::{Admin, AdminError, Judged, Report};
 use crate::store::entry::{Draft, Entry, ImportTotals, Mode, PAGE, RowError, Table};
 use crate::store::{Caller, transaction};
 
-/// More bad rows than this have a common cause, and are only counted.
+/// Bad rows beyond this number are counted but not listed, as they probably have a common cause.
 const MOST_NAMED: usize = 1000;
-/// After this many the rest of the file is not read.
+/// After this many bad rows, the rest of the file is not read.
 const MOST_COUNTED: usize = 100_000;
 
 impl Admin {
-    /// The file is read twice, so that the store is locked only for one that is sound.
+    /// Imports a file in two passes, so that the store is locked only after the file has been validated.
     pub(super) fn import<T: Judged>(
         &self,
         path: &Path,

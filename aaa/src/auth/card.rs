@@ -127,7 +127,8 @@ impl AccessContext {
         Some(GatewayGrant { imsi, realm: self.realm.clone(), apn: self.apn.clone(), profile: profile.encoded() })
     }
 
-    /// What the NAS is told, if the HSS has been asked and the reason is one that only a subscriber can meet.
+    /// The rejection to report for a SIM-specific reason. `None` if the HSS has not been asked, or for any other
+    /// reason.
     pub(super) fn rejection(&self, reason: Reason) -> Option<Rejection> {
         use Reason::{
             AuthorizationRejected, Disconnected, InvalidMessage, LoopDetected, NoAnswer, NoCommonApplication, NoRoute,

@@ -184,7 +184,8 @@ impl Shard {
         let users = conversation.users(cx.settings);
         let policy = LoginPolicy { settings: cx.settings, users: &users, request, card: conversation.card.as_deref() };
         let step = authenticator.receive(packet, &policy, &mut self.random);
-        // The method is known only now. Logins that need neither a worker nor the store go on, however busy those are.
+        // Overload is checked here because the method is known only now. A login that needs neither a worker nor the
+        // store is admitted, however long those queues are.
         let is_late = |delay: Duration| delay > cx.settings.max_delay;
         let overload = if is_late(cx.delays.workers) && !was_costly && authenticator.proposes_costly_method() {
             Some("TLS handshakes wait longer than `max_delay`")
@@ -245,7 +246,7 @@ impl Shard {
         // Many clients leave without answering the method's own failure message, so the failure is logged now.
         let rejection = active.authenticator.refusal().map(|refusal| self.reject_once(cx, &mut active, &refusal));
         let Active { key, mut conversation, authenticator } = active;
-        // 3GPP TS 29.273 §5.1.2.1.2: a gateway is told these at once.
+        // 3GPP TS 29.273 §5.1.2.1.2: a gateway gets subscription errors and redirects without another EAP round.
         if let Some(rejection @ (Rejection::Subscription(_) | Rejection::Redirect(_))) = rejection {
             self.conversation_timers.set(&key, &mut conversation.deadline, None);
             return Verdict::Reject(rejection, authenticator.failure());

@@ -25,7 +25,7 @@ pub(super) struct MethodContext<'a> {
     pub mtu: usize,
 }
 
-/// A method whose success is for this user, whose name is not the EAP identity to the letter.
+/// Wraps a method so that its success reports this user's name, which differs in spelling from the EAP identity.
 struct ForUser(Box<dyn ServerMethod>, Arc<str>);
 
 impl MethodContext<'_> {

@@ -20,7 +20,7 @@ pub struct MobilityAttributes {
 #[derive(Clone, Copy)]
 pub struct BindingGrant {
     pub lifetimes: SessionLifetimes,
-    /// It has a home agent only if the mobile node must move to that one.
+    /// Includes a home agent only if the mobile node must relocate to that home agent.
     pub addresses: Addresses,
 }
 
@@ -41,7 +41,7 @@ impl MobilityAttributes {
     }
 }
 
-/// Any peer can write any name for the NAS, so the peer that a request comes through must be listed too.
+/// Checks that both the Origin-Host and the direct peer are in `home_agents`, because a peer can forge the Origin-Host.
 pub fn check_home_agent<'a>(settings: &'a Settings, request: &AccessRequest<'_>) -> Result<&'a MobilitySetup, Refusal> {
     let setup = settings.mobility.as_ref().ok_or_else(|| Reason::NoMobility.because("this node has no [mobility]"))?;
     let is_listed = |host: &&str| setup.home_agents.iter().any(|pattern| nai::fit(pattern, host).is_some());
@@ -70,7 +70,8 @@ pub fn authorize_binding(
     }
     let prefix = setup.prefix.or(asked.agent.or(own.agent).or(setup.home_agent).map(Prefix::around));
     let home = own.home.or(asked.home).or(prefix.map(|prefix| prefix.address_of(name)));
-    // When the server checks the MN-AAA authenticator, the address is the node's own word, and RFC 6275 §10.3.1 has us make sure that it is entitled to it.
+    // When the server checks the MN-AAA authenticator, the home address is only the mobile node's claim. RFC 6275
+    // §10.3.1 requires a check that the node may use that address.
     let is_made =
         |home| prefix.into_iter().chain(asked.agent.map(Prefix::around)).any(|link| link.address_of(name) == home);
     match home.filter(|_| own.home.is_none()) {

@@ -42,7 +42,7 @@ pub use request::{
 pub use sessions::{EndedSession, NO_METHOD, Session, Sessions};
 pub use shard::{MAX_SESSION_ID, Shard, ShardContext};
 
-/// The loop's own part of a request is too large for more cores to help.
+/// More shards would not help, because the single-threaded part of each request becomes the bottleneck.
 const MAX_SHARDS: usize = 8;
 
 #[derive(Clone)]

@@ -25,7 +25,7 @@ pub struct AccessRequest<'a> {
     pub nas_realm: &'a str,
     /// The peer that the request came through. It is the NAS itself, or an agent.
     pub via: &'a Host,
-    /// A number that the NAS raises whenever it has lost its sessions.
+    /// The Origin-State-Id, which the NAS increases whenever it has lost its sessions.
     pub state_id: Option<u32>,
     /// The realm that the request was routed to.
     pub realm: &'a str,

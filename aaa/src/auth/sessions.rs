@@ -111,13 +111,13 @@ impl Sessions {
         self.by_key.iter()
     }
 
-    /// The one record of a NAS, for a session that is about to be inserted.
+    /// Finds or creates the shared record of a NAS, for a session that is about to be inserted.
     pub fn nas(&mut self, host: &str, realm: &str, via: &Host, state_id: Option<u32>) -> Arc<Nas> {
         if let Some(known) = self.records_of(host).find(|nas| nas.via == *via) {
             return known.clone();
         }
 
-        // RFC 6733 §8.16: zero asks us to infer nothing.
+        // RFC 6733 §8.16: an Origin-State-Id of zero says nothing about restarts.
         let state_id = state_id.filter(|id| *id != 0).map(OnceLock::from).unwrap_or_default();
         let nas = Arc::new(Nas { host: host.into(), realm: realm.into(), via: via.clone(), state_id });
         self.nases.entry(lower_case(host).into()).or_default().push(nas.clone());
@@ -141,7 +141,7 @@ impl Sessions {
         if !session.is_tracked {
             return Some(session.user);
         }
-        // A record of a NAS is dropped when its reference count falls, so an ended session gets a copy.
+        // `unlink` uses the reference count to tell when a NAS has no sessions left, so an ended session gets a copy.
         let Nas { host, realm, via, .. } = &*session.nas;
         let nas =
             Arc::new(Nas { host: host.clone(), realm: realm.clone(), via: via.clone(), state_id: OnceLock::new() });
@@ -160,7 +160,7 @@ impl Sessions {
 
     fn unlink(&mut self, key: &Arc<str>, session: &mut Session) {
         self.timers.set(key, &mut session.deadline, None);
-        // Only this session and the table of NASes still hold it.
+        // This is the NAS's last session: only the session and `nases` still refer to the record.
         if Arc::strong_count(&session.nas) <= 2
             && let Entry::Occupied(mut records_of) = self.nases.entry(lower_case(&session.nas.host).into())
         {
@@ -180,7 +180,7 @@ impl Sessions {
 
     /// RFC 6733 §8.6: a higher Origin-State-Id means that the NAS has lost its sessions. Gives how many that ends.
     ///
-    /// Any peer can put any Origin-Host in a request, so its word ends only sessions that came through it.
+    /// A peer can forge the Origin-Host, so a relayed value ends only the sessions that came through the same peer.
     pub(super) fn note_state(&mut self, now: Instant, host: &str, via: &str, state_id: u32) -> usize {
         let is_believed = |nas: &Nas| *nas.via == *via || host.eq_ignore_ascii_case(via);
         let is_stale =

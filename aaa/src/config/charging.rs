@@ -22,12 +22,13 @@ choice! {
 pub(super) struct Accounting {
     /// How often a NAS is to send an interim record. Default: "10m".
     interim: Option<At<Limit>>,
-    /// The NASes that send no records, so that we make them; a name covers all below it. Default: none.
+    /// The NASes that send no records, for which this server generates them. A name also matches its subdomains.
+    /// Default: none.
     make_for: Option<At<Vec<At<String>>>>,
     /// The charging functions that get a copy of each record. Default: none.
     #[serde(default)]
     peers: Vec<At<String>>,
-    /// Their realm. Default: the domain of the first, else ours.
+    /// The realm of the charging functions. Default: the domain of the first peer, else our realm.
     realm: Option<At<String>>,
 }
 
@@ -44,19 +45,19 @@ pub(super) struct Credit {
     without_account: Option<WithoutAccount>,
 }
 
-/// What an accounting server runs with.
+/// The validated `[accounting]` table.
 #[derive(Clone, Debug)]
 pub struct AccountingSetup {
     pub policy: AccountingPolicy,
     pub make_for: Vec<String>,
-    /// That of the charging function.
+    /// The realm of the charging function.
     pub forward_realm: Option<String>,
 }
 
-/// What a credit server runs with.
+/// The validated `[credit]` table.
 #[derive(Clone, Copy, Debug)]
 pub struct CreditSetup {
-    /// In seconds and in octets.
+    /// The largest regular grant, in seconds and in octets.
     pub slices: [u64; 2],
     pub validity: Duration,
     pub is_free_without_account: bool,

@@ -30,7 +30,7 @@ pub(super) struct SubscriberTable {
     op: Option<At<String>>,
     /// In 4 hex digits. Default: "8000".
     amf: Option<At<String>>,
-    /// The last sequence number used. It never sets the store's back. Default: 0.
+    /// The last sequence number used. It never lowers the number in the store. Default: 0.
     sqn: Option<At<u64>>,
     /// The telephone number, with its country code.
     msisdn: Option<At<String>>,
@@ -57,10 +57,10 @@ pub(super) struct SubscriberTable {
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Swx {
-    /// The HSSes, or agents before them. Default: as [[diameter.route]] has it.
+    /// The HSSes, or the agents that lead to them. Default: chosen by [[diameter.route]].
     #[serde(default)]
     peers: Vec<At<String>>,
-    /// Their realm. Default: the domain of the first, else ours.
+    /// The realm of the HSS. Default: the domain of the first peer, else our realm.
     realm: Option<At<String>>,
 }
 
@@ -81,14 +81,14 @@ pub(super) struct ServerSim {
     home_realms: Option<At<Vec<At<String>>>>,
 }
 
-/// What an HSS runs with.
+/// The validated settings of the HSS.
 #[derive(Debug)]
 pub struct HssSetup {
     pub peers: Vec<PeerRule>,
     pub subscribers: Vec<SubscriberEntry>,
 }
 
-/// A `[[subscriber]]`, as a row of text. The store judges it as it does the rows of an import.
+/// A `[[subscriber]]`, as a row of text. The store validates it like a row of an import.
 #[derive(Debug)]
 pub struct SubscriberEntry {
     source: Source,

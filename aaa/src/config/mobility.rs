@@ -1,4 +1,4 @@
-//! The `[mobility]` table, and the mobility keys of a user.
+//! The `[mobility]` table of `aaa.toml`, and the mobility settings of a `[[user]]`.
 
 use std::net::Ipv6Addr;
 use std::time::Duration;
@@ -18,15 +18,16 @@ use super::InvalidUser;
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct ServerMobility {
-    /// The Diameter hosts that may ask, and any agent that they ask through. `*.example.org` stands for many.
+    /// The Diameter hosts that may send mobility requests, and any agents that forward them. Patterns such as
+    /// `*.example.org` are allowed.
     home_agents: Option<At<Vec<At<String>>>>,
-    /// The home agent that a NAS is told of at a login, unless the user has one of their own.
+    /// The home agent's IPv6 address, which is sent to the NAS at a network login. A user's `home_agent` overrides it.
     home_agent: Option<At<String>>,
-    /// The home link. Default: the /64 of the home agent.
+    /// The home link's prefix. Default: the /64 of the home agent.
     prefix: Option<At<String>>,
 }
 
-/// How a server answers home agents.
+/// The validated `[mobility]` table.
 #[derive(Clone, Debug)]
 pub struct MobilitySetup {
     pub home_agents: Vec<String>,
@@ -34,7 +35,7 @@ pub struct MobilitySetup {
     pub prefix: Option<Prefix>,
 }
 
-/// A user's mobility service.
+/// A user's Mobile IPv6 settings.
 #[derive(Clone, Debug)]
 pub struct Mobility {
     pub lifetime: Option<Duration>,
@@ -44,7 +45,9 @@ pub struct Mobility {
 }
 
 impl Mobility {
-    /// A user with none of the four has none. The outer `Option` of the lifetime is whether it was given.
+    /// Returns `None` if the user sets none of `mobility_lifetime`, `mobility_key`, `home_address` and `home_agent`.
+    /// `texts` are the last three of those. `lifetime` is `None` if unset, in which case `usual` applies, and
+    /// `Some(None)` for "off".
     pub(super) fn new(
         lifetime: Option<Option<Duration>>,
         usual: Option<Duration>,

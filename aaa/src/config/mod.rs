@@ -53,7 +53,7 @@ pub struct AaaFile {
     /// How EAP is run.
     #[serde(default)]
     eap: Eap,
-    /// The terms of every user who has none of their own.
+    /// The default session lifetimes, for users who do not set their own.
     #[serde(default)]
     session: Session,
     /// Who may log in.
@@ -76,13 +76,13 @@ pub struct AaaFile {
     credit: Option<Credit>,
     /// Makes this node ask for credit, for the sessions that it grants.
     prepaid: Option<At<Prepaid>>,
-    /// Keeps sessions in the store, so that the nodes that share it can take each other's.
+    /// Keeps sessions in the store, so that nodes that share the store can take over each other's sessions.
     cluster: Option<Cluster>,
     /// Makes this node authorize Mobile IPv6, and hand out keys for it and for IKEv2.
     mobility: Option<At<ServerMobility>>,
-    /// The socket for `aaa status` and its kin.
+    /// The control socket, for commands such as `aaa status`.
     control: Option<Control>,
-    /// Turns on the page for Prometheus.
+    /// Serves /metrics for Prometheus.
     metrics: Option<Metrics>,
 }
 
@@ -137,18 +137,18 @@ pub struct ServerMethods {
     pub peap: peap::Settings,
     /// ID_S.
     pub psk_name: String,
-    /// What is proposed to a client whose identity nobody has asked for.
+    /// The method to start if the NAS has not asked the client for its identity.
     pub first: Option<Type>,
 }
 
-/// All that `aaa` runs with.
+/// The validated configuration of `aaa`.
 #[derive(Debug)]
 pub struct AaaSetup {
     pub diameter: DiameterSetup,
     /// By the canonical form of their names.
     pub users: HashMap<Arc<str>, User>,
     pub methods: Arc<ServerMethods>,
-    /// Those of a user or a subscriber who has none of their own.
+    /// The default lifetimes, for users and subscribers who do not set their own.
     pub lifetimes: SessionLifetimes,
     pub store: StoreSetup,
     pub hss: Option<HssSetup>,

@@ -15,7 +15,7 @@ pub(super) struct Store {
 #[derive(Clone, Debug)]
 pub struct StoreSetup {
     pub location: Location,
-    /// The file names it, or turns on a role that cannot do without.
+    /// The configuration has a `[store]` table, or enables a role that requires a store.
     pub is_needed: bool,
 }
 
@@ -40,7 +40,7 @@ impl StoreSetup {
         Ok(Self { location, is_needed: true })
     }
 
-    /// A store that nothing needs is not made, but one that is there may hold users.
+    /// Whether to open the store. An unneeded SQLite file is not created, but an existing one may hold users.
     pub fn is_in_use(&self) -> bool {
         self.is_needed || matches!(&self.location, Location::Sqlite(path) if path.exists())
     }

@@ -1,4 +1,4 @@
-//! Who may log in with a password or a certificate, and on what terms.
+//! The users who log in with a password or a certificate, and their session lifetimes.
 
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ pub(super) const DEFAULT_LIFETIMES: SessionLifetimes = SessionLifetimes {
     state: SessionState::Maintained,
 };
 
-/// Declares a table that can set a session's terms.
+/// Declares a TOML table that has the session lifetime settings.
 macro_rules! lifetimes_table {
     ($(#[$derive:meta])* $name:ident { $($own:tt)* }) => {
         $(#[$derive])*
@@ -81,9 +81,11 @@ lifetimes_table!(UserTable {
     mobility_lifetime: Option<At<Limit>>,
     /// The MN-AAA key, from which keys for IKEv2 come too: at least 16 bytes, in hex or as text.
     mobility_key: Option<At<String>>,
-    /// The only home address that the user may bind. Default: for a mobile node, the one that its name makes.
+    /// The only home address that the user may bind. Default: for a mobile node, the address derived from the user's
+    /// name.
     home_address: Option<At<String>>,
-    /// The IPv6 address of the user's home agent. Any other sends them there. Default: any.
+    /// The IPv6 address of the user's home agent. At any other home agent, the user is relocated to this one. Default:
+    /// any.
     home_agent: Option<At<String>>,
 });
 
@@ -123,7 +125,7 @@ impl User {
     }
 }
 
-/// A user as someone has written it, in the file or in the store.
+/// A user's settings before validation, from the configuration file or the store.
 #[derive(Debug, Default)]
 pub struct UserDraft<'a> {
     pub name: &'a str,
@@ -135,7 +137,7 @@ pub struct UserDraft<'a> {
     pub filter: Option<&'a str>,
     pub barred: bool,
     pub notification: Option<&'a str>,
-    /// The outer `Option` is whether it is given.
+    /// `None` if unset, and `Some(None)` for "off".
     pub mobility_lifetime: Option<Option<Duration>>,
     /// The key, the home address and the home agent.
     pub mobility: [Option<&'a str>; 3],

@@ -31,7 +31,7 @@ pub struct Context<'a> {
     pub position: usize,
 }
 
-/// The names under which this process speaks.
+/// The Diameter identities that this process uses.
 pub struct NodeNames {
     pub origin: Origin,
     /// The Origin-Host for SWx, credit and accounting requests. The nodes of a cluster share it.
@@ -107,7 +107,7 @@ impl Context<'_> {
         self.scheduler.store.submit(self.now, subject, job, queue);
     }
 
-    /// The same for a job whose outcome nobody waits for.
+    /// Like [`Self::query`], for a job whose result is not needed.
     pub fn execute(&mut self, subject: &str, job: impl Job<()>) {
         self.scheduler.store.submit(self.now, subject, job, |_, _, _| {});
     }

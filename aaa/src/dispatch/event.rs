@@ -118,12 +118,12 @@ pub struct Adoption {
 pub enum NasOrder {
     /// An ASR, which is repeated until the NAS has ended the session.
     Abort,
-    /// The same, and the reason is logged.
+    /// Like `Abort`, and the reason is logged.
     CutOff(Refusal),
     /// A RAR after the subscriber's profile has changed. The session is aborted if the NAS ignores the RAR and the
     /// new profile forbids the session.
     Reauthorize,
-    /// The same, but the card must authenticate again.
+    /// Like `Reauthorize`, but the card must authenticate again.
     Reauthenticate,
     /// One ASR for an operator.
     OperatorAbort(Responder),

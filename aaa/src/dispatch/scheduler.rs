@@ -37,7 +37,7 @@ impl Scheduler {
         Self { tasks, timers, store, workers, link_lag }
     }
 
-    /// Waits until the store or a worker has finished a job, and queues the job's callback. It may be cancelled.
+    /// Waits until the store or a worker has finished a job, and queues the job's callback. Cancel-safe.
     pub async fn wait(&mut self) {
         tokio::select! {
             callbacks = self.workers.results() => self.tasks.extend(callbacks.into_iter().map(Task::Callback)),

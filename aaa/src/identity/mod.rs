@@ -37,7 +37,7 @@ pub struct UserTable {
     /// The names that [`names::fold`] changes, by their folded form.
     by_folded_name: HashMap<Box<str>, Vec<Arc<str>>>,
     realms: BTreeSet<Box<str>>,
-    /// The methods that carry a name of their own and that some user may use.
+    /// The methods that carry their own user name, such as an inner identity, and that at least one user may use.
     named_methods: Vec<Type>,
     home_addresses: BTreeSet<Ipv6Addr>,
     /// The store's revision of these users.
@@ -96,7 +96,7 @@ impl Users {
         self.tables[0].realms.union(&self.tables[1].realms).map(|realm| &**realm)
     }
 
-    /// The methods in which an EAP identity that names no user could still turn out to be a user's.
+    /// The methods to offer when the EAP identity matches no user, because they carry the real name inside the method.
     pub fn methods_for_anonymous(&self) -> impl Iterator<Item = Type> {
         let is_used = |method: &Type| self.tables.iter().any(|table| table.named_methods.contains(method));
         methods_that_carry_names().filter(move |method| self.source.is_some() || is_used(method))
@@ -107,7 +107,7 @@ impl Users {
         self.tables.iter().any(|table| table.home_addresses.contains(&home))
     }
 
-    /// The user of exactly this name, but for the letter case of the realm and any decoration.
+    /// Looks up an exact name, ignoring only the letter case of the realm and any NAI decoration.
     pub fn get(&self, name: &str) -> Option<Found<'_>> {
         let exactly = |name: &str| self.tables.iter().find_map(|table| table.by_name.get_key_value(name));
         exactly(name)

@@ -6,10 +6,10 @@ use super::column::{Column, Kind};
 use super::entry::{Change, Entry, RowError, Table};
 use super::{Database, Error, Value, clock};
 
-/// The two units.
+/// The balance columns, in the order of every `[time, volume]` pair.
 pub const BALANCES: [&str; 2] = ["time", "volume"];
 const USED: [&str; 2] = ["used_time", "used_volume"];
-/// How long an answer is kept for a request that comes again, in milliseconds.
+/// How long an answer is kept for duplicate CCRs, in milliseconds.
 const MEMORY: i64 = 7 * 86_400_000;
 
 #[derive(Clone)]
@@ -34,9 +34,9 @@ pub struct Reservation {
     pub is_final: bool,
 }
 
-/// Who has used a session.
+/// The client that owns a credit session.
 pub struct Holder {
-    /// Unknown while the session has neither a reservation nor an end.
+    /// `None` while the session has no reservation and has not ended.
     pub account: Option<String>,
     pub origin: String,
     /// Unknown in a row of store version 3.
@@ -81,8 +81,8 @@ impl Table for Accounts {
 }
 
 impl CreditSession {
-    /// The value of the columns named `session_id`. A Session-Id that could be taken for a sub-session's key, or for one
-    /// that was marked so, is marked with a space at its end.
+    /// The value of the `session_id` columns. A sub-session's key is its Session-Id, a space and its number. A
+    /// Session-Id that ends in a space and zero or more digits gets an extra space, so that keys never collide.
     fn key(&self) -> Value {
         let is_ambiguous = self.id.trim_end_matches(|digit: char| digit.is_ascii_digit()).ends_with(' ');
         Value::Text(match self.sub_session {
@@ -119,14 +119,14 @@ impl Account {
         BALANCES.map(|unit| self.get(unit).number().map(|balance| balance.max(0) as u64))
     }
 
-    /// The row is yet to be saved. `amount` must be there.
+    /// Debits `amount`, which must not exceed the balance. The caller must save the row.
     pub fn debit(&mut self, unit: usize, amount: u64) {
         let [balance, used] = [BALANCES[unit], USED[unit]].map(|column| self.get(column).number().unwrap_or(0));
         self.set(BALANCES[unit], balance - amount as i64);
         self.set(USED[unit], used.saturating_add(amount as i64));
     }
 
-    /// Gives back seconds that were debited. The row is yet to be saved.
+    /// Refunds seconds that were debited. The caller must save the row.
     pub fn refund_time(&mut self, seconds: i64) {
         let [balance, used] = [BALANCES[0], USED[0]].map(|column| self.get(column).number());
         self.set(BALANCES[0], balance.map(|balance| balance.saturating_add(seconds)));
@@ -207,12 +207,13 @@ pub fn release_all(database: &mut dyn Database, session: &CreditSession) -> Resu
         .map(drop)
 }
 
-/// The balance has changed, so clients with final units are to ask again.
+/// After a balance change, marks the account's final grants, so that their clients are sent a RAR.
 pub fn reopen(database: &mut dyn Database, account: &str) -> Result<(), Error> {
     database.query("UPDATE reservations SET final = 2 WHERE account = $1 AND final = 1", &[account.into()]).map(drop)
 }
 
-/// Forgets what is too old, and takes one reservation of each session whose client is to ask again.
+/// Deletes expired reservations and old answers. Returns one reservation of each session that [`reopen`] has marked,
+/// and clears the marks.
 pub fn sweep(database: &mut dyn Database) -> Result<Vec<Reservation>, Error> {
     database.query("DELETE FROM reservations WHERE expires <= $1", &[clock().into()])?;
     database.query("DELETE FROM credit_answers WHERE time < $1", &[(clock() - MEMORY).into()])?;

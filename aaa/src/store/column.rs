@@ -13,14 +13,14 @@ use super::Value;
 const MAX_NAME: usize = panalab_common::nai::MAX_LENGTH;
 const MAX_TEXT: usize = 1000;
 const MAX_WORDS: usize = 50;
-/// In a list that has a default.
+/// The word for an empty list, in a column whose empty cell means the default list.
 pub const NOTHING: &str = "none";
 
 pub struct Column {
-    /// Its own, and then those that other programs give it.
+    /// The column's name, followed by the aliases that other programs use.
     pub names: &'static [&'static str],
     pub kind: Kind,
-    /// What an empty cell stands for.
+    /// The default value, for an empty cell.
     pub usual: &'static str,
     pub help: &'static str,
 }
@@ -136,7 +136,7 @@ impl Column {
         })
     }
 
-    /// What [`Self::parse`] takes back.
+    /// Formats a value as text that [`Self::parse`] accepts.
     pub fn write(&self, value: &Value) -> String {
         match (self.kind, value) {
             (Kind::Apns, Value::Null) => NOTHING.into(),
@@ -177,7 +177,7 @@ pub fn public_identity(uri: &str) -> Option<String> {
     }
 }
 
-/// Vendors write twelve hex digits.
+/// Parses an SQN. It is hex if it has a letter, or twelve digits with a leading zero, as SIM vendors write it.
 fn sqn(text: &str) -> Option<i64> {
     let is_hex =
         text.contains(|letter: char| letter.is_ascii_alphabetic()) || text.len() == 12 && text.starts_with('0');

@@ -1,9 +1,9 @@
-//! Tells a request that has come again from a new one that only has the same Session-Id and number.
+//! Distinguishes a retransmitted request from a new request that reuses the same Session-Id and number.
 
 use panalab_common::diameter::{AvpId, Message, avp};
 use sha2::{Digest, Sha256};
 
-/// What agents change on the way, or a sender between two tries.
+/// The AVPs that an agent may change in transit, or a sender between retransmissions.
 const TRANSIENT: [AvpId; 6] = [
     avp::ROUTE_RECORD,
     avp::PROXY_INFO,

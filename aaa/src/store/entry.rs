@@ -14,21 +14,21 @@ pub const PAGE: usize = 500;
 pub trait Table: Sized + Clone + Send + Sync + 'static {
     const NAME: &str;
     const NOUN: &str;
-    /// The first names the row.
+    /// The first column is the row's name, which is its primary key.
     const COLUMNS: &[Column];
-    /// How many of them are stored. The others are only given.
+    /// How many of the columns are stored. The rest are input only.
     const STORED: usize = Self::COLUMNS.len();
-    /// Columns that, when given alone, take the place of what another has stored.
+    /// Pairs of columns. Giving a value for the first column clears the stored value of the second.
     const SUPERSEDING: &[(&str, &str)] = &[];
-    /// What the server writes.
+    /// The state columns, which only the server writes.
     const STATE: &[&str] = &[];
-    /// Those of them that a list shows.
+    /// The state columns that a listing shows.
     const SHOWN: &[&str] = &[];
 
-    /// Works out what follows from the values, and says what is wrong with them as a whole.
+    /// Computes the derived values, and validates the row as a whole.
     fn complete(entry: &mut Entry<Self>, old: Option<&Entry<Self>>) -> Result<(), RowError>;
 
-    /// Does what else a change needs, once the rows are written. Gives the flaws that this finds, by the row's name.
+    /// Applies the side effects of changes after the rows are written. Returns any errors that this finds, by row name.
     fn follow(database: &mut dyn Database, changes: &[Change<Self>]) -> Result<Vec<(String, RowError)>, Error>;
 }
 
@@ -89,7 +89,7 @@ impl<T: Table> Draft<T> {
         self.0[0].as_ref().and_then(Value::text).unwrap_or_default()
     }
 
-    /// What is not given stays as it was, or is the usual.
+    /// Builds the whole row. A column that is not given keeps its value from `old`, or gets its default in a new row.
     pub fn complete(&self, old: Option<&Entry<T>>) -> Result<Entry<T>, RowError> {
         let usual = || {
             T::COLUMNS
@@ -132,7 +132,7 @@ impl<T: Table> Entry<T> {
         self.get(column).number().is_some_and(|number| number != 0)
     }
 
-    /// `usual` stands in where the row says nothing.
+    /// Reads a duration column. NULL gives the default `usual`, and zero means no limit.
     pub fn limit(&self, column: &str, usual: Option<Duration>) -> Option<Duration> {
         self.get(column)
             .number()
@@ -144,7 +144,7 @@ impl<T: Table> Entry<T> {
         Ok(Self::select(database, "= $1 FOR UPDATE", &[name.into()])?.pop())
     }
 
-    /// Calls `each` with one page after another of those whose names begin with `prefix`, while it says to go on.
+    /// Passes the rows whose names begin with `prefix` to `each`, a page at a time, until `each` returns false.
     pub fn pages<E: From<Error>>(
         database: &mut dyn Database,
         prefix: &str,
@@ -162,7 +162,7 @@ impl<T: Table> Entry<T> {
         }
     }
 
-    /// Writes the columns in which it differs from `old`, and says whether there were any.
+    /// Writes the columns that differ from `old`. Returns whether any did.
     pub fn save(&self, database: &mut dyn Database, old: &Self) -> Result<bool, Error> {
         let changed = Vec::from_iter(Self::names().zip(self.0.iter().zip(&old.0)).filter(|(_, (new, old))| new != old));
         if changed.is_empty() {
@@ -202,7 +202,7 @@ impl<T: Table> Entry<T> {
 }
 
 impl ImportTotals {
-    /// Writes at most a [`PAGE`] of drafts, whose names differ. `judge` may object to a row.
+    /// Writes at most a [`PAGE`] of drafts with distinct names. `judge` validates each row.
     pub fn put<T: Table>(
         &mut self,
         database: &mut dyn Database,

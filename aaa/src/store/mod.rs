@@ -1,4 +1,4 @@
-//! The tables of a server.
+//! The database schema of `aaa`, and the access to its tables.
 
 pub mod accounts;
 pub mod column;
@@ -33,7 +33,7 @@ pub fn open(location: &Location, caller: Caller) -> Result<Box<dyn Database>, Er
     db::open(location, &SCHEMA, caller)
 }
 
-/// A value that all servers on a store share. The first to ask for it sets it.
+/// Reads a value that all servers on a store share. If the value is not set yet, sets it to `first`.
 pub fn fact(database: &mut dyn Database, name: &str, first: &str) -> Result<String, Error> {
     let read = "SELECT value FROM facts WHERE name = $1";
     let mut rows = database.query(read, &[name.into()])?;

@@ -1,14 +1,14 @@
-//! What the HSS has to tell other servers. A notice is committed with the change that causes it, by whichever process
-//! makes that change, and stays until the server has answered.
+//! The HSS's queue of notices (RTR and PPR) for other servers. A notice is committed with the change that causes it, by
+//! whichever process makes that change, and stays until the server has answered.
 
 use super::subscribers::{Interface, Serving, Subscriber};
 use super::{Database, Error, Row, Value, clock, placeholders};
 
-/// How many are taken at once.
+/// The maximum number of notices that one call claims.
 pub const BATCH: usize = 500;
-/// With five seconds more before each, they span an hour and a half.
+/// The retry interval grows by five seconds each time, so this many tries take an hour and a half.
 const MAX_TRIES: i64 = 46;
-/// One for a process that never comes back is dropped after this many milliseconds.
+/// A notice that is overdue by this many milliseconds is dropped, as the process that must send it is gone.
 const MAX_AGE: i64 = 86_400_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +25,7 @@ pub struct Notice {
     pub interface: Interface,
     pub kind: NoticeKind,
     pub imsi: String,
-    /// What the server knows the subscriber by.
+    /// The User-Name under which the server knows the subscriber.
     pub user: String,
     pub server: Serving,
 }
@@ -40,7 +40,7 @@ impl NoticeKind {
     }
 }
 
-/// For the subscriber's server, if there is one.
+/// Queues a notice for the server that serves the subscriber, if there is one.
 pub fn post(
     database: &mut dyn Database,
     subscriber: &Subscriber,
@@ -55,7 +55,7 @@ pub fn post(
     database.query(&format!("INSERT INTO notices VALUES {}", placeholders(1, values.len())), &values).map(drop)
 }
 
-/// Those that are due and that the process named `host` can deliver. They are not due again for a while.
+/// Returns the due notices that the process named `host` can deliver, and schedules their next tries.
 pub fn claim(database: &mut dyn Database, host: &str) -> Result<Vec<Notice>, Error> {
     let now = clock();
     database.query(
@@ -68,7 +68,7 @@ pub fn claim(database: &mut dyn Database, host: &str) -> Result<Vec<Notice>, Err
     Ok(database.query(sql, &[now.into(), host.into(), (BATCH as i64).into()])?.iter().filter_map(read).collect())
 }
 
-/// The servers that have yet to answer this news of a subscriber.
+/// The servers that have not yet answered a notice of this kind about a subscriber.
 pub fn unanswered(database: &mut dyn Database, imsi: &str, kind: NoticeKind) -> Result<Vec<String>, Error> {
     let sql = "SELECT DISTINCT host FROM notices WHERE imsi = $1 AND news = $2 ORDER BY host";
     let rows = database.query(sql, &[imsi.into(), kind.name().into()])?;

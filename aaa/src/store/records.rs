@@ -15,7 +15,7 @@ const RADIUS_TIME_SPREAD: u64 = 300;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Filing {
     New,
-    /// It was there already.
+    /// The record is a duplicate of a stored record.
     Repeated,
     /// Its session's other records are from another node.
     Foreign,
@@ -67,7 +67,8 @@ pub fn file(database: &mut dyn Database, record: &Message, via: &str) -> Result<
         let earlier = row[2].bytes().and_then(|bytes| Message::parse(bytes.to_vec().into()));
         sender.is(sender_in(row)) && earlier.is_some_and(|earlier| is_copy(record, &earlier))
     });
-    // The column is only a part of the unique key, so it can also tell this record from the first of its number.
+    // This column only serves as part of the unique key. Adding a digest to it lets a different record with the same
+    // Session-Id and number be stored.
     values[1] = sender.private_key(&format!("{part} {}", hex::encode(digest(record, &[])))).as_str().into();
     Ok(if is_repeated || database.query(insert, &values)?.is_empty() { Filing::Repeated } else { Filing::New })
 }
@@ -86,7 +87,8 @@ pub fn has_open_session(database: &mut dyn Database, record: &Message) -> Result
     Ok(message_in(&rows).is_some_and(|last| !is_stop(&last)))
 }
 
-/// The volume in the last record of this one's session and origin that came before `time`, unless that was a stop.
+/// The volume in the last record received before `time` with the same Session-Id and Origin-Host as `record`. Zero if
+/// there is none, or if that was a stop record.
 pub fn volume_before(database: &mut dyn Database, record: &Message, time: i64) -> Result<u64, Error> {
     let sql =
         "SELECT message FROM records WHERE session_id = $1 AND origin = $2 AND received < $3 ORDER BY id DESC LIMIT 1";
@@ -127,7 +129,7 @@ fn is_copy(record: &Message, earlier: &Message) -> bool {
     time.abs_diff(earlier_time) <= spread && digest(record, ignored) == digest(earlier, ignored)
 }
 
-/// In the order in which they came, for as long as `each` says to go on.
+/// Passes the matching records to `each` in order of arrival, until `each` returns false.
 pub fn search(database: &mut dyn Database, filter: &Filter, mut each: impl FnMut(Record) -> bool) -> Result<(), Error> {
     let conditions: [(_, Value); 4] = [
         ("user_name =", filter.user.as_deref().map(nai::canonical).as_deref().into()),

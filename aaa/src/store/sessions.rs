@@ -1,4 +1,5 @@
-//! The sessions of a cluster. Each is in the memory of one node, which alone watches its time and its credit.
+//! The sessions of a cluster. Each is in the memory of one node, and only that node runs its timers and its credit
+//! control.
 
 use panalab_common::access::KEY_SEPARATOR;
 
@@ -6,10 +7,10 @@ use super::{Database, Error, Value, clock, placeholders};
 
 /// How many sessions of a dead node are taken at once.
 pub const BATCH: usize = 1000;
-/// For how many milliseconds a node may be silent, and for how many it is remembered after that.
+/// In milliseconds: the heartbeat timeout of a node, and how long a dead node's row is kept.
 pub const SILENCE: i64 = 3000;
 const NODE_KEPT: i64 = 86_400_000;
-/// For how many milliseconds octets wait to be taken.
+/// For how many milliseconds the volume from [`leave_octets`] is kept.
 const LATE_OCTETS_KEPT: i64 = 60_000;
 const FIELDS: &str =
     "id, node, user_name, nas, realm, via, application, method, since, renewals, state_id, expires, visit, credit";
@@ -58,7 +59,7 @@ pub fn save(database: &mut dyn Database, session: &StoredSession) -> Result<(), 
         card_state,
         credit_state,
     } = session;
-    // Another node may have taken it since we last heard.
+    // Another node may have taken the session over since our last heartbeat.
     if *renewals > 0 {
         take(database, &Selection::Session(id.clone()), node)?;
     }
@@ -81,14 +82,14 @@ pub fn save(database: &mut dyn Database, session: &StoredSession) -> Result<(), 
     database.query(&sql, &values).map(drop)
 }
 
-/// Says whether another node has taken the session, in which case nothing is saved.
+/// Saves a session's credit state. Returns true, and saves nothing, if another node has taken the session over.
 pub fn save_credit(database: &mut dyn Database, (id, node): (&str, &str), credit_state: &[u8]) -> Result<bool, Error> {
     let sql = "UPDATE sessions SET credit = CASE WHEN node = $3 THEN $1 ELSE credit END WHERE id = $2 RETURNING node";
     let owners = database.query(sql, &[credit_state.into(), id.into(), node.into()])?;
     Ok(owners.iter().flatten().any(|owner| owner.text() != Some(node)))
 }
 
-/// What a record says of a session that has just ended at another node.
+/// Stores the volume from a late accounting record, for the node at which the session has just ended.
 pub fn leave_octets(database: &mut dyn Database, id: &str, octets: u64) -> Result<(), Error> {
     database.query("DELETE FROM late_octets WHERE time < $1", &[(clock() - LATE_OCTETS_KEPT).into()])?;
     let values = [id.into(), i64::try_from(octets).unwrap_or(i64::MAX).into(), clock().into()];
@@ -108,7 +109,7 @@ pub fn remove(database: &mut dyn Database, id: &str, node: Option<&str>) -> Resu
 
 pub fn find(database: &mut dyn Database, selection: &Selection, lock: &str) -> Result<Vec<StoredSession>, Error> {
     let (condition, values) = match selection {
-        // With those that other senders have under the same Session-Id.
+        // Also select the sessions that other senders have under the same Session-Id.
         Selection::Session(id) => {
             let first = format!("{id}{KEY_SEPARATOR}");
             (
@@ -151,7 +152,7 @@ pub fn take(database: &mut dyn Database, selection: &Selection, node: &str) -> R
     Ok(found)
 }
 
-/// Shows that a node is alive. Gives the sessions that others have taken from it.
+/// Records that a node is alive. Returns the sessions that other nodes have taken over from it.
 pub fn heartbeat(database: &mut dyn Database, node: &str) -> Result<Vec<String>, Error> {
     let (now, node) = (clock(), Value::from(node));
     let sql = "INSERT INTO nodes VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET seen = excluded.seen";

@@ -13,7 +13,7 @@ pub struct Subscribers;
 
 pub type Subscriber = Entry<Subscribers>;
 
-/// A subscriber may be registered through each, at one server.
+/// An interface of the HSS. On each interface, a subscriber can be registered at one server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Interface {
     Swx,
@@ -35,7 +35,7 @@ pub const REGISTERED: &str = "registered";
 /// The S-CSCF keeps the profile, to take calls for a subscriber who is not there.
 pub const UNREGISTERED: &str = "unregistered";
 
-/// How many servers may be authenticating a subscriber beside the one that serves it. The oldest gives way.
+/// How many servers may be authenticating a subscriber besides the serving one. At the limit, the oldest is evicted.
 const MAX_CANDIDATES: usize = 8;
 
 impl Table for Subscribers {
@@ -167,7 +167,7 @@ impl Interface {
 }
 
 impl Subscriber {
-    /// By one of the identities in `impi` and `impu`.
+    /// Finds a subscriber by one of the identities in `impi` and `impu`.
     pub fn with_identity(database: &mut dyn Database, name: &str) -> Result<Option<Self>, Error> {
         Self::first(database, "SELECT imsi FROM identities WHERE name = $1", name)
     }
@@ -205,8 +205,8 @@ impl Subscriber {
         interface.columns().iter().for_each(|column| self.set(column, Value::Null));
     }
 
-    /// The servers that have fetched vectors while another serves the subscriber, the latest last. Whoever knows an
-    /// IMSI can make a server do so. So a candidate takes over only with its SAR, once the card has proven itself.
+    /// The servers that have fetched vectors while another server serves the subscriber, oldest first. Anyone who knows
+    /// an IMSI can trigger a MAR, so a candidate takes over only with its SAR, after the card has authenticated.
     pub fn candidates(&self, interface: Interface) -> impl Iterator<Item = &str> {
         self.words(interface.candidates_column())
     }
@@ -232,7 +232,7 @@ impl Subscriber {
         self.set(interface.candidates_column(), Value::Null);
     }
 
-    /// Ends a registration, of which its server will be told. The row is yet to be saved.
+    /// Ends a registration, and queues a notice for its server. The caller must save the row.
     pub fn cancel(&mut self, database: &mut dyn Database, interface: Interface, kind: NoticeKind) -> Result<(), Error> {
         if kind == NoticeKind::Cancelled {
             self.clear_candidates(interface);

@@ -97,7 +97,7 @@ impl From<InvalidUser> for RowError {
     }
 }
 
-/// It differs after each change.
+/// The revision of the stored users, which changes whenever a user does.
 pub fn revision(database: &mut dyn Database) -> Result<String, Error> {
     fact(database, REVISION, "0")
 }

@@ -1,4 +1,5 @@
-//! What outlasts the process, in SQLite or in PostgreSQL. Both take the same SQL, written as PostgreSQL has it.
+//! Persistent storage (the "store"), in SQLite or PostgreSQL. Callers write PostgreSQL's SQL dialect, and the SQLite
+//! backend translates it.
 
 mod backup;
 pub mod outbox;
@@ -16,20 +17,21 @@ pub use backup::{Backup, backup};
 pub use schema::Schema;
 pub use thread::{Done, Store};
 
-/// How many rows [`Database::scan`] gives at a time.
+/// The number of rows in each batch of [`Database::scan`].
 const SCAN_ROWS: usize = 500;
 
-/// One connection. Its calls block.
+/// A database connection. All methods block.
 pub trait Database: Send {
     fn query(&mut self, sql: &str, values: &[Value]) -> Result<Vec<Row>, Error>;
 
-    /// Statements without parameters or rows.
+    /// Runs one or more statements that take no parameters and return no rows.
     fn script(&mut self, sql: &str) -> Result<(), Error>;
 
-    /// Begins a transaction that may write.
+    /// Begins a read-write transaction.
     fn begin(&mut self) -> Result<(), Error>;
 
-    /// This transaction is not to wait for rows that another holds.
+    /// Makes the current transaction fail with [`Error::Locked`] instead of waiting for another transaction's row
+    /// locks. It does nothing in SQLite, which has no row locks.
     fn set_short_lock_timeout(&mut self) -> Result<(), Error> {
         Ok(())
     }
@@ -39,34 +41,34 @@ pub trait Database: Send {
     /// Keeps other processes from changing the schema until the transaction ends.
     fn lock_schema(&mut self) -> Result<(), Error>;
 
-    /// Begins a transaction that sees the whole store as it is at one moment, and holds up no writer.
+    /// Begins a transaction that reads a consistent snapshot of the whole store, and does not block writers.
     fn begin_snapshot(&mut self) -> Result<(), Error>;
 
-    /// Gives all the rows of a table to `each`, some at a time. It must be called in a transaction.
+    /// Passes all rows of a table to `each`, in batches. Call this inside a transaction.
     fn scan(&mut self, table: &str, each: &mut dyn FnMut(Vec<Row>) -> Result<(), Error>) -> Result<(), Error>;
 
-    /// Makes a table's BIGSERIAL column `id` go on after the rows that have been put in with an `id` of their own.
+    /// Advances the sequence of a table's BIGSERIAL column `id` past the rows that were inserted with an explicit `id`.
     fn resume_serial(&mut self, table: &str) -> Result<(), Error>;
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
-    /// Nothing can be done on this connection any more.
+    /// The connection is unusable, and must be reopened.
     #[error("{0}")]
     Lost(String),
-    /// The connection broke during a commit, so the work must not be done again.
+    /// The connection broke during a commit. The commit may have succeeded, so the transaction must not be retried.
     #[error("the connection broke during a commit, so the change may have been stored or not: {0}")]
     Uncertain(String),
-    /// The server will not let us in until a setting is changed.
+    /// The connection settings are wrong, such as the user, the password or the database name. Retrying will not help.
     #[error("{0}")]
     Denied(String),
-    /// Nothing can be done now.
+    /// The whole store is unusable at present, for example because the disk is full.
     #[error("{0}")]
     Unavailable(String),
-    /// Another transaction holds a row.
+    /// Timed out waiting for a lock that another transaction holds.
     #[error("{0}")]
     Locked(String),
-    /// This piece of work cannot be done, but another may.
+    /// This transaction failed, but the store is usable and other transactions may succeed.
     #[error("{0}")]
     Refused(String),
 }
@@ -82,12 +84,13 @@ pub enum Value {
 
 pub type Row = Vec<Value>;
 
-/// Who opens a store, which decides how long they wait for it.
+/// The kind of program that opens a store. This determines the lock timeout.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Caller {
     Server,
     Command,
-    /// A command that adds nothing, and so makes no file.
+    /// A CLI command that adds no rows. If the SQLite file is missing, the command gets an empty in-memory database,
+    /// and no file is created.
     Reader,
 }
 
@@ -105,12 +108,12 @@ fn connect(location: &Location, schema: &Schema, caller: Caller) -> Result<Box<d
     })
 }
 
-/// Runs statements on a PostgreSQL server, on a connection of their own and without any schema.
+/// Runs statements on a new connection to a PostgreSQL server, without creating or migrating a schema.
 pub fn execute_on_postgres(url: &str, sql: &str) -> Result<(), Error> {
     postgres::open(url, Caller::Command)?.script(sql)
 }
 
-/// What is wrong with a location, as far as can be told without connecting.
+/// Validates a location without changing the store, and without connecting to a PostgreSQL server.
 pub fn check(location: &Location, schema: &Schema) -> Result<(), Error> {
     match location {
         Location::Sqlite(path) => sqlite::check(path, schema),
@@ -118,7 +121,7 @@ pub fn check(location: &Location, schema: &Schema) -> Result<(), Error> {
     }
 }
 
-/// When this returns `Ok`, the work is on disk.
+/// Runs `work` in a transaction, and rolls back on an error. `Ok` means that the commit is durable.
 pub fn transaction<R, E: From<Error>>(
     database: &mut dyn Database,
     work: impl FnOnce(&mut dyn Database) -> Result<R, E>,
@@ -133,7 +136,7 @@ pub fn transaction<R, E: From<Error>>(
     outcome
 }
 
-/// Work for a store's thread. It may be rolled back and run again.
+/// A closure that runs in a transaction on a [`Store`]'s thread. It may be rolled back and run again.
 pub trait Job<R>: FnMut(&mut dyn Database) -> Result<R, Error> + Send + 'static {}
 
 impl<R, W: FnMut(&mut dyn Database) -> Result<R, Error> + Send + 'static> Job<R> for W {}
@@ -142,24 +145,24 @@ thread_local! {
     static VIRTUAL_CLOCK: std::cell::Cell<Option<i64>> = const { std::cell::Cell::new(None) };
 }
 
-/// The time as stores have it: in milliseconds since 1970.
+/// The current time as the store records it: in milliseconds since 1970.
 pub fn clock() -> i64 {
     VIRTUAL_CLOCK.get().unwrap_or_else(|| unix_time().as_millis() as i64)
 }
 
-/// Makes [`clock`] give this time on this thread. It is for tests that use [`Store::without_thread`].
+/// Makes [`clock`] return this time on the calling thread, for tests that use [`Store::without_thread`].
 pub fn set_virtual_clock(milliseconds: i64) {
     VIRTUAL_CLOCK.set(Some(milliseconds));
 }
 
-/// `($1, $2), ($3, $4)`, and so on.
+/// The parameter list of a multi-row INSERT. Two rows of two columns give `($1, $2), ($3, $4)`.
 pub fn placeholders(rows: usize, columns: usize) -> String {
     let row = |row| Vec::from_iter((1..=columns).map(|column| format!("${}", row * columns + column))).join(", ");
     format!("({})", Vec::from_iter((0..rows).map(row)).join("), ("))
 }
 
 impl Caller {
-    /// For a lock that another holds. A server's clients give up after a few seconds.
+    /// The lock timeout. It is short for a server, because the server's clients time out after a few seconds.
     fn patience(self) -> Duration {
         Duration::from_secs(if self == Self::Server { 2 } else { 60 })
     }
@@ -179,7 +182,7 @@ impl Value {
     }
 }
 
-/// PostgreSQL takes no zero byte in a text.
+/// Replaces NUL with U+FFFD, because PostgreSQL rejects NUL in text values.
 impl From<&str> for Value {
     fn from(text: &str) -> Self {
         Self::Text(text.replace('\0', "\u{fffd}"))

@@ -69,9 +69,9 @@ pub struct Claimed {
 pub enum Posting<'a> {
     Now,
     NowInSlot(&'a str),
-    /// Only after a crash.
+    /// Sent only after a crash.
     OnRecovery(&'a str),
-    /// After a crash, or else after 15 seconds.
+    /// Sent after a crash, or else after 15 seconds.
     Later(&'a str),
 }
 

@@ -11,7 +11,7 @@ use tokio_postgres::{Client, Config, NoTls, Statement};
 
 use super::{Caller, Database, Error, Row, SCAN_ROWS, Value};
 
-/// Any number that no other user of the database would lock.
+/// The key of the advisory lock for migrations. Any number works that no other user of the database locks.
 const SCHEMA_LOCK: i64 = i64::from_be_bytes(*b"panalab\0");
 
 pub struct Postgres {
@@ -20,7 +20,8 @@ pub struct Postgres {
     line: Line,
 }
 
-/// Waits for the server. Neither `connect_timeout` nor keepalives notice one that is connected and says nothing.
+/// Runs calls to PostgreSQL with a timeout. Neither `connect_timeout` nor TCP keepalives detect a server that is
+/// connected but does not respond.
 struct Line {
     runtime: Runtime,
     limit: Duration,
@@ -30,7 +31,7 @@ impl Line {
     fn wait<T>(&mut self, call: impl Future<Output = Result<T, tokio_postgres::Error>>) -> Result<T, Error> {
         let limit = self.limit;
         let outcome = self.runtime.block_on(async { tokio::time::timeout(limit, call).await });
-        // The rollback that follows must not wait as long again.
+        // After a timeout, the ROLLBACK that follows must fail at once instead of timing out too.
         self.limit = if outcome.is_ok() { limit } else { Duration::ZERO };
         Ok(outcome.map_err(|_| Error::Lost(format!("it has not answered for {} s", limit.as_secs())))??)
     }
@@ -117,7 +118,7 @@ impl Database for Postgres {
     }
 
     fn scan(&mut self, table: &str, each: &mut dyn FnMut(Vec<Row>) -> Result<(), Error>) -> Result<(), Error> {
-        // A prepared FETCH keeps the columns of its first cursor, so each table has its own.
+        // A prepared FETCH keeps the columns of its first cursor, so each table needs its own cursor name.
         self.script(&format!("DECLARE scan_{table} NO SCROLL CURSOR FOR SELECT * FROM {table}"))?;
         loop {
             match self.query(&format!("FETCH {SCAN_ROWS} FROM scan_{table}"), &[])? {
@@ -135,22 +136,23 @@ impl Database for Postgres {
 impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
         let is_fatal = |fault: &DbError| matches!(fault.parsed_severity(), Some(Severity::Fatal | Severity::Panic));
-        // The detail of an error may quote a row, and with it a key.
+        // Report only the error's message: its DETAIL field may quote a row that contains a secret key.
         match error.as_db_error() {
-            // The classes for a wrong user or password, and for a database that does not exist.
+            // SQLSTATE classes 28 (wrong user or password) and 3D (no such database).
             Some(fault) if matches!(fault.code().code().get(..2), Some("28" | "3D")) => {
                 Self::Denied(fault.message().into())
             }
             Some(fault) if is_fatal(fault) => Self::Lost(fault.message().into()),
-            // A standby that has been promoted may now be at the same address.
+            // 25006: the server is read-only. Reconnect, as the address may now lead to a promoted standby.
             Some(fault) if fault.code().code() == "25006" => Self::Lost(fault.message().into()),
             Some(fault) if fault.code().code() == "55P03" => Self::Locked(fault.message().into()),
-            // The classes for want of resources, of a lock, and for an operator's intervention.
+            // SQLSTATE classes for insufficient resources, unavailable objects, operator intervention and system
+            // errors.
             Some(fault) if matches!(fault.code().code().get(..2), Some("53" | "55" | "57" | "58")) => {
                 Self::Unavailable(fault.message().into())
             }
             Some(fault) => Self::Refused(fault.message().into()),
-            // The client has found for itself that it lacks a host or a password.
+            // The client library has rejected the settings, because the host or the password is missing.
             None if error.to_string().starts_with("invalid configuration") => {
                 Self::Denied(error.source().map_or_else(|| error.to_string(), ToString::to_string))
             }

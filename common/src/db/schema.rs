@@ -1,4 +1,4 @@
-//! The tables, and how an older store comes to have them.
+//! Schema versions and migrations.
 
 use super::{Database, Error, Value, transaction};
 
@@ -7,12 +7,12 @@ use super::{Database, Error, Value, transaction};
 pub struct Schema {
     /// The table that holds the version.
     pub table: &'static str,
-    /// A store's version is how many of these it has had. One that has been released is never changed.
+    /// SQL scripts, in order. A store's version is the number applied so far. Never change a released migration.
     pub migrations: &'static [&'static str],
 }
 
 impl Schema {
-    /// Fails if the store is newer than we are.
+    /// Returns the store's schema version. Fails if that is newer than this program supports.
     pub(super) fn version(&self, database: &mut dyn Database) -> Result<usize, Error> {
         let (table, known) = (self.table, self.migrations.len());
         if !database.has_table(table)? {
@@ -28,7 +28,7 @@ impl Schema {
         }
     }
 
-    /// All the steps are made, or none.
+    /// Applies all pending migrations in one transaction.
     pub(super) fn migrate(&self, database: &mut dyn Database) -> Result<(), Error> {
         let known = self.migrations.len();
         if self.version(database)? == known {
@@ -41,7 +41,7 @@ impl Schema {
         })
     }
 
-    /// Makes these steps, in the caller's transaction.
+    /// Applies this range of migrations, in the caller's transaction.
     pub(super) fn advance(&self, database: &mut dyn Database, steps: std::ops::Range<usize>) -> Result<(), Error> {
         let (table, version) = (self.table, steps.end);
         if steps.start == 0 {

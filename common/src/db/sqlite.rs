@@ -1,4 +1,4 @@
-//! A store in one file.
+//! The SQLite backend of the store.
 
 use std::fs::{self, OpenOptions, Permissions};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
@@ -19,19 +19,20 @@ pub fn open(path: &Path, schema: &Schema, caller: Caller) -> Result<Sqlite, Erro
     if caller == Caller::Reader && !path.exists() {
         return Ok(Sqlite(Connection::open_in_memory()?));
     }
-    // Closing any descriptor of a file drops the process's locks on it, so one that exists is left to SQLite.
+    // Closing any descriptor of a file drops all the process's POSIX locks on that file. So we only create a missing
+    // file here, and let SQLite alone open an existing one.
     match OpenOptions::new().write(true).create_new(true).mode(OWNER_ONLY).open(path) {
         Err(error) if !path.exists() => return Err(Error::Unavailable(error.to_string())),
         made => drop(made),
     }
     let mut database = connect(path, schema, caller)?;
-    // The log and its index take their mode from the file.
+    // Restrict the mode before enabling WAL, because the `-wal` and `-shm` files inherit the database file's mode.
     if fs::metadata(path).is_ok_and(|found| found.permissions().mode() & 0o077 != 0) {
         let narrowed = fs::set_permissions(path, Permissions::from_mode(OWNER_ONLY));
         narrowed
             .map_err(|error| Error::Unavailable(format!("others can read it, which cannot be changed: {error}")))?;
     }
-    // SQLite does not wait for the lock that a change of journal takes.
+    // The busy timeout does not cover the lock for changing the journal mode, so retry until the lock timeout.
     let deadline = Instant::now() + caller.patience();
     while let Err(error) = database.script("PRAGMA journal_mode = WAL") {
         if Instant::now() > deadline {
@@ -43,7 +44,7 @@ pub fn open(path: &Path, schema: &Schema, caller: Caller) -> Result<Sqlite, Erro
     Ok(database)
 }
 
-/// Changes nothing in the file, nor its mode.
+/// Opens an existing backup without changing its content or its permissions.
 pub fn open_backup(path: &Path, schema: &Schema) -> Result<Sqlite, Error> {
     fs::metadata(path).map_err(|error| Error::Unavailable(error.to_string()))?;
     connect(path, schema, Caller::Reader)
@@ -57,7 +58,7 @@ pub fn check(path: &Path, schema: &Schema) -> Result<(), Error> {
     }
 }
 
-/// Refuses a file that is not for us, before anything is written to it.
+/// Opens the file. Fails, before writing anything, if the database is another program's or has a newer schema.
 fn connect(path: &Path, schema: &Schema, caller: Caller) -> Result<Sqlite, Error> {
     let mut database =
         Sqlite(Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)?);
@@ -72,7 +73,7 @@ fn connect(path: &Path, schema: &Schema, caller: Caller) -> Result<Sqlite, Error
 
 impl Database for Sqlite {
     fn query(&mut self, sql: &str, values: &[Value]) -> Result<Vec<Row>, Error> {
-        // SQLite has one lock, which a transaction holds from its start.
+        // Strip the row-locking clauses: SQLite has one write lock, which `begin` has already taken.
         let mut statement = self.0.prepare_cached(
             &sql.trim_end_matches(" FOR UPDATE").replace(" FOR UPDATE SKIP LOCKED", "").replace('$', "?"),
         )?;
@@ -131,7 +132,7 @@ impl Database for Sqlite {
         Ok(())
     }
 
-    /// SQLite does so by itself.
+    /// Does nothing, because SQLite's AUTOINCREMENT already continues after the highest `id`.
     fn resume_serial(&mut self, _: &str) -> Result<(), Error> {
         Ok(())
     }

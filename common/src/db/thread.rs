@@ -15,10 +15,10 @@ use crate::refusal::{Reason, Refusal};
 
 const MAX_GROUP: usize = 1024;
 const MAX_WAITING: usize = 100_000;
-/// While a job has waited this long, new ones are refused at once: nobody would still want their answers.
+/// While a job has waited this long, new jobs are refused at once, because their clients would time out anyway.
 const MAX_WAIT: Duration = Duration::from_secs(3);
 
-/// `S` is what a result is handed to.
+/// The handle of the store's thread. `S` is the state that each job's completion callback is given.
 pub struct Store<S> {
     pub location: Location,
     jobs: blocking::Sender<Box<dyn QueuedJob<S>>>,
@@ -32,7 +32,7 @@ pub struct Store<S> {
 
 type Queue<S> = blocking::Receiver<Box<dyn QueuedJob<S>>>;
 
-/// Jobs that are on disk, or have failed.
+/// A batch of jobs that have been committed or have failed.
 pub struct Done<S> {
     jobs: Vec<Box<dyn QueuedJob<S>>>,
     has_waited: bool,
@@ -112,7 +112,7 @@ impl<S: 'static> Store<S> {
         self.waiting.front().map_or(Duration::ZERO, |since| now.saturating_duration_since(*since))
     }
 
-    /// It may be cancelled.
+    /// Waits for the next batch of finished jobs. Cancel-safe.
     pub async fn results(&mut self) -> Option<Done<S>> {
         let done = self.results.recv().await?;
         self.waiting.drain(..if done.has_waited { done.jobs.len() } else { 0 });
@@ -181,11 +181,11 @@ impl Worker {
             Err(Error::Refused(_)) if jobs.len() > 1 => {
                 return jobs.chunks_mut(1).for_each(|job| self.commit(job, locks));
             }
-            // The jobs that need no such row must not fail with the one that does.
+            // Retry each job alone, so that only the jobs that need the locked row fail.
             Err(Error::Locked(_)) if jobs.len() > 1 => {
                 return jobs.chunks_mut(1).for_each(|job| self.commit(job, Locks::GiveUp));
             }
-            // The server may have restarted since we last used it, or have picked us to end a deadlock.
+            // Retry once: the database may have restarted since its last use, or aborted us as a deadlock victim.
             Err(Error::Lost(_) | Error::Refused(_)) if was_connected => self.attempt(jobs, locks),
             outcome => outcome,
         };

@@ -1,4 +1,4 @@
-//! Takes a mobility message apart for a person.
+//! Decodes a mobility message into a human-readable form.
 
 use super::UNIT;
 use super::message::{Body, IPV6_HEADER, Kind, MN_AAA, MN_HA, Message, OptionType, Received};

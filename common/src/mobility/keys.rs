@@ -10,7 +10,7 @@ use crate::secret::{Secret, hmac};
 
 /// HMAC_SHA1_SPI of RFC 4285 §8.
 pub const AAA_SPI: u32 = 3;
-/// The first that is not reserved. A binding has one key at a time, so one number is enough.
+/// The lowest unreserved SPI. A binding has one key at a time, so one SPI is enough.
 pub const HOME_SPI: u32 = 256;
 const SHORT: usize = 12;
 
@@ -41,7 +41,7 @@ pub fn digest(data: &[u8]) -> Vec<u8> {
     Sha1::digest(data).to_vec()
 }
 
-/// The server's check of an MN-AAA authenticator. Some nodes cut it to 96 bits, as they must the other one.
+/// Verifies an MN-AAA authenticator. Some nodes truncate it to 96 bits, as is required for the MN-HA authenticator.
 pub fn is_genuine(key: &Secret, digest: &[u8], authenticator: &[u8]) -> bool {
     let whole = hmac::<Sha1>(key.expose(), &[digest]);
     (whole.ct_eq(authenticator) | whole[..SHORT].ct_eq(authenticator)).into()

@@ -87,7 +87,7 @@ pub struct Message<'a> {
 #[derive(Debug)]
 pub struct Received<'a> {
     pub message: Message<'a>,
-    /// The last, which covers any other.
+    /// The last authentication option, whose MAC covers any earlier one.
     pub authentication: Option<Authentication<'a>>,
     pub(super) options: Vec<(OptionType, &'a [u8])>,
 }
@@ -168,7 +168,7 @@ impl<'a> Message<'a> {
         self.identity.iter().for_each(|name| add(OptionType::IDENTIFIER, (1, 0), &[&[NAI], name.as_bytes()]));
         self.timestamp.iter().for_each(|time| add(OptionType::TIMESTAMP, (8, 2), &[&time.0.to_be_bytes()]));
         let (subtype, spi) = if let Signer::HomeAgent(_, spi) = signer { (MN_HA, spi) } else { (MN_AAA, AAA_SPI) };
-        // It must be at 4n+1, and there it ends the header on a multiple of eight.
+        // The option must start at an offset of 4n+1. Using 8n+5 also makes the header end on a multiple of eight.
         add(OptionType::AUTHENTICATION, (8, 5), &[&[subtype], &spi.to_be_bytes(), &vec![0; signer.length()]]);
         header[1] = (header.len() / 8 - 1) as u8;
         header.truncate(header.len() - signer.length());

@@ -18,7 +18,7 @@ use crate::refusal::Dropped;
 
 /// RFC 5555 §8.
 pub const PORT: u16 = 4191;
-/// Lifetimes on the wire count in these.
+/// The unit of lifetimes on the wire.
 pub const UNIT: Duration = Duration::from_secs(4);
 
 /// Why a datagram was dropped unanswered.
@@ -66,7 +66,8 @@ impl Prefix {
         address.to_bits() & !self.host_bits() == self.address.to_bits()
     }
 
-    /// An address that only the name decides, so that a node and a server find the same without keeping any.
+    /// Derives an address in this prefix from a hash of the name, so that the mobile node and the server compute the
+    /// same address without storing it.
     pub fn address_of(&self, name: &str) -> Ipv6Addr {
         let digest = Sha256::digest(crate::nai::canonical(name).as_bytes());
         let identifier = digest.first_chunk().copied().map_or(0, u64::from_be_bytes);

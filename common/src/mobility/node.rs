@@ -13,9 +13,9 @@ use crate::timers::{earliest, is_due};
 
 /// MAX_BINDACK_TIMEOUT of RFC 6275 §12.
 const LONGEST_WAIT: Duration = Duration::from_secs(32);
-/// How often an update goes out under the MN-HA key, before we suppose that the agent has lost it.
+/// How many Binding Updates are sent with the MN-HA key before we assume that the home agent has lost the key.
 const KEYED_TRIES: u32 = 2;
-/// Home agents that send us on and on are given up.
+/// The limit on consecutive Home Agent Switches, which ends a relocation loop.
 const MAX_SWITCHES: u32 = 8;
 
 #[derive(Clone, Debug)]
@@ -43,7 +43,7 @@ pub struct Agent {
 #[derive(Debug)]
 pub enum Output {
     Send(SocketAddr, Vec<u8>),
-    /// Not for a mere refresh.
+    /// A binding is new or has changed. A plain refresh is not reported.
     Bound(Box<Access>),
     Ended(End),
 }
@@ -63,7 +63,7 @@ pub struct Access {
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum End {
-    /// With whether the agent confirmed it.
+    /// The node has de-registered. True if the home agent acknowledged that.
     Left(bool),
     Rejected(Refusal),
     /// The agent no longer keeps a binding that it had accepted.
@@ -103,7 +103,7 @@ pub struct MobileNode {
     next: Option<Instant>,
     /// The agent, the address and the key that the caller was last told of.
     told: Option<(Agent, IpAddr, String)>,
-    /// Since a binding was last refreshed.
+    /// The number of Home Agent Switches since a binding was last refreshed.
     switches: u32,
     outputs: VecDeque<Output>,
 }
@@ -251,7 +251,8 @@ impl MobileNode {
             self.attempt.take_if(is_its).ok_or(Discard::Unexpected("its timestamp is not ours"))?;
         match (status, goal) {
             (Status::ID_MISMATCH, _) if tries < self.settings.attempts => {
-                // One that is only older than another of ours is put past it, as the agent's fraction is not known.
+                // If the home agent's timestamp equals ours, our update was only older than an earlier one of ours.
+                // Skip a second ahead, as the fraction of the home agent's time is not known.
                 let theirs = answer.timestamp.unwrap_or(timestamp);
                 self.newest = if theirs == timestamp { theirs.plus(Duration::from_secs(1)) } else { theirs };
                 self.clock = (now, self.newest);

@@ -14,13 +14,13 @@ use super::message::{AvpCode, Builder, Flags, Header, Message, MessageType, Sess
 use super::retransmit::{Retransmission, Timer};
 use crate::Random;
 
-/// How a message stands to the sequence numbers.
+/// The kind of a received message, according to its sequence number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Arrival {
     Request,
-    /// The last request again.
+    /// A retransmission of the last request received.
     Duplicate,
-    /// The answer to our open request.
+    /// The answer to our outstanding request.
     Answer,
 }
 
@@ -84,7 +84,7 @@ impl Channel {
         }
     }
 
-    /// Places a message, and changes nothing.
+    /// Classifies a message by its sequence number, without changing any state.
     pub fn classify(&self, header: &Header) -> Result<Arrival, Discard> {
         if !header.is_request() {
             let answers = self.outstanding().is_some_and(|request| request.answer() == header.answer());
@@ -93,8 +93,8 @@ impl Channel {
         let since_first = |sequence: u32| sequence.wrapping_sub(self.first_sequence);
         match &self.last_answer {
             Some((last, _)) if header.answer() == *last => Ok(Arrival::Duplicate),
-            // Anyone could have sent the requests before the key, so the first with AUTH may have any number. But both
-            // directions have one key, and a request of our own must not pass when it is sent back to us.
+            // Requests before the key was installed could be forged, so the first request with AUTH may have any
+            // sequence number. But both directions share one key, so reject a reflection of one of our own requests.
             _ if self.association.is_some() && !self.has_proven_sequence => {
                 let is_ours = since_first(header.sequence) < since_first(self.next_sequence);
                 if is_ours { Err(Discard::Sequence) } else { Ok(Arrival::Request) }
@@ -106,17 +106,17 @@ impl Channel {
         }
     }
 
-    /// How many times our open request has been sent.
+    /// How many times our outstanding request has been sent.
     pub fn transmissions(&self) -> u32 {
         self.outstanding.as_ref().map_or(0, |outstanding| outstanding.timer.sent)
     }
 
-    /// The header of our open request. There is at most one.
+    /// The header of our outstanding request. There is at most one.
     pub fn outstanding(&self) -> Option<&Header> {
         self.outstanding.as_ref().map(|outstanding| &outstanding.header)
     }
 
-    /// Our open request, in the clear.
+    /// Our outstanding request, in the clear.
     pub fn outstanding_message(&self) -> Option<&[u8]> {
         self.outstanding.as_ref().map(|outstanding| &outstanding.message[..])
     }

@@ -1,4 +1,4 @@
-//! Takes a PANA message apart for a person.
+//! Decodes a PANA message into a human-readable form.
 
 use super::keys::{Cipher, Integrity, Prf};
 use super::message::{Avp, AvpCode, Flags, Header, Message, MessageType, ResultCode, TerminationCause};

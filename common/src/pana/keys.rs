@@ -39,12 +39,12 @@ registry! {
 /// Whether AVPs are encrypted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Encryption {
-    /// Never.
+    /// AVPs are never encrypted.
     #[default]
     Off,
-    /// If the other end can.
+    /// AVPs are encrypted if the other end supports encryption.
     Optional,
-    /// Or no session comes about.
+    /// The session fails unless the other end supports encryption.
     Required,
 }
 
@@ -183,7 +183,7 @@ impl Association {
     /// Checks the AUTH of a valid message, and gives the message with its encrypted AVPs in the clear.
     pub fn open<'a>(&self, message: &Message<'a>) -> Result<Cow<'a, [u8]>, Discard> {
         let found = message.get(AvpCode::AUTH).ok_or(Discard::MissingAuth)?;
-        // AUTH is last, and no length that we accept is padded.
+        // AUTH is the last AVP, and no accepted MAC length needs padding, so the MAC is the end of the message.
         let signed = message.bytes().get(..message.bytes().len() - found.len()).unwrap_or_default();
         if !bool::from(self.auth(&[signed, &[0; 20][..self.auth_length()]]).ct_eq(found)) {
             return Err(Discard::WrongAuth);

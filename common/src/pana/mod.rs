@@ -48,8 +48,9 @@ impl Lease {
         Duration::from_secs(self.seconds.into())
     }
 
-    /// When `share` of it will have passed, if authenticating again is worth it. A renewal that got less time, up to
-    /// the same end, has met a hard limit, and repeating it would only make the renewals come faster and faster.
+    /// When to re-authenticate: after the fraction `share` of the lifetime. `None` if this lease is shorter than `old`
+    /// and ends at the same time. The session has then reached a hard limit, and further re-authentications would only
+    /// come at ever shorter intervals.
     fn renewal(self, share: f64, old: Option<Self>) -> Option<Instant> {
         let is_capped = |old: Self| {
             self.seconds < old.seconds && self.ends.max(old.ends) - self.ends.min(old.ends) <= Duration::from_secs(1)

@@ -49,7 +49,8 @@ impl Backend {
         let request =
             station.fold(eap::request(node, upstream, session, user, packet), |request, (kind, value)| match kind {
                 Attribute::ACCT_SESSION_ID => request,
-                // A RADIUS attribute cannot be empty, so it asks with a zero byte.
+                // A RADIUS attribute cannot be empty, so RADIUS requests the key name with a zero byte. Diameter uses
+                // an empty AVP.
                 Attribute::EAP_KEY_NAME => request.bytes(avp::EAP_KEY_NAME, []),
                 _ => request.bytes(AvpId::standard(kind.0.into()), value),
             });

@@ -109,7 +109,7 @@ impl Listener {
         if !matches!(packet.code, Code::DISCONNECT_REQUEST | Code::COA_REQUEST) {
             return Err(Discard::Kind(packet.code));
         }
-        // Servers on one machine may have different secrets.
+        // Several servers may share an IP address and have different secrets, so try each secret.
         let servers =
             setup.servers.iter().map(|(server, _)| server).filter(|server| server.address.ip() == remote.ip());
         let verified = servers.map(|server| packet.verify_request(&server.secret).map(|()| server));

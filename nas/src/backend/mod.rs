@@ -1,4 +1,5 @@
-//! The sides toward servers, and the choice between them by realm. The rest of the NAS sees only [`Backends`].
+//! The backends, which talk Diameter or RADIUS to servers, and the choice between them by realm. The rest of the NAS
+//! sees only [`Backends`].
 
 mod binding;
 mod diameter;
@@ -206,7 +207,7 @@ impl Backends {
         })
     }
 
-    /// Waits until something has come from a server. It may be cancelled.
+    /// Waits for input from a server. Cancel-safe.
     pub async fn wait(&mut self) {
         let Self { diameter, radius, dynamic, .. } = self;
         tokio::select! {

@@ -12,14 +12,15 @@ use panalab_common::diameter::{Message, avp};
 use panalab_common::radius::{Attribute, Attributes};
 use sha2::{Digest, Sha256};
 
-/// In seconds: for how long an access point repeats a request, and how far two reckonings of one time may differ.
+/// In seconds: for how long an access point retransmits a request, and how far two estimates of one event's time may
+/// differ.
 const RETRANSMISSION: i64 = 300;
 const JITTER: i64 = 5;
-/// In seconds since the last news: how long a login is kept, a session that has ended, and one that has not.
+/// Retention times, in seconds since the last update: for a login, an ended session and an open session.
 const LOGIN_KEPT: i64 = 7 * 86_400;
 const ENDED_KEPT: i64 = 86_400;
 const OPEN_KEPT: i64 = 90 * 86_400;
-/// How many sessions of one name a record is compared with.
+/// How many sessions with the same identifiers a record is compared with.
 const MAX_NAMESAKES: usize = 16;
 
 /// What decides the session that an accounting request belongs to.
@@ -28,13 +29,13 @@ pub struct Arrival {
     pub kind: RecordType,
     /// In seconds since 1970.
     pub time: i64,
-    /// Whether that is its Event-Timestamp, and not its arrival less its delay.
+    /// True if `time` is the Event-Timestamp, and false if it is the arrival time minus the Acct-Delay-Time.
     pub is_stamped: bool,
     /// The Acct-Delay-Time.
     pub delay: u32,
     /// The Acct-Session-Time.
     pub seconds: u32,
-    /// The same for all copies of the request, and without its time.
+    /// A hash that is equal for all retransmissions of the request. It excludes the timestamp and the delay.
     pub fingerprint: u32,
 }
 
@@ -69,7 +70,7 @@ impl LoginNames {
             (Attribute::ACCT_SESSION_ID, station.get(Attribute::ACCT_SESSION_ID)),
         ];
         let [by_station, by_id] = names.map(|(kind, value)| Some(name(kind, value?)));
-        // A server may give the same Class to many, so it counts only with the station.
+        // A server may give the same Class to many sessions, so combine the Class with the Calling-Station-Id.
         let by_class =
             classes.map(|class| name(Attribute::CLASS, &[host.as_deref().unwrap_or_default(), class].join(&0)));
         Self { by_class: by_class.collect(), by_station, by_id }
@@ -80,7 +81,7 @@ impl LoginNames {
     }
 }
 
-/// The Calling-Station-Id. An Ethernet address is the same in any spelling.
+/// The Calling-Station-Id. A MAC address is normalized to lower-case hex digits without separators.
 pub fn station_name(attributes: Attributes<'_>) -> Option<Vec<u8>> {
     let given = attributes.get(Attribute::CALLING_STATION_ID)?;
     let digits = Vec::from_iter(given.iter().filter(|byte| !b"-:.".contains(byte)).map(u8::to_ascii_lowercase));
@@ -88,7 +89,8 @@ pub fn station_name(attributes: Attributes<'_>) -> Option<Vec<u8>> {
     Some(if is_address { digits } else { given.to_vec() })
 }
 
-/// Several access points may share an address behind a proxy.
+/// Identifies an access point by its source address and its NAS-Identifier or NAS-IP-Address, because several access
+/// points may share a source address behind a proxy.
 pub fn access_point(address: IpAddr, attributes: Attributes<'_>) -> Vec<u8> {
     let name = attributes.get(Attribute::NAS_IDENTIFIER).or(attributes.get(Attribute::NAS_IP_ADDRESS));
     [address.to_string().as_bytes(), name.unwrap_or_default(), &[]].join(&0)
@@ -156,7 +158,7 @@ impl Arrival {
     pub fn find<'s>(&self, namesakes: &'s [AccountingSession]) -> Option<&'s AccountingSession> {
         let Self { kind, time, is_stamped, delay, fingerprint, .. } = *self;
         let same = |session: &&AccountingSession| [session.start, session.stop].contains(&Some(fingerprint));
-        // Some access points stamp each copy anew.
+        // Some access points put a new Event-Timestamp in each retransmission.
         let is_of_time = |known: i64| known == time || delay > 0 && (time - i64::from(delay) - known).abs() <= JITTER;
         let is_copied = |session: &&AccountingSession| {
             same(session)
@@ -181,11 +183,13 @@ impl Arrival {
         belongs.then_some(current)
     }
 
-    /// The session that the request begins. `name` is its Session-Id, less what sets it apart from its namesakes.
+    /// Creates the session that the request begins. `name` is the Session-Id without the suffix that distinguishes
+    /// sessions with the same identifiers.
     pub fn begin(&self, name: &str, namesakes: &[AccountingSession], login: Message) -> AccountingSession {
         let (serial, began) =
             (namesakes.first().map_or(0, |last| last.serial + 1), self.time - i64::from(self.seconds));
-        // A Start that a spool of version 1 has passed on has the bare name, and no row.
+        // Version 1 of the spool forwarded a Start with `name` as its Session-Id and stored no row. So a session whose
+        // Start we have not seen gets no suffix.
         let is_first_seen_late = serial == 0 && self.kind != RecordType::START;
         let session_id = if is_first_seen_late { name.to_owned() } else { format!("{name};{began};{serial}") };
         AccountingSession { serial, session_id, login, began, ended: None, start: None, stop: None }

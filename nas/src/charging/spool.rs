@@ -1,4 +1,4 @@
-//! The file in which requests wait for their answers. It is made when it is first needed.
+//! The spool: the file that holds requests until they are answered. It is created when first needed.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -55,7 +55,7 @@ impl Spool {
         &self.store.location
     }
 
-    /// Waits until the spool's thread has finished some jobs. It may be cancelled.
+    /// Waits until the spool's thread has finished some jobs. Cancel-safe.
     pub async fn wait(&mut self) {
         match self.store.results().await {
             Some(done) => done.finish(self, Instant::now()),

@@ -1,4 +1,5 @@
-//! An access point's accounting (RFC 2866) as Diameter's. It is confirmed once it is in the spool.
+//! Translates an access point's RADIUS accounting (RFC 2866) to Diameter. A request is answered once it is in the
+//! spool.
 //!
 //! All copies of a request give the same record, so the server stores it once, even if we have restarted in between.
 
@@ -213,7 +214,7 @@ impl Translation {
         let [realm, user] = [avp::DESTINATION_REALM, avp::USER_NAME].map(|id| login.text(id).unwrap_or_default());
         let record = accounting::request(&self.origin, session, (realm, user), (kind, serial), time)
             .number(avp::ORIGIN_AAA_PROTOCOL, RADIUS_ORIGIN);
-        // A value that the server's dictionary may not list must not cost the record.
+        // Omit a value that the server's dictionary may not list, so that the server does not reject the whole record.
         let is_carried = |(kind, value): &(Attribute, &[u8])| {
             let known = self.origin.dictionary.avp(AvpId::standard(kind.0.into()));
             CARRIED.contains(kind)
@@ -256,7 +257,7 @@ fn arrival(attributes: Attributes<'_>) -> Result<Arrival, Refusal> {
     Ok(Arrival { kind, time, is_stamped: stamp.is_some(), delay, seconds, fingerprint: fingerprint(attributes) })
 }
 
-/// Of all that stays the same when a request is sent again.
+/// A hash of the attributes that do not change when a request is retransmitted.
 fn fingerprint(attributes: Attributes<'_>) -> u32 {
     let lasting = attributes.filter(|(kind, _)| {
         !matches!(

@@ -1,4 +1,4 @@
-//! The `[accounting]` table, and the use that a NAS makes of `[prepaid]`.
+//! The `[accounting]` and `[prepaid]` tables of `nas.toml`.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use serde::Deserialize;
 use panalab_common::config::Fallback;
 
 choice! {
-    /// When a NAS sends records.
+    /// When the NAS sends accounting records. `None` means only when the server asks for them.
     pub Sending(Option<bool>) {
         "asked" => None,
         "always" => Some(true),
@@ -23,22 +23,24 @@ choice! {
 #[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct NasAccounting {
-    /// When we send records: "asked" by the server, "always" or "never". Default: "always" with this table, else "asked".
+    /// When to send accounting records: "always", "never", or when "asked" by the server. Default: "always" if this
+    /// table is present, else "asked".
     send: Option<Sending>,
-    /// How often an interim record is made, unless the server says. Default: "off".
+    /// The interval between interim records, unless the server sends Acct-Interim-Interval. Default: "off".
     interim: Option<At<Limit>>,
-    /// Where the records go. Default: to each user's realm.
+    /// The Destination-Realm of the records. Default: each user's realm.
     realm: Option<At<String>>,
-    /// The file that holds what has not been answered. Default: this file's name, ending in `.spool`.
+    /// The file that holds requests until a server has answered them. Default: the configuration file's name, ending in
+    /// `.spool`.
     spool: Option<String>,
-    /// How many records it may hold. Default: 1000000.
+    /// The maximum number of records in the spool. Default: 1000000.
     max_spooled: Option<At<usize>>,
 }
 
-/// What a NAS does about records and credit.
+/// The validated accounting and credit-control settings of a NAS.
 #[derive(Clone, Debug)]
 pub struct ChargingSetup {
-    /// Absent if the server decides.
+    /// Whether to send accounting records. `None` means only when the server asks for them.
     pub sends: Option<bool>,
     pub interim: Option<Duration>,
     pub realm: Option<String>,

@@ -57,13 +57,13 @@ pub struct NasFile {
     accounting: Option<NasAccounting>,
     /// Makes us ask a credit server before each client gets access.
     prepaid: Option<At<Prepaid>>,
-    /// The socket for `nas status` and its kin.
+    /// The control socket, for commands such as `nas status`.
     control: Option<Control>,
-    /// Turns on the page for Prometheus.
+    /// Serves /metrics for Prometheus.
     metrics: Option<Metrics>,
 }
 
-/// All that `nas` runs with.
+/// The validated configuration of `nas`.
 #[derive(Debug)]
 pub struct NasSetup {
     pub role: NasRole,
@@ -74,7 +74,7 @@ pub struct NasSetup {
 #[derive(Debug)]
 pub enum NasRole {
     Agent(Box<AgentSetup>),
-    /// It passes PANA on, to an agent.
+    /// A PANA relay element, which forwards messages to an agent.
     Relay {
         listen: Vec<SocketAddr>,
         agent: SocketAddr,
@@ -82,7 +82,7 @@ pub enum NasRole {
     },
 }
 
-/// The sides of a NAS that authenticates.
+/// The client-facing and server-facing settings of a NAS that is not a relay.
 #[derive(Debug)]
 pub struct AgentSetup {
     pub pana: Option<PanaFront>,
@@ -90,11 +90,11 @@ pub struct AgentSetup {
     pub radius: Option<RadiusFront>,
     pub mobility: Option<MobilityFront>,
     pub enforcement: Option<Enforcement>,
-    /// Without a table of its own, it has no peers and no routes.
+    /// Has no peers and no routes if the file has no `[diameter]` table.
     pub diameter: DiameterSetup,
     pub radius_servers: RadiusBackend,
     pub default_realm: String,
-    /// Toward clients. Each RADIUS client and each server has its own.
+    /// The deviations tolerated from clients. Each RADIUS client and each server has a separate setting.
     pub tolerance: Tolerance,
     pub charging: ChargingSetup,
 }

@@ -12,7 +12,7 @@ use panalab_common::secret::Secret;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-/// The port of accounting before RFC 2866.
+/// The accounting port that was used before RFC 2866.
 const OLD_ACCOUNTING_PORT: u16 = 1646;
 
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -38,7 +38,7 @@ pub(super) struct Radius {
     /// The servers that we ask, best first.
     #[serde(default)]
     server: Vec<ServerTable>,
-    /// Our name toward them. Default: our Diameter host, else "panalab".
+    /// The NAS-Identifier that is sent to RADIUS servers. Default: our Diameter host, else "panalab".
     nas_identifier: Option<At<String>>,
     /// The first wait before a request is sent again. Each is twice the one before. Default: "800ms".
     retransmit: Option<Time>,
@@ -96,7 +96,7 @@ pub enum WhenUnavailable {
 #[derive(Clone, Debug)]
 pub struct RadiusFront {
     pub listen: Vec<SocketAddr>,
-    /// Those of `listen` that are for accounting.
+    /// The addresses in `listen` that are for accounting.
     pub accounting: Vec<SocketAddr>,
     /// The narrowest network first.
     clients: Vec<RadiusClient>,
@@ -154,7 +154,7 @@ impl RadiusFront {
 }
 
 impl RadiusBackend {
-    /// The servers whose realms fit this one best, and how well that is.
+    /// The servers whose realm patterns match `realm` most specifically, with the score of that match.
     pub fn route(&self, realm: &str) -> Option<(usize, Vec<Server>)> {
         let fit = |realms: &[String]| realms.iter().filter_map(|pattern| nai::fit(pattern, realm)).max();
         let best = self.servers.iter().filter_map(|(_, realms)| fit(realms)).max()?;

@@ -110,7 +110,7 @@ impl Enforcer {
         }
     }
 
-    /// It may be cancelled.
+    /// Waits for the thread's next report. Cancel-safe.
     pub async fn report(&mut self) -> Option<Report> {
         let report = self.reports.recv().await?;
         self.changing.retain(|_, number| *number > report.last_number);

@@ -25,11 +25,11 @@ async fn nft(arguments: &[&str], script: &str, limit: Duration) -> Result<Vec<u8
         command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command.kill_on_drop(true).spawn()
     };
-    // It is not on an ordinary user's PATH.
+    // /usr/sbin is not on an ordinary user's PATH.
     let child = start("nft").or_else(|_| start("/usr/sbin/nft"));
     let mut child = child.map_err(|error| format!("cannot run `nft`: {error}; install the nftables package"))?;
     let finish = async {
-        // It reads all before it writes anything. If it ends early, its own words say why.
+        // `nft` reads all input before it writes, so this cannot deadlock. If it exits early, its stderr says why.
         if let Some(mut input) = child.stdin.take() {
             let _ = input.write_all(script.as_bytes()).await;
         }

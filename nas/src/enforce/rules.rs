@@ -21,7 +21,8 @@ impl Rules {
         self.setup.interfaces.iter().map(|name| nix::net::if_::if_nametoindex(&**name).ok()).collect()
     }
 
-    /// Adding it first makes the deletion succeed whether or not it was there.
+    /// The script that deletes the table. It adds the table first, so that the deletion succeeds even if the table is
+    /// absent.
     pub fn delete(&self) -> String {
         format!("add table netdev {0}\ndelete table netdev {0}\n", self.setup.table)
     }
@@ -39,7 +40,8 @@ impl Rules {
                 );
                 text += "ether type 0x888e accept\n";
                 text += &admit(hook, &format!("ether {client}addr"), &format!("hosts{index}"));
-                // Hosts with access need these, and share the wire with those without.
+                // Let broadcast and multicast frames out: hosts with access need them, and share the link with other
+                // hosts.
                 text.extend(
                     (hook == "egress").then_some("ether daddr & 01:00:00:00:00:00 == 01:00:00:00:00:00 accept\n"),
                 );
@@ -102,12 +104,13 @@ impl Rules {
             format!(" timeout {}d{}s{milliseconds}ms", seconds / 86_400, seconds % 86_400)
         };
         let entry = access.map(|time| line("add", &time.map(timeout).unwrap_or_default()));
-        // An entry that is there keeps its old timeout, and one that has timed out cannot be deleted.
+        // Add, delete, then add again: adding an existing entry keeps its old timeout, and deleting an expired entry
+        // fails.
         counters + &line("add", "") + &line("delete", "") + &entry.unwrap_or_default()
     }
 }
 
-/// The counters are apart from the access, whose entries the kernel drops when their time is up.
+/// Declares an access set and its counter sets. They are separate because the kernel deletes expired access entries.
 fn sets(name: &str, kind: &str) -> String {
     let counters = ["ingress", "egress"].map(|hook| format!("set {hook}_{name} {{ type {kind}; counter; }}\n"));
     format!("set {name} {{ type {kind}; flags timeout; }}\n{}", counters.concat())

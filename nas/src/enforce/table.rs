@@ -19,9 +19,9 @@ const RETRY: Duration = Duration::from_secs(1);
 const MAX_SUBJECTS: usize = 100;
 
 pub struct Table {
-    /// When the table is made anew, because a change could not be made in it.
+    /// When to recreate the table, after a change to it has failed.
     retry_at: Option<Instant>,
-    /// The index of each interface, and when they are next looked at. Before Linux 6.16, one that is made anew has no hook.
+    /// The index of each interface, polled at `look_at`. Before Linux 6.16, a recreated interface loses its hook.
     indices: Vec<Option<u32>>,
     look_at: Instant,
     pub counters: Counters,
@@ -30,7 +30,7 @@ pub struct Table {
     /// The sessions behind each subject, and when each ends. Clients behind a NAT share an address.
     holders: HashMap<Subject, HashMap<Id, Option<Instant>>>,
     changed: HashSet<Subject>,
-    /// The counters in the table, as they were last read; and what of them is each session's.
+    /// The last reading of each subject's counters. `totals` has the traffic attributed to each session.
     readings: HashMap<Subject, Traffic>,
     read_at: Option<Instant>,
     /// Since when every reading has failed.
@@ -80,7 +80,8 @@ impl Table {
         }
     }
 
-    /// What clients behind one address have used goes to one of them, so that it is counted once.
+    /// Reads the counters. Traffic of clients that share an address is attributed to one of them, so it is counted
+    /// once.
     async fn read(&mut self, now: Instant) {
         if self.read_at.replace(now) == Some(now) {
             return;
@@ -93,7 +94,8 @@ impl Table {
                 if self.unread_since.is_none() {
                     warn!(event = "enforce-failed", "the volume of sessions cannot be read: {text}");
                 }
-                // Someone has flushed the ruleset. After any other failure the kernel goes on counting.
+                // A missing table means that someone has flushed the ruleset. After any other failure the kernel keeps
+                // counting.
                 self.retry_at = self.retry_at.or(text.contains("No such file").then_some(now));
                 self.unread_since.get_or_insert(now);
                 return;
@@ -191,7 +193,7 @@ impl Table {
         }
     }
 
-    /// `script` goes first.
+    /// Runs `script`, followed by the commands that update `subjects`.
     async fn change<'a>(
         &self,
         now: Instant,

@@ -7,11 +7,11 @@ use serde_json::Value;
 
 use crate::vocabulary::Traffic;
 
-/// On its way out, the kernel counts a packet with this.
+/// The kernel's egress counters include the Ethernet header.
 const ETHERNET_HEADER: u64 = 14;
 
 impl Traffic {
-    /// Adds what a counter has gained. One that has gone back has been made anew.
+    /// Adds the increase between two readings. A counter that has decreased was recreated, and so counts from zero.
     pub(super) fn add(&mut self, before: Self, after: Self) {
         for way in 0..2 {
             let before = if after.packets[way] < before.packets[way] { Self::default() } else { before };
@@ -21,7 +21,7 @@ impl Traffic {
     }
 }
 
-/// From what `nft --json list table` prints, by the set that gives access and the element as we write it.
+/// Parses the output of `nft --json list table`. The key is the name of the access set and the element's text.
 pub(super) fn read(listing: &[u8]) -> Result<HashMap<(String, String), Traffic>, String> {
     let (listing, mut found) =
         (serde_json::from_slice::<Value>(listing).unwrap_or_default(), HashMap::<_, Traffic>::default());

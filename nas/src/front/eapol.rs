@@ -19,7 +19,7 @@ use super::{Acceptance, End, Event, Front, OrderProgress};
 use crate::config::EapolFront;
 use crate::vocabulary::{HeldClients, Order, Subject, Transmission};
 
-/// From one interface, before the others and the servers get their turn.
+/// How many frames are read from one interface before the other interfaces and the servers are served.
 const FRAMES_AT_ONCE: usize = 64;
 const FRAMED: u32 = 2;
 

@@ -8,8 +8,8 @@ use panalab_common::ops::cli::Failure;
 use panalab_common::ops::{Observer, Protocol};
 use panalab_common::refusal::Dropped;
 
-/// A turn of the loop costs about as much for one datagram as for ten. So while many clients log in at once, the
-/// sockets are not read again sooner than this after they ran dry, as a network card holds back its interrupts.
+/// An iteration of the event loop costs about as much for one datagram as for ten. So during many concurrent logins,
+/// drained sockets are not read again for this long, like interrupt coalescing in a network card.
 const COALESCING: Duration = Duration::from_micros(500);
 const MANY_LOGINS: usize = 24;
 
@@ -28,7 +28,7 @@ impl Listener {
         Ok(Self { sockets, drops: Drops::default(), outbox: Vec::new(), drained_at: None, inbox: Inbox::default() })
     }
 
-    /// Hands over the datagrams that are waiting. `logins` is how many are under way.
+    /// Passes the waiting datagrams to `take`. `logins` is the number of authentications in progress.
     pub fn receive<D: Dropped>(
         &mut self,
         logins: usize,

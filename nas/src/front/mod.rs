@@ -1,4 +1,4 @@
-//! The sides toward clients. A front carries EAP packets and verdicts, and knows no EAP method.
+//! The fronts, which are the client-facing protocols. A front carries EAP packets and results, and knows no EAP method.
 
 mod eapol;
 mod listener;
@@ -187,7 +187,7 @@ impl Acceptance<'_> {
         self.lifetimes.access_time().map(|time| time.max(Duration::from_secs(1)))
     }
 
-    /// Whether access ends then, however often the client authenticates.
+    /// Whether the lifetime is limited by Session-Timeout, so that re-authentication cannot extend it.
     pub fn is_final(&self) -> bool {
         self.lifetimes.timeout.is_some() && self.lifetimes.timeout == self.lifetimes.access_time()
     }

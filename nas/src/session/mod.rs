@@ -109,7 +109,7 @@ impl Core {
         unchanged
     }
 
-    /// Waits for input, for a deadline or for `limit`. It may be cancelled. [`Self::dispatch`] then acts on the input.
+    /// Waits for input, for a deadline or for `limit`. Cancel-safe. [`Self::dispatch`] then acts on the input.
     pub async fn wait(&mut self, limit: Option<Instant>) {
         let of_fronts = self.fronts.all().map(|front| front.deadline());
         let deadline = earliest(of_fronts.chain([self.backends.deadline(), self.charging.deadline(), limit]));

@@ -1,4 +1,5 @@
-//! The sessions of all fronts.
+//! The NAS's session table. It holds the sessions of all fronts, which are the client-facing protocols: PANA, 802.1X,
+//! RADIUS and Mobile IPv6.
 
 use std::borrow::Cow;
 use std::time::{Duration, Instant};
@@ -22,14 +23,14 @@ pub struct Sessions {
 #[derive(Default)]
 pub struct Session {
     serial: u32,
-    /// The name that the client gave.
+    /// The identity that the client presented, which may be anonymous or a pseudonym.
     pub identity: Box<str>,
     pub upstream: Upstream,
-    /// The run of EAP that is under way.
+    /// The EAP conversation in progress, if any.
     pub login: Option<Box<Login>>,
     /// The session is a Mobile IPv6 binding, which is authorized without EAP.
     pub is_binding: bool,
-    /// The server's accept, while the session waits for its first credit.
+    /// The server's successful answer, held until the first CCA arrives.
     pub held_accept: Option<Box<Answer>>,
     pub grant: Option<Grant>,
 }
@@ -42,11 +43,12 @@ pub struct Grant {
     /// The MSK is not kept, only its fingerprint.
     pub msk: Option<Box<str>>,
     pub is_renewal: bool,
-    /// Why a renewal has failed. The session stays until the client has the verdict.
+    /// Why a re-authorization failed. The session is kept until the client has been sent the result.
     pub revoked: Option<Reason>,
 }
 
-/// The sessions together with the fronts, which know their stations.
+/// Lets a backend find the sessions that a server's request names. The fronts supply each session's client and port
+/// attributes, such as Calling-Station-Id.
 pub struct Directory<'a>(pub &'a Sessions, pub &'a Fronts);
 
 impl Sessions {
@@ -103,7 +105,8 @@ impl Session {
         self.grant.as_ref().map_or(Cow::Borrowed(&*self.identity), |grant| self.decorate(&grant.user))
     }
 
-    /// If the client's identity was decorated (RFC 7542 §3.3.1), decorates `user` alike, so that requests take the same route.
+    /// If the client's identity was decorated (RFC 7542 §3.3.1), adds the same decoration to `user`, so that later
+    /// requests take the same route.
     pub fn decorate<'a>(&self, user: &'a str) -> Cow<'a, str> {
         match user
             .rsplit_once('@')
@@ -121,7 +124,7 @@ impl Session {
         AuthorizedUser { realm: self.upstream.realm(), name: self.user_name(), classes: self.upstream.classes() }
     }
 
-    /// Takes the identity of a re-authentication, which must stay in the session's realm.
+    /// Stores the EAP identity of a re-authentication. Fails if the identity names a realm other than the session's.
     pub fn reidentify(&mut self, identity: &str) -> Result<(), Refusal> {
         // hostapd's fast re-authentication identities have no realm.
         if nai::realm(identity).is_some_and(|realm| !realm.eq_ignore_ascii_case(self.upstream.realm())) {
@@ -132,23 +135,26 @@ impl Session {
         Ok(())
     }
 
-    /// Chooses the servers of a first login by the realm of the session's identity.
+    /// Chooses the realm and the protocol (Diameter or RADIUS) for an initial authentication, from the identity.
     pub fn route(&mut self, backends: &Backends, default_realm: &str) -> Result<(), Refusal> {
         let of_windows = || backends.routed_realm(nai::windows_domain(&self.identity)?);
         let realm = nai::realm(&self.identity).or_else(of_windows).unwrap_or(default_realm);
         if !realm.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(Reason::NoRoute.because(format!("the realm \"{realm}\" is not a domain name in ASCII")));
         }
-        // A login restarts after a lost answer, which may have been an accept. If this try fails, an STR is still owed.
+        // The login may be restarting after a lost answer, which may have been an accept. Remember that the server may
+        // hold a session, so that an STR is sent even if this attempt fails.
         if std::mem::replace(&mut self.upstream, backends.upstream_for(realm)?).is_held() {
             self.upstream.presume_held();
         }
         Ok(())
     }
 
-    /// The user of an accept that names `named`. A re-authentication must not change the user.
+    /// Determines the authorized user. `named` is the User-Name in the server's accept, if any. Fails if a
+    /// re-authentication would change the user.
     pub fn accepted_user(&self, named: Option<&str>) -> Result<Box<str>, Refusal> {
-        // If the server names nobody, a client that has proven a key may come back under a pseudonym.
+        // Without a User-Name, keep the previous user if the previous authentication derived an MSK. Such a client may
+        // re-authenticate under a pseudonym.
         let keyed = self.grant.as_ref().filter(|old| old.msk.is_some()).map(|old| &*old.user);
         let user = named.or(keyed).unwrap_or(&self.identity);
         if self.grant.as_ref().is_some_and(|old| nai::canonical(&old.user) != nai::canonical(user)) {

@@ -177,7 +177,7 @@ impl Accounting {
         let record = self.own_record(cx, (key, session), RecordType::STOP, *at).number(avp::TERMINATION_CAUSE, cause.0);
         let (record, writer, is_confirmed) = (record.finish(), self.writer(cx), session.is_confirmed);
         Some(Arc::new(move |database| {
-            // A grant that was never confirmed has a start record only if a commit was reported as failed, and was not.
+            // An unconfirmed grant has a start record only if its commit succeeded but was reported as failed.
             let has_start = is_confirmed || records::has_open_session(database, &record)?;
             if has_start { writer.keep_own(database, &record) } else { Ok(Written::Done(None)) }
         }))

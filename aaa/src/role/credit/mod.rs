@@ -49,7 +49,7 @@ struct CreditJob<'a> {
 
 const MAX_SERVICES: usize = 32;
 
-/// What the account may be named.
+/// The account names to try, in order: from Subscription-Id, Subscription-Id-Extension and User-Name.
 fn account_names(request: &Message) -> impl Iterator<Item = String> {
     let ids = request.all(avp::SUBSCRIPTION_ID).filter_map(|id| id.text_in(avp::SUBSCRIPTION_ID_DATA));
     let extended = request.all(avp::SUBSCRIPTION_ID_EXTENSION).filter_map(|id| id.members().next()?.text());

@@ -9,7 +9,7 @@ use crate::store::{Error, clock};
 
 const TERMINATE: u32 = 0;
 
-/// What one service comes to.
+/// The result and the granted units for one service.
 pub(super) struct ServiceGrant {
     code: ResultCode,
     granted: Option<Units>,
@@ -17,7 +17,7 @@ pub(super) struct ServiceGrant {
 }
 
 impl CreditJob<'_> {
-    /// Also names the account, if that has been charged.
+    /// Returns the name of the account, if it was charged, and the CCA.
     pub(super) fn decide(&mut self) -> Result<(Option<String>, Builder), Error> {
         let number = self.request.number(avp::CC_REQUEST_NUMBER).unwrap_or_default();
         let known_account = match self.claim_session(number)? {
@@ -35,7 +35,7 @@ impl CreditJob<'_> {
             let fault = Fault::new(ResultCode::AUTHORIZATION_REJECTED, refusal.detail);
             return Ok((None, fault.report(self.answer(fault.code))));
         }
-        // Only now is the account locked, and a copy of this request at another node held off.
+        // Check for a duplicate only now, because the account's lock excludes a copy of this request at another node.
         if let Some(answer) = self.earlier_answer(number)? {
             return Ok((None, answer));
         } else if self.is_early_refund()? {
@@ -72,7 +72,7 @@ impl CreditJob<'_> {
     fn serve_session(&mut self, account: &mut Account) -> Result<Builder, Error> {
         let (request, kind) = (self.request, self.kind);
         let failover = (kind == RequestType::INITIAL).then_some(FAILOVER_SUPPORTED);
-        // A request that the last one has overtaken is paid for, and must reserve nothing.
+        // A request that arrives after the session's termination request is debited, but must reserve nothing.
         let goes_on = kind != RequestType::TERMINATION && accounts::closed(self.database, &self.session)?.is_none();
         let answer = if request.get(avp::MULTIPLE_SERVICES_CREDIT_CONTROL).is_none() {
             let grant = self.serve(account, "", request.avps(), goes_on)?;
@@ -97,7 +97,7 @@ impl CreditJob<'_> {
         Ok(answer)
     }
 
-    /// What no reservation holds.
+    /// The account's time and volume balances, minus all reservations.
     pub(super) fn free(&mut self, account: &Account) -> Result<[Option<u64>; 2], Error> {
         let (reservations, balances) = (account.reservations(self.database)?, account.balances());
         let held =
@@ -105,7 +105,8 @@ impl CreditJob<'_> {
         Ok([0, 1].map(|unit| balances[unit].map(|balance| balance.saturating_sub(held(unit)))))
     }
 
-    /// Debits what was used, gives back the rest, and reserves anew. A debit never reaches what others have reserved.
+    /// Releases the service's reservation, debits the used units, and makes a new reservation. A debit never takes
+    /// units that are reserved for another service or session.
     fn serve(
         &mut self,
         account: &mut Account,
@@ -131,7 +132,7 @@ impl CreditJob<'_> {
         let Units(asked) = avps.get(avp::REQUESTED_SERVICE_UNIT).map(Units::read).unwrap_or_default();
         let slice =
             |unit: usize| asked[unit].filter(|asked| *asked > 0).unwrap_or(u64::MAX).min(self.setup.slices[unit]);
-        // A client ends the service when either kind of its final units is used, so then it gets all of both.
+        // A client ends the service when either final unit runs out, so a final grant has all the free time and volume.
         let is_final = (0..2).any(|unit| free[unit].is_some_and(|free| free <= slice(unit)));
         let most = |unit: usize| if is_final { [u32::MAX.into(), u64::MAX][unit] } else { slice(unit) };
         let granted = [0, 1].map(|unit| free[unit].map(|free| free.min(most(unit))));

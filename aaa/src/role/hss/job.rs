@@ -79,7 +79,7 @@ impl HssJob<'_> {
             .each(avp::PUBLIC_IDENTITY, public.filter(|_| is_named))
     }
 
-    /// A subscriber is in the realm of its `impi`, and in those that its IMSI is in.
+    /// Checks that the peer may ask about this subscriber, by the IMSI or else by the realm of the `impi`.
     pub fn check_scope(&self, subscriber: &Subscriber) -> Result<(), Denial> {
         let by_impi = |refusal| subscriber.text("impi").map_or(Err(refusal), |impi| self.scope.check_user(impi));
         let checked = self.scope.check_user(subscriber.name()).or_else(by_impi);

@@ -48,12 +48,12 @@ fn collect(database: &mut dyn Database, origin: &Origin) -> Result<(Vec<HssNotif
             begin(Command::REGISTRATION_TERMINATION)
                 .group(avp::DEREGISTRATION_REASON, |reason| reason.number(avp::REASON_CODE, code.0))
         };
-        // The subscriber may have gone or come back since.
+        // The subscriber may have left this server, or registered there again, since the notice was queued.
         let is_there =
             |subscriber: &Subscriber| subscriber.serving(*interface).is_some_and(|serving| serving.host == server.host);
         let request = match (kind, Subscriber::find(database, &notice.imsi)?.filter(is_there)) {
             (NoticeKind::Cancelled, again) => {
-                // The server ends whatever it has begun since, too.
+                // On SWx, the RTR also ends any newer registration at that server, so clear that registration here too.
                 for old in again.iter().filter(|_| *interface == Interface::Swx) {
                     let mut new = old.clone();
                     new.unassign(*interface);

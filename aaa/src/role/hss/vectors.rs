@@ -17,7 +17,8 @@ impl<'a> HssJob<'a> {
             .unwrap_or_default()
     }
 
-    /// With a network, their keys are CK' and IK'. The subscriber's SQN moves on, and is yet to be saved.
+    /// Generates AKA vectors. With a network name, their keys are CK' and IK'. Advances the subscriber's SQN, which the
+    /// caller must save.
     pub(super) fn quintets(
         &mut self,
         subscriber: &mut Subscriber,

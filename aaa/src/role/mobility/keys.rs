@@ -17,7 +17,7 @@ use crate::identity::Users;
 
 const KEY_CLASS: &str = "key:";
 
-/// What the grammar of an AAR, a MIR or an IKESKR cannot say.
+/// Checks the requirements on an AAR, a MIR or an IKESKR that the command's grammar cannot express.
 pub fn check_form(request: &Message, dictionary: &Dictionary) -> Result<(), Fault> {
     let (kind, needed): (_, &[AvpId]) = match request.header.command {
         Command::MIP6 if request.number(avp::MIP6_AUTH_MODE) != Some(MN_AAA_MODE) => {
@@ -80,8 +80,8 @@ pub fn identify<'a>(
     Ok((name, user, key))
 }
 
-/// A Class that stands for the user's key in one session. Its home agent echoes it, so a binding whose key has been
-/// changed is not renewed, at whichever server and with or without a session there.
+/// A Class value derived from the user's key and the Session-Id. The home agent echoes the Class, so any server can
+/// refuse to renew a binding whose key has changed, even without session state.
 pub fn key_class(user: &User, request: &Message) -> Result<Option<String>, Refusal> {
     let session = request.data(avp::SESSION_ID).unwrap_or_default();
     let own = user.mobility.as_ref().and_then(|own| own.key.as_ref());

@@ -1,4 +1,4 @@
-//! The operator's commands about sessions: `sessions`, `reauth` and `disconnect`.
+//! Handles the control commands `aaa sessions`, `aaa reauth` and `aaa disconnect`.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -62,7 +62,8 @@ fn order(cx: &mut Context<'_>, who: &str, order: fn(Responder) -> NasOrder, resp
     });
 }
 
-/// The name of the user whom an operator means, or else what the operator has typed.
+/// The configured name of the user that `who` matches, ignoring letter case and Unicode form. Otherwise `who` itself,
+/// which may be a Session-Id or an IMSI.
 fn known_as(cx: &Context<'_>, who: &str) -> String {
     let found = cx.engine.settings().users.find_similar(who).ok().flatten();
     found.map_or(who, |(name, _)| name).to_owned()

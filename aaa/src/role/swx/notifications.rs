@@ -88,7 +88,8 @@ impl SwxClient {
             shard.end_conversation(&key);
             let [_, Some(card)] = shard.access_contexts(&key) else { continue };
             card.profile = None;
-            // A gateway has turned to the new server by itself. Any other NAS would keep a session that nobody can end.
+            // A gateway has already moved to the new server. Any other NAS needs an ASR, or it would keep a session
+            // that no server can end.
             if card.kind.is_gateway() && cause == Deregistration::NEW_SERVER_ASSIGNED {
                 cx.engine.end_session(cx.now, &key);
             } else {

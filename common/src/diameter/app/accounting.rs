@@ -13,7 +13,7 @@ const GRANT_AND_STORE: u32 = 2;
 pub const RADIUS_ORIGIN: u32 = 1;
 
 registry! {
-    /// Where a record stands in its session.
+    /// The Accounting-Record-Type.
     RecordType(u32) {
         EVENT = 1 "event",
         START = 2 "start",
@@ -22,7 +22,7 @@ registry! {
     }
 }
 
-/// What a session has used so far. What nobody has counted is absent, and not zero.
+/// A session's usage so far. A quantity that was not measured is `None`, not zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     pub seconds: Option<u32>,
@@ -57,7 +57,7 @@ impl Usage {
         })
     }
 
-    /// Of both directions.
+    /// The octets of both directions together.
     pub fn volume(&self) -> Option<u64> {
         self.octets.into_iter().flatten().reduce(u64::saturating_add)
     }
@@ -99,7 +99,7 @@ pub fn answer(origin: &Origin, request: &Message, status: impl Into<Status>) -> 
     echoed.into_iter().flatten().fold(origin.answer(request, status), |answer, avp| answer.bytes(avp.id, avp.data))
 }
 
-/// The Event-Timestamp in seconds since 1970. Its count begins anew in 2036 (RFC 6733 §4.3.1).
+/// The Event-Timestamp in seconds since 1970. The value on the wire wraps around in 2036 (RFC 6733 §4.3.1).
 pub fn time_of(record: &Message) -> Option<i64> {
     record.number(avp::EVENT_TIMESTAMP).map(|time| i64::from(time) + if time >> 31 == 0 { 1 << 32 } else { 0 } - EPOCH)
 }

@@ -15,11 +15,11 @@ const CONTINUE: u32 = 1;
 pub const FAILOVER_SUPPORTED: u32 = 1;
 /// The value of Requested-Action.
 pub const REFUND_ACCOUNT: u32 = 1;
-/// How long a request that has failed rests, while the service goes on without.
+/// The delay before a failed CCR is retransmitted, while the service continues without credit.
 const RETRY: Duration = Duration::from_secs(2);
 
 registry! {
-    /// Where a request stands in its session.
+    /// The CC-Request-Type.
     RequestType(u32) {
         INITIAL = 1 "INITIAL_REQUEST",
         UPDATE = 2 "UPDATE_REQUEST",
@@ -48,12 +48,12 @@ impl Units {
     }
 }
 
-/// How a client asks.
+/// The settings of a credit-control client.
 #[derive(Clone, Debug)]
 pub struct Settings {
     /// Whether the service goes on while no server answers, unless a server has said otherwise.
     pub goes_on: bool,
-    /// With one, units go in a Multiple-Services-Credit-Control.
+    /// If set, units are sent inside a Multiple-Services-Credit-Control.
     pub rating_group: Option<u32>,
     pub context: String,
 }
@@ -65,24 +65,24 @@ pub enum Countable {
     TimeAndVolume,
 }
 
-/// One session's credit. It has one request open at a time.
+/// The client's state of one credit-control session. At most one CCR is outstanding at a time.
 #[derive(Clone, Debug)]
 pub struct Meter {
-    /// The last one.
+    /// The most recent CCR.
     request: Message,
     /// The seconds and octets that the requests so far have reported.
     reported: [u64; 2],
     /// When the service began.
     pub since: Instant,
-    /// By default, both.
+    /// The default is both time and volume.
     pub countable: Countable,
     state: State,
     goes_on: bool,
-    /// The server, if no other can take its place.
+    /// The server that the session is bound to. `None` if failover is allowed.
     server: Option<Box<str>>,
-    /// §5.7: a server says so once, for the whole session.
+    /// Whether the server allows failover. §5.7: its CC-Session-Failover applies to the rest of the session.
     can_move: bool,
-    /// A RAR has crossed the open request.
+    /// A RAR arrived while a CCR was outstanding.
     has_crossed_rar: bool,
 }
 
@@ -100,14 +100,14 @@ enum State {
     Spent,
     /// The server keeps a session, and has granted what we cannot count.
     BadAnswer,
-    /// It keeps none.
+    /// The server keeps no session.
     Closed,
 }
 
 /// What a meter needs next.
 #[derive(Debug)]
 pub enum Need {
-    /// Until this time, or until more octets have passed.
+    /// Nothing is due until this time, or until more octets have been used.
     Nothing(Option<Instant>),
     /// [`Meter::request`] is to be sent.
     Request,
@@ -116,7 +116,7 @@ pub enum Need {
 }
 
 impl Meter {
-    /// Its first request is to be sent.
+    /// Creates a meter with its initial CCR, which the caller must send.
     pub fn open(
         now: Instant,
         origin: &Origin,
@@ -151,12 +151,13 @@ impl Meter {
         }
     }
 
-    /// What lets another process go on from the last request.
+    /// Serializes the reported usage and the last CCR, so that another process can [resume](Self::resume) the session.
     pub fn save(&self) -> Vec<u8> {
         [self.reported.map(u64::to_be_bytes).as_flattened(), self.request.bytes()].concat()
     }
 
-    /// The request is sent again, so that the server answers it as it did before, or serves it now.
+    /// Restores a saved meter. The last CCR is retransmitted: the server either repeats its answer or serves the CCR
+    /// now.
     pub fn resume(now: Instant, since: Instant, settings: &Settings, saved: &[u8]) -> Option<Self> {
         let ((seconds, rest), state) = (saved.split_first_chunk()?, State::Failed(Some(now)));
         let (octets, request) = rest.split_first_chunk()?;
@@ -212,7 +213,7 @@ impl Meter {
         self.can_move =
             answer.number(avp::CC_SESSION_FAILOVER).map_or(self.can_move, |said| said == FAILOVER_SUPPORTED);
         self.server = answer.text(avp::ORIGIN_HOST).filter(|_| !self.can_move).map(Box::from);
-        // §5.1.2: a success outside says nothing about the service inside.
+        // §5.1.2: a top-level success does not imply success inside the Multiple-Services-Credit-Control.
         let service =
             answer.get(avp::MULTIPLE_SERVICES_CREDIT_CONTROL).filter(|_| answer.result() == Some(ResultCode::SUCCESS));
         let find = |id| service.and_then(|service| service.members().get(id)).or_else(|| answer.get(id));
@@ -250,7 +251,7 @@ impl Meter {
         outcome
     }
 
-    /// `octets` have passed in all, if anyone counts them.
+    /// Returns the next action. `octets` is the session's total volume so far, if the volume is measured.
     pub fn need(&mut self, now: Instant, origin: &Origin, octets: Option<u64>) -> Need {
         let (granted, is_final, valid_until) = match self.state {
             State::Open { granted, is_final, valid_until } => (granted, is_final, valid_until),
@@ -264,7 +265,7 @@ impl Meter {
         };
         let ends = granted.0[0]
             .and_then(|seconds| self.since.checked_add(Duration::from_secs(self.reported[0].saturating_add(seconds))));
-        // §5.3: traffic goes on while we ask, so we ask ahead.
+        // §5.3: traffic continues while a CCR is outstanding, so ask when 80% of a non-final grant is used.
         let allowed = granted.0[1].map(|octets| if is_final { octets } else { octets - octets / 5 });
         let is_used = is_due(ends, now)
             || allowed.zip(octets).is_some_and(|(allowed, all)| all.saturating_sub(self.reported[1]) >= allowed);
@@ -279,7 +280,8 @@ impl Meter {
         }
     }
 
-    /// Makes the next need a request, as a RAR asks (§5.5). Says no if one is open already.
+    /// Handles a RAR (§5.5) by making an update due now. Returns false if no grant is active, as when a CCR is
+    /// outstanding.
     pub fn reauthorize(&mut self, now: Instant) -> bool {
         let State::Open { valid_until, is_final, .. } = &mut self.state else {
             self.has_crossed_rar = true;
@@ -289,7 +291,7 @@ impl Meter {
         true
     }
 
-    /// The same for a report of the client's own, which leaves final units final.
+    /// Makes an update due now, on the client's own initiative. Unlike after a RAR, final units stay final.
     pub fn report_soon(&mut self, now: Instant) {
         if let State::Open { valid_until, .. } = &mut self.state {
             *valid_until = Some(now);

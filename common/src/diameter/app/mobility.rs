@@ -19,7 +19,8 @@ const TIMESTAMPS: u32 = 2;
 const IKEV2_SK: u32 = 3;
 
 impl Addresses {
-    /// The prefix is only ever written. A home address of zeroes asks for one, and counts as none.
+    /// Reads the addresses, but not the prefix, which we only send. A home address of `::` asks for an assignment, and
+    /// is read as `None`.
     pub fn read(message: &Message) -> Self {
         let ipv6 = |avp: Avp<'_>| match avp.address()? {
             IpAddr::V6(address) if !address.is_unspecified() => Some(address),
@@ -58,7 +59,7 @@ pub struct Evidence<'a> {
     pub timestamp: Option<u64>,
 }
 
-/// MIR with evidence, and without it an AA-Request for authorization alone.
+/// Builds a MIR if there is evidence, and otherwise an AA-Request for authorization only.
 pub fn request<T>(
     node: &Node<T>,
     client: &mut ClientSession,
@@ -95,7 +96,7 @@ pub fn add_association(answer: Builder, key: &Secret, spi: u32, lifetime: Option
     })
 }
 
-/// None unless it is one that we can use.
+/// Reads the key, SPI and lifetime in MIP-MN-HA-MSA. `None` unless it is for HMAC-SHA-1 and has at least 16 key bytes.
 pub fn association(answer: &Message) -> Option<(Secret, u32, Duration)> {
     let group = answer
         .get(avp::MIP_MN_HA_MSA)

@@ -60,7 +60,7 @@ impl Origin {
         message.bytes(avp::ORIGIN_HOST, &*self.host).bytes(avp::ORIGIN_REALM, &*self.realm)
     }
 
-    /// A message that has been kept, to be sent.
+    /// Makes a builder from a stored message, so that the message can be sent.
     pub fn copy(&self, message: &Message) -> Builder {
         Builder::copying(&self.dictionary, message.header, message)
     }

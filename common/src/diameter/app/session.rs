@@ -7,7 +7,7 @@ use crate::diameter::node::{Answer, Node};
 use crate::diameter::{Application, Avp, AvpId, Builder, Command, Message, avp};
 use crate::refusal::{Reason, Refusal};
 
-// In bytes, with their headers.
+// Size limits for the AVPs that a client stores, in bytes including the AVP headers.
 const MAX_CLASSES: usize = 8192;
 const MAX_STATE: usize = 4096;
 const MAX_USER: usize = 1032;
@@ -43,7 +43,7 @@ impl SessionLifetimes {
     }
 
     fn add(&self, answer: Builder, renewal: u32) -> Builder {
-        // RFC 6733 §8.13: the lifetime may not be the longer of the two.
+        // RFC 6733 §8.13: Authorization-Lifetime must not exceed Session-Timeout.
         let lifetime = self.lifetime.and(self.access_time());
         answer
             .seconds(avp::AUTHORIZATION_LIFETIME, lifetime)
@@ -172,7 +172,7 @@ impl ClientSession {
         Self { application: Application::EAP, realm: realm.into(), server, state, classes, is_held }
     }
 
-    /// Whether what a NAS keeps of an answer has a sane size.
+    /// Checks that the answer's Class, State and User-Name AVPs are small enough for a NAS to store.
     pub fn can_keep(answer: &Message) -> Result<(), Refusal> {
         let limits = [
             (avp::CLASS, "Class", MAX_CLASSES),
@@ -190,7 +190,7 @@ impl ClientSession {
         }
     }
 
-    /// A conversation stays with the server that began it.
+    /// Records the answer's server and State, so that the rest of the conversation goes to the same server.
     pub fn follow(&mut self, answer: &Answer) {
         let host = answer.message.text(avp::ORIGIN_HOST).unwrap_or_default();
         if self.server.as_ref().is_none_or(|(known, via)| **known != *host || *via != answer.via) {

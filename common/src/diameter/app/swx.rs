@@ -22,7 +22,7 @@ pub const USUAL_NETWORK: &str = "WLAN";
 const WLAN_EAP_SIM: u32 = 0;
 const END_USER_E164: u32 = 0;
 const IPV4_AND_IPV6: u32 = 2;
-/// Of Non-3GPP-IP-Access, and of Non-3GPP-IP-Access-APN.
+/// The value of Non-3GPP-IP-Access and of Non-3GPP-IP-Access-APN that forbids access.
 const FORBIDDEN: u32 = 1;
 const ANY_APN: &str = "*";
 
@@ -121,8 +121,7 @@ impl Profile {
         message.data(avp::NON_3GPP_USER_DATA).map(|data| Self(data.into()))
     }
 
-    /// The same for a message that would replace a profile. One that holds nothing that we know, or only starts a trace,
-    /// replaces nothing.
+    /// Reads a profile that is to replace the current profile. `None` if it has no known AVP other than Trace-Info.
     pub fn read_replacement(message: &Message) -> Option<Self> {
         Self::read(message).filter(|profile| {
             profile
@@ -158,7 +157,7 @@ impl Profile {
         self.data().members().filter(move |member| is_allowed && member.id == avp::APN_CONFIGURATION)
     }
 
-    /// That of this name, or else the wildcard; without a name, the default.
+    /// The APN-Configuration named `wanted`, or else the wildcard APN. Without a name, the default APN.
     pub fn apn(&self, wanted: Option<&str>) -> Option<Avp<'_>> {
         let named = |name: &str| {
             self.apns()

@@ -1,4 +1,4 @@
-//! Peers that DNS names for a realm: which of them are believed, and for how long (RFC 6733 §5.2).
+//! DNS peer discovery: which discovered peers are trusted, and for how long (RFC 6733 §5.2).
 
 use std::time::{Duration, Instant};
 
@@ -57,7 +57,8 @@ impl<T> Node<T> {
         }
     }
 
-    /// A record proves nothing. Our own file must allow the host, and its certificate must tie it to the realm.
+    /// DNS is unauthenticated. So the host must match a configured peer, and the certificate of a host outside the
+    /// realm must name the realm.
     fn believe(&self, host: &str, realm: &str) -> Result<(), Refusal> {
         let claim = || format!("DNS gives {host} for the realm {realm}");
         if PeerRule::find(&self.settings.peers, host).is_none() {

@@ -74,7 +74,7 @@ impl<T> Node<T> {
         }
     }
 
-    /// Our own link failed, so the one that lost the election is taken after all.
+    /// Accepts the incoming connection that lost the election, because our outgoing connection has failed.
     pub(super) fn crown(&mut self, now: Instant, id: LinkId, host: &Host) {
         let Some(link) = self.links.get_mut(&id) else { return };
         if let State::Electing(message) = std::mem::replace(&mut link.state, State::AwaitingRequest) {
@@ -101,7 +101,8 @@ impl<T> Node<T> {
             refusal
         })?;
         let rule = PeerRule { host: host.to_string(), ..rule };
-        // Until TLS has proven the name, it must not take the peer's place. Only an election cannot wait for that.
+        // Do not register the connection as the peer's until in-band TLS has authenticated the Origin-Host. The
+        // exception is an election, which cannot wait for TLS.
         if rule.security == Security::Inband
             && !self.is_encrypted(id)
             && self.peers.get(&host).is_none_or(|peer| peer.dialing.is_none())
@@ -117,7 +118,7 @@ impl<T> Node<T> {
         self.admit(rule, Source::Matched);
         let (Some(peer), Some(link)) = (self.peers.get_mut(&host), self.links.get_mut(&id)) else { return Ok(()) };
         (link.peer, link.theirs) = (Some(host.clone()), Some(theirs));
-        // RFC 6733 §5.6.4: the greater name wins, and the winner closes the link that it dialled.
+        // RFC 6733 §5.6.4: the higher Origin-Host wins, and the winner closes the connection that it initiated.
         if peer.dialing.is_some() && *self.settings.host.to_ascii_lowercase() < *host {
             (peer.rival, link.state) = (Some(id), State::Electing(request.message));
             return Ok(());
@@ -154,7 +155,8 @@ impl<T> Node<T> {
         }
         self.agree(request.link, &rule, theirs).map_err(as_answered)?;
         if let Some(old) = self.peers.get(host).and_then(|peer| peer.link.or(peer.rival)) {
-            // If the peer restarted, its old link is dead and this shows it; its next attempt is then let in.
+            // If the peer has restarted, a watchdog request exposes the old link as dead, and the peer's next
+            // connection is accepted.
             self.probe(now, old, host);
             return Err(with_code(ResultCode::UNABLE_TO_COMPLY)(self.duplicate(host)));
         }

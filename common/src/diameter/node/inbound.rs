@@ -50,7 +50,7 @@ impl Request {
     }
 }
 
-/// What is known about a message ahead of its turn. By default, nothing.
+/// The result of validating a message in advance, with [`Node::inspector`]. The default means not validated.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Inspection {
     /// Set for a request in which validation finds nothing to report.

@@ -17,7 +17,8 @@ use crate::timers::Deadline;
 
 /// From the dial or the accept until the link is open, TLS included.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Connections that have not said who they are. The oldest makes room, so idle ones cannot shut the peers out.
+/// The limit on connections that have not identified themselves. At the limit the oldest is closed, so idle connections
+/// cannot lock real peers out.
 const MAX_STRANGERS: usize = 1024;
 const CLOSING_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -26,9 +27,10 @@ pub(super) enum State {
     Dialing,
     AwaitingAnswer,
     AwaitingRequest,
-    /// It lost the election. Its capabilities request is answered only if our own link fails.
+    /// This incoming connection lost the election. Its CER is answered only if our outgoing connection fails.
     Electing(Message),
-    /// In-band TLS is starting. With a rule, the other end has only claimed to be that peer.
+    /// In-band TLS is starting. If a rule is present, the other end has claimed to be that peer, and is not
+    /// authenticated yet.
     Securing(Option<PeerRule>),
     Open(Watchdog),
     Closing,
@@ -68,7 +70,7 @@ impl Link {
 }
 
 impl<T> Node<T> {
-    /// Someone dialled us.
+    /// Registers an incoming connection.
     pub fn accepted(&mut self, now: Instant, connection: Connection) -> LinkId {
         let strangers: Vec<_> = self.links.iter().filter(|(_, link)| link.peer.is_none()).map(|(id, _)| *id).collect();
         if let Some(oldest) = strangers.first().filter(|_| strangers.len() >= MAX_STRANGERS) {
@@ -93,7 +95,7 @@ impl<T> Node<T> {
         self.receive_inspected(now, id, bytes, Inspection::default());
     }
 
-    /// The same, with what [`Self::inspector`] found out about these very bytes.
+    /// Like [`Self::receive`], with the result of [`Self::inspector`] for these same bytes.
     pub fn receive_inspected(&mut self, now: Instant, id: LinkId, bytes: Bytes, inspection: Inspection) {
         let (Some(link), Some(message)) = (self.links.get_mut(&id), Message::parse(bytes)) else { return };
         let header = message.header;
@@ -141,7 +143,7 @@ impl<T> Node<T> {
         self.obey(now, id, host, Some(if reopens { Action::SendRequest } else { Action::FailBack }));
     }
 
-    /// Checks on a link that a new one claims to replace.
+    /// Probes an open link with the watchdog, because a new connection claims to be from the same peer.
     pub(super) fn probe(&mut self, now: Instant, id: LinkId, host: &Host) {
         if let Some(Link { state: State::Open(watchdog), .. }) = self.links.get_mut(&id) {
             let action = watchdog.probe();
@@ -240,7 +242,7 @@ impl<T> Node<T> {
         let (id, answer) = (request.link, self.answer(&request, ResultCode::SUCCESS));
         match request.message.header.command {
             Command::DEVICE_WATCHDOG => self.transmit(id, answer.number(avp::ORIGIN_STATE_ID, self.state_id).finish()),
-            // RFC 6733 §5.6: an open link answers it again, and nothing changes.
+            // RFC 6733 §5.6: a CER on an open link is answered, and changes no state.
             Command::CAPABILITIES_EXCHANGE => {
                 self.transmit(id, self.capabilities(id, Default::default(), answer).finish())
             }

@@ -157,7 +157,7 @@ pub enum Output<T> {
     Notice(Notice),
 }
 
-/// What the application must act on. `T` is what it knows its requests by.
+/// What the application must act on. `T` is the token with which the application identifies its requests.
 #[derive(Debug)]
 pub enum Event<T> {
     /// Answer with [`Node::reply`] or [`Node::refuse`].
@@ -179,7 +179,7 @@ pub struct Answer {
     pub via: Host,
 }
 
-/// What an operator would want to know.
+/// An event for the operator's log.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Notice {
@@ -199,9 +199,9 @@ pub enum Notice {
     },
     /// An answer was dropped.
     Discarded(Host, Refusal),
-    /// It was tolerated.
+    /// A deviation of this peer was tolerated.
     Deviation(Host, Deviation),
-    /// A request goes to another peer than this one.
+    /// A request has failed over from this peer to another.
     FailedOver(Host, Refusal),
     Redirected {
         by: Host,
@@ -344,7 +344,7 @@ impl<T> Node<T> {
     }
 
     fn transmit(&mut self, link: LinkId, message: Message) {
-        // The other end would take a longer one for a broken stream, and close the link on everyone.
+        // The peer would treat an oversized message as a framing error, and close the link that all sessions share.
         if message.bytes().len() <= MAX_MESSAGE {
             self.outputs.push_back(Output::Send(link, message));
         }

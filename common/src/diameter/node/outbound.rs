@@ -12,7 +12,7 @@ use crate::diameter::{Builder, Command, Fault, Flags, Header, Message, ResultCod
 use crate::refusal::{Reason, Refusal};
 use crate::timers::Deadline;
 
-/// Half of what a link may have unread, so that a slow server costs answers of 3004 and not the link.
+/// Half of a link's limit on unread data, so that a slow server causes 3004 (TOO_BUSY) answers, and not a closed link.
 const MAX_PENDING_BYTES: usize = 32 << 20;
 const MAX_REDIRECTS: u8 = 4;
 const MAX_REDIRECT_HOSTS: usize = 16;
@@ -21,7 +21,7 @@ const MAX_REDIRECT_HOSTS: usize = 16;
 pub(super) enum Owner<T> {
     Us(T),
     Peer(Request),
-    /// The caller, for this peer.
+    /// The application, which proxies the request for this peer.
     Proxy(T, Host),
     /// The answer is of no interest.
     Nobody,
@@ -34,18 +34,18 @@ pub(super) struct Pending<T> {
     sent: Option<(LinkId, Host)>,
     /// The peer that this session has used so far.
     pub via: Option<Host>,
-    /// Peers that have had it.
+    /// The peers that the request has been sent to.
     pub tried: Vec<Host>,
-    /// Peers that were dialled for it.
+    /// The peers to which a connection was attempted for this request.
     pub dialed: Vec<Host>,
-    /// Until this time it waits for a peer that is down.
+    /// Until this time, the request waits for a peer that is down.
     pub waits_until: Option<Instant>,
-    /// Where a redirect sent it.
+    /// The hosts that a redirect has named for this request.
     pub targets: Vec<PeerRule>,
     redirects: u8,
-    /// What went wrong last, which is the outcome if nothing else can be tried.
+    /// The most recent failure, which becomes the outcome if no other peer can be tried.
     setback: Option<Box<Result<Answer, Refusal>>>,
-    /// A server may have seen it.
+    /// A server may already have received the request, so a retransmission is a possible duplicate.
     is_repeat: bool,
 }
 
@@ -71,7 +71,8 @@ impl<T> Node<T> {
         self.send_within(now, token, request, via, Duration::ZERO);
     }
 
-    /// The same, but while all the peers of its route are down, the request waits up to `wait` for one to come up.
+    /// Like [`Self::send`], but while all peers of the route are down, the request waits up to `wait` for one to come
+    /// up.
     pub fn send_within(&mut self, now: Instant, token: T, request: Builder, via: Option<&Host>, wait: Duration) {
         let mut message = request.finish();
         message.header.end_to_end = self.next_end_to_end();
@@ -79,7 +80,7 @@ impl<T> Node<T> {
         self.start(now, Pending { waits_until, ..Pending::new(Owner::Us(token), message, via.cloned()) });
     }
 
-    /// The same for a request that is [passing](Event::Passing). Its outcome then goes to [`Self::pass_back`].
+    /// Like [`Self::send`], for a request from [`Event::Passing`]. Pass the outcome to [`Self::pass_back`].
     pub fn forward(&mut self, now: Instant, token: T, (request, from): (Message, Host), via: Option<Host>) {
         self.start(now, Pending::new(Owner::Proxy(token, from), request, via));
     }
@@ -144,7 +145,7 @@ impl<T> Node<T> {
         }
     }
 
-    /// Sends elsewhere all that awaits an answer on this link.
+    /// Fails over all requests that await an answer on this link.
     pub(super) fn fail_over(&mut self, now: Instant, link: LinkId, cause: &Refusal) {
         let on_link = |hop: &u32| {
             self.pending.get(hop).is_some_and(|pending| pending.sent.as_ref().is_some_and(|(sent, _)| *sent == link))
@@ -306,7 +307,8 @@ impl<T> Node<T> {
         }
     }
 
-    /// The hosts of a redirect that our own peer table allows. Where that knows how to reach one, its word counts.
+    /// The Redirect-Hosts that match a configured peer. An exact peer entry overrides the URI, and so does a pattern's
+    /// `security`, if set.
     fn redirect_targets(&self, answer: &Message) -> Vec<PeerRule> {
         let named = answer.all(avp::REDIRECT_HOST).filter_map(|uri| redirect::parse_uri(uri.text()?));
         let allowed = named.filter_map(|named| match PeerRule::find(&self.settings.peers, &named.host)? {

@@ -17,19 +17,19 @@ const FIRST_REDIAL: Duration = Duration::from_millis(100);
 #[derive(Debug)]
 pub(super) struct Peer {
     pub rule: PeerRule,
-    /// Where it came from, which says when it is forgotten.
+    /// How the peer entered the table, which determines when it is removed.
     pub source: Source,
     /// The link on which capabilities were agreed.
     pub link: Option<LinkId>,
-    /// Our own attempt at one.
+    /// Our outgoing connection attempt.
     pub dialing: Option<LinkId>,
-    /// Its attempt, held until ours has failed or succeeded (RFC 6733 §5.6.4).
+    /// The peer's incoming connection, held until our attempt has failed or succeeded (RFC 6733 §5.6.4).
     pub rival: Option<LinkId>,
-    /// It failed, so its next link starts in the watchdog's reopen state.
+    /// The peer's last link failed, so its next link starts in the watchdog's REOPEN state.
     pub has_failed: bool,
     pub last_failure: Option<Refusal>,
     pub backoff: Duration,
-    /// Its standing in the weighted round robin.
+    /// The peer's current weight in the smooth weighted round robin.
     pub credit: i64,
     redial: Deadline,
 }
@@ -37,7 +37,7 @@ pub(super) struct Peer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Source {
     Configured,
-    /// A pattern admitted it.
+    /// The peer matched a configured pattern.
     Matched,
     Discovered,
 }
@@ -97,7 +97,7 @@ impl<T> Node<T> {
         }
     }
 
-    /// Says goodbye on every link, and opens no more.
+    /// Begins a graceful disconnect (DPR) on every link, and opens no new links.
     pub fn disconnect(&mut self, now: Instant) {
         self.stopping = true;
         for link in self.links.keys().copied().collect::<Vec<_>>() {

@@ -53,7 +53,7 @@ impl<T> Node<T> {
             }
         };
         all.iter().for_each(|host| self.forget_if_idle(host));
-        // Where a remembered redirect leads nowhere, the agent may know better by now.
+        // If no host of a cached redirect is usable, drop the cache entry and ask the redirect agent again.
         let message = &pending.message;
         if matches!(choice, Choice::Nobody(_))
             && let Some(route) = Route::of(&self.settings.routes, realm_of(message), message, pending.source())
@@ -99,7 +99,7 @@ impl<T> Node<T> {
                 }
             }
         };
-        // RFC 6733 §5.5.4: a request that is bound for one of several servers is of no use to the others.
+        // RFC 6733 §5.5.4: if the Destination-Host is one of these servers, do not fail over to the others.
         match destination.filter(|host| hosts.contains(host)) {
             Some(host) => {
                 hosts.iter().filter(|other| **other != host).for_each(|other| self.forget_if_idle(other));

@@ -53,25 +53,25 @@ pub(super) struct Update {
     pub flags: u16,
     pub lifetime: u16,
     pub timestamp: Option<Timestamp>,
-    /// Our own time when it came.
+    /// Our clock's time when the update arrived.
     pub clock: Timestamp,
 }
 
 pub(super) struct Binding {
     pub claim: Claim,
     pub association: Option<(Association, Instant)>,
-    /// The newest that was accepted.
+    /// The timestamp of the newest accepted Binding Update.
     pub timestamp: Option<Timestamp>,
     pub stage: Stage,
     pub waiting: Option<Update>,
-    /// The question that is with the server.
+    /// The claim whose authorization is pending at the server.
     pub asked: Option<Claim>,
     /// When the node's registration runs out, and when its authorization does.
     pub registered_until: Option<Instant>,
     pub authorized_until: Option<Instant>,
     /// The whole length of that authorization.
     pub allowance: Option<Duration>,
-    /// The time of the next re-authorization, the next switch message, or forgetting.
+    /// The time of the next re-authorization or Home Agent Switch message, or of the binding's deletion.
     pub next: Option<Instant>,
     pub deadline: Deadline,
 }
@@ -80,14 +80,14 @@ pub(super) struct Binding {
 pub(super) enum Stage {
     New,
     Bound,
-    /// To this agent, with the wait after the next message.
+    /// The node is being relocated. Holds the new home agent, and the timeout after the next Home Agent Switch message.
     Leaving(Option<Ipv6Addr>, Duration),
-    /// It is kept for a while, to refuse replays and to tell the node.
+    /// The binding has ended. It is kept for a while, to reject replays and to notify the node.
     Gone,
 }
 
 impl Claim {
-    /// Another port alone is only a NAT's doing.
+    /// Whether the care-of address or the source IP address differs. A new port alone is only a NAT rebinding.
     pub(super) fn is_elsewhere(&self, other: &Self) -> bool {
         let place = |claim: &Self| (claim.care_of, claim.path.map(|path| path.remote.ip()));
         place(self) != place(other)
@@ -95,7 +95,7 @@ impl Claim {
 }
 
 impl Update {
-    /// What is wrong with one that is authentic.
+    /// Checks the timestamp and the flags of an authenticated update, and returns the reason to reject it, if any.
     pub fn fault(&self, newest: Option<Timestamp>) -> Option<(Status, Refusal)> {
         let (status, reason, text) = match self.timestamp {
             None => (Status::ID_REQUIRED, Reason::ProtocolError, "its Binding Update has no timestamp"),

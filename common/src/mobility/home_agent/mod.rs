@@ -56,12 +56,13 @@ pub enum End {
 pub struct HomeAgent {
     pub settings: Settings,
     bindings: HashMap<u32, Box<Binding>>,
-    /// All but the new ones.
+    /// The bindings by home address, except those in the `New` stage.
     by_home: HashMap<Ipv6Addr, u32>,
     timers: Timers<u32>,
     outputs: VecDeque<Output>,
     last_number: u32,
-    /// Authentic updates that were refused as coming from the future, in which a replay would otherwise be taken.
+    /// Authenticated updates that were rejected for a timestamp in the future. They are remembered because a replay
+    /// would otherwise be accepted when that time comes.
     early: VecDeque<(Ipv6Addr, Timestamp)>,
 }
 
@@ -130,7 +131,7 @@ impl HomeAgent {
         Ok(())
     }
 
-    /// Has a binding of another home agent authorized, for the first time or again.
+    /// Requests the authorization or re-authorization of a binding that an external home agent manages.
     pub fn vouch(&mut self, claim: Claim) -> Result<u32, Discard> {
         let known = self.by_home.get(&claim.home).and_then(|number| Some((*number, self.bindings.get_mut(number)?)));
         match known
@@ -182,7 +183,7 @@ impl HomeAgent {
         Ok(())
     }
 
-    /// Sends a node that has been granted to another home agent, or to any that it knows.
+    /// Tells a bound node to switch to the home agent `agent`, or with `None` to any other that the node knows.
     pub fn relocate(&mut self, now: Instant, number: u32, agent: Option<Ipv6Addr>) {
         if let Some(binding) = self
             .bindings
@@ -287,7 +288,7 @@ impl HomeAgent {
                 Status::NOT_HOME_SUBNET,
                 Reason::WrongAddress.because(format!("{home} is not in {}", self.settings.prefix)),
             )),
-            // What is left of another's binding still guards against replays.
+            // Another user's ended binding still reserves the address while its timestamp is kept against replays.
             None if [self.settings.address, self.settings.prefix.address].contains(&home)
                 || own.is_none() && old.is_some_and(|old| old.stage != Stage::Gone || old.timestamp.is_some()) =>
             {
@@ -373,7 +374,7 @@ impl HomeAgent {
             timestamp.map(|theirs| if status == Status::ID_MISMATCH { corrected(theirs) } else { theirs });
         answer.nat_refresh =
             claim.path.filter(|path| path.remote.ip().to_canonical() != claim.care_of).map(|_| NAT_REFRESH);
-        // Whoever gets that refusal has not shown that they are the user.
+        // Omit the identity after an authentication failure, because the recipient may not be the user.
         answer.identity = Some(&*claim.user).filter(|_| status != Status::AUTH_FAILED);
         if let Some(time) = timestamp.filter(|time| status == Status::ID_MISMATCH && time.is_after(clock.plus(WINDOW)))
         {
@@ -411,7 +412,7 @@ impl HomeAgent {
         binding.next = Some(now + WINDOW * 2);
         match binding.waiting.take() {
             Some(update) => self.acknowledge(number, &update, Status::PROHIBITED, 0),
-            // Nothing revokes a binding, but this makes the node ask, and be refused.
+            // There is no revocation message. A refresh request makes the node send an update, which we then reject.
             None if stage != Stage::New && matches!(end, End::Refused | End::Terminated | End::Expired) => {
                 self.send(number, &claim, &Message::new(self.settings.address, claim.home, Body::RefreshRequest))
             }

@@ -82,7 +82,7 @@ impl Default for Settings {
     }
 }
 
-/// The way to a client.
+/// The addresses through which a client is reached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Path {
     /// Our own address, which answers must come from.
@@ -125,11 +125,11 @@ pub enum Event {
     Eap(Vec<u8>),
     /// The client confirmed a success.
     Established,
-    /// The client's address is no longer this one.
+    /// The client's address has changed. This is the old address.
     Moved(SocketAddr),
     /// Our ping was answered.
     Pong,
-    /// Nothing more is heard of the session.
+    /// The last event of a session.
     Ended(End),
 }
 
@@ -260,7 +260,7 @@ impl Agent {
         self.with(now, id, |session, _| session.want_ping());
     }
 
-    /// Access ends at once. A client that has had it is told, until it answers.
+    /// Ends access at once. A client that has had access is sent a termination request, with retransmissions.
     pub fn terminate(&mut self, now: Instant, id: SessionId) {
         self.with(now, id, |session, shared| session.terminate(End::Terminated, shared));
     }

@@ -19,16 +19,19 @@ const LINGER: Duration = Duration::from_secs(10);
 
 /// The first answer is kept for the whole session. The longest identity fits this with room to spare.
 const MAX_FIRST_ANSWER: usize = 2048;
-/// A client that has ignored this many copies of a request may have restarted, so its address may begin anew.
+/// After this many unanswered transmissions of a request, the client may have restarted, so a new session from its
+/// address is allowed.
 const COPIES_UNTIL_DOUBT: u32 = 3;
 
 enum Phase {
     /// The first or a later authentication.
     Authenticating(Box<Round>),
-    /// A success is out, and not yet confirmed. The client may still have the association that it replaces.
+    /// The success has been sent and not yet acknowledged. Holds the previous security association, which the client
+    /// may still be using.
     Completing(Option<Box<Association>>),
     Open,
-    /// Our last request is out, or with a cause waits for the channel.
+    /// Terminating. With a cause, the termination request has yet to be sent; without one, our last request awaits its
+    /// answer.
     Closing(Option<TerminationCause>),
     Lingering(Instant),
     Over,
@@ -39,7 +42,7 @@ struct Round {
     our_nonce: Vec<u8>,
     nonce_sent: bool,
     client_nonce: Option<Vec<u8>>,
-    /// What waits for the channel.
+    /// What to send once the outstanding request has been answered.
     next: Option<Next>,
 }
 
@@ -118,12 +121,12 @@ impl Session {
         Ok(())
     }
 
-    /// Whether it keeps its client's address from starting another session.
+    /// Whether this session blocks new sessions from its client's address.
     pub fn is_half_open(&self) -> bool {
         self.is_live() && !self.has_had_access && self.channel.transmissions() < COPIES_UNTIL_DOUBT
     }
 
-    /// Whether its client has yet to prove itself, or has failed to.
+    /// Whether the session still exists and its client has never had access.
     pub fn is_unproven(&self) -> bool {
         !self.has_had_access && !self.is_over()
     }
@@ -192,7 +195,7 @@ impl Session {
             return Err(Discard::RateLimited);
         }
         match arrival {
-            // A replay must not move the session, so it is answered where it came from.
+            // A duplicate may be a replay, so answer it at its source address without changing the session's address.
             Arrival::Duplicate => self.channel.repeat_answer().into_iter().for_each(|answer| shared.send(path, answer)),
             Arrival::Answer => {
                 self.take_answer(now, &message, shared)?;
@@ -281,7 +284,8 @@ impl Session {
         self.lease.map(|lease| lease.ends)
     }
 
-    /// A client that began to leave before our success came will never take its key.
+    /// Verifies a termination request with the previous security association, and reverts to that association. A client
+    /// that began to log out before our success arrived never installs the new key.
     fn fall_back<'a>(&mut self, request: &Message<'a>) -> Option<Cow<'a, [u8]>> {
         let Phase::Completing(old) = &mut self.phase else { return None };
         let is_leaving = request.header.kind == MessageType::TERMINATION && request.header.is_request();
@@ -348,7 +352,7 @@ impl Session {
         let answer = self.channel.answer(&request.header, |answer| answer.optional(AvpCode::NONCE, nonce.as_deref()));
         shared.send(self.path, answer);
         if let Some(cause) = request.number(AvpCode::TERMINATION_CAUSE) {
-            // A client that leaves has had our success, though its confirmation was lost.
+            // A termination request implies that the client received our success, even if its answer was lost.
             self.establish(now, shared);
             self.channel.acknowledge();
             self.end(Phase::Lingering(now + LINGER), End::Left(TerminationCause(cause)), shared);

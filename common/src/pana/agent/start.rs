@@ -12,10 +12,12 @@ use crate::Random;
 use crate::pana::message::{Builder, Flags, Header, Message, MessageType, SessionId};
 use crate::pana::{Discard, channel};
 
-/// A cookie is good in the period in which it was made, and in the next.
+/// A cookie is valid during the period in which it was generated, and during the next period.
 const COOKIE_PERIOD_SECONDS: u64 = 30;
 
-/// Lets a stateless agent know its own first request again: the sequence number is a MAC over the client's address.
+/// Cookies for the stateless start, like TCP SYN cookies. The sequence number of the initial PANA-Auth-Request is a MAC
+/// over the time period, the session identifier and the client's address. The client's answer echoes that number, so
+/// the agent can verify the answer without having stored anything.
 pub(super) struct Cookies {
     mac: Hmac<Sha256>,
     origin: Instant,
@@ -52,7 +54,7 @@ impl Cookies {
 }
 
 impl Agent {
-    /// Starts a session toward a client that has not asked for one.
+    /// Creates a session and begins its initial exchange, without waiting for a PANA-Client-Initiation.
     pub fn initiate(&mut self, now: Instant, path: Path) -> Result<SessionId, Discard> {
         self.check_room(&path)?;
         let id = self.unused_id();
@@ -63,7 +65,7 @@ impl Agent {
         Ok(id)
     }
 
-    /// An initiation proves nothing about its sender, so it never touches a session that exists.
+    /// Handles a PANA-Client-Initiation. That message is unauthenticated, so it never changes an existing session.
     pub(super) fn take_initiation(&mut self, now: Instant, path: Path) -> Result<(), Discard> {
         if !self.initiations.admit(now, self.shared.settings.initiation_rate) {
             return Err(Discard::RateLimited);
@@ -78,7 +80,7 @@ impl Agent {
         Ok(())
     }
 
-    /// Makes the session that a stateless start put off.
+    /// Handles the initial PANA-Auth-Answer of a stateless start: verifies the cookie, and then creates the session.
     pub(super) fn take_first_answer(&mut self, now: Instant, path: Path, answer: &Message<'_>) -> Result<(), Discard> {
         let Header { session: id, sequence, .. } = answer.header;
         if !self.cookies.is_ours(now, &path, &answer.header) {
@@ -121,7 +123,8 @@ impl Agent {
     }
 }
 
-/// The same arguments give the same bytes, which go into the keys.
+/// Builds the initial PANA-Auth-Request. The result must be deterministic: the message is an input to key derivation,
+/// and a stateless agent rebuilds it when the answer arrives.
 fn first_request(session: SessionId, sequence: u32, settings: &Settings) -> Vec<u8> {
     let flags = Flags::REQUEST | Flags::START | settings.request_flags();
     settings.algorithms.offer(Builder::new(Header { kind: MessageType::AUTH, flags, session, sequence })).finish()

@@ -19,7 +19,8 @@ use crate::eap::peer::NewPeer;
 use crate::refusal::{Reason, Refusal};
 use crate::timers::{earliest, is_due};
 
-/// How many answered starts are kept until one of them goes on. A forged one cannot shut the real agent out.
+/// How many initial requests we answer and track until an agent continues one of those sessions. Tracking several keeps
+/// a forged request from blocking the real agent.
 const MAX_OFFERS: usize = 4;
 
 /// How a client behaves.
@@ -81,17 +82,17 @@ pub enum Output {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Access {
-    /// The number that the agent gave it.
+    /// The session identifier that the agent assigned.
     pub session: SessionId,
     /// The agent's address.
     pub agent: SocketAddr,
     /// The EAP method.
     pub method: crate::eap::Type,
-    /// Its name and its particulars, for people.
+    /// A human-readable description of the method and its parameters.
     pub description: String,
     /// `None` is no limit.
     pub lifetime: Option<Duration>,
-    /// Those that the method made.
+    /// The keys that the EAP method derived.
     pub keys: Option<Keys>,
     #[doc(hidden)]
     pub protection: Option<(Suite, Association)>,
@@ -199,7 +200,7 @@ impl Client {
         self.act(now, Session::want_reauthentication);
     }
 
-    /// Before the first authentication has ended there is nothing to say to the agent (RFC 5191 §5.5).
+    /// Ends the session. No termination request is sent before the first authentication has completed (RFC 5191 §5.5).
     pub fn log_out(&mut self, now: Instant) {
         match &self.state {
             State::Active(session) if session.has_access() => self.act(now, |session| session.want_logout(now)),
@@ -255,7 +256,8 @@ impl Client {
         self.act(now, |_| {});
     }
 
-    /// RFC 5191 §4.1: the agent may keep no state for its first request, so only its second commits us.
+    /// Handles a message before a session is chosen. The agent may keep no state for its initial request (RFC 5191
+    /// §4.1), so we commit to a session only on the agent's second request.
     fn receive_at_start(&mut self, now: Instant, from: SocketAddr, message: &Message<'_>) -> Result<(), Discard> {
         let State::Starting { initiation, offers } = &mut self.state else { return Ok(()) };
         let header = message.header;

@@ -13,9 +13,10 @@ use crate::pana::{Discard, Lease, UNLIMITED};
 use crate::refusal::{Reason, Refusal};
 use crate::timers::{earliest, is_due};
 
-/// A logout that gets no answer in this time is done all the same.
+/// How long a logout waits for its answer. After that, the session ends anyway.
 const LOGOUT_WAIT: Duration = Duration::from_secs(3);
-/// Both ends see the lifetime run out together; this lets the agent's termination request find us.
+/// The lifetime expires at both ends at once. We keep the session this much longer, to receive the agent's termination
+/// request.
 const EXPIRY_SLACK: Duration = Duration::from_millis(250);
 
 /// One run of EAP.
@@ -385,7 +386,8 @@ impl Session {
         }
     }
 
-    /// The agent's next EAP packet shows that it has our last, whether or not its answer arrives.
+    /// Stops retransmitting our EAP response. The agent's next EAP packet implies that the response arrived, even if
+    /// the PANA answer was lost.
     fn acknowledge_our_eap(&mut self) {
         if self.channel.outstanding().is_some_and(|open| open.kind == MessageType::AUTH) {
             self.channel.acknowledge();

@@ -46,7 +46,8 @@ impl SentOrder {
             (sessions.setup.client(session.access_point)?, session.user.as_deref()?, Attributes(&session.station));
         let request = match order {
             Order::Disconnect => Builder::new(Code::DISCONNECT_REQUEST),
-            // §4: CoA has no word for "authenticate again". A session that is to be renewed in a second comes to the same.
+            // §4: CoA cannot request re-authentication directly. A Session-Timeout of 1 s with Termination-Action
+            // RADIUS-Request has the same effect.
             Order::Reauthenticate(service) => Builder::new(Code::COA_REQUEST)
                 .numbers(Attribute::SESSION_TIMEOUT, [1])
                 .numbers(Attribute::TERMINATION_ACTION, [AUTHENTICATE_AGAIN])

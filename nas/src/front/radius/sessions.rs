@@ -46,7 +46,7 @@ type Station = (IpAddr, Box<[u8]>);
 
 pub struct Sessions {
     pub setup: RadiusFront,
-    /// How many have not had access.
+    /// The number of sessions in their first authentication.
     pub logins: usize,
     pub events: VecDeque<(u32, Event)>,
     pub outbox: Vec<Outgoing>,
@@ -63,14 +63,14 @@ pub struct Sessions {
 pub struct Session {
     pub access_point: IpAddr,
     pub station: Box<[u8]>,
-    /// As the access point last gave them. They are only sent back to it, in an order.
+    /// The accounting identifiers that the access point last sent. They are used only in Disconnect and CoA requests.
     pub accounting_ids: Box<[u8]>,
-    /// Set once it has access.
+    /// Set once the session has access.
     pub user: Option<Box<str>>,
     pub pending: Option<Box<PendingRequest>>,
-    /// Makes its State hard to guess.
+    /// Random bytes that make the State attribute hard to guess.
     tag: [u8; 12],
-    /// A challenge is out.
+    /// An Access-Challenge has been sent in this conversation.
     is_conversing: bool,
     deadline: Deadline,
 }
@@ -281,8 +281,8 @@ impl Sessions {
         false
     }
 
-    /// A copy of the request that began a login is served anew, as a server may be back by then. A copy of a later
-    /// request stays unanswered too.
+    /// Drops the pending request without a reply. A retransmission of a login's first request is processed again, as a
+    /// server may be back by then. A retransmission of a later request also gets no reply.
     pub fn leave_unanswered(&mut self, number: u32) {
         let Some(session) = self.by_number.get_mut(&number) else { return };
         let Some(pending) = session.pending.take() else { return };
