@@ -16,6 +16,9 @@ pub struct Explanation {
     pub name: String,
     /// The name with what sets this message apart from its kind: `PAR S`, `DEA 2001`.
     pub label: String,
+    /// The usual name of this subtype of message, such as `CCR-I`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subtype: Option<String>,
     /// What it carries, in a few words.
     pub summary: String,
     /// What a message of this kind is for.
@@ -68,9 +71,14 @@ impl Explanation {
         Self { protocol, label: name.clone(), name, malformed: Some(fault.to_string()), fields, ..Self::default() }
     }
 
-    /// The label and the summary, as one line.
+    /// The label, with the name of the subtype if there is one: `CCA-I 2001`.
+    pub fn title(&self) -> String {
+        self.subtype.as_ref().map_or_else(|| self.label.clone(), |subtype| self.label.replacen(&self.name, subtype, 1))
+    }
+
+    /// The title and the summary, as one line.
     pub fn headline(&self) -> String {
-        let line = format!("{}  {}", self.label, self.summary);
+        let line = format!("{}  {}", self.title(), self.summary);
         match &self.malformed {
             Some(fault) => format!("{} (malformed: {fault})", line.trim_end()),
             None => line.trim_end().to_owned(),
@@ -119,6 +127,12 @@ impl Field {
 
     pub(crate) fn bytes(name: impl Into<String>, bytes: &[u8]) -> Self {
         Self::new(name, hex::encode(bytes)).from(bytes)
+    }
+
+    /// Bytes of unknown meaning, which are shown as text too if they are printable ASCII.
+    pub(crate) fn opaque(name: impl Into<String>, bytes: &[u8]) -> Self {
+        let is_printable = !bytes.is_empty() && bytes.iter().all(|byte| (b' '..=b'~').contains(byte));
+        Self::bytes(name, bytes).meaning(is_printable.then(|| String::from_utf8_lossy(bytes)))
     }
 
     pub(crate) fn text(name: impl Into<String>, bytes: &[u8]) -> Self {

@@ -65,6 +65,8 @@ pub mod radius;
 #[doc(hidden)]
 pub mod timers;
 #[doc(hidden)]
+pub mod tls;
+#[doc(hidden)]
 pub mod usim;
 
 pub use config::client::Profile;

@@ -48,7 +48,7 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Validate the file and all that it names, and start nothing
+    /// Validate the configuration file and the files that it refers to, without logging in
     Check,
     /// Log many clients in and out, and report the rate, the latency and the failures
     Load(Plan),

@@ -3,7 +3,6 @@
 //! To give the client another EAP method, call [`panalab_common::eap::method::register`] and then [`main`].
 
 mod cli;
-mod connection;
 mod hooks;
 mod link;
 mod load;

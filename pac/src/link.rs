@@ -3,16 +3,14 @@
 use std::time::Instant;
 
 use panalab_common::config::PacSetup;
-use panalab_common::eapol::Frame;
-use panalab_common::eapol::supplicant::{self, Supplicant};
-use panalab_common::net::ethernet::{Hearing, Interface, MAX_FRAME};
-use panalab_common::net::udp::Drops;
+use panalab_common::eapol::supplicant;
+use panalab_common::net::pana::Connection;
+use panalab_common::net::supplicant::Port;
+use panalab_common::ops::Observer;
 use panalab_common::ops::cli::Failure;
-use panalab_common::ops::{Observer, sleep_until};
 use panalab_common::pana::client;
 use tracing::info;
 
-use crate::connection::Connection;
 use crate::mobile::Mobile;
 use crate::outcome::{Access, SessionEvent, Via};
 
@@ -20,16 +18,6 @@ pub enum Link {
     Pana(Box<Connection>),
     Eapol(Box<Port>),
     Mobility(Box<Mobile>),
-}
-
-/// One supplicant on its interface.
-pub struct Port {
-    supplicant: Supplicant,
-    settings: supplicant::Settings,
-    interface: Interface,
-    drops: Drops,
-    observer: Observer,
-    buffer: Vec<u8>,
 }
 
 impl Link {
@@ -40,16 +28,7 @@ impl Link {
         let Some((name, settings)) = setup.eapol.clone() else {
             return Connection::open(setup, observer).map(|connection| Self::Pana(Box::new(connection)));
         };
-        let interface = Interface::open(&name, Hearing::Own, observer)?;
-        let supplicant = supplicant(setup, &settings, &interface);
-        Ok(Self::Eapol(Box::new(Port {
-            supplicant,
-            settings,
-            interface,
-            drops: Drops::default(),
-            observer: observer.clone(),
-            buffer: vec![0; MAX_FRAME],
-        })))
+        Port::open(&name, settings, setup, observer).map(|port| Self::Eapol(Box::new(port)))
     }
 
     pub fn announce(&self, PacSetup { identity, server, .. }: &PacSetup) {
@@ -76,10 +55,7 @@ impl Link {
         match self {
             Self::Pana(connection) => connection.begin(setup, setup.identity.clone(), setup.credential.clone()),
             Self::Mobility(mobile) => mobile.node.register(Instant::now()),
-            Self::Eapol(port) => {
-                port.supplicant = supplicant(setup, &port.settings, &port.interface);
-                port.supplicant.start(Instant::now());
-            }
+            Self::Eapol(port) => port.begin(setup),
         }
     }
 
@@ -88,7 +64,7 @@ impl Link {
         let connection = match self {
             Self::Pana(connection) => connection,
             Self::Mobility(mobile) => return mobile.next().await,
-            Self::Eapol(port) => return port.next().await,
+            Self::Eapol(port) => return next_at_port(port).await,
         };
         loop {
             return match connection.next().await {
@@ -136,44 +112,28 @@ impl Link {
     }
 }
 
-impl Port {
-    async fn next(&mut self) -> SessionEvent {
-        let Self { supplicant, interface, drops, observer, buffer, .. } = self;
-        loop {
-            match supplicant.poll() {
-                Some(supplicant::Output::Send(frame)) => {
-                    drops.note_unsent(Instant::now(), &interface.name, interface.send(&frame))
-                }
-                Some(supplicant::Output::Notification(text)) => return SessionEvent::Notification(text),
-                Some(supplicant::Output::Deviation(authenticator, deviation)) => {
-                    observer.deviation(authenticator, &deviation)
-                }
-                Some(supplicant::Output::Ended(end)) => return SessionEvent::Ended(end.into()),
-                Some(supplicant::Output::Authenticated(access)) => {
-                    let supplicant::Access { authenticator, method, description, keys, renewal, took, .. } = *access;
-                    let via =
-                        Via::Eapol { interface: interface.name.clone(), address: interface.address, authenticator };
-                    return SessionEvent::Authenticated(Box::new(Access {
-                        method: method.keyword(),
-                        description,
-                        keys,
-                        renewal,
-                        took,
-                        via,
-                    }));
-                }
-                None => tokio::select! {
-                    () = sleep_until(supplicant.deadline()) => supplicant.expire(Instant::now()),
-                    () = interface.readable() => if let Some(frame) = interface.receive(buffer) {
-                        let taken = Frame::parse(frame).and_then(|frame| supplicant.receive(Instant::now(), &frame));
-                        taken.unwrap_or_else(|discard| drops.note(Instant::now(), &interface.name, discard));
-                    },
-                },
+async fn next_at_port(port: &mut Port) -> SessionEvent {
+    loop {
+        return match port.next().await {
+            supplicant::Output::Notification(text) => SessionEvent::Notification(text),
+            supplicant::Output::Ended(end) => SessionEvent::Ended(end.into()),
+            supplicant::Output::Authenticated(access) => {
+                let supplicant::Access { authenticator, method, description, keys, renewal, took, .. } = *access;
+                let via = Via::Eapol {
+                    interface: port.interface.name.clone(),
+                    address: port.interface.address,
+                    authenticator,
+                };
+                SessionEvent::Authenticated(Box::new(Access {
+                    method: method.keyword(),
+                    description,
+                    keys,
+                    renewal,
+                    took,
+                    via,
+                }))
             }
-        }
+            supplicant::Output::Send(_) | supplicant::Output::Deviation(..) => continue,
+        };
     }
-}
-
-fn supplicant(setup: &PacSetup, settings: &supplicant::Settings, interface: &Interface) -> Supplicant {
-    Supplicant::new(settings.clone(), interface.address, setup.credential.clone().peers(setup.identity.clone()))
 }

@@ -85,7 +85,7 @@ fn radius_samples() -> Vec<Vec<u8>> {
 }
 
 fn run_radius(input: &[u8]) {
-    judge(&radius::explain(input, Secrets::Shown));
+    judge(&radius::explain(input, radius::Dictionary::standard(), Secrets::Shown));
     if let Ok(packet) = radius::Packet::parse(input) {
         let secret = shared_secret();
         _ = (packet.attributes.eap(), packet.attributes.msk(&secret, &[7; 16]));

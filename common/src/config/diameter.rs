@@ -1,21 +1,19 @@
 //! The `[diameter]` table of `aaa` and `nas`.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::source::read_text;
 use super::tls::Required;
 use super::tolerance::{DeviationName, tolerance};
 use super::{At, Error, KeyLog, Source, Time, nearest};
 use crate::deviation::Tolerance;
 use crate::diameter::node::{MandatoryBit, Settings};
 use crate::diameter::routing::{Action, PeerRule, Route, Security};
-use crate::diameter::{Advertised, Application, Dictionary, PORT, RedirectUsage};
+use crate::diameter::{Advertised, Application, PORT, RedirectUsage};
 use crate::pki::Context;
 use crate::{choice, tls_table};
 
@@ -237,7 +235,9 @@ impl At<Diameter> {
         self.choose_applications(&mut node, roles);
         let paths =
             self.dictionaries.iter().map(|name| source.named(name, |path| path.metadata()).map(|(path, _)| path));
-        node.dictionary = load_dictionaries(&paths.collect::<Result<Vec<_>, _>>()?)?;
+        for path in paths.collect::<Result<Vec<_>, _>>()? {
+            Source::read(&path)?.add_to(Arc::make_mut(&mut node.dictionary))?;
+        }
         node.mandatory_bit = self.m_bit.map_or(node.mandatory_bit, |choice| choice.0);
         node.watchdog = self.watchdog.map_or(node.watchdog, |time| time.0);
         node.reconnect = self.reconnect.map_or(node.reconnect, |time| time.0);
@@ -423,26 +423,4 @@ pub fn name<'a>(source: &Source, text: &'a At<String>, wildcard: &str) -> Result
     Err(source
         .error(text.span(), format!("\"{name}\" is not a domain name"))
         .remedy("use ASCII letters, digits, hyphens and dots, as in \"aaa.example.net\""))
-}
-
-/// The standard dictionary with these files on top.
-pub fn load_dictionaries(paths: &[PathBuf]) -> Result<Arc<Dictionary>, Error> {
-    let mut dictionary = Dictionary::standard();
-    paths.iter().try_for_each(|path| Source::read(path)?.add_to(Arc::make_mut(&mut dictionary)))?;
-    Ok(dictionary)
-}
-
-impl Source {
-    /// Reads this file as a dictionary, in our own format, or in Wireshark's or go-diameter's XML.
-    pub fn add_to(&self, dictionary: &mut Dictionary) -> Result<(), Error> {
-        let text = self.text();
-        let is_xml = text.trim_start().starts_with('<') && !text.contains("::=") || text.contains("<avp ");
-        let include =
-            |name: &str| read_text(&self.beside(name)).map_err(|error| format!("cannot read {name}: {error}"));
-        let added = if is_xml { dictionary.add_xml(text, include) } else { dictionary.add_text(text) };
-        added.map_err(|error| {
-            let start = text.split_inclusive('\n').take(error.line.saturating_sub(1)).map(str::len).sum();
-            self.error(start..text.len(), error.message)
-        })
-    }
 }

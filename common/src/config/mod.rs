@@ -8,6 +8,7 @@
 pub mod cell;
 pub mod client;
 pub mod diameter;
+mod dictionaries;
 mod error;
 mod interface;
 mod key_index;
@@ -26,7 +27,8 @@ mod tolerance;
 mod values;
 
 pub use client::{Credential, NodeSetup, Overrides, PacFile, PacSetup, Reconnect, read_users};
-pub use diameter::{DiameterSetup, load_dictionaries};
+pub use diameter::DiameterSetup;
+pub use dictionaries::Dictionaries;
 pub use error::{Error, nearest};
 pub use interface::{find_interface, interface_name};
 pub use location::Location;
@@ -37,4 +39,4 @@ pub use sheet::{Row, Sheet, escape_formula};
 pub use source::Source;
 pub use tls::{EapTls, KeyLog, holds_credential};
 pub use tolerance::{DeviationName, tolerance};
-pub use values::{At, Limit, Time, Volume, client_address, resolve, resolve_host, seconds};
+pub use values::{At, Limit, Time, Volume, client_address, resolve, resolve_host, resolve_with_port, seconds};

@@ -180,6 +180,15 @@ pub fn resolve(text: &str) -> Result<SocketAddr, String> {
     }
 }
 
+/// Finds the address of `host:port`, or of `host` alone with the default port.
+pub fn resolve_with_port(text: &str, default_port: u16) -> Result<SocketAddr, String> {
+    match text.trim() {
+        host if host.ends_with(']') || !host.contains(':') => resolve(&format!("{host}:{default_port}")),
+        host if host.matches(':').count() > 1 && !host.starts_with('[') => resolve(&format!("[{host}]:{default_port}")),
+        address => resolve(address),
+    }
+}
+
 /// Finds the address of a host that is given without a port.
 pub fn resolve_host(text: &str) -> Result<IpAddr, String> {
     let text = text.trim();

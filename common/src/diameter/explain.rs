@@ -8,6 +8,7 @@ use super::{Application, Avp, Avps, Command, Dictionary, Experimental, Flags, He
 use crate::eap;
 use crate::explain::{Explanation, Field, Secrets, flag_letters};
 use crate::secret::Secret;
+use crate::wire::location;
 
 /// Explains any bytes that were sent as a Diameter message.
 pub fn explain(bytes: &Bytes, dictionary: &Dictionary, secrets: Secrets) -> Explanation {
@@ -41,11 +42,33 @@ pub fn explain(bytes: &Bytes, dictionary: &Dictionary, secrets: Secrets) -> Expl
         Field::bytes("End-to-End-Id", &bytes[16..20]),
     ];
     explanation.fields.extend(Explainer { dictionary, secrets }.avps(message.avps(), 0));
-    explanation.summary = summary(&message, &explanation);
+    explanation.subtype = credit_subtype(&message).map(|letter| format!("{}-{letter}", explanation.name));
+    explanation.summary = summary(&message, &explanation, dictionary);
     explanation
 }
 
-fn summary(message: &Message, explanation: &Explanation) -> String {
+/// The letter for the CC-Request-Type: initial, update, termination or event.
+fn credit_subtype(message: &Message) -> Option<char> {
+    let kind = message.number(avp::CC_REQUEST_TYPE).filter(|_| message.header.command == Command::CREDIT_CONTROL)?;
+    "IUTE".chars().nth(kind.checked_sub(1)? as usize)
+}
+
+/// The 3GPP interface or the application on which a Credit-Control message travels.
+fn credit_application<'a>(message: &Message, dictionary: &'a Dictionary) -> Option<&'a str> {
+    let context = message.text(avp::SERVICE_CONTEXT_ID).unwrap_or_default();
+    match message.header.application {
+        _ if message.header.command != Command::CREDIT_CONTROL => None,
+        Application::CREDIT if context.ends_with("32251@3gpp.org") => Some("Gy"),
+        Application::CREDIT if context.ends_with("@3gpp.org") => Some("Ro"),
+        Application(16_777_238) => Some("Gx"),
+        Application(16_777_266) => Some("Gxx"),
+        Application(16_777_267) => Some("S9"),
+        Application(16_777_303) => Some("Sd"),
+        other => dictionary.application_name(other),
+    }
+}
+
+fn summary(message: &Message, explanation: &Explanation, dictionary: &Dictionary) -> String {
     let top = |name: &str| explanation.fields.iter().find(|field| field.name == name);
     let mut gists = Vec::new();
     gists.extend(message.header.flags.has(Flags::RETRANSMITTED).then_some("retransmitted"));
@@ -67,7 +90,7 @@ fn summary(message: &Message, explanation: &Explanation) -> String {
     if gists.is_empty() {
         gists.extend(message.text(avp::ERROR_MESSAGE));
     }
-    gists.join(", ")
+    Vec::from_iter(credit_application(message, dictionary).into_iter().chain(gists)).join(", ")
 }
 
 struct Explainer<'a> {
@@ -94,9 +117,11 @@ impl Explainer<'_> {
     fn value(&self, avp: Avp<'_>, depth: usize) -> Field {
         let name = self.dictionary.name(avp.id);
         let opaque = || {
-            let text =
-                avp.text().filter(|text| !text.is_empty() && text.bytes().all(|byte| (b' '..=b'~').contains(&byte)));
-            Field::bytes(&name, avp.data).meaning(text)
+            let field = Field::opaque(&name, avp.data);
+            match location::describe_3gpp(avp.id.code, avp.data).filter(|_| avp.id.vendor == location::TGPP) {
+                Some(place) => field.meaning(Some(place)),
+                None => field,
+            }
         };
         let Some(definition) = self.dictionary.avp(avp.id) else { return opaque() };
         if definition.secret {
@@ -155,7 +180,7 @@ fn describe(header: &Header) -> (&'static str, &'static str) {
             "RFC 4072 §3.2",
         ),
         (Command::AA, true) => ("Asks what a user may do, with no EAP.", "RFC 7155 §3.1"),
-        (Command::AA, false) => ("Grants or refuses that, and gives the terms.", "RFC 7155 §3.2"),
+        (Command::AA, false) => ("Grants or refuses the access, and gives the session's attributes.", "RFC 7155 §3.2"),
         (Command::USER_AUTHORIZATION, true) => ("Asks whether a user may register with IMS.", "TS 29.229 §6.1.1"),
         (Command::USER_AUTHORIZATION, false) => {
             ("The HSS says so, and names the S-CSCF if it knows one.", "TS 29.229 §6.1.2")

@@ -31,7 +31,7 @@ pub(crate) fn explain(bytes: &[u8]) -> (String, Vec<Field>) {
     (format!("EAP {code}/{kind} {gist}").trim_end().to_owned(), fields)
 }
 
-fn type_data(kind: Type, data: &[u8], fields: &mut Vec<Field>) -> Option<String> {
+pub(super) fn type_data(kind: Type, data: &[u8], fields: &mut Vec<Field>) -> Option<String> {
     Some(match kind {
         Type::IDENTITY | Type::NOTIFICATION => {
             fields.push(Field::text(if kind == Type::IDENTITY { "Identity" } else { "Text" }, data));
@@ -48,7 +48,7 @@ fn type_data(kind: Type, data: &[u8], fields: &mut Vec<Field>) -> Option<String>
             fields.extend((!name.is_empty()).then(|| Field::text("Name", name)));
             String::new()
         }
-        Type::TLS | Type::TTLS | Type::PEAP => {
+        Type::TLS | Type::TTLS | Type::PEAP | Type::FAST => {
             let fragment = Fragment::parse(data)?;
             fields.extend((kind != Type::TLS).then(|| Field::new("Version", fragment.version())));
             tls(&fragment, data.get(..1)?, fields)
@@ -85,7 +85,7 @@ fn tls(fragment: &Fragment<'_>, flags: &[u8], fields: &mut Vec<Field>) -> String
     if fragment.data.is_empty() {
         return if fragment.flags & START != 0 { "Start" } else { "ack" }.into();
     }
-    let records = records(fragment.data);
+    let records = crate::tls::explain(fragment.data);
     let mut names: Vec<_> = records.iter().map(|record| record.value.as_str()).collect();
     names.dedup();
     let gist = match (names.is_empty(), fragment.flags & MORE != 0) {
@@ -96,41 +96,4 @@ fn tls(fragment: &Fragment<'_>, flags: &[u8], fields: &mut Vec<Field>) -> String
     };
     fields.push(Field::new("TLS-Data", format!("{} bytes", fragment.data.len())).from(fragment.data).holding(records));
     gist
-}
-
-/// The records that begin in this fragment. One that continues a record yields none.
-fn records(data: &[u8]) -> Vec<Field> {
-    const CHANGE_CIPHER_SPEC: u8 = 20;
-    const ALERT: u8 = 21;
-    const HANDSHAKE: u8 = 22;
-    let mut found = Vec::new();
-    let mut reader = Reader::new(data);
-    let mut encrypted = false;
-    while let Some([kind @ 20..=23, 3, 0..=4, high, low]) = reader.array() {
-        let length = usize::from(u16::from_be_bytes([high, low])).min(reader.rest().len());
-        let body = reader.take(length).unwrap_or_default();
-        match (kind, body) {
-            (CHANGE_CIPHER_SPEC, _) => {
-                encrypted = true;
-                found.push(Field::new("Record", "ChangeCipherSpec"));
-            }
-            (ALERT, [_level, alert]) => {
-                let name = format!("{:?}", rustls::AlertDescription::from(*alert));
-                let field = Field::new("Alert", alert).meaning(Some(&name));
-                found.push(Field::new("Record", format!("Alert {name}")).holding(vec![field]));
-            }
-            // A second ClientHello follows a ChangeCipherSpec, and is in the clear all the same.
-            (HANDSHAKE, _) if !encrypted || matches!(body, [1, 0, _, _, 3, 3, ..]) => {
-                let mut messages = Reader::new(body);
-                while let (Some(kind), Some(length)) = (messages.u8(), messages.u24()) {
-                    found.push(Field::new("Record", format!("{:?}", rustls::HandshakeType::from(kind))).from(body));
-                    if messages.take(length as usize).is_none() {
-                        break;
-                    }
-                }
-            }
-            _ => found.push(Field::new("Record", "encrypted").from(body)),
-        }
-    }
-    found
 }

@@ -10,6 +10,8 @@ mod packet;
 #[doc(hidden)]
 pub mod passthrough;
 pub mod peer;
+#[doc(hidden)]
+pub mod trace;
 
 #[doc(hidden)]
 pub use deviations::unterminated;

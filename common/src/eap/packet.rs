@@ -21,16 +21,28 @@ registry! {
         NOTIFICATION = 2 "Notification",
         NAK = 3 "Nak",
         MD5 = 4 "MD5",
+        OTP = 5 "OTP",
         GTC = 6 "GTC",
         TLS = 13 "TLS",
+        LEAP = 17 "LEAP",
         SIM = 18 "SIM",
         TTLS = 21 "TTLS",
         AKA = 23 "AKA",
         PEAP = 25 "PEAP",
         MSCHAPV2 = 26 "MS-CHAPv2",
         TLV = 33 "TLV",
+        TNC = 38 "TNC",
+        FAST = 43 "FAST",
+        PAX = 46 "PAX",
         PSK = 47 "PSK",
+        SAKE = 48 "SAKE",
+        IKEV2 = 49 "IKEv2",
         AKA_PRIME = 50 "AKA'",
+        GPSK = 51 "GPSK",
+        PWD = 52 "pwd",
+        EKE = 53 "EKE",
+        TEAP = 55 "TEAP",
+        NOOB = 56 "NOOB",
         EXPANDED = 254 "Expanded",
     }
 }
@@ -39,7 +51,7 @@ impl Type {
     /// As people say it: `EAP-TLS`, `PEAP`.
     pub fn method_name(self) -> String {
         match (self.name(), Method::of(self)) {
-            _ if self == Self::PEAP => self.to_string(),
+            _ if matches!(self, Self::PEAP | Self::LEAP | Self::TEAP) => self.to_string(),
             (None, Ok(registered)) => format!("EAP-{}", registered.keyword.to_ascii_uppercase()),
             _ => format!("EAP-{self}"),
         }

@@ -132,5 +132,5 @@ pub fn explain(bytes: &[u8]) -> Explanation {
         _ => "",
     };
     let (label, purpose, reference) = (name.clone(), purpose.into(), "IEEE 802.1X-2004 §7.5".into());
-    Explanation { protocol: "eapol", name, label, summary, purpose, reference, malformed: None, fields }
+    Explanation { protocol: "eapol", name, label, summary, purpose, reference, fields, ..Explanation::default() }
 }

@@ -13,11 +13,13 @@ use super::config::{Credential, Overrides, PacSetup, read_users};
 use crate::ops::cli::{Exit, Failure, Results, duration};
 use crate::ops::operator::{Call, Operator};
 use crate::ops::sleep_until;
-use crate::refusal::Reason;
+use crate::refusal::{Reason, Refusal};
 use crate::secret::Secret;
 
+pub use crate::net::Traffic;
 pub use plan::Plan;
-pub use tally::{Success, Tally, Traffic};
+pub use tally::Success;
+use tally::Tally;
 
 const NUMBER: &str = "{n}";
 const PROGRESS_EVERY: Duration = Duration::from_millis(250);
@@ -33,6 +35,9 @@ pub struct Login {
     pub credential: Credential,
 }
 
+/// How one login ended.
+pub type Outcome = Result<Success, Refusal>;
+
 /// Many clients of one protocol.
 pub trait Clients {
     const PROTOCOL: &str;
@@ -42,7 +47,7 @@ pub trait Clients {
     fn begin(&mut self, now: Instant, login: Login) -> Result<(), Failure>;
 
     /// Waits until something happens, and records the logins that have ended. It may be cancelled.
-    fn advance(&mut self, tally: &mut Tally) -> impl Future<Output = ()>;
+    fn advance(&mut self, record: &mut impl FnMut(Outcome)) -> impl Future<Output = ()>;
 }
 
 /// Who logs in.
@@ -136,6 +141,7 @@ pub async fn run<C: Clients>(clients: &mut C, users: &Users, plan: &Plan, result
         }
         let wake = next(&pace).map_or(redraw, |due| due.min(redraw));
         let pause = async { if wake <= now { tokio::task::yield_now().await } else { sleep_until(Some(wake)).await } };
+        let mut record = |outcome| tally.record(outcome);
         tokio::select! {
             biased;
             call = operator.next() => match call {
@@ -145,7 +151,7 @@ pub async fn run<C: Clients>(clients: &mut C, users: &Users, plan: &Plan, result
                     pace.stop();
                 }
             },
-            () = clients.advance(&mut tally) => {}
+            () = clients.advance(&mut record) => {}
             () = pause => {}
         }
     }

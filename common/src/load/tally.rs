@@ -7,26 +7,13 @@ use hdrhistogram::Histogram;
 use serde_json::{Map, Value, json};
 
 use super::Plan;
+use crate::net::Traffic;
 use crate::ops::cli::{Exit, Results, duration};
 use crate::refusal::{Reason, Refusal};
 
 pub(super) const NOT_STARTED: &str = "not-started";
 const LONGEST_MICROSECONDS: u64 = 86_400_000_000;
 const QUANTILES: [(&str, f64); 5] = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
-
-/// The messages of one login in both directions, up to its outcome.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Traffic {
-    messages: u64,
-    bytes: u64,
-}
-
-impl Traffic {
-    pub fn add(&mut self, length: usize) {
-        self.messages += 1;
-        self.bytes += length as u64;
-    }
-}
 
 /// A login that succeeded.
 #[derive(Clone, Copy, Debug)]

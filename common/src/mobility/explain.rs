@@ -68,7 +68,7 @@ pub fn explain(bytes: &[u8]) -> Explanation {
         _ => ("The home agent asks for a Binding Update now.", "RFC 6275 §6.1.2"),
     };
     let (name, purpose, reference) = (kind.to_string(), purpose.into(), reference.into());
-    Explanation { protocol: "mobility", name, label, summary, purpose, reference, malformed: None, fields }
+    Explanation { protocol: "mobility", name, label, summary, purpose, reference, fields, ..Explanation::default() }
 }
 
 fn option(message: &Message<'_>, kind: OptionType, data: &[u8]) -> Field {

@@ -6,6 +6,7 @@ pub mod control;
 mod deviations;
 pub mod listening;
 pub mod log;
+pub mod login_flags;
 pub mod manual;
 pub mod metrics;
 mod observer;
@@ -18,7 +19,7 @@ mod writer;
 
 use std::time::{Duration, Instant};
 
-pub use observer::{Direction, Ends, Observer, Protocol};
+pub use observer::{Direction, Ends, Observed, Observer, Protocol};
 pub use tasks::Tasks;
 
 /// The time since 1970.

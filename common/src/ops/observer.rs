@@ -3,11 +3,13 @@
 use std::fs::OpenOptions;
 use std::io::Write;
 use std::net::SocketAddr;
+use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
 
 use bytes::Bytes;
 use tracing::{Level, debug, enabled, warn};
+use zeroize::Zeroizing;
 
 use super::capture::{Capture, Packet, Transport};
 use super::cli::{Failure, Recording};
@@ -64,12 +66,23 @@ const MAX_QUEUED: usize = 32 << 20;
 /// Empty once writing has failed. Each packet is put together in memory, and then queued whole.
 type CaptureFile = Option<(Capture<Vec<u8>>, QueuedFile)>;
 
+/// What [`Observer::tapped`] hands over.
+pub enum Observed {
+    /// A datagram or a Diameter message: its time, its transport, its source, its destination and its bytes.
+    Packet(SystemTime, Transport, SocketAddr, SocketAddr, Bytes),
+    /// An EAPOL frame.
+    Frame(SystemTime, Bytes),
+    /// One line of a TLS key log.
+    TlsSecret(Zeroizing<String>),
+}
+
 /// A handle on the program's recordings.
 #[derive(Clone, Default)]
 pub struct Observer {
     capture: Option<Arc<Mutex<CaptureFile>>>,
     key_log: Option<Arc<KeyLog>>,
     deviations: Arc<Mutex<DeviationLog>>,
+    tap: Option<Sender<Observed>>,
 }
 
 impl Observer {
@@ -89,6 +102,11 @@ impl Observer {
             observer.key_log = Some(Arc::new(KeyLog(file.map_err(|error| unwritable(path, &error))?)));
         }
         Ok(observer)
+    }
+
+    /// Also hands a copy of every message and every TLS secret to `tap`.
+    pub fn tapped(self, tap: Sender<Observed>) -> Self {
+        Self { tap: Some(tap), ..self }
     }
 
     /// Reports a deviation that has been tolerated.
@@ -115,7 +133,8 @@ impl Observer {
 
     /// Where rustls puts its secrets.
     pub fn tls_key_log(&self) -> config::KeyLog {
-        self.key_log.clone().map(|key_log| key_log as _)
+        (self.key_log.is_some() || self.tap.is_some())
+            .then(|| Arc::new(TlsSecrets(self.key_log.clone(), self.tap.clone())) as _)
     }
 
     /// Writes a key to the key log, as a comment, which Wireshark passes over.
@@ -139,7 +158,9 @@ impl Observer {
             let message = match protocol {
                 Protocol::Pana => pana::explain(bytes),
                 Protocol::Mobility => mobility::explain(bytes),
-                Protocol::Radius | Protocol::Dynamic => radius::explain(bytes, self.secrets()),
+                Protocol::Radius | Protocol::Dynamic => {
+                    radius::explain(bytes, radius::Dictionary::standard(), self.secrets())
+                }
             };
             self.show(direction, &remote.to_string(), &message, bytes, false);
         }
@@ -147,6 +168,7 @@ impl Observer {
 
     pub(crate) fn eapol(&self, direction: Direction, interface: &str, frame: &[u8]) {
         self.write(|capture| capture.add_frame(SystemTime::now(), frame, None));
+        self.tap.iter().for_each(|tap| _ = tap.send(Observed::Frame(SystemTime::now(), Bytes::copy_from_slice(frame))));
         if enabled!(Level::DEBUG) {
             let other =
                 |frame: eapol::Frame<'_>| if direction == Direction::Sent { frame.destination } else { frame.source };
@@ -203,6 +225,9 @@ impl Observer {
         bytes: &[u8],
     ) {
         let (from, to) = if direction == Direction::Sent { (local, remote) } else { (remote, local) };
+        self.tap.iter().for_each(|tap| {
+            _ = tap.send(Observed::Packet(SystemTime::now(), transport, from, to, Bytes::copy_from_slice(bytes)))
+        });
         self.write(|capture| {
             capture.add(&Packet { time: SystemTime::now(), transport, from, to, bytes, comment: None })
         });
@@ -231,14 +256,20 @@ struct KeyLog(QueuedFile);
 impl KeyLog {
     /// A line is never split between two writes, so several programs can share the file.
     fn line(&self, line: String) {
-        if let Err(error) = self.0.push(zeroize::Zeroizing::new(line).as_bytes()) {
+        if let Err(error) = self.0.push(Zeroizing::new(line).as_bytes()) {
             warn!(event = "keylog-failed", "cannot write to the key log: {error}");
         }
     }
 }
 
-impl rustls::KeyLog for KeyLog {
+/// The two places to which rustls's secrets may go.
+#[derive(Debug)]
+struct TlsSecrets(Option<Arc<KeyLog>>, Option<Sender<Observed>>);
+
+impl rustls::KeyLog for TlsSecrets {
     fn log(&self, label: &str, client_random: &[u8], secret: &[u8]) {
-        self.line(format!("{label} {} {}\n", hex::encode(client_random), hex::encode(secret)));
+        let line = || format!("{label} {} {}\n", hex::encode(client_random), hex::encode(secret));
+        self.0.iter().for_each(|file| file.line(line()));
+        self.1.iter().for_each(|tap| _ = tap.send(Observed::TlsSecret(line().into())));
     }
 }

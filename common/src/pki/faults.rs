@@ -1,12 +1,12 @@
 //! Says in plain words why a certificate was refused, and what a TLS alert means.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use rustls::AlertDescription;
 use rustls::pki_types::UnixTime;
 use x509_parser::prelude::{ASN1Time, X509Certificate};
 
-use super::Names;
+use super::{Date, Names};
 use crate::refusal::{Reason, Refusal};
 
 /// webpki's own error for this cannot be built from outside it.
@@ -71,8 +71,7 @@ pub(super) fn unix_time(time: ASN1Time) -> UnixTime {
 }
 
 fn date(time: UnixTime) -> String {
-    const END_OF_9999: u64 = 253_402_300_799;
-    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time.as_secs().min(END_OF_9999))).to_string()
+    Date::of(Duration::from_secs(time.as_secs())).to_string()
 }
 
 pub(crate) fn alert_received(alert: AlertDescription) -> Refusal {
@@ -96,7 +95,11 @@ pub(crate) fn alert_received(alert: AlertDescription) -> Refusal {
         }
         _ => &format!("the other end sent alert {}", u8::from(alert)),
     };
-    Reason::TlsAlert.because(format!("{}: {meaning}", words(&alert, "_")))
+    Reason::TlsAlert.because(format!("{}: {meaning}", snake_case(&alert)))
+}
+
+pub(crate) fn snake_case(variant: &impl std::fmt::Debug) -> String {
+    words(variant, "_")
 }
 
 /// The name of a variant of one of rustls's enums, as words in lower case.

@@ -3,6 +3,7 @@
 //! Each handshake gets a rustls configuration of its own, around parts that are parsed once. That lets its verifier
 //! keep the particulars of a refusal (which issuer, which date), for which rustls's errors have no room.
 
+mod facts;
 mod faults;
 mod material;
 mod names;
@@ -17,8 +18,10 @@ use rustls::sign::SingleCertAndKey;
 use rustls::time_provider::TimeProvider;
 use rustls::{ClientConfig, KeyLog, ServerConfig, SupportedProtocolVersion};
 
+pub use facts::{CertificateFacts, Date, to_pem};
 #[cfg(feature = "programs")]
 pub(crate) use faults::alert_received;
+pub(crate) use faults::snake_case;
 pub use material::{Chain, Credential, MaterialError, Trust, holds_key};
 pub use names::Names;
 pub use verify::{Admit, Verifier};
@@ -120,6 +123,16 @@ impl Context {
     /// Whether any CA or certificate is trusted.
     pub fn has_authority(&self) -> bool {
         !self.trust.pinned.is_empty()
+    }
+
+    /// The certificates of the `ca` file.
+    pub fn trusted(&self) -> Vec<CertificateFacts> {
+        self.trust
+            .pinned
+            .iter()
+            .chain(&self.trust.intermediates)
+            .filter_map(|der| CertificateFacts::parse(der))
+            .collect()
     }
 
     /// Hands the secrets of every handshake to `key_log`.

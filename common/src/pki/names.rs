@@ -87,7 +87,7 @@ impl Names {
 }
 
 /// The value of an otherName that is a UTF8String (RFC 5280 §4.2.1.6).
-fn tagged_text(value: &[u8]) -> Option<String> {
+pub(super) fn tagged_text(value: &[u8]) -> Option<String> {
     let (_, tagged) = Any::from_der(value).ok()?;
     Utf8String::from_der(tagged.data).ok().map(|(_, text)| text.string())
 }

@@ -1,122 +1,73 @@
-//! Attributes (RFC 2865 §5): their names and formats, and runs of them.
+//! Attributes (RFC 2865 §5): their types, and runs of them.
 
 use std::borrow::Cow;
+use std::fmt;
 
+use super::Format;
 use crate::deviation::{Deviation, DeviationId};
-use crate::wire::ip;
 
 /// The most that one attribute holds.
 pub(super) const MAX_VALUE: usize = 253;
 
-/// How an attribute's value is read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
-    Bytes,
-    Text,
-    Number,
-    Address,
-    Ipv6Prefix,
-    /// Seconds since 1970.
-    Time,
-    /// A tag, then three bytes of a number (RFC 2868 §3).
-    TaggedNumber,
-    /// Text, with a tag before it if the first byte is below 32.
-    TaggedText,
+/// The type of an attribute. The [dictionary](super::Dictionary) has the names and the formats.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Attribute(pub u8);
+
+impl Attribute {
+    pub const USER_NAME: Self = Self(1);
+    pub const USER_PASSWORD: Self = Self(2);
+    pub const CHAP_PASSWORD: Self = Self(3);
+    pub const NAS_IP_ADDRESS: Self = Self(4);
+    pub const NAS_PORT: Self = Self(5);
+    pub const SERVICE_TYPE: Self = Self(6);
+    pub const FRAMED_IP_ADDRESS: Self = Self(8);
+    pub const FILTER_ID: Self = Self(11);
+    pub const FRAMED_MTU: Self = Self(12);
+    pub const REPLY_MESSAGE: Self = Self(18);
+    pub const STATE: Self = Self(24);
+    pub const CLASS: Self = Self(25);
+    pub const VENDOR_SPECIFIC: Self = Self(26);
+    pub const SESSION_TIMEOUT: Self = Self(27);
+    pub const TERMINATION_ACTION: Self = Self(29);
+    pub const CALLED_STATION_ID: Self = Self(30);
+    pub const CALLING_STATION_ID: Self = Self(31);
+    pub const NAS_IDENTIFIER: Self = Self(32);
+    pub const PROXY_STATE: Self = Self(33);
+    pub const ACCT_STATUS_TYPE: Self = Self(40);
+    pub const ACCT_DELAY_TIME: Self = Self(41);
+    pub const ACCT_INPUT_OCTETS: Self = Self(42);
+    pub const ACCT_OUTPUT_OCTETS: Self = Self(43);
+    pub const ACCT_SESSION_ID: Self = Self(44);
+    pub const ACCT_SESSION_TIME: Self = Self(46);
+    pub const ACCT_INPUT_PACKETS: Self = Self(47);
+    pub const ACCT_OUTPUT_PACKETS: Self = Self(48);
+    pub const ACCT_TERMINATE_CAUSE: Self = Self(49);
+    pub const ACCT_MULTI_SESSION_ID: Self = Self(50);
+    pub const ACCT_INPUT_GIGAWORDS: Self = Self(52);
+    pub const ACCT_OUTPUT_GIGAWORDS: Self = Self(53);
+    pub const EVENT_TIMESTAMP: Self = Self(55);
+    pub const CHAP_CHALLENGE: Self = Self(60);
+    pub const NAS_PORT_TYPE: Self = Self(61);
+    pub const TUNNEL_TYPE: Self = Self(64);
+    pub const TUNNEL_MEDIUM_TYPE: Self = Self(65);
+    pub const CONNECT_INFO: Self = Self(77);
+    pub const EAP_MESSAGE: Self = Self(79);
+    pub const MESSAGE_AUTHENTICATOR: Self = Self(80);
+    pub const TUNNEL_PRIVATE_GROUP_ID: Self = Self(81);
+    pub const ACCT_INTERIM_INTERVAL: Self = Self(85);
+    pub const NAS_PORT_ID: Self = Self(87);
+    pub const NAS_IPV6_ADDRESS: Self = Self(95);
+    pub const ERROR_CAUSE: Self = Self(101);
+    pub const EAP_KEY_NAME: Self = Self(102);
 }
 
-macro_rules! attributes {
-    ($($constant:ident = $code:literal $name:literal $format:ident,)*) => {
-        registry! {
-            /// The type of an attribute.
-            Attribute(u8) { $($constant = $code $name,)* }
+impl fmt::Display for Attribute {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.definition() {
+            Some(definition) => f.write_str(&definition.name),
+            None => write!(f, "{}", self.0),
         }
-
-        impl Attribute {
-            pub fn format(self) -> Format {
-                match self.0 {
-                    $($code => Format::$format,)*
-                    _ => Format::Bytes,
-                }
-            }
-        }
-    };
-}
-
-attributes! {
-    USER_NAME = 1 "User-Name" Text,
-    USER_PASSWORD = 2 "User-Password" Bytes,
-    CHAP_PASSWORD = 3 "CHAP-Password" Bytes,
-    NAS_IP_ADDRESS = 4 "NAS-IP-Address" Address,
-    NAS_PORT = 5 "NAS-Port" Number,
-    SERVICE_TYPE = 6 "Service-Type" Number,
-    FRAMED_PROTOCOL = 7 "Framed-Protocol" Number,
-    FRAMED_IP_ADDRESS = 8 "Framed-IP-Address" Address,
-    FRAMED_IP_NETMASK = 9 "Framed-IP-Netmask" Address,
-    FRAMED_ROUTING = 10 "Framed-Routing" Number,
-    FILTER_ID = 11 "Filter-Id" Text,
-    FRAMED_MTU = 12 "Framed-MTU" Number,
-    FRAMED_COMPRESSION = 13 "Framed-Compression" Number,
-    LOGIN_IP_HOST = 14 "Login-IP-Host" Address,
-    LOGIN_SERVICE = 15 "Login-Service" Number,
-    LOGIN_TCP_PORT = 16 "Login-TCP-Port" Number,
-    REPLY_MESSAGE = 18 "Reply-Message" Text,
-    CALLBACK_NUMBER = 19 "Callback-Number" Text,
-    CALLBACK_ID = 20 "Callback-Id" Text,
-    FRAMED_ROUTE = 22 "Framed-Route" Text,
-    STATE = 24 "State" Bytes,
-    CLASS = 25 "Class" Bytes,
-    VENDOR_SPECIFIC = 26 "Vendor-Specific" Bytes,
-    SESSION_TIMEOUT = 27 "Session-Timeout" Number,
-    IDLE_TIMEOUT = 28 "Idle-Timeout" Number,
-    TERMINATION_ACTION = 29 "Termination-Action" Number,
-    CALLED_STATION_ID = 30 "Called-Station-Id" Text,
-    CALLING_STATION_ID = 31 "Calling-Station-Id" Text,
-    NAS_IDENTIFIER = 32 "NAS-Identifier" Text,
-    PROXY_STATE = 33 "Proxy-State" Bytes,
-    ACCT_STATUS_TYPE = 40 "Acct-Status-Type" Number,
-    ACCT_DELAY_TIME = 41 "Acct-Delay-Time" Number,
-    ACCT_INPUT_OCTETS = 42 "Acct-Input-Octets" Number,
-    ACCT_OUTPUT_OCTETS = 43 "Acct-Output-Octets" Number,
-    ACCT_SESSION_ID = 44 "Acct-Session-Id" Text,
-    ACCT_AUTHENTIC = 45 "Acct-Authentic" Number,
-    ACCT_SESSION_TIME = 46 "Acct-Session-Time" Number,
-    ACCT_INPUT_PACKETS = 47 "Acct-Input-Packets" Number,
-    ACCT_OUTPUT_PACKETS = 48 "Acct-Output-Packets" Number,
-    ACCT_TERMINATE_CAUSE = 49 "Acct-Terminate-Cause" Number,
-    ACCT_MULTI_SESSION_ID = 50 "Acct-Multi-Session-Id" Text,
-    ACCT_LINK_COUNT = 51 "Acct-Link-Count" Number,
-    ACCT_INPUT_GIGAWORDS = 52 "Acct-Input-Gigawords" Number,
-    ACCT_OUTPUT_GIGAWORDS = 53 "Acct-Output-Gigawords" Number,
-    EVENT_TIMESTAMP = 55 "Event-Timestamp" Time,
-    CHAP_CHALLENGE = 60 "CHAP-Challenge" Bytes,
-    NAS_PORT_TYPE = 61 "NAS-Port-Type" Number,
-    PORT_LIMIT = 62 "Port-Limit" Number,
-    TUNNEL_TYPE = 64 "Tunnel-Type" TaggedNumber,
-    TUNNEL_MEDIUM_TYPE = 65 "Tunnel-Medium-Type" TaggedNumber,
-    TUNNEL_CLIENT_ENDPOINT = 66 "Tunnel-Client-Endpoint" TaggedText,
-    TUNNEL_SERVER_ENDPOINT = 67 "Tunnel-Server-Endpoint" TaggedText,
-    CONNECT_INFO = 77 "Connect-Info" Text,
-    EAP_MESSAGE = 79 "EAP-Message" Bytes,
-    MESSAGE_AUTHENTICATOR = 80 "Message-Authenticator" Bytes,
-    TUNNEL_PRIVATE_GROUP_ID = 81 "Tunnel-Private-Group-Id" TaggedText,
-    TUNNEL_ASSIGNMENT_ID = 82 "Tunnel-Assignment-Id" TaggedText,
-    TUNNEL_PREFERENCE = 83 "Tunnel-Preference" TaggedNumber,
-    ACCT_INTERIM_INTERVAL = 85 "Acct-Interim-Interval" Number,
-    NAS_PORT_ID = 87 "NAS-Port-Id" Text,
-    FRAMED_POOL = 88 "Framed-Pool" Text,
-    CHARGEABLE_USER_IDENTITY = 89 "Chargeable-User-Identity" Bytes,
-    NAS_IPV6_ADDRESS = 95 "NAS-IPv6-Address" Address,
-    FRAMED_INTERFACE_ID = 96 "Framed-Interface-Id" Bytes,
-    FRAMED_IPV6_PREFIX = 97 "Framed-IPv6-Prefix" Ipv6Prefix,
-    LOGIN_IPV6_HOST = 98 "Login-IPv6-Host" Address,
-    FRAMED_IPV6_ROUTE = 99 "Framed-IPv6-Route" Text,
-    FRAMED_IPV6_POOL = 100 "Framed-IPv6-Pool" Text,
-    ERROR_CAUSE = 101 "Error-Cause" Number,
-    EAP_KEY_NAME = 102 "EAP-Key-Name" Bytes,
-    DELEGATED_IPV6_PREFIX = 123 "Delegated-IPv6-Prefix" Ipv6Prefix,
-    OPERATOR_NAME = 126 "Operator-Name" Text,
-    FRAMED_IPV6_ADDRESS = 168 "Framed-IPv6-Address" Address,
-    DNS_SERVER_IPV6_ADDRESS = 169 "DNS-Server-IPv6-Address" Address,
+    }
 }
 
 registry! {
@@ -145,13 +96,7 @@ registry! {
 impl Attribute {
     /// Whether a value has the attribute's format.
     pub fn allows(self, value: &[u8]) -> bool {
-        match self.format() {
-            Format::Address if self.name().is_some_and(|name| name.contains("IPv6")) => value.len() == 16,
-            Format::Number | Format::Time | Format::Address | Format::TaggedNumber => value.len() == 4,
-            Format::Ipv6Prefix => ip::read_prefix(value).is_some(),
-            Format::Text => !value.is_empty() && str::from_utf8(value).is_ok(),
-            Format::Bytes | Format::TaggedText => !value.is_empty(),
-        }
+        self.definition().map_or(!value.is_empty(), |definition| definition.allows(value))
     }
 
     /// Appends one attribute. A value that is too long is cut.
@@ -197,8 +142,9 @@ impl<'a> Attributes<'a> {
     /// The same attributes without the NUL bytes that end their texts, if any text has some. A text that holds nothing
     /// else is left out.
     pub fn unterminated(self) -> Option<(Vec<u8>, Deviation)> {
-        let is_text = |kind: Attribute| matches!(kind.format(), Format::Text | Format::TaggedText);
-        let (first, _) = { self }.find(|(kind, value)| is_text(*kind) && value.ends_with(&[0]))?;
+        let is_text =
+            |kind: Attribute| kind.definition().is_some_and(|known| known.format == Format::Text && !known.is_secret);
+        let (first, _) = { self }.find(|(kind, value)| value.ends_with(&[0]) && is_text(*kind))?;
         let mut trimmed = Vec::with_capacity(self.0.len());
         for (kind, value) in self {
             if !is_text(kind) {

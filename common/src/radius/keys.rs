@@ -4,12 +4,13 @@
 use md5::{Digest, Md5};
 use zeroize::Zeroizing;
 
-use super::{Attribute, Attributes, Authenticator, Builder, SharedSecret};
+use super::{Attribute, Attributes, Authenticator, Builder, Packet, SharedSecret};
 use crate::refusal::{Reason, Refusal};
 use crate::secret::Secret;
 
 const MICROSOFT: [u8; 4] = 311_u32.to_be_bytes();
-pub(super) const HALVES: [(u8, &str); 2] = [(17, "MS-MPPE-Recv-Key"), (16, "MS-MPPE-Send-Key")];
+/// MS-MPPE-Recv-Key and MS-MPPE-Send-Key.
+const HALVES: [u8; 2] = [17, 16];
 const HALF: usize = 32;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,7 +36,7 @@ impl Builder {
 
     /// For the answer to the request that has this authenticator. `salt` is random.
     pub fn msk(self, msk: &Secret, secret: &SharedSecret, request: &Authenticator, salt: u16) -> Self {
-        HALVES.iter().zip(msk.expose().chunks(HALF)).fold(self, |packet, ((kind, _), half)| {
+        HALVES.iter().zip(msk.expose().chunks(HALF)).fold(self, |packet, (kind, half)| {
             // Each salt has its top bit set, and differs from the other.
             let salt = (0x8000 | salt << 1 | u16::from(kind & 1)).to_be_bytes();
             let mut text = Zeroizing::new([0; HALF + 16]);
@@ -50,16 +51,25 @@ impl Builder {
     }
 }
 
+impl Packet<'_> {
+    /// The User-Password of a request, without its padding. With another secret, the result is random bytes.
+    pub fn password(&self, secret: &SharedSecret) -> Option<Secret> {
+        let mut text =
+            Zeroizing::new(self.attributes.get(Attribute::USER_PASSWORD).filter(|text| text.len() % 16 == 0)?.to_vec());
+        mask(&mut text, secret, self.authenticator, &[], Direction::Reveal);
+        Some(Secret::new(&text[..text.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)]))
+    }
+}
+
 impl<'a> Attributes<'a> {
     /// Microsoft's attributes, of which one Vendor-Specific may hold several.
-    pub(super) fn microsoft(self) -> impl Iterator<Item = (Attribute, &'a [u8])> {
+    pub fn microsoft(self) -> impl Iterator<Item = (Attribute, &'a [u8])> {
         self.values(Attribute::VENDOR_SPECIFIC).filter_map(|value| value.strip_prefix(&MICROSOFT)).flat_map(Attributes)
     }
 
     /// The key in the answer to the request that has this authenticator, if there is one.
     pub fn msk(self, secret: &SharedSecret, request: &Authenticator) -> Result<Option<Secret>, Refusal> {
-        let found =
-            HALVES.map(|(wanted, _)| self.microsoft().find(|(kind, _)| kind.0 == wanted).map(|(_, value)| value));
+        let found = HALVES.map(|wanted| self.microsoft().find(|(kind, _)| kind.0 == wanted).map(|(_, value)| value));
         let reveal = |value: Option<&[u8]>| {
             let (salt, text) = value?.split_first_chunk::<2>().filter(|(_, text)| text.len() % 16 == 0)?;
             let mut text = Zeroizing::new(text.to_vec());

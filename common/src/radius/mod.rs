@@ -1,15 +1,16 @@
 //! RADIUS (RFC 2865) as a carrier of EAP (RFC 3579) and its keys (RFC 2548), and dynamic authorization (RFC 5176).
 
 mod attributes;
+pub mod dictionary;
 mod explain;
 mod keys;
 mod packet;
 mod replies;
 pub mod requester;
-mod values;
 
-pub use attributes::{Attribute, Attributes, ErrorCause, Format};
-pub use explain::explain;
+pub use attributes::{Attribute, Attributes, ErrorCause};
+pub use dictionary::{Dictionary, Format};
+pub use explain::{explain, values};
 pub use packet::{Authenticator, Builder, Code, MAX_PACKET, Packet, SharedSecret};
 pub use replies::{Replies, Sighting};
 

@@ -1,6 +1,7 @@
 //! Length-checked reading of bytes from the network, and numbers that keep values we have no name for.
 
 pub(crate) mod ip;
+pub(crate) mod location;
 
 /// Declares a number from a protocol registry, with a constant and a name for each value that we know.
 macro_rules! registry {
@@ -9,6 +10,8 @@ macro_rules! registry {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
         pub struct $name(pub $repr);
 
+        // A private registry may only name its values, and never use its constants.
+        #[allow(dead_code)]
         impl $name {
             $(#[doc = $text] pub const $constant: Self = Self($value);)*
             /// Every value that has a name.
@@ -89,6 +92,12 @@ impl<'a> Reader<'a> {
 
     pub fn u32(&mut self) -> Option<u32> {
         self.array().map(u32::from_be_bytes)
+    }
+
+    /// A value that follows its own length, which takes `size` bytes. The length is consumed even if the value is short.
+    pub fn sized(&mut self, size: usize) -> Option<&'a [u8]> {
+        let length = self.take(size)?.iter().fold(0, |length, byte| length << 8 | usize::from(*byte));
+        self.take(length)
     }
 
     /// Steps over the padding after a value of `length` bytes, or what is there of it.

@@ -129,7 +129,7 @@ proptest! {
     fn a_damaged_radius_packet_is_explained_and_never_verified(which: Index, damage in damage()) {
         let whole = which.get(&radius::samples()).clone();
         let bytes = damage.apply(&whole);
-        let explained = panalab_common::radius::explain(&bytes, Secrets::Shown);
+        let explained = panalab_common::radius::explain(&bytes, panalab_common::radius::Dictionary::standard(), Secrets::Shown);
         prop_assert!(!explained.tree().replace('\n', "").contains(char::is_control));
         let is_verified = |bytes: &[u8]| panalab_common::radius::Packet::parse(bytes).is_ok_and(|packet| {
             let _ = packet.attributes.msk(&radius::secret(), &radius::REQUEST);

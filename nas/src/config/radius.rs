@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use panalab_common::config::diameter::name;
-use panalab_common::config::{At, DeviationName, Error, Source, Time, resolve, resolve_host, tolerance};
+use panalab_common::config::{At, DeviationName, Error, Source, Time, resolve_host, resolve_with_port, tolerance};
 use panalab_common::deviation::Tolerance;
 use panalab_common::nai;
 use panalab_common::radius::requester::{self, Server};
@@ -233,14 +233,8 @@ impl Radius {
         inherited: Tolerance,
     ) -> Result<RadiusBackend, Error> {
         let server = |table: &ServerTable| {
-            let bare = table.address.trim().parse::<IpAddr>().map(|ip| SocketAddr::new(ip, PORT));
-            let with_port = if table.address.contains(':') {
-                table.address.to_string()
-            } else {
-                format!("{}:{PORT}", table.address.trim())
-            };
             let address =
-                bare.or_else(|_| resolve(&with_port)).map_err(|text| source.error(table.address.span(), text))?;
+                resolve_with_port(&table.address, PORT).map_err(|text| source.error(table.address.span(), text))?;
             let realms = source.listed(&table.realms, &[], At::clone)?;
             let mut realms = realms
                 .iter()

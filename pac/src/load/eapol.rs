@@ -6,7 +6,7 @@ use std::time::Instant;
 use panalab_common::Random;
 use panalab_common::eapol::supplicant::{End, Output, Settings, Supplicant};
 use panalab_common::eapol::{Frame, Mac};
-use panalab_common::load::{Clients, Login, Plan, Success, Tally, Traffic};
+use panalab_common::load::{self, Clients, Login, Plan, Success, Traffic};
 use panalab_common::net::ethernet::{Hearing, Interface, MAX_FRAME};
 use panalab_common::net::udp::Drops;
 use panalab_common::ops::cli::Failure;
@@ -122,7 +122,7 @@ impl Clients for Hosts<'_> {
         Ok(())
     }
 
-    async fn advance(&mut self, tally: &mut Tally) {
+    async fn advance(&mut self, record: &mut impl FnMut(load::Outcome)) {
         if self.outcomes.is_empty() {
             tokio::select! {
                 () = self.interface.readable() => self.receive(),
@@ -133,6 +133,6 @@ impl Clients for Hosts<'_> {
         while let Some(address) = self.timers.pop_due(now) {
             self.with(now, address, |host| host.supplicant.expire(now));
         }
-        self.outcomes.drain(..).for_each(|outcome| tally.record(outcome));
+        self.outcomes.drain(..).for_each(&mut *record);
     }
 }

@@ -3,14 +3,12 @@
 use std::time::Instant;
 
 use panalab_common::config::PacSetup;
-use panalab_common::load::{Clients, Login, Plan, Success, Tally};
+use panalab_common::load::{self, Clients, Login, Plan, Success};
+use panalab_common::net::pana::Connection;
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::Failure;
-use panalab_common::pana::client::{End, Output};
-use panalab_common::refusal::{Reason, Refusal};
+use panalab_common::refusal::Refusal;
 use tokio::task::JoinSet;
-
-use crate::connection::Connection;
 
 pub struct PanaClients<'a> {
     setup: PacSetup,
@@ -41,8 +39,12 @@ impl Clients for PanaClients<'_> {
         connection.begin(&self.setup, identity, credential);
         let stays = self.plan.stay;
         self.running.spawn(async move {
-            let outcome = match log_in(&mut connection, due).await {
-                Ok(success) if !stays => Ok(Success { logged_out: log_out(&mut connection).await, ..success }),
+            let outcome = match connection.log_in().await.map(|_| Success {
+                latency: due.elapsed(),
+                traffic: connection.traffic,
+                logged_out: false,
+            }) {
+                Ok(success) if !stays => Ok(Success { logged_out: connection.log_out().await, ..success }),
                 outcome => outcome,
             };
             (connection, outcome)
@@ -50,36 +52,13 @@ impl Clients for PanaClients<'_> {
         Ok(())
     }
 
-    async fn advance(&mut self, tally: &mut Tally) {
+    async fn advance(&mut self, record: &mut impl FnMut(load::Outcome)) {
         let Some(first) = self.running.join_next().await else { return std::future::pending().await };
         for ended in std::iter::once(first).chain(std::iter::from_fn(|| self.running.try_join_next())) {
             let (connection, outcome) = ended.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
             // After a failure the agent may still hold a login for this address, so it is not used again.
             self.idle.extend(outcome.is_ok().then_some(connection));
-            tally.record(outcome);
-        }
-    }
-}
-
-async fn log_in(connection: &mut Connection, due: Instant) -> Result<Success, Refusal> {
-    loop {
-        return match connection.next().await {
-            Output::Authenticated(_) => {
-                Ok(Success { latency: due.elapsed(), traffic: connection.traffic, logged_out: false })
-            }
-            Output::Ended(End::Rejected(refusal) | End::Unserved(refusal) | End::Silent(refusal)) => Err(refusal),
-            Output::Ended(_) => Err(Reason::Disconnected.because("the session ended before it had access")),
-            _ => continue,
-        };
-    }
-}
-
-/// Says whether the agent confirmed it.
-async fn log_out(connection: &mut Connection) -> bool {
-    connection.client.log_out(Instant::now());
-    loop {
-        if let Output::Ended(end) = connection.next().await {
-            return end == End::LoggedOut;
+            record(outcome);
         }
     }
 }

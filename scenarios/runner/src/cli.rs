@@ -9,7 +9,7 @@ use panalab_common::deviation::DeviationId;
 use panalab_common::ops::cli::{self, Exit, Failure, Logging, Results};
 use panalab_common::ops::manual::ManualCommand;
 
-use crate::{decode, init, lab, load, run, schema};
+use crate::{decode, explain, init, lab, load, probe, run, schema};
 
 /// A lab for network-access authentication.
 #[derive(Parser)]
@@ -25,6 +25,10 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    /// Log in once at a server or a port, say why that failed, and grade the server
+    Probe(Box<probe::Options>),
+    /// Say how each login in a capture ended, and why
+    Explain(explain::Options),
     /// Run scenario files, or folders of them
     Run(run::Options),
     /// Write a working lab: the three programs' files, certificates, and sample scenarios
@@ -40,7 +44,7 @@ enum Command {
         #[arg(long)]
         rsa: bool,
     },
-    /// Explain the PANA, EAPOL, RADIUS, Diameter and Mobile IPv6 messages in a pcap or pcapng file
+    /// List the PANA, EAPOL, RADIUS, Diameter and Mobile IPv6 messages in a pcap or pcapng file
     Decode(decode::Options),
     /// Log many users in and out at a Diameter or RADIUS server, and report the rate, the latency and the failures
     Load(Box<load::Options>),
@@ -65,6 +69,8 @@ pub fn main() -> ExitCode {
             Command::Certs { dir, rsa } => {
                 init::write_certificates(&dir, if rsa { KeyKind::Rsa2048 } else { KeyKind::P256 }, &results)
             }
+            Command::Probe(options) => probe::run(*options, results).await,
+            Command::Explain(options) => explain::run(&options, results, &logging),
             Command::Decode(options) => decode::run(&options, results, &logging),
             Command::Load(options) => load::run(*options, results).await,
             Command::Deviations => Ok(list_deviations(&results)),

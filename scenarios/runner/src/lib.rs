@@ -1,15 +1,23 @@
-//! `panalab`: runs scenarios, generates load, makes test certificates, and explains captures.
+//! `panalab`: probes servers, explains captures, runs scenarios, generates load, and makes test certificates.
 
+mod capture;
 mod check;
 mod cli;
+mod client;
 mod decode;
+mod explain;
 mod init;
+mod input;
 mod lab;
+mod lens;
 mod load;
+mod login;
+mod probe;
 mod report;
 mod run;
 mod scenario;
 mod schema;
+mod verdict;
 
 pub use cli::main;
 #[doc(hidden)]

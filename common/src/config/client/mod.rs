@@ -13,8 +13,10 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+#[cfg(feature = "programs")]
+pub(crate) use card::ClientSim;
 use card::Sim;
-use credential::ClientTls;
+pub(crate) use credential::ClientTls;
 use eapol::EapolClient;
 use mobility::NodeMobility;
 use pana::PanaClient;
@@ -42,7 +44,7 @@ pub use profile::Profile;
 pub use users::read_users;
 
 /// RFC 7542 §2.3 asks every system to take 253 bytes. We send more on request, for testing others, up to this.
-pub(super) const MAX_IDENTITY: usize = 1020;
+pub(crate) const MAX_IDENTITY: usize = 1020;
 
 /// When a client starts another session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

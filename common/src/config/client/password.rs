@@ -12,10 +12,15 @@ pub const PASSWORD_VARIABLE: &str = "PAC_PASSWORD";
 impl Credential {
     /// Asks for a password that is missing, and warns of a server that is not checked.
     pub fn complete(&mut self, identity: &str) -> Result<(), String> {
-        if self.takes_password() && self.password.is_none() {
-            self.password = Some(ask_for_password(self.method, identity)?);
-        }
+        self.ask_for_password(identity)?;
         self.warn();
+        Ok(())
+    }
+
+    pub(crate) fn ask_for_password(&mut self, identity: &str) -> Result<(), String> {
+        if self.takes_password() && self.password.is_none() {
+            self.password = Some(read_password(self.method, identity)?);
+        }
         self.fault().map_or(Ok(()), |fault| Err(fault.into()))
     }
 
@@ -29,7 +34,7 @@ impl Credential {
     }
 }
 
-fn ask_for_password(method: Type, identity: &str) -> Result<Secret, String> {
+fn read_password(method: Type, identity: &str) -> Result<Secret, String> {
     if let Some(password) = std::env::var_os(PASSWORD_VARIABLE) {
         return Ok(Secret::new(password.as_encoded_bytes()));
     }

@@ -41,7 +41,7 @@ impl Judge<'_> {
             .messages_since(self.since)
             .iter()
             .filter(|seen| counts(seen))
-            .map(|seen| self.lens.of(seen))
+            .map(|seen| seen.explain(self.lens))
             .collect();
         let differs = !fits_sequence(wanted, &found, vocabulary::matches);
         differs.then(|| {
@@ -65,7 +65,7 @@ impl Judge<'_> {
             wanted.with.iter().all(|(path, value)| fits(value, &message.find(path), &seen.bytes))
         };
         let found: Vec<_> = sent
-            .map(|seen| (seen, self.lens.of(seen)))
+            .map(|seen| (seen, seen.explain(self.lens)))
             .filter(|(seen, message)| vocabulary::matches(&wanted.is, message) && has(seen, message))
             .collect();
         let (kind, nth) = (&*wanted.is, wanted.nth.map(usize::from));

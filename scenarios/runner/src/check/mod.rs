@@ -12,7 +12,8 @@ use panalab_common::ops::cli::duration;
 
 pub use logins::Login;
 
-use crate::lab::journal::{Entry, Lens, Record};
+use crate::lab::journal::{Entry, Record};
+use crate::lens::Lens;
 use crate::scenario::expect::{Expect, Outcome};
 use crate::scenario::format::Step;
 

@@ -1,206 +1,177 @@
-//! `panalab decode`: finds our protocols in a capture by their bytes, on any port, and explains them.
+//! `panalab decode`: lists the messages of our protocols in a capture, and takes them apart.
 
-mod frames;
-mod recent;
-mod sctp;
-mod tcp;
+mod filter;
 
-use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
-use bytes::Bytes;
-use etherparse::{IpNumber, TcpSlice, UdpSlice};
-use panalab_common::config::load_dictionaries;
-use panalab_common::diameter::{self, frame_length};
-use panalab_common::eapol::Mac;
-use panalab_common::explain::Secrets;
+use panalab_common::config::Dictionaries;
+use panalab_common::explain::{Explanation, Secrets};
 use panalab_common::ops::cli::{Exit, Failure, Logging, Results};
-use panalab_common::pana::{self, message::Message};
-use panalab_common::{mobility, radius};
-use serde_json::json;
-use tracing::warn;
+use serde::Serialize;
 
-use crate::lab::journal::Lens;
-use crate::scenario::format::Protocol;
+use crate::capture::{Capture, Event, Message, Skipped};
+use crate::input::{Input, Output};
+use crate::lens::Lens;
+use crate::login::{Annotation, Settings, Tracker};
+use crate::verdict;
+use filter::{Filter, Selection};
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// A pcap or pcapng file
-    file: PathBuf,
-    /// Another Diameter dictionary, in our format, or in Wireshark's or go-diameter's XML
-    #[arg(long, value_name = "FILE")]
-    dictionary: Vec<PathBuf>,
+    #[command(flatten)]
+    input: Input,
     /// Show keys and passwords
     #[arg(long)]
     secrets: bool,
+    #[command(flatten)]
+    filter: Filter,
 }
 
-/// One frame of the capture.
-pub struct Packet<'a> {
-    pub frame: usize,
-    pub time: Duration,
-    pub comment: Option<&'a str>,
-    pub payload: Payload<'a>,
+struct Listing {
+    lens: Lens,
+    output: Output,
+    is_verbose: bool,
+    /// The time of the capture's first message.
+    origin: Option<Duration>,
+    /// The messages that were shown, by protocol.
+    counts: [usize; 5],
 }
 
-#[derive(Clone, Copy)]
-pub enum Payload<'a> {
-    Ip {
-        source: IpAddr,
-        destination: IpAddr,
-        protocol: IpNumber,
-        bytes: &'a [u8],
-    },
-    /// With an Ethernet header.
-    Eapol(&'a [u8]),
-}
-
-/// Those of authentication, accounting and dynamic authorization, and the ones that were used before them.
-const RADIUS_PORTS: [u16; 6] = [radius::PORT, radius::ACCOUNTING_PORT, radius::DYNAMIC_PORT, 1645, 1646, 1700];
-
-/// From where, and to where.
-pub type Flow = (SocketAddr, SocketAddr);
-
-#[derive(Default)]
-struct Finder {
-    tcp: tcp::Streams,
-    sctp: sctp::Associations,
+/// One line of JSON.
+#[derive(Serialize)]
+struct Line<'a> {
+    frame: usize,
+    time: String,
+    source: String,
+    destination: String,
+    comment: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    request_frame: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    response_time_ms: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    retransmission_of: Option<usize>,
+    #[serde(flatten)]
+    message: &'a Explanation,
 }
 
 pub fn run(options: &Options, results: Results, logging: &Logging) -> Result<Exit, Failure> {
-    let secrets = if options.secrets { Secrets::Shown } else { Secrets::Hidden };
-    let lens = Lens { dictionary: load_dictionaries(&options.dictionary)?, secrets };
-    let (mut finder, mut first, mut counts) = (Finder::default(), None, [0; 5]);
-    let mut show = |(frame, time): (usize, Duration),
-                    comment: Option<&str>,
-                    [source, destination]: [String; 2],
-                    protocol: Protocol,
-                    bytes: &Bytes| {
-        let message = lens.explain(protocol, bytes);
-        counts[protocol as usize] += 1;
-        let offset = time.saturating_sub(*first.get_or_insert(time)).as_secs_f64();
-        let remark = comment.map(|text| format!("  # {text}")).unwrap_or_default();
-        let mut lines =
-            vec![format!("{frame:>6} {offset:>11.6}  {source} → {destination}  {}{remark}", message.headline())];
-        if logging.verbose {
-            lines.push(format!("{:8}{} ({})", "", message.purpose, message.reference));
-            lines.extend(message.tree().lines().map(|line| format!("{:8}{line}", "")));
-        }
-        const END_OF_9999: Duration = Duration::from_secs(253_402_300_799);
-        let time = humantime::format_rfc3339_micros(UNIX_EPOCH + time.min(END_OF_9999)).to_string();
-        let mut object =
-            json!({ "frame": frame, "time": time, "source": source, "destination": destination, "comment": comment });
-        if let (Some(object), serde_json::Value::Object(rest)) = (object.as_object_mut(), json!(message)) {
-            object.extend(rest);
-        }
-        results.print(object, &lines);
+    let lens = options.input.lens(if options.secrets { Secrets::Shown } else { Secrets::Hidden })?;
+    let mut selection = Selection::new(&options.filter);
+    let settings = Settings {
+        fields: Some(lens.secrets),
+        keeps_messages: selection.is_some(),
+        follows_all: true,
+        ..Settings::new(lens.dictionary.clone())
     };
-    let mut last = (0, Duration::ZERO);
-    let ends = |(source, destination): Flow| [source.to_string(), destination.to_string()];
-    let read = frames::read(&options.file, |packet| {
-        last = (packet.frame, packet.time);
-        match packet.payload {
-            Payload::Ip { source, destination, protocol, bytes } => {
-                for (flow, protocol, bytes) in finder.messages([source, destination], protocol, bytes) {
-                    show(last, packet.comment, ends(flow), protocol, &bytes);
+    let (mut tracker, capture) =
+        (Tracker::new(settings, options.input.key_log()?), Capture::open(&options.input.file)?);
+    let mut listing = Listing {
+        lens,
+        output: Output::new(&capture, results),
+        is_verbose: logging.verbose,
+        origin: None,
+        counts: [0; 5],
+    };
+    let is_filtered = selection.is_some();
+    let mut show_finished = |tracker: &mut Tracker, listing: &mut Listing| match &mut selection {
+        Some(selection) => selection.take_finished(tracker, |message, annotation| listing.show(message, annotation)),
+        None => while tracker.next_finished().is_some() {},
+    };
+    let end = capture.read(|event| {
+        match event {
+            Event::Message(message) => {
+                listing.origin.get_or_insert(message.at.time);
+                let annotation = tracker.add(&message);
+                if !is_filtered {
+                    listing.show(&message, &annotation);
                 }
+                show_finished(&mut tracker, &mut listing);
             }
-            Payload::Eapol(frame) => {
-                let address = |place: usize| {
-                    frame.as_chunks().0.get(place).map(|bytes| Mac(*bytes)).unwrap_or_default().to_string()
-                };
-                show(last, packet.comment, [1, 0].map(address), Protocol::Eapol, &Bytes::copy_from_slice(frame));
-            }
+            Event::Obstacle(obstacle) => tracker.note(&obstacle),
+            Event::TlsSecrets(lines) => _ = tracker.keys.add(lines),
         }
+        listing.output.flush_if_due()
     });
-    finder.tcp.finish().into_iter().for_each(|(flow, bytes)| show(last, None, ends(flow), Protocol::Diameter, &bytes));
-    let frames = read?;
-    if finder.tcp.gaps > 0 {
-        warn!(
-            event = "gaps",
-            count = finder.tcp.gaps,
-            "parts of Diameter streams are missing from the capture: {}",
-            finder.tcp.gaps
-        );
-    }
-    if !results.json {
-        let [diameter, pana, radius, eapol, mobility] = counts;
-        let mobility = if mobility > 0 { format!("{mobility} Mobile IPv6, ") } else { String::new() };
-        let total = format!(
-            "{mobility}{pana} PANA, {eapol} EAPOL, {radius} RADIUS and {diameter} Diameter messages in {frames} frames"
-        );
-        results.print(json!(null), &[total]);
-    }
-    Ok(Exit::Success)
+    tracker.finish(end.last);
+    show_finished(&mut tracker, &mut listing);
+    let [diameter, pana, radius, eapol, mobility] = listing.counts;
+    let mobility = if mobility > 0 { format!("{mobility} Mobile IPv6, ") } else { String::new() };
+    let which = if is_filtered { "match, of all those " } else { "" };
+    let total = format!(
+        "{mobility}{pana} PANA, {eapol} EAPOL, {radius} RADIUS and {diameter} Diameter messages {which}in {} frames",
+        end.last.frame
+    );
+    listing.output.finish(Vec::from_iter(end.damage.is_none().then_some(total)).as_slice());
+    let mut skipped = Skipped::default();
+    skipped.add("malformed messages, which no filter can match", if is_filtered { tracker.malformed } else { 0 });
+    skipped.warn();
+    end.damage.map_or(Ok(Exit::Success), Err)
 }
 
-/// All the work of [`run`] on what a file holds.
-pub fn explain_silently(file: &std::path::Path) {
-    let (lens, mut finder) =
-        (Lens { dictionary: diameter::Dictionary::standard(), secrets: Secrets::Shown }, Finder::default());
-    _ = frames::read(file, |packet| match packet.payload {
-        Payload::Ip { source, destination, protocol, bytes } => {
-            for (_, protocol, bytes) in finder.messages([source, destination], protocol, bytes) {
-                lens.explain(protocol, &bytes);
-            }
-        }
-        Payload::Eapol(frame) => drop(lens.explain(Protocol::Eapol, &Bytes::copy_from_slice(frame))),
-    });
-    finder.tcp.finish();
-}
-
-impl Finder {
-    fn messages(
-        &mut self,
-        [source, destination]: [IpAddr; 2],
-        protocol: IpNumber,
-        payload: &[u8],
-    ) -> Vec<(Flow, Protocol, Bytes)> {
-        let Some(&[a, b, c, d]) = payload.first_chunk() else { return Vec::new() };
-        let ports = [u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])];
-        let flow = (SocketAddr::new(source, ports[0]), SocketAddr::new(destination, ports[1]));
-        let messages = match protocol {
-            IpNumber::UDP => {
-                let datagram = UdpSlice::from_slice(payload).ok().map(|udp| udp.payload());
-                let found = |bytes| Some((flow, recognize(bytes, ports)?, Bytes::copy_from_slice(bytes)));
-                return datagram.and_then(found).into_iter().collect();
-            }
-            IpNumber::TCP => {
-                TcpSlice::from_slice(payload).map(|segment| self.tcp.add(flow, &segment)).unwrap_or_default()
-            }
-            IpNumber::SCTP => self.sctp.add(flow, payload).into_iter().map(|bytes| (flow, bytes)).collect(),
-            _ => Vec::new(),
+impl Listing {
+    fn show(&mut self, message: &Message, annotation: &Annotation) {
+        let Message { at, source, destination, comment, .. } = message;
+        let mut explanation = self.lens.explain(message.protocol, &message.bytes);
+        annotation.complete(&mut explanation);
+        self.counts[message.protocol as usize] += 1;
+        let object = || Line {
+            frame: at.frame,
+            time: at.date().to_string(),
+            source: source.to_string(),
+            destination: destination.to_string(),
+            comment: comment.as_deref(),
+            request_frame: annotation.answers.map(|(frame, _)| frame),
+            response_time_ms: annotation.answers.map(|(_, time)| time.as_micros() as f64 / 1000.0),
+            retransmission_of: annotation.repeats,
+            message: &explanation,
         };
-        messages.into_iter().map(|(flow, bytes)| (flow, Protocol::Diameter, bytes)).collect()
+        self.output.print(object, || {
+            let offset = at.time.saturating_sub(self.origin.unwrap_or_default()).as_secs_f64();
+            let remarks = String::from_iter(
+                annotation
+                    .remarks()
+                    .map(|remark| format!("  [{remark}]"))
+                    .chain(comment.iter().map(|text| format!("  # {text}"))),
+            );
+            let mut lines = vec![format!(
+                "{:>6} {offset:>11.6}  {source} → {destination}  {}{remarks}",
+                at.frame,
+                explanation.headline()
+            )];
+            if self.is_verbose {
+                lines.push(format!("{:8}{} ({})", "", explanation.purpose, explanation.reference));
+                lines.extend(explanation.tree().lines().map(|line| format!("{:8}{line}", "")));
+            }
+            lines
+        });
     }
 }
 
-/// By its look; or by its port, and then it may well be malformed.
-fn recognize(datagram: &[u8], ports: [u16; 2]) -> Option<Protocol> {
-    let is_pana = datagram.starts_with(&[0, 0])
-        && Message::parse(datagram).is_ok_and(|message| message.header.kind.name().is_some());
-    let is_radius = radius::Packet::parse(datagram).is_ok_and(|packet| {
-        packet.code.name().is_some()
-            && size_of::<radius::Authenticator>() + 4 + packet.attributes.0.len() == datagram.len()
-    });
-    match () {
-        _ if mobility::message::Received::parse(datagram).is_ok() || ports.contains(&mobility::PORT) => {
-            Some(Protocol::Mobility)
+/// Does the work of `decode` and of `explain` on a file and prints nothing, for the fuzz target.
+pub fn explain_silently(file: &std::path::Path) {
+    let lens = Lens::new(Dictionaries::default(), Secrets::Shown);
+    let shared_secrets = vec![panalab_common::radius::SharedSecret::new(String::from("secret").into())];
+    let settings = Settings {
+        shared_secrets,
+        fields: Some(lens.secrets),
+        follows_all: true,
+        finds_deviations: true,
+        ..Settings::new(lens.dictionary.clone())
+    };
+    let (mut tracker, Ok(capture)) = (Tracker::new(settings, Default::default()), Capture::open(file)) else { return };
+    let end = capture.read(|event| {
+        match event {
+            Event::Message(message) => {
+                tracker.add(&message).complete(&mut lens.explain(message.protocol, &message.bytes))
+            }
+            Event::Obstacle(obstacle) => tracker.note(&obstacle),
+            Event::TlsSecrets(lines) => _ = tracker.keys.add(lines),
         }
-        _ if is_pana || (!is_radius && ports.contains(&pana::PORT)) => Some(Protocol::Pana),
-        _ => (is_radius || ports.iter().any(|port| RADIUS_PORTS.contains(port))).then_some(Protocol::Radius),
+        std::ops::ControlFlow::Continue(())
+    });
+    tracker.finish(end.last);
+    while let Some(login) = tracker.next_finished() {
+        verdict::judge(&login, &tracker);
     }
-}
-
-/// Whether bytes begin as only a Diameter message would: the version, a length that can be, no reserved flag, and a
-/// first AVP that fits. `None` until there are enough to tell.
-pub fn begins_diameter(bytes: &[u8]) -> Option<bool> {
-    if bytes.first().is_some_and(|version| *version != 1) {
-        return Some(false);
-    }
-    let start: &[u8; diameter::HEADER + 8] = bytes.first_chunk()?;
-    let first_avp = u32::from_be_bytes([0, start[25], start[26], start[27]]) as usize;
-    let fits = |length: usize| length.is_multiple_of(4) && (8..=length - diameter::HEADER).contains(&first_avp);
-    Some(frame_length(bytes).ok().flatten().is_some_and(fits) && start[4] & 0x0f == 0 && start[24] & 0x1f == 0)
 }

@@ -272,7 +272,8 @@ impl Lab<'_> {
                 command
                     .args(["--json", "--log-format=json", "--every-deviation"])
                     .args(node.uses_tls().then_some("-v"));
-                if node.uses_tls() || self.setting.secrets == Secrets::Shown {
+                // A key log also makes a verbose log show keys, so a node that the scenario makes verbose gets none unasked.
+                if node.uses_tls() || self.setting.secrets == Secrets::Shown || node.options.arguments.is_none() {
                     command.arg("--keylog").arg(self.key_log());
                 }
                 command

@@ -8,7 +8,8 @@ use panalab_common::{Random, diameter, pana, radius};
 use rand::{RngExt, SeedableRng};
 use toml::Value;
 
-use super::journal::{Fate, Lens, Way};
+use super::journal::{Fate, Way};
+use crate::lens::Lens;
 use crate::scenario::format::{Fault, Protocol};
 use crate::scenario::vocabulary;
 
@@ -115,7 +116,8 @@ impl Active {
         }
         self.struck = true;
         if let Some((bytes, how)) = altered {
-            (passage.bytes, passage.fate.altered) = (bytes, Some(how));
+            passage.fate.original.get_or_insert(std::mem::replace(&mut passage.bytes, bytes));
+            passage.fate.altered = Some(how);
         }
         let random = &mut self.randoms[usize::from(way.toward_listener)];
         let [lost, duplicated, reordered] =
@@ -152,7 +154,7 @@ fn alter(fault: &Fault, protocol: Protocol, original: &Bytes, lens: &Lens) -> Op
                     Protocol::Diameter => {
                         lens.dictionary.avp_named(name).and_then(|avp| lens.dictionary.encode(avp.id, text))
                     }
-                    Protocol::Radius => radius::Attribute::named(name).and_then(|kind| kind.encode(text)),
+                    Protocol::Radius => lens.radius.named(name).and_then(|definition| definition.encode(text)),
                     _ => None,
                 };
                 hex::decode(text).ok().into_iter().chain(typed).find(|data| data.len() == place.len())?

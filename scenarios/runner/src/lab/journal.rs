@@ -2,16 +2,15 @@
 
 use std::cell::{Ref, RefCell};
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use panalab_common::diameter::{self, Dictionary};
-use panalab_common::explain::{Explanation, Secrets};
-use panalab_common::{eapol, mobility, pana, radius};
+use panalab_common::explain::Explanation;
+use panalab_common::{diameter, radius};
 use serde_json::Value;
 use tokio::sync::Notify;
 
+use crate::lens::Lens;
 use crate::scenario::format::Protocol;
 
 /// One line that a node wrote, or its exit.
@@ -52,6 +51,8 @@ pub struct Fate {
     pub held: bool,
     /// How it was changed. The bytes that are kept are the changed ones.
     pub altered: Option<String>,
+    /// The bytes before the change.
+    pub original: Option<Bytes>,
     pub duplicated: bool,
     pub delayed: bool,
     pub hand_written: bool,
@@ -105,6 +106,10 @@ pub struct Seen {
 }
 
 impl Seen {
+    pub fn explain(&self, lens: &Lens) -> Explanation {
+        lens.explain(self.way.protocol, &self.bytes)
+    }
+
     pub fn diameter(&self) -> Option<diameter::Message> {
         diameter::Message::parse(self.bytes.clone()).filter(|_| self.way.protocol == Protocol::Diameter)
     }
@@ -126,6 +131,7 @@ impl Seen {
 pub struct Mark {
     pub time: SystemTime,
     pub text: String,
+    pub has_failed: bool,
 }
 
 #[derive(Debug, Default)]
@@ -143,29 +149,6 @@ impl Record {
 
     pub fn entries_since(&self, time: SystemTime) -> impl DoubleEndedIterator<Item = &Entry> + Clone {
         self.entries.iter().filter(move |entry| entry.time >= time)
-    }
-}
-
-/// How this run's messages are taken apart.
-#[derive(Clone)]
-pub struct Lens {
-    pub dictionary: Arc<Dictionary>,
-    pub secrets: Secrets,
-}
-
-impl Lens {
-    pub fn explain(&self, protocol: Protocol, bytes: &Bytes) -> Explanation {
-        match protocol {
-            Protocol::Pana => pana::explain(bytes),
-            Protocol::Radius => radius::explain(bytes, self.secrets),
-            Protocol::Mobility => mobility::explain(bytes),
-            Protocol::Eapol => eapol::explain(bytes),
-            Protocol::Diameter => diameter::explain(bytes, &self.dictionary, self.secrets),
-        }
-    }
-
-    pub fn of(&self, seen: &Seen) -> Explanation {
-        self.explain(seen.way.protocol, &seen.bytes)
     }
 }
 

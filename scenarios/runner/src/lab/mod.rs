@@ -26,16 +26,17 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use panalab_certs::Authority;
-use panalab_common::config::{Error, Source, resolve};
+use panalab_common::config::{Dictionaries, Error, Source, resolve};
 use panalab_common::explain::Secrets;
 
 use hub::Hub;
-use journal::{Lens, Record};
+use journal::Record;
 use network::Network;
 use process::Process;
 use topology::{Edge, Kind, Topology};
 
 use crate::check::Login;
+use crate::lens::Lens;
 use crate::scenario::Case;
 use crate::scenario::format::{self, Protocol, Scenario};
 
@@ -66,6 +67,7 @@ pub struct Run {
     pub lens: Lens,
     /// The files that the nodes ran with.
     pub files: Vec<(String, String)>,
+    /// The TLS secrets, with which the ladder opens tunnels. They leave the runner only with `--secrets`.
     pub key_log: Vec<u8>,
 }
 
@@ -103,7 +105,10 @@ pub async fn run(case: &Case, setting: &Setting, scratch: PathBuf, number: usize
     let seed = setting.seed.or(draft.seed).unwrap_or_else(|| rand::random::<u32>().into());
     let loopback: IpAddr =
         if draft.network == format::Network::Ipv6 { Ipv6Addr::LOCALHOST.into() } else { Ipv4Addr::LOCALHOST.into() };
-    let lens = Lens { dictionary: topology.dictionary(source, &draft), secrets: setting.secrets };
+    let lens = Lens::new(
+        Dictionaries { diameter: topology.dictionary(source, &draft), ..Dictionaries::default() },
+        setting.secrets,
+    );
     let (processes, programs, ports, outlets, logins) = Default::default();
     let (home, network) =
         (std::path::absolute(source.beside(".")).map_err(trouble)?, Network::new(loopback, lens, seed));
@@ -148,7 +153,7 @@ pub async fn run(case: &Case, setting: &Setting, scratch: PathBuf, number: usize
         logins,
         lens: lab.network.lens.clone(),
         files: lab.topology.nodes.iter().filter(|node| node.kind.is_ours()).filter_map(read).collect(),
-        key_log: std::fs::read(lab.key_log()).ok().filter(|_| setting.secrets == Secrets::Shown).unwrap_or_default(),
+        key_log: std::fs::read(lab.key_log()).unwrap_or_default(),
     })
 }
 

@@ -14,9 +14,10 @@ use bytes::Bytes;
 use tokio::task::JoinSet;
 
 use super::fault::{Faults, Passage};
-use super::journal::{Entry, Fate, Journal, Lens, Seen, Way};
+use super::journal::{Entry, Fate, Journal, Seen, Way};
 use super::topology::{Door, Edge};
 use super::{tcp_tap, udp_tap};
+use crate::lens::Lens;
 use crate::scenario::format::Protocol;
 
 #[derive(Clone)]

@@ -52,10 +52,22 @@ impl Lab<'_> {
     async fn play_steps(&mut self, steps: &[At<Step>], previous: &mut SystemTime) -> Played {
         for step in steps {
             for _ in 0..step.repeat.map_or(1, usize::from) {
-                Box::pin(self.play_step(step, previous)).await?;
+                Box::pin(self.play_step(step, previous)).await.inspect_err(|_| self.mark_failure(step))?;
             }
         }
         Ok(())
+    }
+
+    /// A group of steps has no mark of its own, unless its own expectation fails.
+    fn mark_failure(&self, step: &Step) {
+        self.network.journal.change(|record| match record.marks.last_mut() {
+            Some(mark) if mark.has_failed || step.steps.is_none() => mark.has_failed = true,
+            _ => record.marks.push(Mark {
+                time: SystemTime::now(),
+                text: "check the group of steps".into(),
+                has_failed: true,
+            }),
+        });
     }
 
     async fn play_step(&mut self, step: &At<Step>, previous: &mut SystemTime) -> Played {
@@ -79,7 +91,11 @@ impl Lab<'_> {
             Some(Action::Steps(group)) => self.play_steps(group, previous).await.map(|()| Done::default())?,
             action => {
                 self.network.journal.change(|record| {
-                    record.marks.push(Mark { time: since, text: describe(step, action.as_ref(), self.setting.secrets) })
+                    record.marks.push(Mark {
+                        time: since,
+                        text: describe(step, action.as_ref(), self.setting.secrets),
+                        has_failed: false,
+                    })
                 });
                 match action {
                     Some(action) => timeout(limit, self.act(action, step))

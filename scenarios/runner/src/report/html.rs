@@ -1,143 +1,215 @@
-//! The report as one page. It has no script and loads nothing: an arrow is a `<details>` element.
+//! The report as HTML: an index by topic, and a page for each ladder. The index also holds the ladders of the failures,
+//! and all ladders if there are only a few. The pages have no script and load nothing.
 
-use std::fmt::Write;
+use std::collections::{BTreeMap, HashSet};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+use std::{fs, io};
 
-use panalab_common::explain::{Explanation, Field, printable};
-use panalab_common::ops::cli::duration;
+use super::drawing::{self, LEGEND, put, text};
+use super::ladder::Ladder;
 
-use super::ladder::{Ladder, Row};
-use super::{Skipped, UNPRIVILEGED, log_of, slug, terminal};
-use crate::lab::Run;
-use crate::lab::journal::Seen;
-use crate::scenario::format::Protocol;
+const LADDERS: &str = "ladders";
+/// Up to this many sections, the index holds those that passed too.
+const FEW: usize = 12;
+/// The most bytes of sections in the index. More would make it slow to open.
+const MAX_INLINE: usize = 1 << 20;
+const MAX_LOG_LINES: usize = 200;
 
-const MOST_ROWS: usize = 200;
-const MOST_LOG_LINES: usize = 200;
-
-/// Appends to the page. Every argument that is not ours goes through [`text`].
-macro_rules! put {
-    ($page:expr, $($format:tt)*) => {{
-        let _ = writeln!($page, $($format)*);
-    }};
+/// One case of a run, or one login of a capture.
+pub struct Section {
+    /// Its name in links. It has only ASCII letters, digits and hyphens, and does not depend on the other sections.
+    pub slug: String,
+    pub topic: String,
+    pub title: String,
+    pub name: String,
+    pub about: String,
+    pub result: &'static str,
+    pub has_failed: bool,
+    pub took: String,
+    pub failures: String,
+    /// Sentences, each with a label.
+    pub facts: Vec<(&'static str, String)>,
+    pub ladder: Ladder,
+    /// Each node's name and log.
+    pub logs: Vec<(String, String)>,
 }
 
-pub fn page(runs: &[Run], skipped: &[Skipped]) -> String {
-    let failed = runs.iter().filter(|run| !run.failures.is_empty()).count();
+pub struct Total {
+    pub count: usize,
+    pub word: &'static str,
+    pub is_failure: bool,
+}
+
+/// The pages of one report, while they are written.
+pub struct Site {
+    folder: PathBuf,
+    date: String,
+    topics: BTreeMap<String, Vec<Entry>>,
+    slugs: HashSet<String>,
+    inline_bytes: usize,
+    /// The first error, if writing has failed.
+    written: io::Result<()>,
+}
+
+/// One row of the index.
+struct Entry {
+    /// Absent for a case that was skipped.
+    slug: Option<String>,
+    /// The cells of the result, the title, the name and the time, as HTML.
+    cells: [String; 4],
+    has_failed: bool,
+    /// The section's HTML, if the index may hold it.
+    section: Option<String>,
+}
+
+impl Site {
+    /// Removes the pages of an earlier report.
+    pub fn new(folder: &Path) -> Self {
+        let ladders = folder.join(LADDERS);
+        let written = if ladders.exists() { fs::remove_dir_all(&ladders) } else { Ok(()) }
+            .and_then(|()| fs::create_dir_all(&ladders));
+        let date = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
+        Self { folder: folder.into(), date, topics: BTreeMap::new(), slugs: HashSet::new(), inline_bytes: 0, written }
+    }
+
+    pub fn count(&self, topic: &str) -> usize {
+        self.topics.get(topic).map_or(0, Vec::len)
+    }
+
+    /// Writes a section's page.
+    pub fn add(&mut self, section: Section) {
+        let mut names =
+            std::iter::once(section.slug.clone()).chain((2..).map(|number| format!("{}-{number}", section.slug)));
+        let slug = names.find(|slug| self.slugs.insert(slug.clone())).unwrap_or_default();
+        let html = section.html(&slug);
+        let mut page = head(&section.title);
+        put!(
+            page,
+            "<p class=about><a href=../index.html#{slug}>panalab report</a> of <time>{}</time></p>{LEGEND}{html}</html>",
+            self.date
+        );
+        if self.written.is_ok() {
+            self.written = fs::write(self.folder.join(format!("{LADDERS}/{slug}.html")), page);
+        }
+        let is_inline = (section.has_failed || self.slugs.len() <= FEW) && self.inline_bytes + html.len() <= MAX_INLINE;
+        self.inline_bytes += if is_inline { html.len() } else { 0 };
+        let cells = [section.result_html(), text(&section.title), text(&section.name), text(&section.took)];
+        let entry =
+            Entry { slug: Some(slug), cells, has_failed: section.has_failed, section: is_inline.then_some(html) };
+        self.topics.entry(section.topic).or_default().push(entry);
+    }
+
+    pub fn add_skipped(&mut self, topic: String, title: &str, name: &str, why: &str) {
+        let cells = ["<b class=skipped>skipped</b>".into(), text(title), text(name), text(why)];
+        self.topics.entry(topic).or_default().push(Entry { slug: None, cells, has_failed: false, section: None });
+    }
+
+    /// Writes the index. `preface` stands above its tables.
+    pub fn finish(self, totals: &[Total], preface: &str) -> io::Result<()> {
+        self.written?;
+        let mut topics = Vec::from_iter(self.topics);
+        for (_, entries) in &mut topics {
+            entries.sort_by_key(|entry| !entry.has_failed);
+            entries
+                .iter_mut()
+                .for_each(|entry| drop(entry.section.take_if(|_| !entry.has_failed && self.slugs.len() > FEW)));
+        }
+        topics.sort_by_key(|(_, entries)| !entries.iter().any(|entry| entry.has_failed));
+        let mut page = head("panalab report");
+        put!(page, "<h1>panalab report</h1><p class=total>");
+        for Total { count, word, is_failure } in totals {
+            let class = match (count, is_failure, *word) {
+                (0, ..) => "none",
+                (_, true, _) => "failed",
+                (.., "skipped") => "skipped",
+                _ => "passed",
+            };
+            put!(page, "<b class={class}>{count} {word}</b>");
+        }
+        put!(page, "<time>{}</time></p>", self.date);
+        if !preface.is_empty() {
+            put!(page, "<pre>{}</pre>", lines(preface, usize::MAX));
+        }
+        if topics.len() > 1 {
+            let links = topics.iter().map(|(topic, entries)| {
+                format!("<a href=#topic-{}>{} ({})</a> ", super::slug(topic), text(topic), entries.len())
+            });
+            put!(page, "<nav>{}</nav>", String::from_iter(links));
+        }
+        topics.iter().for_each(|(topic, entries)| table(&mut page, topic, entries));
+        let mut sections =
+            Vec::from_iter(topics.iter().flat_map(|(_, entries)| entries).filter(|entry| entry.section.is_some()));
+        sections.sort_by_key(|entry| !entry.has_failed);
+        page.extend(
+            sections
+                .first()
+                .map(|_| LEGEND)
+                .into_iter()
+                .chain(sections.iter().filter_map(|entry| entry.section.as_deref())),
+        );
+        fs::write(self.folder.join("index.html"), page + "</html>\n")
+    }
+}
+
+impl Section {
+    fn result_html(&self) -> String {
+        format!("<b class={}>{}</b>", if self.has_failed { "failed" } else { "passed" }, self.result)
+    }
+
+    fn html(&self, slug: &str) -> String {
+        let mut page = String::new();
+        put!(page, "<section id={slug}><h2>{} {}</h2>", self.result_html(), text(&self.title));
+        put!(page, "<p class=about>{} · {}</p>", text(&self.name), text(&self.about));
+        if !self.failures.is_empty() {
+            put!(page, "<pre class=miss>{}</pre>", lines(&self.failures, usize::MAX));
+        }
+        if !self.facts.is_empty() {
+            put!(
+                page,
+                "<dl>{}</dl>",
+                String::from_iter(self.facts.iter().map(|(label, fact)| format!("<dt>{label}<dd>{}", text(fact))))
+            );
+        }
+        drawing::ladder(&mut page, &self.ladder, slug);
+        for (node, log) in &self.logs {
+            put!(
+                page,
+                "<details class=log><summary>Log of {}</summary><pre>{}</pre></details>",
+                text(node),
+                lines(log, MAX_LOG_LINES)
+            );
+        }
+        page + "</section>\n"
+    }
+}
+
+fn head(title: &str) -> String {
     let mut page = String::new();
     put!(
         page,
         "<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width,initial-scale=1'>"
     );
     put!(page, "<meta http-equiv=Content-Security-Policy content=\"default-src 'none'; style-src 'unsafe-inline'\">");
-    put!(page, "<title>panalab report</title><style>{}</style>", include_str!("page.css"));
-    put!(page, "<h1>panalab report</h1><p class=total><b class=passed>{} passed</b>", runs.len() - failed);
-    put!(page, "<b class={}>{failed} failed</b>", if failed == 0 { "none" } else { "failed" });
-    if !skipped.is_empty() {
-        put!(page, "<b class=skipped>{} skipped</b>", skipped.len());
-    }
-    put!(page, "Click an arrow to open its message.</p>");
-    let mut order: Vec<_> = runs.iter().enumerate().collect();
-    order.sort_by_key(|(_, run)| run.failures.is_empty());
-    put!(page, "<table><tr><th>Result<th>Scenario<th>File<th>Time");
-    for (index, run) in &order {
-        let (verdict, title, name) = (verdict(run), text(&run.title), text(&run.name));
-        put!(
-            page,
-            "<tr><td><b class={verdict}>{verdict}</b><td><a href=#{}>{title}</a><td>{name}<td>{}",
-            slug(*index, run),
-            duration(run.took)
-        );
-    }
-    for Skipped { name, title } in skipped {
-        put!(page, "<tr><td><b class=skipped>skipped</b><td>{}<td>{}<td>{UNPRIVILEGED}", text(title), text(name));
+    put!(page, "<title>{}</title><style>{}</style>", text(title), include_str!("page.css"));
+    page
+}
+
+/// A link to `index.html#SLUG` leads to the section if the index holds it, and otherwise to the section's row.
+fn table(page: &mut String, topic: &str, entries: &[Entry]) {
+    put!(page, "<h2 id=topic-{}>{}</h2><table>", super::slug(topic), text(topic));
+    for Entry { slug, cells: [result, title, name, took], section, .. } in entries {
+        let (id, title) = match (slug, section) {
+            (Some(slug), Some(_)) => (String::new(), format!("<a href=#{slug}>{title}</a>")),
+            (Some(slug), None) => (format!(" id={slug}"), format!("<a href={LADDERS}/{slug}.html>{title}</a>")),
+            (None, _) => (String::new(), title.clone()),
+        };
+        put!(page, "<tr{id}><td>{result}<td>{title}<td>{name}<td>{took}");
     }
     put!(page, "</table>");
-    order.into_iter().for_each(|(index, run)| case(&mut page, index, run));
-    page + "</html>\n"
-}
-
-fn case(page: &mut String, index: usize, run: &Run) {
-    let verdict = verdict(run);
-    put!(page, "<section id={}><h2><b class={verdict}>{verdict}</b> {}</h2>", slug(index, run), text(&run.title));
-    put!(
-        page,
-        "<p class=about>{} · seed {} · in the capture: ip.addr == 10.{}.{}.0/24</p>",
-        text(&run.name),
-        run.seed,
-        (index + 1) >> 8,
-        (index + 1) & 0xff
-    );
-    if !run.failures.is_empty() {
-        put!(page, "<pre class=miss>{}</pre>", lines(&terminal::failures(run), usize::MAX));
-    }
-    let ladder = Ladder::of(run, MOST_ROWS);
-    put!(page, "<div class=ladder style=--columns:{}><div class=heads>", ladder.columns.len().max(1));
-    ladder.columns.iter().for_each(|(_, heading)| put!(page, "<span>{}</span>", text(heading)));
-    put!(page, "</div>");
-    for (time, row) in &ladder.rows {
-        match row {
-            Row::Step(step) => put!(page, "<p class=step>{}</p>", text(step)),
-            Row::Note(note) => put!(page, "<p class=note>{}</p>", text(note)),
-            Row::Message { from, to, seen, message } => {
-                arrow(page, time.as_secs_f64() * 1000.0, (*from, *to), seen, message)
-            }
-        }
-    }
-    ladder.omission().into_iter().for_each(|omission| put!(page, "<p class=step>{omission}</p>"));
-    put!(page, "</div>");
-    for (node, log) in run.nodes.iter().map(|(node, _)| (node, log_of(run, node))).filter(|(_, log)| !log.is_empty()) {
-        put!(
-            page,
-            "<details class=log><summary>Log of {}</summary><pre>{}</pre></details>",
-            text(node),
-            lines(&log, MOST_LOG_LINES)
-        );
-    }
-    put!(page, "</section>");
-}
-
-fn arrow(page: &mut String, milliseconds: f64, (from, to): (usize, usize), seen: &Seen, message: &Explanation) {
-    let classes = [
-        (true, if from < to { "right" } else { "left" }),
-        (matches!(seen.way.protocol, Protocol::Pana | Protocol::Eapol | Protocol::Mobility), "access"),
-        (seen.is_base(), "base"),
-        (seen.fate.lost || seen.fate.held, "lost"),
-        (seen.fate.altered.is_some() || seen.fate.hand_written, "altered"),
-    ];
-    let classes = classes.iter().filter(|(applies, _)| *applies).map(|(_, class)| *class).collect::<Vec<_>>().join(" ");
-    let marks: String = seen.fate.words().iter().map(|word| format!("<mark>{}</mark> ", text(word))).collect();
-    put!(page, "<details class=message><summary><time>{milliseconds:.1} ms</time>");
-    put!(page, "<span class='arrow {classes}' style=--first:{};--span:{}>", from.min(to), from.abs_diff(to));
-    put!(page, "<b>{}</b> {marks}{}</span></summary><div class=fields>", text(&message.label), text(&message.summary));
-    put!(page, "<p>{} <cite>{}</cite></p>", text(&message.purpose), text(&message.reference));
-    message.malformed.iter().for_each(|fault| put!(page, "<p><mark>malformed: {}</mark></p>", text(fault)));
-    fields(page, &message.fields);
-    put!(page, "</div></details>");
-}
-
-fn fields(page: &mut String, all: &[Field]) {
-    page.push_str("<ul>");
-    for field in all {
-        let header = field.header.iter().map(|header| format!(" <small>{}</small>", text(header))).collect::<String>();
-        let meaning = field.meaning.iter().map(|meaning| format!(" <i>{}</i>", text(meaning))).collect::<String>();
-        put!(page, "<li><b>{}</b>{header} {}{meaning}", text(&field.name), text(&field.value));
-        if !field.fields.is_empty() {
-            fields(page, &field.fields);
-        }
-    }
-    page.push_str("</ul>");
-}
-
-fn verdict(run: &Run) -> &'static str {
-    if run.failures.is_empty() { "passed" } else { "failed" }
 }
 
 fn lines(all: &str, most: usize) -> String {
     let more = all.lines().nth(most).map(|_| "… the rest is in the case's folder".to_owned());
     all.lines().take(most).map(text).chain(more).collect::<Vec<_>>().join("\n")
-}
-
-/// For the content of an element. Nothing that is not ours goes into an attribute.
-fn text(text: &str) -> String {
-    printable(text).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }

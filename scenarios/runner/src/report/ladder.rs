@@ -1,119 +1,111 @@
-//! A run as columns and rows, which the terminal, the page and Mermaid each draw in their own way.
+//! Messages as columns and rows, which the terminal, the page and Mermaid each draw in their own way.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use panalab_common::explain::Explanation;
+use panalab_common::explain::{Explanation, Field};
 
-use crate::lab::Run;
-use crate::lab::journal::Seen;
-use crate::lab::topology::Kind;
+use crate::lab::journal::Fate;
+use crate::scenario::format::Protocol;
 
-/// The events that explain a ladder: why something was refused, dropped or sent elsewhere. Each deviation is a note too.
-const TELLING: [&str; 12] = [
-    "rejected",
-    "timeout",
-    "dropped",
-    "request-refused",
-    "link-refused",
-    "failed-over",
-    "peer-suspect",
-    "cleared",
-    "expired",
-    "reload-failed",
-    "failure",
-    "moved",
-];
+/// The most rows of a ladder on the terminal or on a page.
+pub const MAX_ROWS: usize = 200;
 
-pub struct Ladder<'a> {
-    /// Each party's name and heading.
-    pub columns: Vec<(&'a str, String)>,
+pub struct Ladder {
+    /// The heading of each party.
+    pub columns: Vec<String>,
     /// Each row, with its time since the first.
-    pub rows: Vec<(Duration, Row<'a>)>,
-    /// How many rows there was no room for.
-    pub omitted: usize,
+    pub rows: Vec<(Duration, Row)>,
 }
 
-pub enum Row<'a> {
-    Step(&'a str),
-    Message { from: usize, to: usize, seen: &'a Seen, message: Box<Explanation> },
+pub enum Row {
+    Step {
+        text: String,
+        has_failed: bool,
+    },
+    Message(Box<Arrow>),
     Note(String),
+    /// Stands for rows that are not drawn.
+    Gap(String),
 }
 
-enum Source<'a> {
-    Step(&'a str),
-    Message(&'a Seen),
-    Note(String),
+pub struct Arrow {
+    /// The columns of the sender and of the receiver.
+    pub from: usize,
+    pub to: usize,
+    pub protocol: Protocol,
+    pub message: Explanation,
+    pub fate: Fate,
+    /// The fields that a fault has altered.
+    pub changes: Vec<Change>,
+    pub remarks: Vec<String>,
+    /// It is a capabilities, watchdog or disconnect message.
+    pub is_base: bool,
+    /// It shows why a login failed.
+    pub is_evidence: bool,
 }
 
-impl<'a> Ladder<'a> {
-    pub fn of(run: &'a Run, most_rows: usize) -> Self {
-        let record = &run.record;
-        let ends = || record.messages.iter().flat_map(|seen| [seen.way.from.as_str(), &seen.way.to]);
-        let mut strangers: Vec<_> = ends().filter(|name| run.nodes.iter().all(|(node, _)| node != name)).collect();
-        strangers.sort_unstable();
-        strangers.dedup();
-        let mut nodes: Vec<_> = run.nodes.iter().filter(|(name, _)| ends().any(|end| end == name)).collect();
-        nodes.sort_by_key(|(name, kind)| (*kind != Kind::Pac, depth(run, name)));
-        let nodes = nodes.into_iter().map(|(name, kind)| (name.as_str(), format!("{name} ({})", kind.name())));
-        let columns: Vec<_> = strangers.into_iter().map(|name| (name, name.to_owned())).chain(nodes).collect();
+/// A field before and after a fault. A value is absent where the message lacks the field.
+pub struct Change {
+    pub name: String,
+    pub before: Option<String>,
+    pub after: Option<String>,
+}
 
-        let notes =
-            record.entries.iter().filter(|entry| TELLING.contains(&entry.event()) || entry.deviation().is_some());
-        let mut sources: Vec<(SystemTime, Source<'a>)> = (record
-            .marks
-            .iter()
-            .map(|mark| (mark.time, Source::Step(&mark.text))))
-        .chain(record.messages.iter().map(|seen| (seen.time, Source::Message(seen))))
-        .chain(notes.map(|entry| (entry.time, Source::Note(format!("{}: {}", entry.node, entry.text("message"))))))
-        .chain(run.logins.iter().map(|login| (login.time, Source::Note(login.describe()))))
-        .collect();
-        sources.sort_by_key(|(time, _)| *time);
-        let (first, omitted) = (
-            sources.first().map_or(SystemTime::UNIX_EPOCH, |(time, _)| *time),
-            sources.len().saturating_sub(most_rows),
-        );
-        // A run stops at its failure, so that is at the end.
-        let skipped = if run.failures.is_empty() { 0 } else { omitted };
-        let column = |name: &str| columns.iter().position(|(known, _)| *known == name).unwrap_or(0);
-        let row = |(time, source): (SystemTime, Source<'a>)| {
-            let row = match source {
-                Source::Step(text) => Row::Step(text),
-                Source::Note(text) => Row::Note(text),
-                Source::Message(seen) => Row::Message {
-                    from: column(&seen.way.from),
-                    to: column(&seen.way.to),
-                    seen,
-                    message: Box::new(run.lens.of(seen)),
-                },
+impl Arrow {
+    pub fn new((from, to): (usize, usize), protocol: Protocol, message: Explanation) -> Self {
+        let (fate, changes, remarks, is_base, is_evidence) = Default::default();
+        Self { from, to, protocol, message, fate, changes, remarks, is_base, is_evidence }
+    }
+
+    /// The message's headline, with what the wire did to the message.
+    pub fn caption(&self) -> String {
+        let words = Vec::from_iter(self.fate.words().into_iter().chain(self.changes.iter().map(Change::to_string)));
+        if words.is_empty() {
+            self.message.headline()
+        } else {
+            format!("{} [{}]", self.message.headline(), words.join(", "))
+        }
+    }
+}
+
+impl Change {
+    /// The differences between the innermost fields of two messages.
+    pub fn between(before: &Explanation, after: &Explanation) -> Vec<Self> {
+        const MAX_CHANGES: usize = 6;
+        fn leaves(fields: &[Field]) -> Vec<(String, String)> {
+            let of = |field: &Field| {
+                if field.fields.is_empty() {
+                    vec![(field.name.clone(), Change::value_of(field))]
+                } else {
+                    leaves(&field.fields)
+                }
             };
-            (time.duration_since(first).unwrap_or_default(), row)
-        };
-        let rows = sources.into_iter().skip(skipped).take(most_rows).map(row).collect();
-        Self { columns, rows, omitted }
+            fields.iter().flat_map(of).collect()
+        }
+        let (mut old, mut new) = (leaves(&before.fields), leaves(&after.fields));
+        old.retain(|field| new.iter().position(|other| other == field).map(|place| new.remove(place)).is_none());
+        let mut changes = Vec::from_iter(old.into_iter().map(|(name, before)| {
+            let after = new.iter().position(|(other, _)| *other == name).map(|place| new.remove(place).1);
+            Self { name, before: Some(before), after }
+        }));
+        changes.extend(new.into_iter().map(|(name, after)| Self { name, before: None, after: Some(after) }));
+        changes.truncate(MAX_CHANGES);
+        changes
     }
 
-    pub fn omission(&self) -> Option<String> {
-        (self.omitted > 0)
-            .then(|| format!("{} more rows are not drawn; the report's capture has every message", self.omitted))
+    /// Whether this is the field as the fault has left it.
+    pub fn made(&self, field: &Field) -> bool {
+        self.name == field.name && self.after.as_ref() == Some(&Self::value_of(field))
+    }
+
+    fn value_of(field: &Field) -> String {
+        field.meaning.iter().fold(field.value.clone(), |value, meaning| format!("{value} ({meaning})"))
     }
 }
 
-/// How many dials lie between a node and the edge of the network, so that requests run from left to right.
-fn depth(run: &Run, name: &str) -> usize {
-    let dialer = |name: &&str| {
-        run.record
-            .messages
-            .iter()
-            .find(|seen| seen.way.toward_listener && seen.way.to == **name && !seen.is_dynamic())
-            .map(|seen| seen.way.from.as_str())
-    };
-    let is_nas = run.nodes.iter().any(|(node, kind)| node == name && *kind == Kind::Nas);
-    std::iter::successors(Some(name), dialer).take(run.nodes.len() + 1).count()
-        + if is_nas { 0 } else { run.nodes.len() + 1 }
-}
-
-/// What goes on a message's arrow.
-pub fn caption(seen: &Seen, message: &Explanation) -> String {
-    let fate = seen.fate.words();
-    if fate.is_empty() { message.headline() } else { format!("{} [{}]", message.headline(), fate.join(", ")) }
+impl std::fmt::Display for Change {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let [before, after] = [&self.before, &self.after].map(|value| value.as_deref().unwrap_or("absent"));
+        write!(f, "{}: {before:.80} → {after:.80}", self.name)
+    }
 }

@@ -2,35 +2,36 @@
 
 use panalab_common::explain::printable;
 
-use super::ladder::{Ladder, Row, caption};
+use super::ladder::Row;
 use crate::lab::Run;
 
 /// Mermaid refuses a diagram of more than 50,000 characters.
 const MOST_ROWS: usize = 300;
 
 pub fn diagram(run: &Run) -> String {
-    let ladder = Ladder::of(run, MOST_ROWS);
+    let ladder = super::run_ladder::of(run, MOST_ROWS);
     let mut lines = vec!["sequenceDiagram".to_owned()];
     lines.extend(
         ladder
             .columns
             .iter()
             .enumerate()
-            .map(|(index, (_, heading))| format!("    participant n{index} as {}", escape(heading))),
+            .map(|(index, heading)| format!("    participant n{index} as {}", escape(heading))),
     );
     let note = |text: &str| format!("    Note over n0,n{}: {}", ladder.columns.len().saturating_sub(1), escape(text));
     lines.extend(ladder.rows.iter().map(|(_, row)| match row {
-        Row::Step(text) => note(text),
-        Row::Note(text) => note(text),
-        Row::Message { from, to, seen, message } => {
+        Row::Step { text, has_failed: true } => note(&format!("failed: {text}")),
+        Row::Step { text, .. } | Row::Note(text) | Row::Gap(text) => note(text),
+        Row::Message(arrow) => {
             format!(
-                "    n{from}{}n{to}: {}",
-                if seen.fate.lost { "-x" } else { "->>" },
-                escape(&caption(seen, message))
+                "    n{}{}n{}: {}",
+                arrow.from,
+                if arrow.fate.lost { "-x" } else { "->>" },
+                arrow.to,
+                escape(&arrow.caption())
             )
         }
     }));
-    lines.extend(ladder.omission().as_deref().map(note));
     lines.join("\n") + "\n"
 }
 

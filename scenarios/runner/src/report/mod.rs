@@ -1,10 +1,13 @@
 //! What a run leaves behind: on the terminal, and in a folder.
 
 mod capture;
-mod html;
-mod ladder;
+mod drawing;
+pub mod html;
+pub mod ladder;
 mod mermaid;
 pub mod redaction;
+mod run_ladder;
+pub mod selection;
 pub mod terminal;
 
 use std::fs;
@@ -12,10 +15,12 @@ use std::io;
 use std::path::Path;
 
 use panalab_common::explain::printable;
-use panalab_common::ops::cli::Failure;
+use panalab_common::ops::cli::{Failure, duration};
+use panalab_common::secret::Secret;
 use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 
 use crate::lab::Run;
+use html::{Section, Site, Total};
 
 /// Shows that a folder is a report, so that the next one may replace what is in it.
 const MARKER: &str = ".panalab-report";
@@ -48,12 +53,49 @@ pub fn write(folder: &Path, runs: &[Run], skipped: &[Skipped]) -> Result<(), Fai
         if cases.exists() {
             fs::remove_dir_all(&cases)?;
         }
-        runs.iter().enumerate().try_for_each(|(index, run)| write_case(&cases.join(slug(index, run)), run))?;
+        runs.iter().enumerate().try_for_each(|(index, run)| write_case(&cases.join(folder_name(index, run)), run))?;
         capture::write(&folder.join("capture.pcapng"), runs)?;
         fs::write(folder.join("junit.xml"), junit(runs, skipped).to_string().map_err(io::Error::other)?)?;
-        fs::write(folder.join("index.html"), html::page(runs, skipped))
+        write_pages(folder, runs, skipped)
     };
     write_all().map_err(|error| unwritable(folder, &error))
+}
+
+fn write_pages(folder: &Path, runs: &[Run], skipped: &[Skipped]) -> io::Result<()> {
+    let (mut site, mut order) = (Site::new(folder), Vec::from_iter(runs.iter().enumerate()));
+    // The failures get the room in the index first.
+    order.sort_by_key(|(_, run)| run.failures.is_empty());
+    order.into_iter().for_each(|(index, run)| site.add(section(index, run)));
+    skipped
+        .iter()
+        .for_each(|Skipped { name, title }| site.add_skipped(topic_and_case(name).0, title, name, UNPRIVILEGED));
+    let failed = runs.iter().filter(|run| !run.failures.is_empty()).count();
+    let totals = [(runs.len() - failed, "passed", false), (failed, "failed", true), (skipped.len(), "skipped", false)];
+    let totals = totals.map(|(count, word, is_failure)| Total { count, word, is_failure });
+    site.finish(&totals[..if skipped.is_empty() { 2 } else { 3 }], "")
+}
+
+fn section(index: usize, run: &Run) -> Section {
+    let ((topic, case), has_failed, number) = (topic_and_case(&run.name), !run.failures.is_empty(), index + 1);
+    Section {
+        slug: slug(&format!("{topic} {case}")),
+        topic,
+        title: run.title.clone(),
+        name: run.name.clone(),
+        about: format!("seed {} · in the capture: ip.addr == 10.{}.{}.0/24", run.seed, number >> 8, number & 0xff),
+        result: if has_failed { "failed" } else { "passed" },
+        has_failed,
+        took: duration(run.took),
+        failures: if has_failed { terminal::failures(run) } else { String::new() },
+        facts: Vec::new(),
+        ladder: run_ladder::of(run, ladder::MAX_ROWS),
+        logs: run
+            .nodes
+            .iter()
+            .map(|(node, _)| (node.clone(), log_of(run, node)))
+            .filter(|(_, log)| !log.is_empty())
+            .collect(),
+    }
 }
 
 fn write_case(folder: &Path, run: &Run) -> io::Result<()> {
@@ -77,14 +119,31 @@ fn log_of(run: &Run, node: &str) -> String {
         .collect()
 }
 
-/// The case's number, and its name as a file's.
-fn slug(index: usize, run: &Run) -> String {
-    let name = run
-        .name
-        .split_once(".toml")
-        .map_or(run.name.clone(), |(path, values)| format!("{}{values}", path.rsplit('/').next().unwrap_or(path)));
-    let words: Vec<_> = name.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
-    format!("{:03}-{:.80}", index + 1, words.join("-"))
+/// The folder that a case's file is in, and the file's stem with the case's matrix values.
+fn topic_and_case(name: &str) -> (String, String) {
+    let (path, values) = name.split_once(".toml").unwrap_or((name, ""));
+    let mut parts = path.rsplit('/');
+    let case = format!("{}{values}", parts.next().unwrap_or(path));
+    (parts.find(|part| !matches!(*part, "" | "." | "..")).unwrap_or("scenarios").into(), case)
+}
+
+fn ascii_words(text: &str) -> String {
+    Vec::from_iter(text.split(|letter: char| !letter.is_ascii_alphanumeric()).filter(|word| !word.is_empty())).join("-")
+}
+
+/// A name for links. It ends in a digest of the text if it cannot hold all the text's letters.
+fn slug(text: &str) -> String {
+    const LONGEST: usize = 100;
+    let words = ascii_words(text);
+    if text.is_ascii() && words.len() <= LONGEST {
+        words
+    } else {
+        format!("{words:.LONGEST$}-{:.8}", Secret::new(text.as_bytes()).fingerprint())
+    }
+}
+
+fn folder_name(index: usize, run: &Run) -> String {
+    format!("{:03}-{:.80}", index + 1, ascii_words(&topic_and_case(&run.name).1))
 }
 
 fn junit(runs: &[Run], skipped: &[Skipped]) -> Report {
@@ -117,6 +176,6 @@ fn for_xml(text: &str) -> String {
     text.replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}")
 }
 
-fn unwritable(folder: &Path, error: &io::Error) -> Failure {
+pub fn unwritable(folder: &Path, error: &io::Error) -> Failure {
     Failure::usage(format!("cannot write the report in {}: {error}", folder.display()))
 }

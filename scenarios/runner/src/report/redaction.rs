@@ -120,16 +120,22 @@ impl Redaction {
         let blank = |text: &str| replace(text, own.places(text), |length| "*".repeat(length));
         run.failures = run.failures.drain(..).map(|failure| failure.rewritten(hide, blank)).collect();
         for seen in &mut run.record.messages {
-            let places = own.usable_values().filter(|value| value.len() >= 2 * SHORTEST_VALUE).flat_map(|value| {
-                let windows = seen.bytes.windows(value.len()).enumerate();
-                windows.filter(|(_, window)| *window == value.as_bytes()).map(|(start, _)| start..start + value.len())
-            });
-            let places = Vec::from_iter(places);
-            if !places.is_empty() {
-                let mut bytes = seen.bytes.to_vec();
-                places.into_iter().for_each(|place| bytes[place].fill(b'*'));
-                seen.bytes = bytes.into();
-            }
+            std::iter::once(&mut seen.bytes)
+                .chain(&mut seen.fate.original)
+                .for_each(|bytes| own.hide_in_message(bytes));
+        }
+    }
+
+    fn hide_in_message(&self, message: &mut bytes::Bytes) {
+        let places = self.usable_values().filter(|value| value.len() >= 2 * SHORTEST_VALUE).flat_map(|value| {
+            let windows = message.windows(value.len()).enumerate();
+            windows.filter(|(_, window)| *window == value.as_bytes()).map(|(start, _)| start..start + value.len())
+        });
+        let places = Vec::from_iter(places);
+        if !places.is_empty() {
+            let mut bytes = message.to_vec();
+            places.into_iter().for_each(|place| bytes[place].fill(b'*'));
+            *message = bytes.into();
         }
     }
 

@@ -4,10 +4,9 @@ use panalab_common::explain::printable;
 use panalab_common::ops::cli::{Results, duration};
 use serde_json::json;
 
-use super::ladder::{Ladder, Row};
+use super::ladder::{Arrow, Ladder, MAX_ROWS, Row};
 use crate::lab::Run;
 
-const MOST_ROWS: usize = 200;
 /// The room for the arrows, which are shared out between the columns.
 const ARROWS_WIDTH: usize = 36;
 const LONGEST_LABEL: usize = 18;
@@ -41,7 +40,7 @@ pub fn print(run: &Run, detail: Detail, results: Results) {
         duration(run.took)
     )];
     if !passed || detail >= Detail::Ladder {
-        lines.extend(draw(&Ladder::of(run, MOST_ROWS), detail));
+        lines.extend(draw(&super::run_ladder::of(run, MAX_ROWS), detail));
     }
     if !passed {
         lines.extend(failures(run).lines().map(str::to_owned).chain([String::new()]));
@@ -57,24 +56,28 @@ pub fn failures(run: &Run) -> String {
 }
 
 /// Arrows carry the short label, and the summary stands at the right, where its length disturbs nothing.
-fn draw(ladder: &Ladder<'_>, detail: Detail) -> Vec<String> {
-    let headings = ladder.columns.iter().map(|(_, heading)| heading.chars().count() + 2);
+fn draw(ladder: &Ladder, detail: Detail) -> Vec<String> {
+    let headings = ladder.columns.iter().map(|heading| heading.chars().count() + 2);
     let gaps = ladder.columns.len().saturating_sub(1);
     let labels = ladder.rows.iter().filter_map(|(_, row)| match row {
-        Row::Message { message, .. } => Some(message.label.chars().count().min(LONGEST_LABEL) + 6),
+        Row::Message(arrow) => Some(arrow.message.title().chars().count().min(LONGEST_LABEL) + 6),
         _ => None,
     });
     let gap = headings.chain(labels).max().unwrap_or(0).max(ARROWS_WIDTH / gaps.max(2)).max(16);
-    let heading: String = ladder.columns.iter().map(|(_, heading)| format!("{heading:gap$}")).collect();
+    let heading: String = ladder.columns.iter().map(|heading| format!("{heading:gap$}")).collect();
     let mut lines = vec![String::new(), format!("{:>TIME_WIDTH$}  {}", "ms", heading.trim_end())];
     for (time, row) in &ladder.rows {
         match row {
-            Row::Step(text) => lines.push(format!("{:TIME_WIDTH$}  ── {text} ──", "")),
+            Row::Step { text, has_failed } => {
+                lines.push(format!("{:TIME_WIDTH$}  ── {text} ──{}", "", if *has_failed { " ✗ failed" } else { "" }))
+            }
+            Row::Gap(text) => lines.push(format!("{:TIME_WIDTH$}  ⋮ {text}", "")),
             Row::Note(text) => lines.push(format!("{:TIME_WIDTH$}  • {text}", "")),
-            Row::Message { from, to, seen, message } => {
+            Row::Message(arrow) => {
+                let (Arrow { from, to, message, fate, .. }, title) = (&**arrow, arrow.message.title());
                 let mut cells: Vec<_> = (0..=gaps * gap).map(|at| if at % gap == 0 { '│' } else { ' ' }).collect();
                 let (left, right) = (from.min(to) * gap + 1, from.max(to) * gap);
-                let label: String = format!(" {} ", message.label).chars().take(gap - 3).collect();
+                let label: String = format!(" {title} ").chars().take(gap - 3).collect();
                 let shaft = format!("{label:─^0$}", right.saturating_sub(left));
                 cells
                     .iter_mut()
@@ -83,9 +86,9 @@ fn draw(ladder: &Ladder<'_>, detail: Detail) -> Vec<String> {
                     .take(right.saturating_sub(left))
                     .for_each(|(cell, stroke)| *cell = stroke);
                 let (tip, head) = if from < to { (right - 1, '▶') } else { (left, '◀') };
-                cells.get_mut(tip).into_iter().for_each(|cell| *cell = if seen.fate.lost { '✗' } else { head });
-                let caption = super::ladder::caption(seen, message);
-                let gist = caption.strip_prefix(&message.label).unwrap_or(&caption).trim_start();
+                cells.get_mut(tip).into_iter().for_each(|cell| *cell = if fate.lost { '✗' } else { head });
+                let caption = arrow.caption();
+                let gist = caption.strip_prefix(&title).unwrap_or(&caption).trim_start();
                 let line = format!(
                     "{:>TIME_WIDTH$.1}  {}  {}",
                     time.as_secs_f64() * 1000.0,
@@ -99,6 +102,6 @@ fn draw(ladder: &Ladder<'_>, detail: Detail) -> Vec<String> {
             }
         }
     }
-    lines.extend(ladder.omission().into_iter().chain([String::new()]));
+    lines.push(String::new());
     if ladder.rows.is_empty() { Vec::new() } else { lines }
 }

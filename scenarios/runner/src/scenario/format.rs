@@ -94,6 +94,17 @@ impl Protocol {
             Self::Mobility => "mobility",
         }
     }
+
+    /// As a sentence has it.
+    pub fn title(self) -> &'static str {
+        match self {
+            Self::Diameter => "Diameter",
+            Self::Pana => "PANA",
+            Self::Radius => "RADIUS",
+            Self::Eapol => "EAPOL",
+            Self::Mobility => "Mobile IPv6",
+        }
+    }
 }
 
 /// How the runner starts a node.

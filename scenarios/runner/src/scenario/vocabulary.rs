@@ -75,12 +75,13 @@ pub fn reasons() -> impl Iterator<Item = &'static str> {
 
 pub fn fields(dictionary: &Dictionary) -> impl Iterator<Item = &str> {
     let pana = AvpCode::KNOWN.iter().filter_map(|code| code.name());
-    let radius = radius::Attribute::KNOWN.iter().filter_map(|kind| kind.name());
+    let radius = radius::Dictionary::standard().names();
     HEADER_FIELDS
         .split(' ')
         .chain(pana)
         .chain(radius)
         .chain(mobility::FIELDS)
+        .chain(panalab_common::tls::FIELDS)
         .chain(mobility::message::OptionType::KNOWN.iter().filter_map(|kind| kind.name()))
         .chain(eap::method::sim::field_names())
         .chain(dictionary.avps().map(|avp| avp.name.as_str()))
@@ -134,7 +135,9 @@ pub fn protocol_of(pattern: &str) -> Protocol {
 
 pub fn is_diameter_message(pattern: &str, dictionary: &Dictionary) -> bool {
     let is_known = |name: &str| {
+        let subtype = ["-I", "-U", "-T", "-E"].iter().find_map(|letter| name.strip_suffix(letter));
         dictionary.header_named(name).is_some()
+            || matches!(subtype, Some("CCR" | "CCA"))
             || name.strip_prefix(['R', 'A']).is_some_and(|code| code.parse::<u32>().is_ok())
     };
     match pattern.split_whitespace().collect::<Vec<_>>()[..] {
@@ -153,5 +156,9 @@ pub fn list_of(pattern: &str, dictionary: &Dictionary) -> &'static str {
 /// `DEA` matches every DEA, and `DEA 2001` only a success.
 pub fn matches(pattern: &str, message: &Explanation) -> bool {
     let pattern = pattern.split_whitespace().collect::<Vec<_>>().join(" ");
-    pattern.eq_ignore_ascii_case(&message.name) || pattern.eq_ignore_ascii_case(&message.label)
+    [&message.name, &message.label]
+        .into_iter()
+        .chain(&message.subtype)
+        .chain([&message.title()])
+        .any(|own| pattern.eq_ignore_ascii_case(own))
 }

@@ -101,7 +101,7 @@ fn in_the_nas_only_the_core_knows_the_other_parts() {
 
 #[test]
 fn protocols_and_the_engine_know_no_transport() {
-    let protocols = ["access", "eap", "pana", "eapol", "diameter", "radius", "mobility", "usim", "pki"];
+    let protocols = ["access", "eap", "pana", "eapol", "diameter", "radius", "mobility", "usim", "pki", "tls"];
     let of_protocols = protocols.map(|name| {
         (format!("common/src/{name}"), &["tokio", "crate::config", "crate::net", "crate::ops", "crate::db"][..])
     });

@@ -3,7 +3,7 @@
 
 mod peer;
 mod server;
-pub(super) mod tlv;
+pub(in crate::eap) mod tlv;
 
 pub use peer::peer;
 pub use server::server;

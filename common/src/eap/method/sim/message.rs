@@ -91,7 +91,7 @@ pub(super) fn broken(what: impl Into<String>) -> Refusal {
 }
 
 /// Each value begins after the type and the length, and has at least two bytes.
-pub(super) struct Attributes<'a>(pub Vec<(At, &'a [u8])>);
+pub(in crate::eap) struct Attributes<'a>(pub Vec<(At, &'a [u8])>);
 
 impl<'a> Attributes<'a> {
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Refusal> {

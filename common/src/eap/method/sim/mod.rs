@@ -4,7 +4,7 @@
 mod explain;
 mod identity;
 mod keys;
-mod message;
+pub(in crate::eap) mod message;
 mod peer;
 mod server;
 #[cfg(test)]

@@ -16,7 +16,7 @@ const VERSION: u8 = 0x07;
 /// The smallest packet size that can be set.
 pub const MIN_FRAGMENT_SIZE: usize = 100;
 /// The longest flight that is reassembled, as RFC 5216 §2.1.5 suggests.
-const MAX_FLIGHT: usize = 64 * 1024;
+pub(in crate::eap) const MAX_FLIGHT: usize = 64 * 1024;
 /// A flight may always be this long. A longer one takes one of the process's places, so that a flood of them can neither
 /// use up the memory nor hinder the usual ones.
 const USUAL_FLIGHT: usize = 8 * 1024;

@@ -1,6 +1,6 @@
 //! EAP-TTLS version 0 (RFC 5281, RFC 9427): a password or another EAP method, as AVPs inside TLS.
 
-pub(super) mod avp;
+pub(in crate::eap) mod avp;
 mod password;
 
 use avp::{Avps, Id};

@@ -1,7 +1,7 @@
 //! A hand-written RADIUS packet.
 
 use panalab_common::config::Error;
-use panalab_common::radius::{Attribute, Authenticator, Builder, Code, Format, SharedSecret};
+use panalab_common::radius::{Attribute, Authenticator, Builder, Code, Dictionary, Format, SharedSecret};
 use panalab_common::secret::Secret;
 use toml::Value;
 
@@ -24,6 +24,7 @@ impl Composer<'_> {
             if matches!(code, Code::ACCESS_REQUEST | Code::STATUS_SERVER) { rand::random() } else { [0; 16] };
         let attributes: Vec<_> =
             each(&self.send.avps).map(|(name, value)| self.attribute(name, value)).collect::<Result<_, _>>()?;
+        let attributes = attributes.concat();
         let challenge = attributes.iter().find(|(kind, ..)| *kind == Attribute::CHAP_CHALLENGE);
         let challenge = challenge.map_or(&authenticator[..], |(_, data, _)| data);
         let builder = attributes.iter().fold(Builder::new(code), |builder, (kind, data, written)| match *kind {
@@ -36,23 +37,34 @@ impl Composer<'_> {
         builder.request(id, authenticator, &secret).map(|(bytes, _)| bytes).map_err(too_long)
     }
 
-    fn attribute<'v>(&self, name: &str, value: &'v Value) -> Result<(Attribute, Vec<u8>, &'v Value), Error> {
-        let unknown = || self.unknown_avp(name, Attribute::KNOWN.iter().filter_map(|kind| kind.name()));
-        let kind = Attribute::named(name).ok_or_else(unknown)?;
-        let is_password = matches!(kind, Attribute::USER_PASSWORD | Attribute::CHAP_PASSWORD);
-        let data = match (value, kind.format()) {
+    /// The attributes that carry one value on the wire, each with the value as it was written.
+    fn attribute<'v>(&self, name: &str, value: &'v Value) -> Result<Vec<(Attribute, Vec<u8>, &'v Value)>, Error> {
+        let dictionary = Dictionary::standard();
+        let definition =
+            dictionary.named_or_numbered(name).ok_or_else(|| self.unknown_avp(name, dictionary.names()))?;
+        let kind = definition.standard();
+        let is_password = matches!(kind, Some(Attribute::USER_PASSWORD | Attribute::CHAP_PASSWORD));
+        let data = match (value, definition.format) {
             (Value::Table(_), _) => raw(value),
-            (Value::Integer(_), Format::Bytes | Format::Address) if !is_password => number(value),
+            (Value::Integer(_), Format::Bytes | Format::Ipv4Address | Format::Ipv6Address) if !is_password => {
+                number(value)
+            }
             (Value::Boolean(_), _) => None,
-            _ => text(value).and_then(|text| kind.encode(&text)),
+            _ => text(value).and_then(|text| definition.encode(&text)),
         };
-        let data = data.ok_or_else(|| self.bad_value(name, value, kind.named_values().map(|(_, name)| name)))?;
-        let most = if kind == Attribute::USER_PASSWORD && !value.is_table() { MAX_PASSWORD } else { MAX_VALUE };
-        if data.len() > most && kind != Attribute::EAP_MESSAGE {
-            return Err(self
-                .source
-                .error(self.send.avps.span(), format!("the value of {name} is longer than {most} bytes")));
-        }
-        Ok((kind, data, value))
+        let data =
+            data.ok_or_else(|| self.bad_value(name, value, definition.values.iter().map(|(_, name)| &**name)))?;
+        let most = if kind == Some(Attribute::USER_PASSWORD) && !value.is_table() { MAX_PASSWORD } else { MAX_VALUE };
+        let wrapped = match kind {
+            Some(kind) => (data.len() <= most || kind == Attribute::EAP_MESSAGE).then(|| vec![(kind, data)]),
+            None => dictionary.wrap(&definition, &data),
+        };
+        let too_long = || {
+            self.source.error(
+                self.send.avps.span(),
+                format!("the value of {name} is longer than {most} bytes, with any header"),
+            )
+        };
+        Ok(wrapped.ok_or_else(too_long)?.into_iter().map(|(kind, data)| (kind, data, value)).collect())
     }
 }

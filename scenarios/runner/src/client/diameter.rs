@@ -1,4 +1,4 @@
-//! A load over Diameter-EAP, as from one NAS with many clients.
+//! Logins over Diameter-EAP, as from one NAS with many clients.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -9,17 +9,16 @@ use panalab_common::deviation::{Deviation, Tolerance};
 use panalab_common::diameter::app::eap::{self, Outcome};
 use panalab_common::diameter::app::session::ClientSession;
 use panalab_common::diameter::node::{Answer, Event};
-use panalab_common::diameter::{Fault, ResultCode};
+use panalab_common::diameter::{AvpId, Fault, ResultCode};
 use panalab_common::eap::passthrough::PassThrough;
-use panalab_common::load::{self, Clients, Login, Plan, Success, Tally, Users};
+use panalab_common::load::{self, Clients, Login, Success};
 use panalab_common::nai;
 use panalab_common::net::diameter::Diameter;
-use panalab_common::ops::cli::{Exit, Failure, Results};
+use panalab_common::ops::cli::Failure;
 use panalab_common::ops::{Observer, sleep_until};
 use panalab_common::refusal::{Reason, Refusal};
-use panalab_nas::config::{NasRole, NasSetup};
 
-use super::{HOST, Options, Supplicant, TURN};
+use super::{Supplicant, TURN};
 
 struct Session {
     id: String,
@@ -29,71 +28,47 @@ struct Session {
     success: Option<Success>,
 }
 
-struct DiameterClients<'a> {
+pub struct DiameterClients<'a> {
+    /// Whether a session stays after its login, and sends no STR.
+    pub stays: bool,
+    /// More AVPs for each DER.
+    pub avps: Vec<(AvpId, Vec<u8>)>,
     diameter: Diameter<Box<Session>>,
-    plan: &'a Plan,
     /// Toward the EAP packets of servers.
     tolerance: Tolerance,
     observer: &'a Observer,
     /// For an identity without one. Failing that, the server's own is used.
-    default_realm: Option<String>,
+    pub default_realm: Option<String>,
     session_prefix: String,
     serial: u64,
     answers: VecDeque<(Box<Session>, Result<Answer, Refusal>)>,
 }
 
-pub async fn run(
-    options: &Options,
-    users: &Users,
-    tolerance: Tolerance,
-    results: Results,
-    observer: &Observer,
-) -> Result<Exit, Failure> {
-    let ((setup, default_realm), plan) = (options.node(observer)?, &options.plan);
-    let diameter = Diameter::start(setup, observer).await?;
-    let session_prefix = format!("{};{};", diameter.node.settings().host, rand::random::<u32>());
-    let mut clients = DiameterClients {
-        diameter,
-        plan,
-        tolerance,
-        observer,
-        default_realm,
-        session_prefix,
-        serial: 0,
-        answers: VecDeque::new(),
-    };
-    clients.connect().await?;
-    let exit = load::run(&mut clients, users, plan, results).await;
-    clients.diameter.node.disconnect(Instant::now());
-    clients.until(|clients| clients.diameter.node.is_disconnected()).await;
-    exit
+/// Gives a node the Origin-Host after `--host`, and that host's domain as its realm.
+pub fn rename(setup: &mut DiameterSetup, host: &str) -> Result<(), Failure> {
+    let realm = host.split_once('.').map(|(_, realm)| realm).filter(|realm| !realm.is_empty());
+    let realm = realm.ok_or_else(|| Failure::usage("--host needs a domain, as in load.example.org"))?;
+    (setup.node.host, setup.node.realm) = (host.to_owned(), realm.to_owned());
+    Ok(())
 }
 
-impl Options {
-    fn node(&self, observer: &Observer) -> Result<(DiameterSetup, Option<String>), Failure> {
-        let (mut setup, realm) =
-            match self.nas.as_ref().map(|file| NasSetup::load(file, &observer.tls_key_log())).transpose()? {
-                None => (DiameterSetup::toward(self.server, HOST, "example.org"), None),
-                Some(NasSetup { role: NasRole::Agent(agent), .. }) if !agent.diameter.node.routes.is_empty() => {
-                    (agent.diameter, Some(agent.default_realm))
-                }
-                Some(_) => return Err(Failure::usage("the file after --nas has no Diameter route")),
-            };
-        if let Some(host) = &self.host {
-            let realm = host.split_once('.').map(|(_, realm)| realm).filter(|realm| !realm.is_empty());
-            let realm = realm.ok_or_else(|| Failure::usage("--host needs a domain, as in load.example.org"))?;
-            (setup.node.host, setup.node.realm) = (host.clone(), realm.to_owned());
-        }
+impl<'a> DiameterClients<'a> {
+    pub async fn start(
+        mut setup: DiameterSetup,
+        tolerance: Tolerance,
+        observer: &'a Observer,
+    ) -> Result<Self, Failure> {
         setup.listen.clear();
         // Sessions that stay must outlast the next load.
         setup.node.announces_restarts = false;
-        Ok((setup, realm))
+        let diameter = Diameter::start(setup, observer).await?;
+        let session_prefix = format!("{};{};", diameter.node.settings().host, rand::random::<u32>());
+        let (stays, avps, default_realm, serial, answers) = Default::default();
+        Ok(Self { stays, avps, diameter, tolerance, observer, default_realm, session_prefix, serial, answers })
     }
-}
 
-impl DiameterClients<'_> {
-    /// The clock starts only when every link has opened or failed.
-    async fn connect(&mut self) -> Result<(), Failure> {
+    /// Waits until every link has opened or failed. The result is an error if all have failed.
+    pub async fn connect(&mut self) -> Result<(), Refusal> {
         self.until(|clients| {
             clients.diameter.node.peers().all(|peer| peer.state != "connecting" || peer.last_failure.is_some())
         })
@@ -104,11 +79,14 @@ impl DiameterClients<'_> {
             return Ok(());
         };
         let Some(Refusal { reason, detail }) = &first.last_failure else { return Ok(()) };
-        let exit =
-            if matches!(reason, Reason::PeerUnreachable | Reason::NoAnswer) { Exit::NoAnswer } else { Exit::Rejected };
         let remedy =
             if matches!(reason, Reason::UnknownPeer | Reason::ServerError) { "; --host sets our name" } else { "" };
-        Err(Failure::Other(exit, format!("no link to {}: {detail}{remedy}", first.host)))
+        Err(reason.because(format!("no link to {}: {detail}{remedy}", first.host)))
+    }
+
+    pub async fn disconnect(&mut self) {
+        self.diameter.node.disconnect(Instant::now());
+        self.until(|clients| clients.diameter.node.is_disconnected()).await;
     }
 
     async fn until(&mut self, done: impl Fn(&Self) -> bool) {
@@ -138,7 +116,7 @@ impl DiameterClients<'_> {
                 Event::Request(request) => {
                     self.diameter
                         .node
-                        .refuse(request, &Fault::new(ResultCode::UNKNOWN_SESSION_ID, "a load keeps no sessions"));
+                        .refuse(request, &Fault::new(ResultCode::UNKNOWN_SESSION_ID, "this client keeps no sessions"));
                 }
                 Event::PeerState(..) | Event::PeerLost(_) | Event::Passing(_) => {}
             }
@@ -168,7 +146,7 @@ impl DiameterClients<'_> {
                 session.binding.grant(&answer.message, &lifetimes);
                 let success = session.supplicant.succeed(packet, msk.as_ref())?;
                 self.tolerate(&session.binding, session.supplicant.peer.deviations_in_success(packet))?;
-                Success { logged_out: !self.plan.stay, ..success }
+                Success { logged_out: !self.stays, ..success }
             }
         };
         let node = &mut self.diameter.node;
@@ -178,7 +156,7 @@ impl DiameterClients<'_> {
             &session.supplicant.identity,
             (TerminationCause::LOGOUT, Duration::ZERO),
         );
-        let Some(request) = request.filter(|_| !self.plan.stay) else { return Ok(Some(success)) };
+        let Some(request) = request.filter(|_| !self.stays) else { return Ok(Some(success)) };
         let via = session.binding.via().cloned();
         session.success = Some(success);
         node.send(now, session, request, via.as_ref());
@@ -199,6 +177,7 @@ impl DiameterClients<'_> {
         self.tolerate(&session.binding, session.supplicant.peer.take_deviation())?;
         let (node, via) = (&mut self.diameter.node, session.binding.via().cloned());
         let request = eap::request(node, &session.binding, &session.id, &session.supplicant.identity, &response);
+        let request = self.avps.iter().fold(request, |request, (id, data)| request.bytes(*id, data));
         session.supplicant.traffic.add(request.length());
         node.send(now, session, request, via.as_ref());
         Ok(())
@@ -221,7 +200,7 @@ impl Clients for DiameterClients<'_> {
         begun.map_err(|refusal| Failure::usage(refusal.detail))
     }
 
-    async fn advance(&mut self, tally: &mut Tally) {
+    async fn advance(&mut self, record: &mut impl FnMut(load::Outcome)) {
         self.pump();
         if self.answers.is_empty() {
             self.wait().await
@@ -231,7 +210,7 @@ impl Clients for DiameterClients<'_> {
         self.pump();
         let now = Instant::now();
         while let Some((session, answer)) = self.answers.pop_front_if(|_| now.elapsed() < TURN) {
-            self.take_answer(now, session, answer).transpose().into_iter().for_each(|outcome| tally.record(outcome));
+            self.take_answer(now, session, answer).transpose().into_iter().for_each(&mut *record);
         }
     }
 }

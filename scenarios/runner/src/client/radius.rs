@@ -1,21 +1,25 @@
-//! A load over RADIUS, as from one access point with many stations.
+//! Logins over RADIUS, as from one access point with many stations.
 
 use std::time::Instant;
 
 use panalab_common::deviation::Deviation;
 use panalab_common::eap::passthrough::PassThrough;
 use panalab_common::eapol::Mac;
-use panalab_common::load::{Clients, Login, Success, Tally};
+use panalab_common::load::{self, Clients, Login, Success};
 use panalab_common::net::radius::Radius;
 use panalab_common::ops::cli::Failure;
 use panalab_common::ops::{Observer, sleep_until};
 use panalab_common::radius::requester::{Answer, Server, Settings};
-use panalab_common::radius::{Attribute, Builder, Code, ETHERNET};
+use panalab_common::radius::{Attribute, Builder, Code, ETHERNET, SharedSecret};
 use panalab_common::refusal::{Reason, Refusal};
 
 use super::{Supplicant, TURN};
 
+pub const SECRET_VARIABLE: &str = "RADIUS_SECRET";
+
 pub struct Stations {
+    /// More attributes for each request. One of a type that a request usually has takes the place of the usual one.
+    pub attributes: Vec<(Attribute, Vec<u8>)>,
     radius: Radius<Box<Station>>,
     server: Server,
     observer: Observer,
@@ -30,17 +34,29 @@ struct Station {
     address: String,
 }
 
+/// The secret after `--secret`, or else the one in the environment.
+pub fn shared_secret(flag: Option<String>) -> Result<SharedSecret, Failure> {
+    let secret = flag.or_else(|| std::env::var(SECRET_VARIABLE).ok()).filter(|secret| !secret.is_empty());
+    let missing = || Failure::usage(format!("--radius needs --secret, or the variable {SECRET_VARIABLE}"));
+    secret.map(|secret| SharedSecret::new(secret.into())).ok_or_else(missing)
+}
+
 impl Stations {
     /// `name` is the access point's.
-    pub fn new(server: Server, name: String, observer: &Observer) -> Self {
+    pub fn new(server: Server, name: &str, observer: &Observer) -> Self {
         Self {
             radius: Radius::new(Settings::default(), observer),
             server,
             observer: observer.clone(),
-            name,
+            name: name.into(),
+            attributes: Vec::new(),
             last_address: rand::random(),
             is_behind: false,
         }
+    }
+
+    pub fn settings(&mut self) -> &mut Settings {
+        &mut self.radius.requester.settings
     }
 
     fn respond(
@@ -52,11 +68,18 @@ impl Stations {
     ) -> Result<(), Refusal> {
         let response = station.supplicant.respond(packet)?;
         self.tolerate(station.supplicant.peer.take_deviation())?;
+        let usual = [
+            (Attribute::USER_NAME, station.supplicant.identity.as_bytes()),
+            (Attribute::NAS_IDENTIFIER, self.name.as_bytes()),
+            (Attribute::CALLING_STATION_ID, station.address.as_bytes()),
+            (Attribute::NAS_PORT_TYPE, &ETHERNET.to_be_bytes()),
+        ];
+        let is_kept = |(kind, value): &(Attribute, &[u8])| {
+            !value.is_empty() && self.attributes.iter().all(|(given, _)| given != kind)
+        };
         let request = Builder::new(Code::ACCESS_REQUEST)
-            .each(Attribute::USER_NAME, [&station.supplicant.identity])
-            .bytes(Attribute::NAS_IDENTIFIER, &self.name)
-            .bytes(Attribute::CALLING_STATION_ID, &station.address)
-            .numbers(Attribute::NAS_PORT_TYPE, [ETHERNET])
+            .attributes(usual.into_iter().filter(is_kept))
+            .attributes(self.attributes.iter().map(|(kind, value)| (*kind, &value[..])))
             .each(Attribute::STATE, state)
             .eap(&response);
         station.supplicant.traffic.add(request.length());
@@ -109,7 +132,7 @@ impl Clients for Stations {
         begun.map_err(|refusal| Failure::usage(refusal.detail))
     }
 
-    async fn advance(&mut self, tally: &mut Tally) {
+    async fn advance(&mut self, record: &mut impl FnMut(load::Outcome)) {
         if self.is_behind {
             tokio::task::yield_now().await;
         } else {
@@ -124,7 +147,7 @@ impl Clients for Stations {
         self.is_behind = loop {
             let Some((station, answer)) = self.radius.next_answer(now) else { break false };
             let outcome = answer.and_then(|answer| self.take_answer(now, station, &answer));
-            outcome.transpose().into_iter().for_each(|outcome| tally.record(outcome));
+            outcome.transpose().into_iter().for_each(&mut *record);
             if now.elapsed() > TURN {
                 break true;
             }

@@ -27,6 +27,10 @@ impl<K, V> Default for Recent<K, V> {
 }
 
 impl<K: Hash + Eq, V: State> Recent<K, V> {
+    pub fn get(&self, key: &K) -> Option<&V> {
+        self.current.get(key).or_else(|| self.previous.get(key))
+    }
+
     /// The state must be given back with [`Self::put`].
     pub fn take(&mut self, key: &K) -> Option<V> {
         self.current.remove(key).inspect(|state| self.bytes -= state.bytes()).or_else(|| self.previous.remove(key))

@@ -4,14 +4,15 @@ use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use panalab_common::Random;
-use panalab_common::config::{Credential, PacSetup};
-use panalab_common::load::Traffic;
-use panalab_common::net::udp::{Drops, MAX_DATAGRAM, Sockets};
-use panalab_common::ops::cli::Failure;
-use panalab_common::ops::{Observer, Protocol, sleep_until};
-use panalab_common::pana::Discard;
-use panalab_common::pana::client::{Client, Output};
+use super::Traffic;
+use super::udp::{Drops, MAX_DATAGRAM, Sockets};
+use crate::Random;
+use crate::config::{Credential, PacSetup};
+use crate::ops::cli::Failure;
+use crate::ops::{Observer, Protocol, sleep_until};
+use crate::pana::Discard;
+use crate::pana::client::{Access, Client, End, Output};
+use crate::refusal::{Reason, Refusal};
 
 thread_local! {
     /// Shared, so that a thousand clients do not need a thousand.
@@ -69,6 +70,28 @@ impl Connection {
             tokio::select! {
                 () = self.sockets.readable() => BUFFER.with_borrow_mut(|buffer| self.receive(buffer)),
                 () = sleep_until(self.client.deadline()) => self.client.expire(Instant::now()),
+            }
+        }
+    }
+
+    /// Runs the client until the session that has begun has access, or has ended.
+    pub async fn log_in(&mut self) -> Result<Box<Access>, Refusal> {
+        loop {
+            return match self.next().await {
+                Output::Authenticated(access) => Ok(access),
+                Output::Ended(End::Rejected(refusal) | End::Unserved(refusal) | End::Silent(refusal)) => Err(refusal),
+                Output::Ended(_) => Err(Reason::Disconnected.because("the session ended before it had access")),
+                _ => continue,
+            };
+        }
+    }
+
+    /// Returns whether the agent has confirmed the logout.
+    pub async fn log_out(&mut self) -> bool {
+        self.client.log_out(Instant::now());
+        loop {
+            if let Output::Ended(end) = self.next().await {
+                return end == End::LoggedOut;
             }
         }
     }

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 
+use super::Flow;
 use super::recent::{Recent, State};
-use super::{Flow, begins_diameter};
+use super::tcp::begins_diameter;
 
 const COMMON_HEADER: usize = 12;
 const DATA: u8 = 0;
@@ -49,6 +50,12 @@ impl Associations {
         }
         self.0.put(key, direction);
         messages
+    }
+
+    /// How many Diameter messages have begun and never become whole.
+    pub fn finish(&mut self) -> usize {
+        let fragments = self.0.drain().flat_map(|(_, direction)| direction.fragments.into_values());
+        fragments.filter(|(flags, data)| flags & BEGINS != 0 && begins_diameter(data) == Some(true)).count()
     }
 }
 

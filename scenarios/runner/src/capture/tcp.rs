@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use bytes::{Bytes, BytesMut};
 use etherparse::TcpSlice;
-use panalab_common::diameter::{MAX_MESSAGE, frame_length};
+use panalab_common::diameter::{self, MAX_MESSAGE, frame_length};
 
+use super::Flow;
 use super::recent::{Recent, State};
-use super::{Flow, begins_diameter};
 
 /// How much may wait behind a missing segment before that is given up.
 const MAX_WAITING: usize = MAX_MESSAGE;
@@ -19,6 +19,8 @@ pub struct Streams {
     streams: Recent<Flow, Stream>,
     /// How often a stream that held Diameter had a hole in it.
     pub gaps: usize,
+    /// How many such streams began or ended in the middle of a message.
+    pub incomplete: usize,
 }
 
 #[derive(Default)]
@@ -32,6 +34,8 @@ struct Stream {
     /// The buffer is known to begin at a message.
     in_step: bool,
     has_diameter: bool,
+    /// Bytes were passed over before the first message.
+    began_inside_message: bool,
 }
 
 impl Streams {
@@ -48,22 +52,26 @@ impl Streams {
         }
         let own = stream.drain(MAX_WAITING, &mut self.gaps).into_iter().map(|bytes| (flow, bytes));
         let forgotten = self.streams.put(flow, stream);
-        own.chain(give_up(forgotten, &mut self.gaps)).collect()
+        Vec::from_iter(own).into_iter().chain(self.give_up(forgotten)).collect()
     }
 
     pub fn finish(&mut self) -> Vec<(Flow, Bytes)> {
-        give_up(self.streams.drain(), &mut self.gaps)
+        let streams = Vec::from_iter(self.streams.drain());
+        self.give_up(streams)
     }
-}
 
-/// What still waits in these streams behind segments that never came.
-fn give_up(streams: impl IntoIterator<Item = (Flow, Stream)>, gaps: &mut usize) -> Vec<(Flow, Bytes)> {
-    let mut streams = Vec::from_iter(streams.into_iter().filter(|(_, stream)| stream.waiting_bytes > 0));
-    streams.sort_by_key(|(flow, _)| *flow);
-    streams
-        .into_iter()
-        .flat_map(|(flow, mut stream)| stream.drain(0, gaps).into_iter().map(move |bytes| (flow, bytes)))
-        .collect()
+    /// Returns the messages that still wait in these streams behind segments that never came.
+    fn give_up(&mut self, streams: impl IntoIterator<Item = (Flow, Stream)>) -> Vec<(Flow, Bytes)> {
+        let mut messages = Vec::new();
+        for (flow, mut stream) in streams {
+            messages.extend(stream.drain(0, &mut self.gaps).into_iter().map(|bytes| (flow, bytes)));
+            if stream.has_diameter || stream.in_step && [flow.0.port(), flow.1.port()].contains(&diameter::PORT) {
+                self.incomplete += usize::from(stream.began_inside_message) + usize::from(!stream.buffer.is_empty());
+            }
+        }
+        messages.sort_by_key(|(flow, _)| *flow);
+        messages
+    }
 }
 
 impl State for Stream {
@@ -105,7 +113,8 @@ impl Stream {
             // A capture may begin in the middle of a message.
             if !self.in_step {
                 let start = (0..self.buffer.len()).find(|start| begins_diameter(&self.buffer[*start..]) != Some(false));
-                let _ = self.buffer.split_to(start.unwrap_or(self.buffer.len()));
+                let skipped = self.buffer.split_to(start.unwrap_or(self.buffer.len()));
+                self.began_inside_message |= !self.has_diameter && !skipped.is_empty();
                 if begins_diameter(&self.buffer).is_none() {
                     return;
                 }
@@ -131,4 +140,16 @@ fn is_whole(bytes: &Bytes) -> bool {
         let mut avps = message.avps();
         avps.by_ref().count() > 0 && avps.rest().is_empty()
     })
+}
+
+/// Whether bytes begin as only a Diameter message would: the version, a length that can be, no reserved flag, and a
+/// first AVP that fits. `None` until there are enough to tell.
+pub(super) fn begins_diameter(bytes: &[u8]) -> Option<bool> {
+    if bytes.first().is_some_and(|version| *version != 1) {
+        return Some(false);
+    }
+    let start: &[u8; diameter::HEADER + 8] = bytes.first_chunk()?;
+    let first_avp = u32::from_be_bytes([0, start[25], start[26], start[27]]) as usize;
+    let fits = |length: usize| length.is_multiple_of(4) && (8..=length - diameter::HEADER).contains(&first_avp);
+    Some(frame_length(bytes).ok().flatten().is_some_and(fits) && start[4] & 0x0f == 0 && start[24] & 0x1f == 0)
 }

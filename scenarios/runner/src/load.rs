@@ -1,0 +1,100 @@
+//! `panalab load`: plays the client and the NAS at once, straight at a Diameter or RADIUS server.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use panalab_common::config::{DiameterSetup, PacSetup, resolve};
+use panalab_common::deviation::Tolerance;
+use panalab_common::load::{self, Plan, Users};
+use panalab_common::ops::Observer;
+use panalab_common::ops::cli::{Exit, Failure, Recording, Results};
+use panalab_common::ops::user_flags::{DEFAULT_FILE, UserFlags};
+use panalab_common::radius::requester::Server;
+use panalab_common::refusal::Reason;
+use panalab_nas::config::{NasRole, NasSetup};
+
+use crate::client::diameter::{self, DiameterClients};
+use crate::client::radius::{self, Stations};
+
+const HOST: &str = "load.example.org";
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    user: UserFlags,
+    /// The Diameter server's address and port, over TCP
+    #[arg(short, long, value_name = "ADDRESS", value_parser = resolve, default_value = "127.0.0.1:3868")]
+    server: SocketAddr,
+    /// Take peers, routes, TLS and dictionaries from a NAS's file instead
+    #[arg(long, value_name = "FILE", conflicts_with = "server")]
+    nas: Option<PathBuf>,
+    /// Be an access point of the RADIUS server at this address and port instead
+    #[arg(long, value_name = "ADDRESS", value_parser = resolve, conflicts_with_all = ["server", "nas"])]
+    radius: Option<SocketAddr>,
+    /// Its shared secret. Other users of the machine can see it [default: the variable RADIUS_SECRET]
+    #[arg(long, value_name = "TEXT", requires = "radius", allow_hyphen_values = true)]
+    secret: Option<String>,
+    /// Our Origin-Host, whose domain is our realm, or our NAS-Identifier [default: load.example.org, or that of --nas]
+    #[arg(long, value_name = "NAME")]
+    host: Option<String>,
+    #[command(flatten)]
+    plan: Plan,
+    #[command(flatten)]
+    recording: Recording,
+}
+
+pub async fn run(options: Options, results: Results) -> Result<Exit, Failure> {
+    let (observer, plan, file) = (Observer::new(&options.recording)?, &options.plan, options.user.existing_file());
+    let overrides = Users::overrides(plan, options.user.clone().overrides());
+    if file.is_none() && overrides.identity.is_none() {
+        return Err(Failure::usage(format!(
+            "there is no {DEFAULT_FILE} here; name a file with -f, a user with -U, or --users"
+        )));
+    }
+    let setup = PacSetup::load(file.as_deref(), overrides, &observer.tls_key_log())?;
+    let (users, tolerance) = (Users::new(plan, &setup)?, setup.pana.tolerance);
+    let Some(address) = options.radius else {
+        return at_diameter_server(&options, &users, tolerance, results, &observer).await;
+    };
+    let server = Server { address, secret: radius::shared_secret(options.secret.clone())?, tolerance };
+    load::run(&mut Stations::new(server, options.host.as_deref().unwrap_or(HOST), &observer), &users, plan, results)
+        .await
+}
+
+async fn at_diameter_server(
+    options: &Options,
+    users: &Users,
+    tolerance: Tolerance,
+    results: Results,
+    observer: &Observer,
+) -> Result<Exit, Failure> {
+    let (setup, default_realm) = options.node(observer)?;
+    let mut clients = DiameterClients::start(setup, tolerance, observer).await?;
+    (clients.default_realm, clients.stays) = (default_realm, options.plan.stay);
+    if let Err(refusal) = clients.connect().await {
+        let exit = if matches!(refusal.reason, Reason::PeerUnreachable | Reason::NoAnswer) {
+            Exit::NoAnswer
+        } else {
+            Exit::Rejected
+        };
+        return Err(Failure::Other(exit, refusal.detail));
+    }
+    let exit = load::run(&mut clients, users, &options.plan, results).await;
+    clients.disconnect().await;
+    exit
+}
+
+impl Options {
+    fn node(&self, observer: &Observer) -> Result<(DiameterSetup, Option<String>), Failure> {
+        let (mut setup, realm) =
+            match self.nas.as_ref().map(|file| NasSetup::load(file, &observer.tls_key_log())).transpose()? {
+                None => (DiameterSetup::toward(self.server, HOST, "example.org"), None),
+                Some(NasSetup { role: NasRole::Agent(agent), .. }) if !agent.diameter.node.routes.is_empty() => {
+                    (agent.diameter, Some(agent.default_realm))
+                }
+                Some(_) => return Err(Failure::usage("the file after --nas has no Diameter route")),
+            };
+        self.host.iter().try_for_each(|host| diameter::rename(&mut setup, host))?;
+        Ok((setup, realm))
+    }
+}

@@ -1,0 +1,132 @@
+//! `panalab probe`: logs in once without a file, says how that ended and why, and grades the server.
+//!
+//! The probe follows its own messages as `explain` follows a capture, with the TLS secrets at hand.
+
+mod findings;
+mod request;
+mod screen;
+mod target;
+
+use std::path::PathBuf;
+use std::sync::mpsc::{self, Receiver};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use panalab_common::config::{Dictionaries, Time};
+use panalab_common::explain::Secrets;
+use panalab_common::ops::capture::Transport;
+use panalab_common::ops::cli::{Exit, Failure, Recording, Results};
+use panalab_common::ops::login_flags::LoginFlags;
+use panalab_common::ops::{Observed, Observer, unix_time};
+use panalab_common::pki::to_pem;
+use panalab_common::tls::Side;
+
+use crate::capture::{Message, Moment};
+use crate::lens::Lens;
+use crate::login::{Login, Settings, Tracker};
+use crate::scenario::format::Protocol;
+use crate::verdict::{self, Cause, Outcome};
+use findings::Level;
+use request::RequestFlags;
+use screen::Screen;
+use target::{Target, TargetFlags};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Exit status: 0 success; 1 rejected, or a finding of the level after --fail-on; 2 wrong usage; 3 no answer."
+)]
+pub struct Options {
+    /// How long to wait for each answer
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = timeout)]
+    timeout: Duration,
+    /// Exit with 1 after a successful login too, if there is a finding of this level or a worse one
+    #[arg(long, value_name = "LEVEL")]
+    fail_on: Option<Level>,
+    /// Write the certificates that the server has sent to this file, which --ca can then name
+    #[arg(long, value_name = "FILE")]
+    save_chain: Option<PathBuf>,
+    #[command(flatten)]
+    target: TargetFlags,
+    #[command(flatten)]
+    login: LoginFlags,
+    #[command(flatten)]
+    request: RequestFlags,
+    #[command(flatten)]
+    recording: Recording,
+}
+
+pub async fn run(options: Options, results: Results) -> Result<Exit, Failure> {
+    let dictionaries = Dictionaries::load(&options.request.dictionary)?;
+    let target = Target::new(&options.target, &options.request, &dictionaries, options.timeout)?;
+    let ((tap, observed), lens) = (mpsc::channel(), Lens::new(dictionaries, Secrets::Hidden));
+    let observer = Observer::new(&options.recording)?.tapped(tap);
+    let mut attempts = options.login.logins(&observer.tls_key_log()).map_err(Failure::usage)?.into_iter().peekable();
+    while let Some(attempt) = attempts.next() {
+        let began = Instant::now();
+        let own_view = target.log_in(&attempt, &observer).await?;
+        let (took, (tracker, login)) = (began.elapsed(), follow(&observed, &target, &lens));
+        let verdict = login.as_ref().and_then(|login| verdict::judge(login, &tracker));
+        let cause = verdict.as_ref().and_then(|verdict| Some(verdict.diagnosis.as_ref()?.cause));
+        let has_begun_method = verdict.as_ref().is_some_and(|verdict| verdict.trace.negotiation.method.is_some());
+        if cause == Some(Cause::NoCommonMethod) && !has_begun_method && attempts.peek().is_some() {
+            continue;
+        }
+        let chain =
+            verdict.as_ref().and_then(|verdict| verdict.trace.tunnel.as_ref()?.chains[Side::Server as usize].as_ref());
+        if let (Some(path), Some(chain)) = (&options.save_chain, chain) {
+            let written = std::fs::write(path, String::from_iter(chain.value.iter().map(|der| to_pem(der))));
+            written.map_err(|error| Failure::usage(format!("cannot write {}: {error}", path.display())))?;
+        }
+        let screen = Screen::new(&options, &target, &attempt, own_view, verdict, took, &lens);
+        results.print(screen.json(), &screen.lines());
+        return Ok(match screen.outcome {
+            Outcome::Success
+                if options
+                    .fail_on
+                    .is_some_and(|level| screen.findings.iter().any(|finding| finding.level >= level)) =>
+            {
+                Exit::Rejected
+            }
+            Outcome::Success => Exit::Success,
+            Outcome::Rejected => Exit::Rejected,
+            Outcome::Timeout => Exit::NoAnswer,
+        });
+    }
+    Err(Failure::usage("there is no method to try"))
+}
+
+/// Follows the messages of one attempt. The login is the attempt's last, or else its capabilities exchange.
+fn follow(observed: &Receiver<Observed>, target: &Target, lens: &Lens) -> (Tracker, Option<Login>) {
+    let settings = Settings {
+        shared_secrets: Vec::from_iter(target.secret()),
+        keeps_messages: true,
+        finds_deviations: true,
+        ..Settings::new(lens.dictionary.clone())
+    };
+    let (mut tracker, mut messages) = (Tracker::new(settings, Default::default()), Vec::new());
+    for observed in observed.try_iter() {
+        let at = |time: SystemTime| Moment {
+            frame: messages.len() + 1,
+            time: time.duration_since(UNIX_EPOCH).unwrap_or_default(),
+        };
+        match observed {
+            // A secret is made only after the message that needs it has come, so the messages wait.
+            Observed::TlsSecret(line) => _ = tracker.keys.add(line.as_bytes()),
+            Observed::Frame(time, frame) => messages.push(Message::on_ethernet(at(time), frame)),
+            Observed::Packet(time, transport, from, to, bytes) => {
+                let protocol = if transport == Transport::Tcp { Protocol::Diameter } else { target.protocol() };
+                messages.push(Message::on_sockets(at(time), (from, to), protocol, bytes));
+            }
+        }
+    }
+    messages.iter().for_each(|message| drop(tracker.add(message)));
+    tracker.finish(Moment { frame: messages.len(), time: unix_time() });
+    let logins = std::iter::from_fn(|| tracker.next_finished());
+    let login = logins.max_by_key(|login| login.access_hops().map(|hop| hop.eap_packets + 1).max());
+    (tracker, login)
+}
+
+/// A number alone is in seconds.
+fn timeout(text: &str) -> Result<Duration, String> {
+    let text = if text.parse::<f64>().is_ok() { format!("{text}s") } else { text.into() };
+    text.parse::<Time>().map(|time| time.0).map_err(|error| error.to_string())
+}

@@ -1,0 +1,136 @@
+//! The flags that shape the probe's requests, and the attributes and AVPs that come of them.
+
+use std::path::PathBuf;
+
+use panalab_common::config::nearest;
+use panalab_common::diameter::{self, AvpId};
+use panalab_common::eapol::Mac;
+use panalab_common::radius::{self, Attribute, Format};
+
+/// The address of the access point that the probe plays, and that of its station. Both are locally administered.
+const ACCESS_POINT: Mac = Mac([2, 0, 0, 0, 0, 0xfe]);
+const STATION: Mac = Mac([2, 0, 0, 0, 0, 1]);
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "The request, over RADIUS or Diameter")]
+pub struct RequestFlags {
+    /// Ask as a Wi-Fi access point with this SSID does
+    #[arg(long, value_name = "TEXT", value_parser = ssid)]
+    ssid: Option<String>,
+    /// Add an attribute or an AVP, or replace one of the usual ones. 0x before a value makes it bytes in hex
+    #[arg(long, value_name = "NAME=VALUE", value_parser = attribute)]
+    attribute: Vec<(String, String)>,
+    /// Our NAS-Identifier, or our Origin-Host, whose domain is our realm [default: probe.example.org]
+    #[arg(long, value_name = "NAME")]
+    pub host: Option<String>,
+    /// Another dictionary: FreeRADIUS's for RADIUS; ours, Wireshark's or go-diameter's for Diameter
+    #[arg(long, value_name = "FILE")]
+    pub dictionary: Vec<PathBuf>,
+}
+
+impl RequestFlags {
+    /// The first of these flags that is given.
+    pub fn first_given(&self) -> Option<&'static str> {
+        let flags = [
+            ("--ssid", self.ssid.is_some()),
+            ("--attribute", !self.attribute.is_empty()),
+            ("--host", self.host.is_some()),
+        ];
+        flags.into_iter().find(|(_, is_given)| *is_given).map(|(flag, _)| flag)
+    }
+
+    pub fn attributes(&self, dictionary: &radius::Dictionary) -> Result<Vec<(Attribute, Vec<u8>)>, String> {
+        let encode = |(name, value): (String, String)| {
+            // RFC 2868 §3: a tag follows the name and a colon, as FreeRADIUS writes it.
+            let (bare, tag) = name
+                .rsplit_once(':')
+                .and_then(|(bare, tag)| Some((bare, Some(tag.parse().ok()?))))
+                .unwrap_or((&name, None));
+            let definition = dictionary
+                .named_or_numbered(bare)
+                .ok_or_else(|| format!("unknown attribute `{bare}`; {}", nearest(bare, dictionary.names())))?;
+            if definition.is_encrypted
+                || matches!(
+                    definition.standard(),
+                    Some(Attribute::EAP_MESSAGE | Attribute::MESSAGE_AUTHENTICATOR | Attribute::STATE)
+                )
+            {
+                return Err(format!(
+                    "{} cannot be given, since the login itself makes it or it must be encrypted",
+                    definition.name
+                ));
+            }
+            let data = bytes_in_hex(&value)
+                .filter(|_| definition.format != Format::Text)
+                .or_else(|| definition.encode(&value))
+                .filter(|data| !data.is_empty());
+            let data = data.ok_or_else(|| unfit(&name, &value, definition.values.iter().map(|(_, name)| &**name)))?;
+            let data = tag
+                .map_or(Some(data.clone()), |tag| definition.with_tag(tag, &data))
+                .ok_or_else(|| format!("{bare} takes no tag, or only one up to 31"))?;
+            dictionary
+                .wrap(&definition, &data)
+                .ok_or_else(|| format!("the value of {name} is too long for an attribute"))
+        };
+        self.values().map(encode).collect::<Result<Vec<_>, _>>().map(|all| all.concat())
+    }
+
+    pub fn avps(&self, dictionary: &diameter::Dictionary) -> Result<Vec<(AvpId, Vec<u8>)>, String> {
+        let encode = |(name, value): (String, String)| {
+            let unknown =
+                || format!("unknown AVP `{name}`; {}", nearest(&name, dictionary.avps().map(|avp| &*avp.name)));
+            let definition = dictionary.avp_named(&name).ok_or_else(unknown)?;
+            let data = bytes_in_hex(&value).filter(|_| {
+                definition.kind == diameter::dictionary::Kind::OctetString
+                    || definition.kind == diameter::dictionary::Kind::Grouped
+            });
+            let data = data.or_else(|| dictionary.encode(definition.id, &value));
+            Ok((
+                definition.id,
+                data.ok_or_else(|| unfit(&name, &value, definition.values.values().map(String::as_str)))?,
+            ))
+        };
+        self.values().map(encode).collect()
+    }
+
+    /// The names and the values, which are the same in both protocols (RFC 3580 §3, RFC 7155 §4).
+    fn values(&self) -> impl Iterator<Item = (String, String)> {
+        const WIRELESS: &str = "19";
+        let mut usual = vec![
+            ("Calling-Station-Id", STATION.station_id()),
+            ("Service-Type", "2".into()),
+            ("Framed-MTU", "1400".into()),
+        ];
+        if let Some(ssid) = &self.ssid {
+            usual.extend([
+                ("Called-Station-Id", format!("{}:{ssid}", ACCESS_POINT.station_id())),
+                ("NAS-Port-Type", WIRELESS.into()),
+            ]);
+        }
+        usual.retain(|(name, _)| self.attribute.iter().all(|(given, _)| !given.eq_ignore_ascii_case(name)));
+        usual.into_iter().map(|(name, value)| (name.to_owned(), value)).chain(self.attribute.iter().cloned())
+    }
+}
+
+fn bytes_in_hex(value: &str) -> Option<Vec<u8>> {
+    hex::decode(value.strip_prefix("0x")?).ok()
+}
+
+fn unfit<'a>(name: &str, value: &str, names: impl Iterator<Item = &'a str>) -> String {
+    let names = Vec::from_iter(names);
+    let remedy = if names.is_empty() { String::new() } else { format!("; {}", nearest(value, names)) };
+    format!("\"{value}\" does not fit the type of {name}{remedy}")
+}
+
+/// Spaces around the sign, and quotes around the value, are as in a file of FreeRADIUS.
+fn attribute(text: &str) -> Result<(String, String), String> {
+    let (name, value) = text.split_once('=').ok_or("write NAME=VALUE, as in NAS-Port=7")?;
+    let value = if name.ends_with(' ') { value.trim_start() } else { value };
+    Ok((name.trim().into(), value.strip_prefix('"').and_then(|value| value.strip_suffix('"')).unwrap_or(value).into()))
+}
+
+fn ssid(text: &str) -> Result<String, String> {
+    Some(text.to_owned())
+        .filter(|text| (1..=32).contains(&text.len()))
+        .ok_or_else(|| "an SSID has from 1 to 32 bytes".into())
+}

@@ -1,0 +1,216 @@
+//! The server or the port that is probed, and one login at it.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use panalab_common::config::{DiameterSetup, Dictionaries, Overrides, PacSetup, resolve_with_port};
+use panalab_common::deviation::Tolerance;
+use panalab_common::eapol::supplicant::{End, Output};
+use panalab_common::load::{self, Clients};
+use panalab_common::net::pana::Connection;
+use panalab_common::net::supplicant::Port;
+use panalab_common::ops::Observer;
+use panalab_common::ops::cli::Failure;
+use panalab_common::ops::login_flags::Login;
+use panalab_common::radius::requester::Server;
+use panalab_common::radius::{Attribute, SharedSecret};
+use panalab_common::refusal::{Reason, Refusal};
+use panalab_common::{diameter, eapol, pana, radius};
+
+use super::request::RequestFlags;
+use crate::client::diameter::{DiameterClients, rename};
+use crate::client::radius::{Stations, shared_secret};
+use crate::scenario::format::Protocol;
+
+const HOST: &str = "probe.example.org";
+/// A server that keeps answering and never decides is left after this many timeouts.
+const MAX_TIMEOUTS: u32 = 12;
+
+#[derive(clap::Args)]
+#[group(skip)]
+#[command(next_help_heading = "Target, of which one is needed", group = clap::ArgGroup::new("target").required(true))]
+pub struct TargetFlags {
+    /// A RADIUS server, at which we are an access point [default port: 1812]
+    #[arg(long, group = "target", value_name = "HOST[:PORT]", value_parser = |text: &str| resolve_with_port(text, radius::PORT))]
+    radius: Option<SocketAddr>,
+    /// Its shared secret. Other users of the machine can see it [default: the variable RADIUS_SECRET]
+    #[arg(long, value_name = "TEXT", conflicts_with_all = ["diameter", "pana", "interface"], allow_hyphen_values = true)]
+    secret: Option<String>,
+    /// A Diameter server over TCP, at which we are a NAS [default port: 3868]
+    #[arg(long, group = "target", value_name = "HOST[:PORT]", value_parser = |text: &str| resolve_with_port(text, diameter::PORT))]
+    diameter: Option<SocketAddr>,
+    /// A PANA agent [default port: 716]
+    #[arg(long, group = "target", value_name = "HOST[:PORT]", value_parser = |text: &str| resolve_with_port(text, pana::PORT))]
+    pana: Option<SocketAddr>,
+    /// An Ethernet interface whose cable leads to a port with 802.1X
+    #[arg(long, group = "target", value_name = "NAME")]
+    interface: Option<String>,
+}
+
+pub struct Target {
+    place: Place,
+    host: String,
+    timeout: Duration,
+}
+
+enum Place {
+    Radius(Server, Vec<(Attribute, Vec<u8>)>),
+    Diameter(SocketAddr, std::sync::Arc<diameter::Dictionary>, Vec<(diameter::AvpId, Vec<u8>)>),
+    Pana(SocketAddr),
+    Wired(String),
+}
+
+/// How the client itself saw the login end.
+pub type OwnView = Result<(), Refusal>;
+
+impl Target {
+    pub fn new(
+        flags: &TargetFlags,
+        request: &RequestFlags,
+        dictionaries: &Dictionaries,
+        timeout: Duration,
+    ) -> Result<Self, Failure> {
+        let place = match (flags.radius, flags.diameter, flags.pana) {
+            (Some(address), ..) => {
+                let server =
+                    Server { address, secret: shared_secret(flags.secret.clone())?, tolerance: Tolerance::default() };
+                Place::Radius(server, request.attributes(&dictionaries.radius).map_err(Failure::usage)?)
+            }
+            (_, Some(address), _) => Place::Diameter(
+                address,
+                dictionaries.diameter.clone(),
+                request.avps(&dictionaries.diameter).map_err(Failure::usage)?,
+            ),
+            _ if let Some(flag) = request.first_given() => {
+                return Err(Failure::usage(format!(
+                    "{flag} needs --radius or --diameter; over PANA and 802.1X, the NAS writes the request"
+                )));
+            }
+            (.., Some(address)) => Place::Pana(address),
+            _ => Place::Wired(flags.interface.clone().unwrap_or_default()),
+        };
+        Ok(Self { place, host: request.host.clone().unwrap_or_else(|| HOST.into()), timeout })
+    }
+
+    pub fn protocol(&self) -> Protocol {
+        match self.place {
+            Place::Radius(..) => Protocol::Radius,
+            Place::Diameter(..) => Protocol::Diameter,
+            Place::Pana(_) => Protocol::Pana,
+            Place::Wired(_) => Protocol::Eapol,
+        }
+    }
+
+    pub fn secret(&self) -> Option<SharedSecret> {
+        if let Place::Radius(server, _) = &self.place { Some(server.secret.clone()) } else { None }
+    }
+
+    /// Logs in, and logs out again where the protocol has a way to.
+    pub async fn log_in(&self, login: &Login, observer: &Observer) -> Result<OwnView, Failure> {
+        let limit = self.timeout.saturating_mul(MAX_TIMEOUTS);
+        let endless = || {
+            Ok(Err(Reason::NoAnswer
+                .because(format!("the login had not ended after {}", humantime::format_duration(limit)))))
+        };
+        tokio::time::timeout(limit, self.run(login, observer)).await.unwrap_or_else(|_| endless())
+    }
+
+    async fn run(&self, login: &Login, observer: &Observer) -> Result<OwnView, Failure> {
+        match &self.place {
+            Place::Radius(server, attributes) => {
+                let mut stations = Stations::new(server.clone(), &self.host, observer);
+                stations.attributes.clone_from(attributes);
+                // Three transmissions wait for one, two and four units of time.
+                (stations.settings().retransmit, stations.settings().count) = (self.timeout / 7, 3);
+                once(&mut stations, login).await
+            }
+            Place::Diameter(address, dictionary, avps) => {
+                let mut setup = DiameterSetup::toward(*address, HOST, "");
+                rename(&mut setup, &self.host)?;
+                (setup.node.request_timeout, setup.node.dictionary) = (self.timeout, dictionary.clone());
+                let mut clients = DiameterClients::start(setup, Tolerance::default(), observer).await?;
+                clients.avps.clone_from(avps);
+                let silent = |_| {
+                    Err(Reason::NoAnswer.because(format!(
+                        "no link to {address} opened in {}",
+                        humantime::format_duration(self.timeout)
+                    )))
+                };
+                if let Err(refusal) = tokio::time::timeout(self.timeout, clients.connect()).await.unwrap_or_else(silent)
+                {
+                    return Ok(Err(refusal));
+                }
+                let own_view = once(&mut clients, login).await;
+                let _ = tokio::time::timeout(Duration::from_secs(1), clients.disconnect()).await;
+                own_view
+            }
+            Place::Pana(address) => {
+                let mut setup = client_setup(login, Some(*address))?;
+                setup.pana.timeout = self.timeout;
+                let mut connection = Connection::open(&setup, observer)?;
+                connection.begin(&setup, setup.identity.clone(), setup.credential.clone());
+                let own_view = connection.log_in().await.map(drop);
+                if own_view.is_ok() {
+                    connection.log_out().await;
+                }
+                Ok(own_view)
+            }
+            Place::Wired(name) => {
+                let (setup, mut settings) = (client_setup(login, None)?, eapol::supplicant::Settings::default());
+                settings.timeout = self.timeout;
+                let mut port = Port::open(name, settings, &setup, observer)?;
+                port.begin(&setup);
+                Ok(at_port(&mut port).await)
+            }
+        }
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.place {
+            Place::Radius(Server { address, .. }, _) | Place::Diameter(address, ..) | Place::Pana(address) => {
+                address.fmt(f)
+            }
+            Place::Wired(name) => name.fmt(f),
+        }
+    }
+}
+
+async fn once(clients: &mut impl Clients, login: &Login) -> Result<OwnView, Failure> {
+    let (now, mut ended) = (Instant::now(), None);
+    clients
+        .begin(now, load::Login { due: now, identity: login.identity.clone(), credential: login.credential.clone() })?;
+    loop {
+        clients.advance(&mut |outcome| ended = Some(outcome)).await;
+        if let Some(outcome) = ended.take() {
+            return Ok(outcome.map(drop));
+        }
+    }
+}
+
+async fn at_port(port: &mut Port) -> OwnView {
+    loop {
+        match port.next().await {
+            Output::Authenticated(_) => port.supplicant.log_off(),
+            Output::Ended(End::LoggedOff) => return Ok(()),
+            Output::Ended(End::Rejected(refusal) | End::Unserved(refusal) | End::Silent(refusal)) => {
+                return Err(refusal);
+            }
+            Output::Ended(End::Disconnected) => {
+                return Err(Reason::Disconnected.because("the authenticator closed the port"));
+            }
+            _ => {}
+        }
+    }
+}
+
+/// The client's default settings, with this login.
+fn client_setup(login: &Login, agent: Option<SocketAddr>) -> Result<PacSetup, Failure> {
+    let mut flags = Overrides::default();
+    (flags.identity, flags.server) = (Some(login.identity.clone()), agent);
+    let mut setup = PacSetup::load(None, flags, &None)?;
+    setup.credential = login.credential.clone();
+    Ok(setup)
+}
