@@ -12,7 +12,7 @@ use tracing::warn;
 
 use crate::outcome::{Access, Via};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Hooks {
     queue: mpsc::UnboundedSender<Command>,
@@ -25,11 +25,11 @@ impl Hooks {
         let (queue, mut commands) = mpsc::unbounded_channel::<Command>();
         let runner = tokio::spawn(async move {
             while let Some(mut command) = commands.recv().await {
-                let fault = match tokio::time::timeout(PATIENCE, command.status()).await {
+                let fault = match tokio::time::timeout(TIMEOUT, command.status()).await {
                     Ok(Ok(status)) if status.success() => continue,
                     Ok(Ok(status)) => format!("ended with {status}"),
                     Ok(Err(error)) => format!("cannot be run: {error}"),
-                    Err(_) => format!("was killed after {} s", PATIENCE.as_secs()),
+                    Err(_) => format!("was killed after {} s", TIMEOUT.as_secs()),
                 };
                 warn!(event = "command-failed", "{} {fault}", command.as_std().get_program().display());
             }

@@ -77,7 +77,7 @@ pub async fn supervise(
                 supervisor.link.begin(&supervisor.setup);
                 None
             }
-            call = operator.next() => supervisor.obey(call),
+            call = operator.next() => supervisor.handle_call(call),
         };
         if let Some(exit) = exit {
             break exit;
@@ -166,7 +166,7 @@ impl SessionSupervisor<'_> {
         if self.has_had_access { Exit::Success } else { Exit::NoAnswer }
     }
 
-    fn obey(&mut self, call: Call) -> Option<Exit> {
+    fn handle_call(&mut self, call: Call) -> Option<Exit> {
         match call {
             Call::Stop => return self.stop(),
             Call::Command(Command::Disconnect { .. }, responder) => {

@@ -87,6 +87,13 @@ def test_a_success_that_is_two_too_high_is_no_login_and_pac_says_why(lab, nodes)
     assert "Identifier of our last Response" in lab.login(status=3)["message"]
 
 
+def test_an_acceptance_with_an_eap_failure_is_no_login_and_pac_says_why(lab, nodes):
+    serve_as_free_diameter(lab, nodes, lambda packet, _: bytes([FAILURE, *packet[1:]]) if packet[0] == SUCCESS else packet)
+    nas = lab.serve("nas").wait('"peer-up"')
+    assert "success beside an EAP Failure" in lab.login(status=1)["message"]
+    assert tolerated(nas) == ["eap-conflicting-result"]
+
+
 def test_a_rejection_with_an_eap_success_is_a_rejection(lab, nodes):
     serve_as_free_diameter(lab, nodes, accepts=False)
     nas = lab.serve("nas").wait('"peer-up"')

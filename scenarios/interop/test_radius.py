@@ -94,11 +94,12 @@ def test_an_order_names_the_port_and_the_accounting_session(lab):
     Way("md5").write_supplicant(lab)
     eapol_test(lab, "-n", "-M", "02:00:00:00:00:07", "-N5:d:12", "-N87:s:ge-0/0/12", "-N30:s:ap:campus")
     station = 'NAS-IP-Address = 127.0.0.1, NAS-Port-Id = "ge-0/0/12", Calling-Station-Id = "02-00-00-00-00-07"'
-    radclient(lab, "acct", f'{station}, Acct-Status-Type = Start, Acct-Session-Id = "0000002A"', 1813)
+    reported = ['Acct-Session-Id = "0000002A"', "Framed-IP-Address = 10.0.0.9", "Chargeable-User-Identity = 0x6375"]
+    radclient(lab, "acct", ", ".join([station, "Acct-Status-Type = Start", *reported]), 1813)
     lab.run("aaa", "disconnect", "md5@example.net")
     aaa.wait('"released"')
     order = access_point.log().split("Received Disconnect-Request")[1]
-    for identifier in ("NAS-Port = 12", "ge-0/0/12", "ap:campus", 'Acct-Session-Id = "0000002A"'):
+    for identifier in ("NAS-Port = 12", "ge-0/0/12", "ap:campus", *reported):
         assert identifier in order
 
 

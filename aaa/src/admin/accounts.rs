@@ -7,7 +7,7 @@ use panalab_common::ops::cli::{Exit, Failure, Results, duration};
 use serde_json::json;
 
 use super::cells::Cells;
-use super::{Admin, AdminError, Judged, Report, TableCommand, run};
+use super::{Admin, AdminError, CheckedTable, Report, TableCommand, run};
 use crate::config::AaaSetup;
 use crate::store::accounts::{self, Account, Accounts, BALANCES};
 use crate::store::entry::{Draft, RowError};
@@ -28,7 +28,7 @@ pub enum AccountCommand {
 
 pub async fn account(file: &Path, command: AccountCommand, results: Results) -> Result<Exit, Failure> {
     run(file, results, move |admin| match command {
-        AccountCommand::Entry(command) => admin.obey(command),
+        AccountCommand::Entry(command) => admin.execute(command),
         AccountCommand::TopUp { cells, .. } if cells.is_empty() => {
             Err(Failure::usage("give --time, --volume, or both").into())
         }
@@ -70,8 +70,8 @@ impl Admin {
     }
 }
 
-impl Judged for Accounts {
-    fn judge(_: &Account, _: &AaaSetup) -> Result<(), RowError> {
+impl CheckedTable for Accounts {
+    fn check(_: &Account, _: &AaaSetup) -> Result<(), RowError> {
         Ok(())
     }
 

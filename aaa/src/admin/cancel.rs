@@ -11,7 +11,7 @@ use crate::store::subscribers::{Interface, Subscriber};
 use crate::store::{Caller, transaction};
 
 /// Long enough for an HSS to look at its store twice.
-const PATIENCE: Duration = Duration::from_millis(2500);
+const TIMEOUT: Duration = Duration::from_millis(2500);
 const POLL: Duration = Duration::from_millis(20);
 
 impl Admin {
@@ -29,7 +29,7 @@ impl Admin {
             return Err(Failure::Other(Exit::Rejected, format!("{imsi} is not registered anywhere")).into());
         }
         self.tell_server();
-        let limit = Instant::now() + PATIENCE;
+        let limit = Instant::now() + TIMEOUT;
         let untold = loop {
             let mut untold = notices::unanswered(&mut *database, &name, NoticeKind::Cancelled)?;
             untold.retain(|host| servers.contains(host));

@@ -95,15 +95,15 @@ struct Admin {
 }
 
 /// Validates a row against the server's configuration file.
-trait Judged: Table {
-    fn judge(entry: &Entry<Self>, setup: &AaaSetup) -> Result<(), RowError>;
+trait CheckedTable: Table {
+    fn check(entry: &Entry<Self>, setup: &AaaSetup) -> Result<(), RowError>;
 
     /// Whether the configuration file defines an entry of this name.
     fn is_in_file(name: &str, setup: &AaaSetup) -> bool;
 }
 
 pub async fn user(file: &Path, command: TableCommand<Users>, results: Results) -> Result<Exit, Failure> {
-    run(file, results, move |admin| admin.obey(command)).await
+    run(file, results, move |admin| admin.execute(command)).await
 }
 
 pub async fn subscriber(file: &Path, command: SubscriberCommand, results: Results) -> Result<Exit, Failure> {
@@ -112,7 +112,7 @@ pub async fn subscriber(file: &Path, command: SubscriberCommand, results: Result
             warn!(event = "no-hss", "the server's file has no [hss], so it makes no use of subscribers");
         }
         match command {
-            SubscriberCommand::Entry(command) => admin.obey(command),
+            SubscriberCommand::Entry(command) => admin.execute(command),
             SubscriberCommand::Cancel { imsi } => admin.cancel(&imsi),
         }
     })
@@ -159,7 +159,7 @@ impl Admin {
         }
     }
 
-    fn obey<T: Judged>(&self, command: TableCommand<T>) -> Result<Option<Report>, AdminError> {
+    fn execute<T: CheckedTable>(&self, command: TableCommand<T>) -> Result<Option<Report>, AdminError> {
         match command {
             TableCommand::Add { name, cells } => self.put(&name, &cells.with_secrets()?, Mode::Add).map(Some),
             TableCommand::Change { cells, .. } if cells.is_empty() => {
@@ -178,15 +178,15 @@ impl Admin {
         }
     }
 
-    fn put<T: Judged>(&self, name: &str, cells: &Cells<T>, mode: Mode) -> Result<Report, AdminError> {
-        let judge = |entry: &Entry<T>| T::judge(entry, &self.setup);
+    fn put<T: CheckedTable>(&self, name: &str, cells: &Cells<T>, mode: Mode) -> Result<Report, AdminError> {
+        let check = |entry: &Entry<T>| T::check(entry, &self.setup);
         let draft = Draft::<T>::parse(|column, _| if column == 0 { Some(name) } else { cells.get(column) })?;
         if mode == Mode::Add {
-            judge(&draft.complete(None)?)?;
+            check(&draft.complete(None)?)?;
         }
         let (name, mut totals) = (draft.name().to_owned(), ImportTotals::default());
         transaction(&mut *self.open(if mode == Mode::Add { Caller::Command } else { Caller::Reader })?, |database| {
-            totals.put(database, &[draft], mode, &judge)?;
+            totals.put(database, &[draft], mode, &check)?;
             totals.errors.pop().map_or(Ok(()), |(_, error)| Err(AdminError::from(error)))
         })?;
         self.warn_of_file::<T>(&name);
@@ -195,7 +195,7 @@ impl Admin {
         Ok((json!({ T::COLUMNS[0].name(): name, "result": result }), format!("{name}: {result}")))
     }
 
-    fn remove<T: Judged>(&self, names: &[String]) -> Result<Report, AdminError> {
+    fn remove<T: CheckedTable>(&self, names: &[String]) -> Result<Report, AdminError> {
         transaction(&mut *self.open(Caller::Reader)?, |database| {
             names.iter().try_for_each(|name| Ok::<_, AdminError>(self.find::<T>(database, name)?.remove(database)?))
         })?;
@@ -234,14 +234,14 @@ impl Admin {
         Ok(())
     }
 
-    fn find<T: Judged>(&self, database: &mut dyn Database, name: &str) -> Result<Entry<T>, AdminError> {
+    fn find<T: CheckedTable>(&self, database: &mut dyn Database, name: &str) -> Result<Entry<T>, AdminError> {
         let draft = Draft::<T>::parse(|column, _| (column == 0).then_some(name))?;
         let hint = if T::is_in_file(draft.name(), &self.setup) { "; it is in the server's file" } else { "" };
         let missing = || RowError::new("", format!("there is no {} {name} in the store{hint}", T::NOUN)).into();
         Entry::find(database, draft.name())?.ok_or_else(missing)
     }
 
-    fn warn_of_file<T: Judged>(&self, name: &str) {
+    fn warn_of_file<T: CheckedTable>(&self, name: &str) {
         if T::is_in_file(name, &self.setup) {
             warn!(
                 event = "in-file",
@@ -251,8 +251,8 @@ impl Admin {
     }
 }
 
-impl Judged for Users {
-    fn judge(entry: &Entry<Self>, setup: &AaaSetup) -> Result<(), RowError> {
+impl CheckedTable for Users {
+    fn check(entry: &Entry<Self>, setup: &AaaSetup) -> Result<(), RowError> {
         if Self::is_in_file(entry.name(), setup) {
             return Err(RowError::new(
                 "name",
@@ -267,8 +267,8 @@ impl Judged for Users {
     }
 }
 
-impl Judged for Subscribers {
-    fn judge(_: &Subscriber, _: &AaaSetup) -> Result<(), RowError> {
+impl CheckedTable for Subscribers {
+    fn check(_: &Subscriber, _: &AaaSetup) -> Result<(), RowError> {
         Ok(())
     }
 

@@ -12,7 +12,7 @@ use serde_json::json;
 use tracing::warn;
 
 use super::cells::Cells;
-use super::{Admin, AdminError, Judged, Report};
+use super::{Admin, AdminError, CheckedTable, Report};
 use crate::store::entry::{Draft, Entry, ImportTotals, Mode, PAGE, RowError, Table};
 use crate::store::{Caller, transaction};
 
@@ -23,7 +23,7 @@ const MOST_COUNTED: usize = 100_000;
 
 impl Admin {
     /// Imports a file in two passes, so that the store is locked only after the file has been validated.
-    pub(super) fn import<T: Judged>(
+    pub(super) fn import<T: CheckedTable>(
         &self,
         path: &Path,
         headings: &[String],
@@ -31,7 +31,7 @@ impl Admin {
         mode: Mode,
     ) -> Result<Report, AdminError> {
         let sheet = read::<T>(path, headings)?;
-        let judge = |entry: &Entry<T>| T::judge(entry, &self.setup);
+        let check = |entry: &Entry<T>| T::check(entry, &self.setup);
         let draft = |row: &Row<'_>| match row.fault() {
             Some(fault) => Err(RowError::new("", fault)),
             None => Draft::<T>::parse(|column, _| {
@@ -44,7 +44,7 @@ impl Admin {
                 first if first != row.line => {
                     Err(RowError::new("", format!("{} is also on line {first}", draft.name())))
                 }
-                _ if mode == Mode::Add => judge(&draft.complete(None)?),
+                _ if mode == Mode::Add => check(&draft.complete(None)?),
                 _ => Ok(()),
             });
             errors.extend(checked.err().map(|error| (row.line, error.text)));
@@ -60,7 +60,7 @@ impl Admin {
         transaction(&mut *self.open(Caller::Command)?, |database| {
             let pages =
                 std::iter::from_fn(|| Some(Vec::from_iter(drafts.by_ref().take(PAGE))).filter(|page| !page.is_empty()));
-            pages.into_iter().try_for_each(|page| totals.put(database, &page, mode, &judge))?;
+            pages.into_iter().try_for_each(|page| totals.put(database, &page, mode, &check))?;
             let is_taken = totals.errors.iter().any(|(_, error)| error.column.is_empty());
             let errors = totals
                 .errors

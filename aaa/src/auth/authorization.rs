@@ -80,15 +80,15 @@ impl Shard {
         cx: &ShardContext<'_>,
         request: &AccessRequest<'_>,
     ) -> Result<Result<(SessionLifetimes, GatewayGrant), Rejection>, RequestError> {
-        let (key, nas, usual) = (self.claim_key(request, Place::First)?, request.nas, cx.settings.lifetimes);
+        let (key, nas, defaults) = (self.claim_key(request, Place::First)?, request.nas, cx.settings.lifetimes);
         let unknown = || RequestError::UnknownSession("the server has no such session");
         let Session { user, since, expires, card, .. } = self.sessions.get_mut(&key).ok_or_else(unknown)?;
         let card = card.as_deref_mut().filter(|card| card.kind == request.kind).ok_or_else(unknown)?;
-        let grace = usual.grace.unwrap_or_default();
+        let grace = defaults.grace.unwrap_or_default();
         let (user, left) =
             (user.clone(), expires.map(|end| end.saturating_duration_since(cx.now).saturating_sub(grace)));
         card.choose_apn(request.card.apn);
-        Ok(match card.lifetimes(usual).and_then(|lifetimes| remaining(lifetimes, left, cx.now - *since)) {
+        Ok(match card.lifetimes(defaults).and_then(|lifetimes| remaining(lifetimes, left, cx.now - *since)) {
             Ok(lifetimes) => {
                 let grant = card.gateway_grant().ok_or_else(unknown)?;
                 self.sessions.set_expiry(&Arc::from(&*key), expiry(cx.now, &lifetimes));

@@ -105,7 +105,7 @@ impl AccessContext {
     }
 
     /// The lifetimes that the profile allows, or why it allows no access.
-    pub fn lifetimes(&self, usual: SessionLifetimes) -> Result<SessionLifetimes, Refusal> {
+    pub fn lifetimes(&self, defaults: SessionLifetimes) -> Result<SessionLifetimes, Refusal> {
         let cancelled = || Reason::NoSubscription.because("the HSS has cancelled the registration");
         let (profile, apn) = (self.profile.as_ref().ok_or_else(cancelled)?, self.apn.as_deref());
         if profile.is_barred() {
@@ -114,8 +114,8 @@ impl AccessContext {
             return Err(Reason::UnknownApn.because(format!("the profile has no APN {}", apn.unwrap_or("at all"))));
         }
         // Without a session, the HSS could not end the access.
-        let timeout = profile.session_timeout().or(usual.timeout);
-        Ok(SessionLifetimes { timeout, state: SessionState::Maintained, ..usual })
+        let timeout = profile.session_timeout().or(defaults.timeout);
+        Ok(SessionLifetimes { timeout, state: SessionState::Maintained, ..defaults })
     }
 
     pub(super) fn choose_apn(&mut self, apn: Option<&[u8]>) {

@@ -81,11 +81,11 @@ impl Accounting {
 
 impl Credit {
     pub(super) fn setup(&self, source: &Source) -> Result<CreditSetup, Error> {
-        let whole = |time: &Option<At<Time>>, usual| match time {
+        let whole = |time: &Option<At<Time>>, defaults| match time {
             Some(time) if time.0.subsec_nanos() > 0 => {
                 Err(source.error(time.span(), "this is counted in whole seconds"))
             }
-            time => Ok(time.as_ref().map_or(usual, |time| time.0.as_secs())),
+            time => Ok(time.as_ref().map_or(defaults, |time| time.0.as_secs())),
         };
         let volume = |text: &At<String>| match text.parse() {
             Ok(Volume(0)) => Err(source.error(text.span(), "nothing could be granted")),

@@ -161,7 +161,7 @@ impl SimSetup {
             return table
                 .map_or(Ok(None), |table| Err(source.error(table.span(), "SIM methods need an HSS").remedy(remedy)));
         }
-        let (unwritten, usual) = (ServerSim::default(), Offering::default());
+        let (unwritten, defaults) = (ServerSim::default(), Offering::default());
         let table = table.map_or(&unwritten, |table| table);
         if let Some(list) =
             table.methods.as_ref().filter(|list| list.iter().any(|method| !sim::METHODS.contains(&method.0)))
@@ -174,11 +174,11 @@ impl SimSetup {
         }
         let methods = source.listed(&table.methods, &sim::METHODS, |method| method.0)?;
         let offering = Offering {
-            gives_pseudonyms: table.pseudonyms.unwrap_or(usual.gives_pseudonyms),
-            max_fast: table.max_fast.unwrap_or(usual.max_fast),
-            offers_result: table.result_indication.unwrap_or(usual.offers_result),
+            gives_pseudonyms: table.pseudonyms.unwrap_or(defaults.gives_pseudonyms),
+            max_fast: table.max_fast.unwrap_or(defaults.max_fast),
+            offers_result: table.result_indication.unwrap_or(defaults.offers_result),
             prefers_prime: methods.contains(&Type::AKA_PRIME),
-            network: table.network_name.as_ref().map_or(usual.network, |name| name.as_str().into()),
+            network: table.network_name.as_ref().map_or(defaults.network, |name| name.as_str().into()),
         };
         let home_realms = match &table.home_realms {
             Some(realms) => {

@@ -46,11 +46,11 @@ pub struct Mobility {
 
 impl Mobility {
     /// Returns `None` if the user sets none of `mobility_lifetime`, `mobility_key`, `home_address` and `home_agent`.
-    /// `texts` are the last three of those. `lifetime` is `None` if unset, in which case `usual` applies, and
+    /// `texts` are the last three of those. `lifetime` is `None` if unset, in which case `defaults` applies, and
     /// `Some(None)` for "off".
     pub(super) fn new(
         lifetime: Option<Option<Duration>>,
-        usual: Option<Duration>,
+        defaults: Option<Duration>,
         texts: [Option<&str>; 3],
     ) -> Result<Option<Box<Self>>, InvalidUser> {
         let [secret, home, agent] = texts;
@@ -59,7 +59,7 @@ impl Mobility {
                 .transpose()
         };
         let mobility = Self {
-            lifetime: lifetime.unwrap_or(usual),
+            lifetime: lifetime.unwrap_or(defaults),
             key: secret
                 .map(|text| {
                     mobility_key(text).ok_or(InvalidUser { key: "mobility_key", text: NOT_A_KEY, remedy: KEY_EXAMPLE })

@@ -39,13 +39,13 @@ macro_rules! lifetimes_table {
         }
 
         impl $name {
-            pub fn lifetimes(&self, source: &Source, usual: SessionLifetimes) -> Result<SessionLifetimes, Error> {
+            pub fn lifetimes(&self, source: &Source, defaults: SessionLifetimes) -> Result<SessionLifetimes, Error> {
                 let state = |stateless| if stateless { SessionState::NotMaintained } else { SessionState::Maintained };
                 Ok(SessionLifetimes {
-                    lifetime: seconds(source, &self.authorization_lifetime, usual.lifetime)?,
-                    grace: seconds(source, &self.grace_period, usual.grace)?,
-                    timeout: seconds(source, &self.session_timeout, usual.timeout)?,
-                    state: self.stateless.map_or(usual.state, state),
+                    lifetime: seconds(source, &self.authorization_lifetime, defaults.lifetime)?,
+                    grace: seconds(source, &self.grace_period, defaults.grace)?,
+                    timeout: seconds(source, &self.session_timeout, defaults.timeout)?,
+                    state: self.stateless.map_or(defaults.state, state),
                 })
             }
         }

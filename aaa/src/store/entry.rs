@@ -91,13 +91,13 @@ impl<T: Table> Draft<T> {
 
     /// Builds the whole row. A column that is not given keeps its value from `old`, or gets its default in a new row.
     pub fn complete(&self, old: Option<&Entry<T>>) -> Result<Entry<T>, RowError> {
-        let usual = || {
+        let defaults = || {
             T::COLUMNS
                 .iter()
                 .map(|column| column.parse("").unwrap_or_default())
                 .chain(T::STATE.iter().map(|_| Value::Null))
         };
-        let mut entry = old.cloned().unwrap_or_else(|| Entry(usual().collect(), PhantomData));
+        let mut entry = old.cloned().unwrap_or_else(|| Entry(defaults().collect(), PhantomData));
         let is_given = |column| self.0[Entry::<T>::place(column)].as_ref().is_some_and(|value| *value != Value::Null);
         T::SUPERSEDING.iter().filter(|(new, _)| is_given(new)).for_each(|(_, old)| entry.set(old, Value::Null));
         for (place, given) in entry.0.iter_mut().zip(&self.0) {
@@ -132,11 +132,11 @@ impl<T: Table> Entry<T> {
         self.get(column).number().is_some_and(|number| number != 0)
     }
 
-    /// Reads a duration column. NULL gives the default `usual`, and zero means no limit.
-    pub fn limit(&self, column: &str, usual: Option<Duration>) -> Option<Duration> {
+    /// Reads a duration column. NULL gives the default `defaults`, and zero means no limit.
+    pub fn limit(&self, column: &str, defaults: Option<Duration>) -> Option<Duration> {
         self.get(column)
             .number()
-            .map_or(usual, |seconds| (seconds > 0).then(|| Duration::from_secs(seconds.min(u32::MAX.into()) as u64)))
+            .map_or(defaults, |seconds| (seconds > 0).then(|| Duration::from_secs(seconds.min(u32::MAX.into()) as u64)))
     }
 
     /// The row stays locked until the transaction ends.

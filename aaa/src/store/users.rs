@@ -64,11 +64,11 @@ impl Table for Users {
 }
 
 impl Entry<Users> {
-    pub fn user(&self, usual: SessionLifetimes) -> Result<User, RowError> {
+    pub fn user(&self, defaults: SessionLifetimes) -> Result<User, RowError> {
         let [password, psk, filter, notification] =
             ["password", "psk", "filter", "notification"].map(|column| self.text(column));
         let (lifetime, timeout) =
-            (self.limit("authorization_lifetime", usual.lifetime), self.limit("session_timeout", usual.timeout));
+            (self.limit("authorization_lifetime", defaults.lifetime), self.limit("session_timeout", defaults.timeout));
         let draft = UserDraft {
             name: self.name(),
             methods: self
@@ -85,7 +85,7 @@ impl Entry<Users> {
             mobility: ["mobility_key", "home_address", "home_agent"].map(|column| self.text(column)),
             mobility_lifetime: self.get("mobility_lifetime").number().map(|_| self.limit("mobility_lifetime", None)),
             barred: self.is("barred"),
-            lifetimes: SessionLifetimes { lifetime, timeout, ..usual },
+            lifetimes: SessionLifetimes { lifetime, timeout, ..defaults },
         };
         Ok(draft.finish()?)
     }
@@ -102,11 +102,11 @@ pub fn revision(database: &mut dyn Database) -> Result<String, Error> {
     fact(database, REVISION, "0")
 }
 
-pub fn load(database: &mut dyn Database, usual: SessionLifetimes) -> Result<HashMap<Arc<str>, User>, Error> {
+pub fn load(database: &mut dyn Database, defaults: SessionLifetimes) -> Result<HashMap<Arc<str>, User>, Error> {
     let mut users = HashMap::default();
     Entry::<Users>::pages(database, "", |page| {
         for entry in page {
-            match (entry.name(), entry.user(usual)) {
+            match (entry.name(), entry.user(defaults)) {
                 (name, Ok(user)) => drop(users.insert(name.into(), user)),
                 (user, Err(error)) => {
                     warn!(event = "user-unusable", user, "the store's user {user} is left out: {}", error.text)

@@ -66,7 +66,7 @@ impl Sender<'_> {
         holder: Option<Sender<'_>>,
         is_in_use: impl FnOnce(&str) -> bool,
     ) -> Result<Cow<'i, str>, OwnershipError> {
-        if id.contains(KEY_SEPARATOR) {
+        if session_id(id).len() < id.len() {
             return Err(OwnershipError::ReservedCharacter);
         } else if holder.is_some_and(|holder| holder.via == self.via && self.is(holder)) {
             return Ok(id.into());
@@ -115,7 +115,7 @@ pub enum Place {
 
 /// The Session-Id in a key from [`Sender::session_key`].
 pub fn session_id(key: &str) -> &str {
-    key.split_once(KEY_SEPARATOR).map_or(key, |(id, _)| id)
+    memchr::memchr(KEY_SEPARATOR as u8, key.as_bytes()).map_or(key, |end| &key[..end])
 }
 
 fn domain(host: &str) -> &str {

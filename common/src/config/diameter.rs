@@ -19,7 +19,7 @@ use crate::{choice, tls_table};
 
 /// What a proxy passes on, unless its route names an application.
 const PROXIED: [Application; 3] = [Application::ACCOUNTING, Application::CREDIT, Application::EAP];
-const AGENT_PATIENCE: Duration = Duration::from_secs(3);
+const AGENT_REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 
 choice! {
     LinkSecurity(Security) {
@@ -241,8 +241,8 @@ impl At<Diameter> {
         node.mandatory_bit = self.m_bit.map_or(node.mandatory_bit, |choice| choice.0);
         node.watchdog = self.watchdog.map_or(node.watchdog, |time| time.0);
         node.reconnect = self.reconnect.map_or(node.reconnect, |time| time.0);
-        let patience = if program == Program::Aaa { AGENT_PATIENCE } else { node.request_timeout };
-        node.request_timeout = self.request_timeout.map_or(patience, |time| time.0);
+        let default_timeout = if program == Program::Aaa { AGENT_REQUEST_TIMEOUT } else { node.request_timeout };
+        node.request_timeout = self.request_timeout.map_or(default_timeout, |time| time.0);
         node.max_pending = source.bounded(&self.max_pending, 1..=10_000_000, node.max_pending)?;
         let secured = source.addresses(self.tls.as_ref().map_or(&[], |tls| &tls.listen))?;
         let plain = match &self.listen {
@@ -368,8 +368,8 @@ impl RouteTable {
                     .error(cache.span(), "only a redirect is cached")
                     .remedy("add: action = \"redirect\""));
             }
-            let usual = if self.imsi.is_some() { RedirectUsage::ALL_USER } else { RedirectUsage::ALL_REALM };
-            route.cache = Some((self.cache_for.map_or(usual, |scope| scope.0), cache.0));
+            let defaults = if self.imsi.is_some() { RedirectUsage::ALL_USER } else { RedirectUsage::ALL_REALM };
+            route.cache = Some((self.cache_for.map_or(defaults, |scope| scope.0), cache.0));
         }
         (route.application, route.discover) = (self.application.map(Application), self.discover);
         Ok(route)

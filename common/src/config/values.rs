@@ -291,10 +291,14 @@ impl std::str::FromStr for Volume {
     }
 }
 
-/// A duration that is sent in whole seconds. `usual` applies if the key is absent.
-pub fn seconds(source: &Source, limit: &Option<At<Limit>>, usual: Option<Duration>) -> Result<Option<Duration>, Error> {
+/// A duration that is sent in whole seconds. `defaults` applies if the key is absent.
+pub fn seconds(
+    source: &Source,
+    limit: &Option<At<Limit>>,
+    defaults: Option<Duration>,
+) -> Result<Option<Duration>, Error> {
     match limit {
-        None => Ok(usual),
+        None => Ok(defaults),
         Some(limit) if (**limit).0.is_some_and(|time| time.subsec_nanos() > 0) => {
             Err(source.error(limit.span(), "this is counted in whole seconds").remedy("write, for example, \"2s\""))
         }

@@ -163,7 +163,7 @@ pub fn placeholders(rows: usize, columns: usize) -> String {
 
 impl Caller {
     /// The lock timeout. It is short for a server, because the server's clients time out after a few seconds.
-    fn patience(self) -> Duration {
+    fn lock_timeout(self) -> Duration {
         Duration::from_secs(if self == Self::Server { 2 } else { 60 })
     }
 }

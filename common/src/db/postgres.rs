@@ -56,13 +56,13 @@ pub fn open(url: &str, caller: Caller) -> Result<Postgres, Error> {
     let mut line = Line { runtime: runtime.map_err(|error| Error::Unavailable(error.to_string()))?, limit: 2 * probe };
     let (client, connection) = line.wait(settings.connect(NoTls))?;
     line.runtime.spawn(connection);
-    line.limit = 5 * caller.patience();
-    let patience = caller.patience().as_millis();
+    line.limit = 5 * caller.lock_timeout();
+    let lock_timeout = caller.lock_timeout().as_millis();
     // A process that hangs must not keep its locks. Commits must be durable, whatever the server's default.
     line.wait(client.batch_execute(&format!(
-        "SET lock_timeout = {patience}; SET idle_in_transaction_session_timeout = {};
+        "SET lock_timeout = {lock_timeout}; SET idle_in_transaction_session_timeout = {};
          SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'",
-        5 * patience
+        5 * lock_timeout
     )))?;
     Ok(Postgres { client, prepared: HashMap::default(), line })
 }

@@ -33,7 +33,7 @@ pub fn open(path: &Path, schema: &Schema, caller: Caller) -> Result<Sqlite, Erro
             .map_err(|error| Error::Unavailable(format!("others can read it, which cannot be changed: {error}")))?;
     }
     // The busy timeout does not cover the lock for changing the journal mode, so retry until the lock timeout.
-    let deadline = Instant::now() + caller.patience();
+    let deadline = Instant::now() + caller.lock_timeout();
     while let Err(error) = database.script("PRAGMA journal_mode = WAL") {
         if Instant::now() > deadline {
             return Err(error);
@@ -62,7 +62,7 @@ pub fn check(path: &Path, schema: &Schema) -> Result<(), Error> {
 fn connect(path: &Path, schema: &Schema, caller: Caller) -> Result<Sqlite, Error> {
     let mut database =
         Sqlite(Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)?);
-    database.0.busy_timeout(caller.patience())?;
+    database.0.busy_timeout(caller.lock_timeout())?;
     database.0.set_prepared_statement_cache_capacity(128);
     let has_tables = !database.query("SELECT 1 FROM sqlite_schema LIMIT 1", &[])?.is_empty();
     if schema.version(&mut database)? == 0 && has_tables {

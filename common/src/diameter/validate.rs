@@ -106,7 +106,10 @@ pub fn validate(message: &Message, dictionary: &Dictionary) -> Result<Vec<Deviat
         return Err(Fault::new(ResultCode::INVALID_HDR_BITS, "the E bit is set, and no error is reported"));
     }
     let form = dictionary.form(header).filter(|_| follows_grammar);
-    let mut check = Check { dictionary, header, deviations: Vec::from_iter(deviations::p_bit(header, dictionary)) };
+    let mut check = Check { dictionary, header, deviations: Vec::new() };
+    if form.is_none_or(|form| form.proxiable != header.flags.has(Flags::PROXIABLE)) {
+        check.deviations.extend(deviations::p_bit(header, dictionary));
+    }
     check.members(message.avps(), form.map(|form| &form.grammar), 0)?;
     if header.is_request() {
         check.deviations.extend(deviations::of_application(message, dictionary));
@@ -136,8 +139,7 @@ impl Check<'_> {
         let fault = |code, avp: Avp<'_>, text: &str| {
             Fault::new(code, format!("{} {text}", dictionary.name(avp.id))).blaming(avp)
         };
-        let rules = grammar.map_or(&[][..], |grammar| &grammar.rules);
-        let counts = &mut [0_u16; MAX_RULES][..rules.len().min(MAX_RULES)];
+        let mut counts = [0_u16; MAX_RULES];
         let mut past_fixed = false;
         for avp in avps.by_ref() {
             let Some(definition) = dictionary.avp(avp.id) else {
@@ -148,13 +150,14 @@ impl Check<'_> {
                 continue;
             };
             self.value(avp, definition, depth)?;
-            let Some((rule, count)) = rules.iter().zip(&mut *counts).find(|(rule, _)| rule.id == avp.id) else {
+            let Some((position, rule)) = grammar.and_then(|grammar| grammar.rule(avp.id)) else {
                 if grammar.is_some_and(|grammar| !grammar.open) {
                     return Err(fault(ResultCode::AVP_NOT_ALLOWED, avp, "is not allowed here"));
                 }
                 past_fixed = true;
                 continue;
             };
+            let count = &mut counts[position];
             *count = count.saturating_add(1);
             if rule.most == 0 {
                 return Err(fault(ResultCode::AVP_NOT_ALLOWED, avp, "is not allowed here"));
@@ -175,7 +178,8 @@ impl Check<'_> {
             past_fixed |= !rule.fixed;
         }
         check_end(&avps, dictionary)?;
-        for (rule, _) in rules.iter().zip(counts).filter(|(rule, count)| u32::from(**count) < rule.least) {
+        let required = grammar.into_iter().flat_map(Grammar::required);
+        for (_, rule) in required.filter(|(position, rule)| u32::from(counts[*position]) < rule.least) {
             let text = || format!("{} is missing", dictionary.name(rule.id));
             let missing = || Fault::new(ResultCode::MISSING_AVP, text()).lacking(rule.id, dictionary);
             if depth > 0 || !deviations::is_dispensable(rule.id, self.header) {

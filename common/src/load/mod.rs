@@ -63,25 +63,25 @@ impl Users {
     }
 
     pub fn new(plan: &Plan, setup: &PacSetup) -> Result<Self, Failure> {
-        let mut usual = setup.credential.clone();
+        let mut defaults = setup.credential.clone();
         let Some(path) = &plan.users else {
-            if plan.user_count.is_some() && usual.sim.is_none() && !setup.identity.contains(NUMBER) {
+            if plan.user_count.is_some() && defaults.sim.is_none() && !setup.identity.contains(NUMBER) {
                 return Err(Failure::usage("--user-count needs {n} in the identity, as in user{n}@example.net"));
             }
-            usual.complete(&setup.identity).map_err(Failure::usage)?;
-            return Ok(Self::Pattern(setup.identity.clone(), usual));
+            defaults.complete(&setup.identity).map_err(Failure::usage)?;
+            return Ok(Self::Pattern(setup.identity.clone(), defaults));
         };
-        let users = read_users(path, &usual)?;
+        let users = read_users(path, &defaults)?;
         if users.iter().any(|(_, own)| own.is_none()) {
-            if !usual.takes_password() && usual.tls.is_none() {
+            if !defaults.takes_password() && defaults.tls.is_none() {
                 return Err(Failure::usage("for a SIM method, the file of users needs the headings imsi,k,opc"));
             }
-            usual.complete("every user").map_err(Failure::usage)?;
+            defaults.complete("every user").map_err(Failure::usage)?;
         } else {
             users.iter().flat_map(|(_, own)| own).find(|own| own.tls.is_some()).into_iter().for_each(Credential::warn);
         }
         Ok(Self::Listed(
-            users.into_iter().map(|(identity, own)| (identity, own.unwrap_or_else(|| usual.clone()))).collect(),
+            users.into_iter().map(|(identity, own)| (identity, own.unwrap_or_else(|| defaults.clone()))).collect(),
         ))
     }
 

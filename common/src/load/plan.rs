@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use crate::config::Time;
+use crate::ops::cli::at_least_one;
 
 /// How long after the duration a login that is behind its time may still start.
 const OVERTIME: Duration = Duration::from_secs(1);
@@ -17,13 +18,13 @@ const DEFAULT_CONCURRENCY_AT_A_RATE: usize = 10_000;
 #[command(next_help_heading = "Load")]
 pub struct Plan {
     /// How many logins in all [default: 1000, unless there is a duration]
-    #[arg(short = 'n', long, value_name = "N")]
+    #[arg(short = 'n', long, value_name = "N", value_parser = at_least_one::<NonZeroU64>)]
     pub(super) count: Option<NonZeroU64>,
     /// For how long logins are started, such as 30s
     #[arg(short, long, value_name = "TIME")]
     pub(super) duration: Option<Time>,
     /// How many at a time [default: 64; with a rate, at most 10000]
-    #[arg(short, long, value_name = "N")]
+    #[arg(short, long, value_name = "N", value_parser = at_least_one::<NonZeroUsize>)]
     pub(super) concurrency: Option<NonZeroUsize>,
     /// Start this many a second, whether or not the earlier ones have ended
     #[arg(short, long, value_name = "N", value_parser = rate)]
@@ -32,7 +33,7 @@ pub struct Plan {
     #[arg(long, value_name = "FILE", conflicts_with = "user_count")]
     pub users: Option<PathBuf>,
     /// An n in braces, in the identity and the password, counts from 1 to this and starts again; so does a SIM's IMSI [default: no end]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = at_least_one::<NonZeroU64>)]
     pub(super) user_count: Option<NonZeroU64>,
     /// Do not log out, so that the sessions stay at the server
     #[arg(long)]
@@ -96,13 +97,13 @@ pub(super) struct Pace {
 
 impl Pace {
     pub fn new(plan: &Plan, began: Instant) -> Self {
-        let usual = if plan.rate.is_some() { DEFAULT_CONCURRENCY_AT_A_RATE } else { DEFAULT_CONCURRENCY };
+        let defaults = if plan.rate.is_some() { DEFAULT_CONCURRENCY_AT_A_RATE } else { DEFAULT_CONCURRENCY };
         Self {
             began,
             ends: plan.duration.map(|time| began + time.0),
             count: plan.count.map(u64::from).or(plan.duration.is_none().then_some(DEFAULT_COUNT)),
             rate: plan.rate,
-            concurrency: plan.concurrency.map_or(usual, usize::from),
+            concurrency: plan.concurrency.map_or(defaults, usize::from),
             started: 0,
         }
     }

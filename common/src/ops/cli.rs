@@ -145,6 +145,11 @@ pub fn run(logging: &Logging, program: impl Future<Output = Result<Exit, Failure
     ExitCode::from(exit as u8)
 }
 
+/// Reads a flag's value into a type that cannot be zero.
+pub fn at_least_one<T: std::str::FromStr>(text: &str) -> Result<T, &'static str> {
+    text.parse().map_err(|_| "it must be a whole number, 1 or more")
+}
+
 /// Writes a result to standard output. A reader that has gone, as `head` does, is no error.
 pub fn print(text: impl std::fmt::Display) {
     let _ = writeln!(std::io::stdout(), "{text}");

@@ -25,7 +25,7 @@ use crate::refusal::{Reason, Refusal};
 
 const UNANSWERED: &str = "unanswered";
 const MAX_REQUEST: u64 = 4096;
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 /// The longest path that a socket address holds on every system.
 const MAX_SOCKET_PATH: usize = 100;
 
@@ -90,7 +90,7 @@ pub enum ServerCommand {
         /// A user's name, a session's identifier, or at a NAS a host's Ethernet address
         who: String,
     },
-    /// Make it read its file again, as SIGHUP does
+    /// Reload the configuration file, as SIGHUP does
     Reload,
 }
 
@@ -109,14 +109,14 @@ impl From<ServerCommand> for Command {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Line {
+enum ResponseLine {
     Row(Value),
     Error(String),
 }
 
 /// Where the rows of one answer go. The answer ends when the last clone is dropped.
 #[derive(Clone, Debug)]
-pub struct Responder(mpsc::UnboundedSender<Line>);
+pub struct Responder(mpsc::UnboundedSender<ResponseLine>);
 
 impl Responder {
     pub fn nobody() -> Self {
@@ -124,7 +124,7 @@ impl Responder {
     }
 
     pub fn row(&self, row: Value) {
-        let _ = self.0.send(Line::Row(row));
+        let _ = self.0.send(ResponseLine::Row(row));
     }
 
     /// A server has said no, or has not been able to say anything.
@@ -140,7 +140,7 @@ impl Responder {
     }
 
     pub fn error(&self, text: impl Into<String>) {
-        let _ = self.0.send(Line::Error(text.into()));
+        let _ = self.0.send(ResponseLine::Error(text.into()));
     }
 }
 
@@ -162,7 +162,7 @@ impl Socket {
         let connections = tasks.clone();
         tasks.spawn(async move {
             let spawn = |(stream, _)| {
-                let serving = timeout(PATIENCE, serve(stream, calls.clone()));
+                let serving = timeout(TIMEOUT, serve(stream, calls.clone()));
                 connections.spawn(async { _ = serving.await });
                 std::future::ready(())
             };
@@ -210,13 +210,13 @@ pub async fn ask(path: &Path, command: &Command) -> Result<Answer, Failure> {
         let (mut lines, mut answer) = (BufReader::new(stream).lines(), Answer::default());
         while let Some(line) = lines.next_line().await? {
             match serde_json::from_str(&line)? {
-                Line::Row(row) => answer.rows.push(row),
-                Line::Error(text) => answer.errors.push(text),
+                ResponseLine::Row(row) => answer.rows.push(row),
+                ResponseLine::Error(text) => answer.errors.push(text),
             }
         }
         io::Result::Ok(answer)
     };
-    timeout(PATIENCE, talk).await.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| {
+    timeout(TIMEOUT, talk).await.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| {
         let hint = match error.kind() {
             io::ErrorKind::PermissionDenied => "only the user who started the program may use it",
             io::ErrorKind::TimedOut => {

@@ -171,7 +171,7 @@ impl LoginFlags {
             resumes: false,
             anonymous_identity: self.anonymous_identity.clone(),
             inner,
-            peap: peap::Settings { version: 0, cryptobinding: Default::default() },
+            peap: peap::Settings { version: peap::LATEST, cryptobinding: Default::default() },
         })
     }
 

@@ -21,7 +21,7 @@ use super::operator::Call;
 
 const MAX_REQUEST: u64 = 8192;
 const MAX_CONNECTIONS: usize = 16;
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How often each event has happened, by its reason. The names are those of the log.
 #[derive(Clone, Debug, Default)]
@@ -92,7 +92,7 @@ pub(super) async fn listen(address: SocketAddr, calls: mpsc::Sender<Call>, tasks
             listener.accept().await.map(|(stream, _)| (stream, permit))
         };
         let spawn = |(stream, permit)| {
-            let serving = tokio::time::timeout(PATIENCE, serve(stream, calls.clone()));
+            let serving = tokio::time::timeout(TIMEOUT, serve(stream, calls.clone()));
             connections.spawn(async { _ = (serving.await, permit) });
             std::future::ready(())
         };

@@ -182,7 +182,15 @@ impl Observer {
         if self.key_log.is_some() { Secrets::Shown } else { Secrets::Hidden }
     }
 
+    /// Inlined, so that a server which records nothing pays only for this check.
+    #[inline]
     pub(crate) fn diameter(&self, direction: Direction, link: &Ends, bytes: &Bytes, dictionary: &Dictionary) {
+        if self.capture.is_some() || self.tap.is_some() || enabled!(Level::DEBUG) {
+            self.record_diameter(direction, link, bytes, dictionary);
+        }
+    }
+
+    fn record_diameter(&self, direction: Direction, link: &Ends, bytes: &Bytes, dictionary: &Dictionary) {
         // Messages are recorded in the clear, which Wireshark does not expect on the TLS port.
         let plain = |end: SocketAddr| {
             if end.port() == diameter::TLS_PORT { SocketAddr::new(end.ip(), diameter::PORT) } else { end }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use zeroize::Zeroize;
 
 /// How long the exit waits for a reader that takes nothing.
-const EXIT_PATIENCE: Duration = Duration::from_millis(500);
+const EXIT_TIMEOUT: Duration = Duration::from_millis(500);
 /// A pipe takes this much without mixing it with what other processes write.
 const PIPE_BUF: usize = 4096;
 
@@ -86,7 +86,7 @@ impl Shared {
         let queue = self.lock();
         let before = queue.unwritten;
         let is_stuck = |queue: &mut Queue| before > 0 && queue.unwritten >= before;
-        let waited = self.has_progressed.wait_timeout_while(queue, EXIT_PATIENCE, is_stuck);
+        let waited = self.has_progressed.wait_timeout_while(queue, EXIT_TIMEOUT, is_stuck);
         waited.is_ok_and(|(queue, waited)| queue.unwritten > 0 && !waited.timed_out())
     }
 

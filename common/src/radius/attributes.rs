@@ -56,7 +56,10 @@ impl Attribute {
     pub const TUNNEL_PRIVATE_GROUP_ID: Self = Self(81);
     pub const ACCT_INTERIM_INTERVAL: Self = Self(85);
     pub const NAS_PORT_ID: Self = Self(87);
+    pub const CHARGEABLE_USER_IDENTITY: Self = Self(89);
     pub const NAS_IPV6_ADDRESS: Self = Self(95);
+    pub const FRAMED_INTERFACE_ID: Self = Self(96);
+    pub const FRAMED_IPV6_PREFIX: Self = Self(97);
     pub const ERROR_CAUSE: Self = Self(101);
     pub const EAP_KEY_NAME: Self = Self(102);
 }

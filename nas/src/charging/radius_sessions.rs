@@ -121,7 +121,7 @@ pub fn find_login(
 }
 
 /// The sessions of this name, the latest first.
-pub fn namesakes(database: &mut dyn Database, name: &str) -> Result<Vec<AccountingSession>, Error> {
+pub fn with_name(database: &mut dyn Database, name: &str) -> Result<Vec<AccountingSession>, Error> {
     let sql = "SELECT serial, session_id, login, began, ended, start, stop FROM radius_sessions WHERE name = $1 \
                ORDER BY serial DESC LIMIT $2";
     let read = |row: &Vec<Value>| {
@@ -155,7 +155,7 @@ pub fn forget_old(database: &mut dyn Database) -> Result<(), Error> {
 
 impl Arrival {
     /// The session that the request belongs to, unless it begins another.
-    pub fn find<'s>(&self, namesakes: &'s [AccountingSession]) -> Option<&'s AccountingSession> {
+    pub fn find<'s>(&self, same_name_sessions: &'s [AccountingSession]) -> Option<&'s AccountingSession> {
         let Self { kind, time, is_stamped, delay, fingerprint, .. } = *self;
         let same = |session: &&AccountingSession| [session.start, session.stop].contains(&Some(fingerprint));
         // Some access points put a new Event-Timestamp in each retransmission.
@@ -164,10 +164,11 @@ impl Arrival {
             same(session)
                 && if kind == RecordType::START { Some(session.began) } else { session.ended }.is_some_and(is_of_time)
         };
-        if let Some(copied) = namesakes.iter().find(is_copied).filter(|_| is_stamped) {
+        if let Some(copied) = same_name_sessions.iter().find(is_copied).filter(|_| is_stamped) {
             return Some(copied);
         }
-        let current = namesakes.iter().find(|session| session.began <= time + JITTER).or(namesakes.first())?;
+        let current =
+            same_name_sessions.iter().find(|session| session.began <= time + JITTER).or(same_name_sessions.first())?;
         let is_undated_copy = !is_stamped && same(&current);
         let belongs = match (kind, current.ended) {
             (RecordType::START, _) if current.start.is_none() => time <= current.began + RETRANSMISSION,
@@ -185,9 +186,9 @@ impl Arrival {
 
     /// Creates the session that the request begins. `name` is the Session-Id without the suffix that distinguishes
     /// sessions with the same identifiers.
-    pub fn begin(&self, name: &str, namesakes: &[AccountingSession], login: Message) -> AccountingSession {
+    pub fn begin(&self, name: &str, same_name_sessions: &[AccountingSession], login: Message) -> AccountingSession {
         let (serial, began) =
-            (namesakes.first().map_or(0, |last| last.serial + 1), self.time - i64::from(self.seconds));
+            (same_name_sessions.first().map_or(0, |last| last.serial + 1), self.time - i64::from(self.seconds));
         // Version 1 of the spool forwarded a Start with `name` as its Session-Id and stored no row. So a session whose
         // Start we have not seen gets no suffix.
         let is_first_seen_late = serial == 0 && self.kind != RecordType::START;

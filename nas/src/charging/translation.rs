@@ -152,11 +152,11 @@ impl Translation {
             radius_sessions::end_all(database, &access_point, arrival.time)?;
         }
         let is_event = arrival.kind == RecordType::EVENT;
-        let namesakes = if is_event { Vec::new() } else { radius_sessions::namesakes(database, &name)? };
-        let mut session = match arrival.find(&namesakes) {
+        let same_name_sessions = if is_event { Vec::new() } else { radius_sessions::with_name(database, &name)? };
+        let mut session = match arrival.find(&same_name_sessions) {
             Some(known) => known.clone(),
             None => match self.find_login(database)? {
-                Ok(login) => arrival.begin(&name, &namesakes, login),
+                Ok(login) => arrival.begin(&name, &same_name_sessions, login),
                 Err(refusal) => return Ok(Err(refusal)),
             },
         };

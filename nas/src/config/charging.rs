@@ -59,12 +59,12 @@ impl ChargingSetup {
         if let Some(from) = prepaid.and_then(|prepaid| prepaid.from.as_ref()) {
             return Err(source.error(from.span(), "a NAS measures for itself").remedy("remove `from`"));
         }
-        let (usual, unwritten) = (table.map(|_| true), NasAccounting::default());
+        let (defaults, unwritten) = (table.map(|_| true), NasAccounting::default());
         let table = table.unwrap_or(&unwritten);
         let spool =
             table.spool.as_ref().map_or_else(|| source.path().with_extension("spool"), |path| source.beside(path));
         Ok(Self {
-            sends: table.send.map_or(usual, |send| send.0),
+            sends: table.send.map_or(defaults, |send| send.0),
             interim: seconds(source, &table.interim, None)?,
             realm: table.realm.as_ref().map(|realm| name(source, realm, "").map(str::to_owned)).transpose()?,
             spool: Location::Sqlite(spool),

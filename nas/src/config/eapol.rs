@@ -79,17 +79,17 @@ pub struct Enforcement {
 
 impl EapolPorts {
     pub(super) fn front(table: &At<Self>, source: &Source) -> Result<EapolFront, Error> {
-        let usual = authenticator::Settings::default();
+        let defaults = authenticator::Settings::default();
         Ok(EapolFront {
             interfaces: interfaces(source, &table.interfaces, table.span())?,
             authenticator: authenticator::Settings {
                 sends_to_group: table.destination.is_some_and(|choice| choice.0),
-                retransmit: table.retransmit.map_or(usual.retransmit, |time| time.0),
-                timeout: table.timeout.map_or(usual.timeout, |time| time.0),
-                quiet_period: table.quiet_period.map_or(usual.quiet_period, |limit| limit.0),
-                invite: table.invite.map_or(usual.invite, |limit| limit.0),
-                reauthenticate: table.reauthenticate.unwrap_or(usual.reauthenticate),
-                max_hosts: source.bounded(&table.max_hosts, 1..=10_000_000, usual.max_hosts)?,
+                retransmit: table.retransmit.map_or(defaults.retransmit, |time| time.0),
+                timeout: table.timeout.map_or(defaults.timeout, |time| time.0),
+                quiet_period: table.quiet_period.map_or(defaults.quiet_period, |limit| limit.0),
+                invite: table.invite.map_or(defaults.invite, |limit| limit.0),
+                reauthenticate: table.reauthenticate.unwrap_or(defaults.reauthenticate),
+                max_hosts: source.bounded(&table.max_hosts, 1..=10_000_000, defaults.max_hosts)?,
             },
             mtu: source.bounded(&table.mtu, 104..=9000, 1400)?,
         })

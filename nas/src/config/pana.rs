@@ -66,22 +66,22 @@ impl PanaAgent {
 
     fn settings(&self, source: &Source, tolerance: Tolerance) -> Result<agent::Settings, Error> {
         let (algorithms, nonce_length, retransmission) = self.shared(source)?;
-        let usual = agent::Settings::default();
+        let defaults = agent::Settings::default();
         Ok(agent::Settings {
             tolerance,
             algorithms,
             nonce_length,
             retransmission,
-            start: self.start.map_or(usual.start, |choice| choice.0),
-            authentication_timeout: self.timeout.map_or(usual.authentication_timeout, |time| time.0),
-            ping_interval: self.ping.map_or(usual.ping_interval, |limit| limit.0),
-            reauthenticate: self.reauthenticate.unwrap_or(usual.reauthenticate),
+            start: self.start.map_or(defaults.start, |choice| choice.0),
+            authentication_timeout: self.timeout.map_or(defaults.authentication_timeout, |time| time.0),
+            ping_interval: self.ping.map_or(defaults.ping_interval, |limit| limit.0),
+            reauthenticate: self.reauthenticate.unwrap_or(defaults.reauthenticate),
             reconfigure_address: self.reconfigure_address,
             relays: self.relays.iter().map(|relay| source.host(relay)).collect::<Result<_, _>>()?,
-            max_sessions: source.bounded(&self.max_sessions, 1..=100_000_000, usual.max_sessions)?,
-            max_logins: source.bounded(&self.max_logins, 1..=100_000_000, usual.max_logins)?,
-            initiation_rate: source.bounded(&self.initiation_rate, 1..=10_000_000, usual.initiation_rate)?,
-            request_rate: source.bounded(&self.request_rate, 1..=10_000_000, usual.request_rate)?,
+            max_sessions: source.bounded(&self.max_sessions, 1..=100_000_000, defaults.max_sessions)?,
+            max_logins: source.bounded(&self.max_logins, 1..=100_000_000, defaults.max_logins)?,
+            initiation_rate: source.bounded(&self.initiation_rate, 1..=10_000_000, defaults.initiation_rate)?,
+            request_rate: source.bounded(&self.request_rate, 1..=10_000_000, defaults.request_rate)?,
         })
     }
 

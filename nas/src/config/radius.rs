@@ -255,14 +255,14 @@ impl Radius {
         if let Some(name) = radius.nas_identifier.as_ref().filter(|name| !(1..=253).contains(&name.len())) {
             return Err(source.error(name.span(), "it must have from 1 to 253 bytes"));
         }
-        let usual = requester::Settings::default();
+        let defaults = requester::Settings::default();
         Ok(RadiusBackend {
             servers: radius.server.iter().map(server).collect::<Result<_, _>>()?,
             nas_identifier: radius.nas_identifier.as_deref().map_or(host, String::as_str).to_owned(),
             requester: requester::Settings {
-                retransmit: radius.retransmit.map_or(usual.retransmit, |time| time.0),
-                count: source.bounded(&radius.retransmit_count, 1..=100, usual.count)?,
-                dead_time: radius.dead_time.map_or(usual.dead_time, |time| time.0),
+                retransmit: radius.retransmit.map_or(defaults.retransmit, |time| time.0),
+                count: source.bounded(&radius.retransmit_count, 1..=100, defaults.count)?,
+                dead_time: radius.dead_time.map_or(defaults.dead_time, |time| time.0),
             },
             coa_listen: source.addresses(&radius.coa_listen)?,
         })

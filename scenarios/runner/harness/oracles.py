@@ -38,13 +38,13 @@ def make_ca(lab: Lab, key="ec -pkeyopt ec_paramgen_curve:P-256", options=""):
     lab.run("openssl", *words.split())
 
 
-def issue(lab: Lab, stem, name, *extensions, key="ec -pkeyopt ec_paramgen_curve:P-256", digest="sha256", ca="ca"):
+def issue(lab: Lab, stem, name, *extensions, key="ec -pkeyopt ec_paramgen_curve:P-256", digest="sha256", ca="ca", days=90):
     """Without extensions, OpenSSL 3.0 makes an X.509 version 1 certificate."""
     lab.run("openssl", *f"req -newkey {key} -nodes -keyout {stem}.key -out request.csr -subj /CN={name}".split())
     options = ["-extfile", lab.write("extensions", "\n".join(extensions))] if extensions else []
     lab.run(
         "openssl",
-        *f"x509 -req -in request.csr -CA {ca}.pem -CAkey {ca}.key -{digest} -out {stem}.pem".split(),
+        *f"x509 -req -in request.csr -CA {ca}.pem -CAkey {ca}.key -days {days} -{digest} -out {stem}.pem".split(),
         *options,
     )
 

@@ -102,12 +102,26 @@ def hostapd_radius(
     return hostapd_eap(lab, f"{server} {options}", verbosity, users)
 
 
-def free_radius(lab: Lab, port: int, password: str, *flags: str, first: str = "md5") -> Process:
-    """Takes this password from anyone, and proposes the method `first`. The next port is for RFC 5176."""
+def free_radius(
+    lab: Lab, port: int, password: str, *flags: str, first: str = "md5", edits: dict[str, str] | None = None
+) -> Process:
+    """Takes this password from anyone, and proposes the method `first`. The next port is for RFC 5176.
+
+    `edits` replaces texts in its file.
+    """
     values = {"PORT": str(port), "COA_PORT": str(port + 1), "PASSWORD": password, "FIRST": first}
     text = Template((HERE / "radiusd.conf").read_text()).safe_substitute(values, SECRET=RADIUS_SECRET)
     lab.write("radiusd.conf", text)
+    for old, new in (edits or {}).items():
+        lab.edit("radiusd.conf", old, new)
     return lab.start("stdbuf", "-oL", "freeradius", "-d", ".", "-f", "-l", "stdout", *flags).wait("Ready to process")
+
+
+def free_radius_proxy(lab: Lab, port: int, home: int, home_secret: str = RADIUS_SECRET) -> Process:
+    """Passes the realm example.net to the server on the port `home`, and rejects every other realm."""
+    values = {"PORT": str(port), "HOME_PORT": str(home), "HOME_SECRET": home_secret, "SECRET": RADIUS_SECRET}
+    lab.write("proxy.conf", Template((HERE / "proxy.conf").read_text()).safe_substitute(values))
+    return lab.start("stdbuf", "-oL", "freeradius", "-d", ".", "-n", "proxy", "-f", "-l", "stdout").wait("Ready to process")
 
 
 def supplicant_file(lab: Lab, method: str, options: str = "", user: str = "bob") -> Path:

@@ -53,7 +53,7 @@ pub struct Options {
     #[arg(long, value_name = "URL")]
     postgres: Option<String>,
     /// How many cases run at a time [default: four for each core]
-    #[arg(short, long)]
+    #[arg(short, long, value_parser = panalab_common::ops::cli::at_least_one::<NonZeroUsize>)]
     jobs: Option<NonZeroUsize>,
 }
 

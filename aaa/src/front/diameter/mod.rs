@@ -8,7 +8,7 @@ use std::sync::Arc;
 use panalab_common::Random;
 use panalab_common::access::{TerminationCause, session_id};
 use panalab_common::diameter::node::{Node, Request};
-use panalab_common::diameter::{Application, Builder, Command, Fault, Message, ResultCode, avp};
+use panalab_common::diameter::{Application, Builder, Command, Fault, ResultCode, avp};
 use panalab_common::refusal::{Reason, Refusal};
 use tracing::info;
 
@@ -29,14 +29,15 @@ pub struct DiameterFront {
     shows_grants: bool,
 }
 
-/// What the server's loop must do after a shard has served a request.
+/// What the server's loop must do with a request after a shard has served it.
 enum ShardAction {
-    Answer(Request, Result<Builder, Fault>),
-    Grant(Box<PendingGrant>),
+    Answer(Result<Builder, Fault>),
+    /// The roles see the grant of the session with this key first. They get the answer, and the EAP-Failure for a denial.
+    Grant(Arc<str>, Builder, Vec<u8>),
     /// The STA must wait until the end of the session with this key is in the store.
-    ConfirmEnd(Arc<str>, Request),
-    Ask(Request, Box<Suspended>, Box<Question>),
-    Compute(Request, Box<CostlyStep>),
+    ConfirmEnd(Arc<str>),
+    Ask(Box<Suspended>, Box<Question>),
+    Compute(Box<CostlyStep>),
 }
 
 /// What the threads of all shards share while they serve requests.
@@ -77,11 +78,15 @@ impl Role for DiameterFront {
         let (batch, moment) = (std::mem::take(&mut self.batch), (cx.now, cx.delays()));
         if !cx.engine.can_serve_in_parallel(batch.len()) {
             for request in batch {
-                note_state(cx, &request);
-                let (translator, message) = (self.translator(cx.node), request.message.clone());
-                let serve = |shard: &mut Shard, context: &ShardContext<'_>| translator.serve(shard, context, request);
-                let action = cx.engine.with_shard(moment, session_id_of(&message), serve);
-                carry_out(cx, action);
+                let translator = self.translator(cx.node);
+                let (access, packet) = translator.read(&request, cx.engine.settings());
+                if let Some(state_id) = access.state_id {
+                    cx.engine.note_state(cx.now, access.nas, access.via, state_id);
+                }
+                let action = cx.engine.with_shard(moment, access.session_id, |shard, context| {
+                    translator.serve(shard, context, &request, (&access, packet))
+                });
+                carry_out(cx, request, action);
             }
             return;
         }
@@ -90,10 +95,14 @@ impl Role for DiameterFront {
         let actions = cx.engine.with_all_shards(
             moment,
             batch,
-            |request| session_id_of(&request.message),
-            |shard, context, request| translator.serve(shard, context, request),
+            |request| request.message.text(avp::SESSION_ID).unwrap_or_default(),
+            |shard, context, request| {
+                let (access, packet) = translator.read(&request, context.settings);
+                let action = translator.serve(shard, context, &request, (&access, packet));
+                (request, action)
+            },
         );
-        actions.into_iter().flatten().for_each(|action| carry_out(cx, action));
+        actions.into_iter().flatten().for_each(|(request, action)| carry_out(cx, request, action));
     }
 }
 
@@ -113,8 +122,8 @@ impl DiameterFront {
         let (access, packet) = translator.read(&request, cx.engine.settings());
         let verdict =
             cx.engine.with_shard(moment, access.session_id, |shard, context| step(shard, context, (&access, packet)));
-        let action = translator.action(request, verdict);
-        carry_out(cx, action);
+        let action = translator.action(&request, verdict);
+        carry_out(cx, request, action);
     }
 
     fn resume(&self, cx: &mut Context<'_>, request: Request, suspended: Suspended, finding: Finding) {
@@ -129,17 +138,22 @@ impl Translator<'_> {
         translation::read_request(request, settings, self.node.settings().tolerance_for(&request.via))
     }
 
-    fn serve(&self, shard: &mut Shard, context: &ShardContext<'_>, request: Request) -> ShardAction {
-        let (message, (access, packet)) = (&request.message, self.read(&request, context.settings));
+    fn serve(
+        &self,
+        shard: &mut Shard,
+        context: &ShardContext<'_>,
+        request: &Request,
+        (access, packet): (&AccessRequest<'_>, &[u8]),
+    ) -> ShardAction {
+        let message = &request.message;
         let answer = match (message.header.command, message.header.application) {
             (Command::DIAMETER_EAP, Application::EAP | Application::STA | Application::SWM | Application::MIP6_IKE) => {
-                let verdict = shard.authenticate(context, &access, packet);
-                return self.action(request, verdict);
+                return self.action(request, shard.authenticate(context, access, packet));
             }
             (Command::AA, Application::STA | Application::SWM) => {
-                shard.reauthorize(context, &access).map(|outcome| match outcome {
-                    Ok(grant) => translation::reauthorization(self.node, &request, grant),
-                    Err(rejection) => translation::rejection(self.node, &request, rejection, None),
+                shard.reauthorize(context, access).map(|outcome| match outcome {
+                    Ok(grant) => translation::reauthorization(self.node, request, grant),
+                    Err(rejection) => translation::rejection(self.node, request, rejection, None),
                 })
             }
             (Command::SESSION_TERMINATION, _) => {
@@ -147,39 +161,38 @@ impl Translator<'_> {
                     message.pick([avp::TERMINATION_CAUSE, avp::ACCT_SESSION_TIME]).map(|avp| avp?.number());
                 let cause = TerminationCause(cause.unwrap_or_default());
                 let name = self.node.settings().dictionary.value_name(avp::TERMINATION_CAUSE, cause.0);
-                match shard.release(context.now, &access, (cause, &name), seconds) {
-                    Ok(key) if context.settings.tracks_sessions => return ShardAction::ConfirmEnd(key.into(), request),
-                    released => released.map(|_| self.node.answer(&request, ResultCode::SUCCESS)),
+                match shard.release(context.now, access, (cause, &name), seconds) {
+                    Ok(key) if context.settings.tracks_sessions => return ShardAction::ConfirmEnd(key.into()),
+                    released => released.map(|_| self.node.answer(request, ResultCode::SUCCESS)),
                 }
             }
             _ => {
                 let fault =
                     Fault::new(ResultCode::COMMAND_UNSUPPORTED, "an AAA server does not serve this command here");
-                return ShardAction::Answer(request, Err(fault));
+                return ShardAction::Answer(Err(fault));
             }
         };
-        let answer = answer.map_err(|error| translation::fault(message, error));
-        ShardAction::Answer(request, answer)
+        ShardAction::Answer(answer.map_err(|error| translation::fault(message, error)))
     }
 
-    fn action(&self, request: Request, verdict: Verdict) -> ShardAction {
+    fn action(&self, request: &Request, verdict: Verdict) -> ShardAction {
         let answer = match verdict {
-            Verdict::Challenge(challenge) => Ok(translation::challenge(self.node, &request, &challenge)),
+            Verdict::Challenge(challenge) => Ok(translation::challenge(self.node, request, &challenge)),
             Verdict::Accept(grant) => {
-                let answer = translation::acceptance(self.node, &request, &grant);
+                let answer = translation::acceptance(self.node, request, &grant);
                 if self.shows_grants && !matches!(grant.authorization, Authorization::Nothing) {
-                    return ShardAction::Grant(PendingGrant::new(grant.key, request, answer, Some(grant.eap_failure)));
+                    return ShardAction::Grant(grant.key, answer, grant.eap_failure);
                 }
                 Ok(answer)
             }
             Verdict::Reject(rejection, failure) => {
-                Ok(translation::rejection(self.node, &request, rejection, Some(failure)))
+                Ok(translation::rejection(self.node, request, rejection, Some(failure)))
             }
             Verdict::Error(error) => Err(translation::fault(&request.message, error)),
-            Verdict::Ask(suspended, question) => return ShardAction::Ask(request, suspended, question.into()),
-            Verdict::Compute(step) => return ShardAction::Compute(request, step),
+            Verdict::Ask(suspended, question) => return ShardAction::Ask(suspended, question.into()),
+            Verdict::Compute(step) => return ShardAction::Compute(step),
         };
-        ShardAction::Answer(request, answer)
+        ShardAction::Answer(answer)
     }
 }
 
@@ -191,25 +204,23 @@ pub fn note_state(cx: &mut Context<'_>, Request { message, via, .. }: &Request) 
     }
 }
 
-fn session_id_of(request: &Message) -> &str {
-    request.text(avp::SESSION_ID).unwrap_or_default()
-}
-
-fn carry_out(cx: &mut Context<'_>, action: ShardAction) {
+fn carry_out(cx: &mut Context<'_>, request: Request, action: ShardAction) {
     match action {
-        ShardAction::Answer(request, Ok(answer)) => cx.node.reply(request, answer),
-        ShardAction::Answer(request, Err(fault)) => cx.node.refuse(request, &fault),
-        ShardAction::Grant(grant) => cx.emit(Event::Grant(grant)),
+        ShardAction::Answer(Ok(answer)) => cx.node.reply(request, answer),
+        ShardAction::Answer(Err(fault)) => cx.node.refuse(request, &fault),
+        ShardAction::Grant(key, answer, eap_failure) => {
+            cx.emit(Event::Grant(PendingGrant::new(key, request, answer, Some(eap_failure))));
+        }
         // Jobs with one subject run in order, so this empty job finishes after the roles' writes for the session.
-        ShardAction::ConfirmEnd(key, request) => cx.after_events(move |_: &mut DiameterFront, cx, ()| {
+        ShardAction::ConfirmEnd(key) => cx.after_events(move |_: &mut DiameterFront, cx, ()| {
             let confirm = |_: &mut DiameterFront, cx: &mut Context<'_>, _| {
                 let answer = cx.node.answer(&request, ResultCode::SUCCESS);
                 cx.node.reply(request, answer);
             };
             cx.query(&key, |_| Ok(()), confirm);
         }),
-        ShardAction::Ask(request, suspended, question) => cx.emit(ask(request, *suspended, *question)),
-        ShardAction::Compute(request, step) => {
+        ShardAction::Ask(suspended, question) => cx.emit(ask(request, *suspended, *question)),
+        ShardAction::Compute(step) => {
             let tolerance = cx.node.settings().tolerance_for(&request.via);
             let work = move |random: &mut Random| {
                 let (access, packet) = translation::read_request(&request, step.settings(), tolerance);

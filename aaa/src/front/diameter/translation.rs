@@ -9,12 +9,71 @@ use panalab_common::diameter::app::eap::{self, AUTHENTICATE_ONLY, AUTHORIZE_ONLY
 use panalab_common::diameter::app::mobility::INTEGRATED;
 use panalab_common::diameter::app::swx::Profile;
 use panalab_common::diameter::node::{Node, Request};
-use panalab_common::diameter::{Application, Builder, Experimental, Fault, Message, ResultCode, Status, avp};
+use panalab_common::diameter::{Application, Avp, Builder, Experimental, Fault, Message, ResultCode, Status, avp};
 
 use crate::auth::{
     AccessRequest, Authorization, BindingGrant, CardAttributes, Challenge, GatewayGrant, Grant, MAX_SESSION_ID,
     MobilityAttributes, Purpose, Rejection, RequestError, Settings, SubscriberProfile,
 };
+
+/// The AVPs of a request that the engine needs, found in one pass. Of each there is the first.
+#[derive(Default)]
+pub struct RequestAvps<'a> {
+    session_id: Option<Avp<'a>>,
+    origin_host: Option<Avp<'a>>,
+    origin_realm: Option<Avp<'a>>,
+    destination_realm: Option<Avp<'a>>,
+    request_type: Option<Avp<'a>>,
+    state_id: Option<Avp<'a>>,
+    eap_payload: Option<Avp<'a>>,
+    lifetime: Option<Avp<'a>>,
+    mtu: Option<Avp<'a>>,
+    rat_type: Option<Avp<'a>>,
+    failure_indication: Option<Avp<'a>>,
+    apn: Option<Avp<'a>>,
+    visited_network: Option<Avp<'a>>,
+    network_name: Option<Avp<'a>>,
+}
+
+impl<'a> RequestAvps<'a> {
+    pub fn of(request: &'a Message) -> Self {
+        let mut found = Self::default();
+        for avp in request.avps() {
+            let field = match avp.id {
+                avp::SESSION_ID => &mut found.session_id,
+                avp::ORIGIN_HOST => &mut found.origin_host,
+                avp::ORIGIN_REALM => &mut found.origin_realm,
+                avp::DESTINATION_REALM => &mut found.destination_realm,
+                avp::AUTH_REQUEST_TYPE => &mut found.request_type,
+                avp::ORIGIN_STATE_ID => &mut found.state_id,
+                avp::EAP_PAYLOAD => &mut found.eap_payload,
+                avp::AUTHORIZATION_LIFETIME => &mut found.lifetime,
+                avp::FRAMED_MTU => &mut found.mtu,
+                avp::RAT_TYPE => &mut found.rat_type,
+                avp::AAA_FAILURE_INDICATION => &mut found.failure_indication,
+                avp::SERVICE_SELECTION => &mut found.apn,
+                avp::VISITED_NETWORK_IDENTIFIER => &mut found.visited_network,
+                avp::ANID => &mut found.network_name,
+                _ => continue,
+            };
+            field.get_or_insert(avp);
+        }
+        found
+    }
+
+    pub fn card_attributes(&self) -> CardAttributes<'a> {
+        let data = |avp: Option<Avp<'a>>| avp.map(|avp| avp.data);
+        CardAttributes {
+            apn: data(self.apn),
+            visited_network: data(self.visited_network),
+            network_name: data(self.network_name),
+            nas_realm: data(self.origin_realm),
+            realm: data(self.destination_realm),
+            rat_type: self.rat_type.and_then(|rat_type| rat_type.number()),
+            has_failure_indication: self.failure_indication.is_some(),
+        }
+    }
+}
 
 /// The access attributes of a request, and its EAP-Payload.
 pub fn read_request<'a>(
@@ -23,56 +82,30 @@ pub fn read_request<'a>(
     tolerance: Tolerance,
 ) -> (AccessRequest<'a>, &'a [u8]) {
     let Request { message, via, scope, .. } = request;
-    let [session_id, nas, nas_realm, realm, purpose, state_id, packet, lifetime, mtu] = message.pick([
-        avp::SESSION_ID,
-        avp::ORIGIN_HOST,
-        avp::ORIGIN_REALM,
-        avp::DESTINATION_REALM,
-        avp::AUTH_REQUEST_TYPE,
-        avp::ORIGIN_STATE_ID,
-        avp::EAP_PAYLOAD,
-        avp::AUTHORIZATION_LIFETIME,
-        avp::FRAMED_MTU,
-    ]);
-    let [session_id, nas, nas_realm, realm] =
-        [session_id, nas, nas_realm, realm].map(|name| name.and_then(|name| name.text()).unwrap_or_default());
-    let [purpose, state_id, mtu] = [purpose, state_id, mtu].map(|found| found?.number());
+    let avps = RequestAvps::of(message);
+    let text = |avp: Option<Avp<'a>>| avp.and_then(|avp| avp.text()).unwrap_or_default();
+    let number = |avp: Option<Avp<'a>>| avp?.number();
     let access = AccessRequest {
-        session_id,
+        session_id: text(avps.session_id),
         kind: AccessKind::of(message.header.application).unwrap_or(AccessKind::Network),
-        purpose: match purpose {
+        purpose: match number(avps.request_type) {
             Some(AUTHENTICATE_ONLY) => Purpose::AuthenticationOnly,
             Some(AUTHORIZE_ONLY) => Purpose::AuthorizationOnly,
             _ => Purpose::Access,
         },
-        nas,
-        nas_realm,
+        nas: text(avps.origin_host),
+        nas_realm: text(avps.origin_realm),
         via,
-        state_id,
-        realm,
+        state_id: number(avps.state_id),
+        realm: text(avps.destination_realm),
         scope,
         tolerance,
-        max_lifetime: lifetime.and_then(|_| SessionLifetimes::lifetime(message)),
-        mtu,
-        card: settings.sim.as_ref().map(|_| card_attributes(message)).unwrap_or_default(),
+        max_lifetime: avps.lifetime.and_then(|_| SessionLifetimes::lifetime(message)),
+        mtu: number(avps.mtu),
+        card: settings.sim.as_ref().map(|_| avps.card_attributes()).unwrap_or_default(),
         mobility: settings.mobility.as_ref().map(|_| mobility_attributes(message)).unwrap_or_default(),
     };
-    (access, packet.map_or(&[], |packet| packet.data))
-}
-
-pub fn card_attributes(request: &Message) -> CardAttributes<'_> {
-    let [rat_type, failure, names @ ..] = request.pick([
-        avp::RAT_TYPE,
-        avp::AAA_FAILURE_INDICATION,
-        avp::SERVICE_SELECTION,
-        avp::VISITED_NETWORK_IDENTIFIER,
-        avp::ANID,
-        avp::ORIGIN_REALM,
-        avp::DESTINATION_REALM,
-    ]);
-    let [apn, visited_network, network_name, nas_realm, realm] = names.map(|name| name.map(|name| name.data));
-    let (rat_type, has_failure_indication) = (rat_type.and_then(|rat_type| rat_type.number()), failure.is_some());
-    CardAttributes { apn, visited_network, network_name, nas_realm, realm, rat_type, has_failure_indication }
+    (access, avps.eap_payload.map_or(&[], |packet| packet.data))
 }
 
 fn mobility_attributes(request: &Message) -> MobilityAttributes {

@@ -19,7 +19,7 @@ use registrations::RegistrationTable;
 use crate::auth::{AccessContext, Engine, SubscriberProfile};
 use crate::config::AaaSetup;
 use crate::dispatch::{Adoption, Context, Event, Reply, Role};
-use crate::front::diameter::translation::card_attributes;
+use crate::front::diameter::translation::RequestAvps;
 
 #[derive(Default)]
 pub struct SwxClient {
@@ -92,7 +92,8 @@ impl SwxClient {
     fn restore(&mut self, cx: &mut Context<'_>, Adoption { key, stored, .. }: &Adoption) -> Option<()> {
         let (saved, imsi) = (Message::parse(stored.card_state.clone()?.into())?, stored.user.parse().ok()?);
         let kind = AccessKind::of(saved.header.application)?;
-        let mut card = AccessContext::new(kind, &card_attributes(&saved), &cx.engine.settings().sim.as_ref()?.setup);
+        let attributes = RequestAvps::of(&saved).card_attributes();
+        let mut card = AccessContext::new(kind, &attributes, &cx.engine.settings().sim.as_ref()?.setup);
         let profile = Profile::read(&saved);
         (card.registration, card.profile) = (Some(self.registrations.guard(imsi, key)), profile.clone().map(shared));
         cx.engine.table_of(key).get_mut(key)?.card = Some(Box::new(card));

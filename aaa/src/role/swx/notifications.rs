@@ -39,7 +39,7 @@ impl SwxClient {
     }
 
     pub(super) fn replace_profile(&mut self, cx: &mut Context<'_>, imsi: Imsi, profile: &Profile) {
-        let (user, usual) = (imsi.to_string(), cx.engine.settings().lifetimes);
+        let (user, defaults) = (imsi.to_string(), cx.engine.settings().lifetimes);
         cx.counters.count("revised", "");
         info!(event = "revised", user, "the HSS has sent a new profile for {user}");
         let Some(registration) = self.registrations.get(imsi).filter(|registration| registration.profile.is_some())
@@ -52,7 +52,7 @@ impl SwxClient {
             let mut cards = cards.map(|card| card.filter(|card| card.imsi() == Some(imsi)));
             cards.iter_mut().flatten().for_each(|card| card.profile = Some(shared(profile.clone())));
             let [_, Some(card)] = cards else { continue };
-            let order = if !card.kind.is_gateway() && card.lifetimes(usual).is_err() {
+            let order = if !card.kind.is_gateway() && card.lifetimes(defaults).is_err() {
                 // An access point behind a RADIUS front cannot be made to authenticate, so a RAR would not end its session.
                 NasOrder::Abort
             } else if card.is_roaming() {

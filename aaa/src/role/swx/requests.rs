@@ -185,10 +185,10 @@ fn conversation<'c>(cx: &'c mut Context<'_>, key: &str) -> Option<&'c mut Access
 
 /// Tells the engine whether the profile allows the conversation's access.
 fn authorize(cx: &mut Context<'_>, question: CardQuestion, profile: Profile) {
-    let usual = cx.engine.settings().lifetimes;
+    let defaults = cx.engine.settings().lifetimes;
     let finding = conversation(cx, &question.key).ok_or_else(ended).and_then(|card| {
         card.profile = Some(shared(profile));
-        card.lifetimes(usual).map(|_| Finding::Authorized)
+        card.lifetimes(defaults).map(|_| Finding::Authorized)
     });
     cx.reply(question.reply, finding);
 }

@@ -28,15 +28,15 @@ pub(super) fn supplicant_settings(
     flag: Option<String>,
     tolerance: Tolerance,
 ) -> Result<Option<(String, supplicant::Settings)>, Error> {
-    let usual = supplicant::Settings { tolerance, ..supplicant::Settings::default() };
-    let Some(table) = table else { return Ok(flag.map(|name| (name, usual))) };
+    let defaults = supplicant::Settings { tolerance, ..supplicant::Settings::default() };
+    let Some(table) = table else { return Ok(flag.map(|name| (name, defaults))) };
     let named = || interface_name(source, source.required(&table.interface, table.span(), "interface = \"eth0\"")?);
     let address = |text: &At<String>| text.parse::<Mac>().map_err(|fault| source.error(text.span(), fault));
     let settings = supplicant::Settings {
         tolerance,
-        authenticator: table.authenticator.as_ref().map_or(Ok(usual.authenticator), address)?,
-        retransmit: table.retransmit.map_or(usual.retransmit, |time| time.0),
-        timeout: table.timeout.map_or(usual.timeout, |time| time.0),
+        authenticator: table.authenticator.as_ref().map_or(Ok(defaults.authenticator), address)?,
+        retransmit: table.retransmit.map_or(defaults.retransmit, |time| time.0),
+        timeout: table.timeout.map_or(defaults.timeout, |time| time.0),
     };
     Ok(Some((flag.map_or_else(named, Ok)?, settings)))
 }

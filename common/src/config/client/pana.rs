@@ -28,16 +28,16 @@ pana_table!(PanaClient {
 impl PanaClient {
     pub(super) fn settings(&self, source: &Source, tolerance: Tolerance) -> Result<client::Settings, Error> {
         let (algorithms, nonce_length, retransmission) = self.shared(source)?;
-        let usual = client::Settings::default();
+        let defaults = client::Settings::default();
         Ok(client::Settings {
             tolerance,
             algorithms,
             nonce_length,
             retransmission,
-            piggyback: self.piggyback.unwrap_or(usual.piggyback),
-            timeout: self.timeout.map_or(usual.timeout, |time| time.0),
-            ping_interval: self.ping.map_or(usual.ping_interval, |limit| limit.0),
-            reauthenticate: self.reauthenticate.unwrap_or(usual.reauthenticate),
+            piggyback: self.piggyback.unwrap_or(defaults.piggyback),
+            timeout: self.timeout.map_or(defaults.timeout, |time| time.0),
+            ping_interval: self.ping.map_or(defaults.ping_interval, |limit| limit.0),
+            reauthenticate: self.reauthenticate.unwrap_or(defaults.reauthenticate),
         })
     }
 

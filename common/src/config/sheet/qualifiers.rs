@@ -159,11 +159,11 @@ impl Qualifiers {
             || self.operator_key.as_ref().is_some_and(|key| [key.key_place, key.type_place].contains(&place))
     }
 
-    /// Where a wanted column is in this row. `usual` is the place of its heading.
-    pub fn place(&self, record: &StringRecord, column: usize, usual: Option<usize>) -> Option<usize> {
+    /// Where a wanted column is in this row. `defaults` is the place of its heading.
+    pub fn place(&self, record: &StringRecord, column: usize, defaults: Option<usize>) -> Option<usize> {
         match self.operator_key.as_ref().filter(|key| key.columns.contains(&column)) {
             Some(key) => Some(key.key_place).filter(|_| key.column_in(record) == Some(column)),
-            None => usual,
+            None => defaults,
         }
     }
 

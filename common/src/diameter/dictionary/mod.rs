@@ -48,9 +48,32 @@ pub struct Definition {
 /// The AVPs that a command or a grouped AVP holds.
 #[derive(Clone, Debug, Default)]
 pub struct Grammar {
-    pub(super) rules: Vec<Rule>,
+    rules: Vec<Rule>,
     /// It ends in `* [ AVP ]`.
     pub(super) open: bool,
+    /// Where the first rule of each AVP is in `rules`.
+    positions: HashMap<AvpId, usize>,
+    /// Where the rules are whose AVP must be present.
+    required: Vec<usize>,
+}
+
+impl Grammar {
+    fn add(&mut self, rule: Rule) {
+        self.positions.entry(rule.id).or_insert(self.rules.len());
+        self.required.extend((rule.least > 0).then_some(self.rules.len()));
+        self.rules.push(rule);
+    }
+
+    /// The rule of an AVP, with its position.
+    #[inline]
+    pub(super) fn rule(&self, id: AvpId) -> Option<(usize, &Rule)> {
+        self.positions.get(&id).map(|position| (*position, &self.rules[*position]))
+    }
+
+    /// The rules whose AVP must be present, with their positions.
+    pub(super) fn required(&self) -> impl Iterator<Item = (usize, &Rule)> {
+        self.required.iter().map(|position| (*position, &self.rules[*position]))
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

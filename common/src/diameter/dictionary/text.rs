@@ -150,7 +150,7 @@ impl Dictionary {
                 grammar.open = true;
             } else {
                 let (least, most) = (least.unwrap_or(least_by_default), most.unwrap_or(1));
-                grammar.rules.push(Rule { id: self.read_avp_name(statement)?, least, most, fixed: close == ">" });
+                grammar.add(Rule { id: self.read_avp_name(statement)?, least, most, fixed: close == ">" });
             }
             statement.expect(close)?;
         }

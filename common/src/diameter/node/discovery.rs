@@ -50,7 +50,7 @@ impl<T> Node<T> {
     ) -> Result<Vec<Host>, Choice> {
         let mut refusal = None;
         let mut found = self.look_up(now, realm, application)?;
-        found.retain(|rule| self.believe(&rule.host, realm).map_err(|why| refusal = Some(why)).is_ok());
+        found.retain(|rule| self.check_discovered_host(&rule.host, realm).map_err(|why| refusal = Some(why)).is_ok());
         match refusal.filter(|_| found.is_empty()) {
             Some(refusal) => Err(Choice::Nobody(refusal)),
             None => Ok(found.into_iter().map(|rule| self.admit(rule, Source::Discovered)).collect()),
@@ -59,7 +59,7 @@ impl<T> Node<T> {
 
     /// DNS is unauthenticated. So the host must match a configured peer, and the certificate of a host outside the
     /// realm must name the realm.
-    fn believe(&self, host: &str, realm: &str) -> Result<(), Refusal> {
+    fn check_discovered_host(&self, host: &str, realm: &str) -> Result<(), Refusal> {
         let claim = || format!("DNS gives {host} for the realm {realm}");
         if PeerRule::find(&self.settings.peers, host).is_none() {
             return Err(Reason::UnknownPeer.because(format!("{}, and no [[diameter.peer]] allows it", claim())));

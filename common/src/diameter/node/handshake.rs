@@ -75,7 +75,7 @@ impl<T> Node<T> {
     }
 
     /// Accepts the incoming connection that lost the election, because our outgoing connection has failed.
-    pub(super) fn crown(&mut self, now: Instant, id: LinkId, host: &Host) {
+    pub(super) fn accept_election_loser(&mut self, now: Instant, id: LinkId, host: &Host) {
         let Some(link) = self.links.get_mut(&id) else { return };
         if let State::Electing(message) = std::mem::replace(&mut link.state, State::AwaitingRequest) {
             self.welcome(now, &Request::new(message, id, host.clone()));

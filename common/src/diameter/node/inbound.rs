@@ -95,7 +95,7 @@ impl<T> Node<T> {
             |avp: &crate::diameter::Avp<'_>| dictionary.avp(avp.id).is_some_and(|known| known.allows(avp.data));
         let needed =
             dictionary.form(&message.header.answer()).filter(|_| !fault.code.is_protocol_error()).and_then(|form| {
-                let required = form.grammar.rules.iter().filter(|rule| rule.least > 0 && !ours.contains(&rule.id));
+                let required = form.grammar.required().map(|(_, rule)| rule).filter(|rule| !ours.contains(&rule.id));
                 required.map(|rule| message.get(rule.id).filter(is_sound)).collect::<Option<Vec<_>>>()
             });
         let answer =

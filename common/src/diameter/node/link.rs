@@ -108,7 +108,7 @@ impl<T> Node<T> {
             _ => return self.shake_hands(now, id, message),
         };
         let Some(host) = link.peer.clone() else { return };
-        self.obey(now, id, &host, action);
+        self.act_on_watchdog(now, id, &host, action);
         match (header.command, header.is_request()) {
             (Command::DISCONNECT_PEER, false)
                 if self.links.get(&id).is_some_and(|link| matches!(link.state, State::Closing)) =>
@@ -140,14 +140,14 @@ impl<T> Node<T> {
         link.state = State::Open(watchdog);
         let state_id = link.theirs.as_ref().and_then(|theirs| theirs.state_id);
         self.outputs.extend(state_id.map(|state_id| Output::Event(super::Event::PeerState(host.clone(), state_id))));
-        self.obey(now, id, host, Some(if reopens { Action::SendRequest } else { Action::FailBack }));
+        self.act_on_watchdog(now, id, host, Some(if reopens { Action::SendRequest } else { Action::FailBack }));
     }
 
     /// Probes an open link with the watchdog, because a new connection claims to be from the same peer.
     pub(super) fn probe(&mut self, now: Instant, id: LinkId, host: &Host) {
         if let Some(Link { state: State::Open(watchdog), .. }) = self.links.get_mut(&id) {
             let action = watchdog.probe();
-            self.obey(now, id, host, action);
+            self.act_on_watchdog(now, id, host, action);
         }
     }
 
@@ -157,7 +157,7 @@ impl<T> Node<T> {
             (State::Open(watchdog), Some(host)) => {
                 let (action, due) = (watchdog.expire(now, &mut self.random), watchdog.due);
                 self.set_timer(id, due);
-                return self.obey(now, id, &host, action);
+                return self.act_on_watchdog(now, id, &host, action);
             }
             (State::Closing, _) => Reason::Disconnected.because("we closed the link"),
             (State::Dialing, _) => Reason::PeerUnreachable.because("the connection timed out"),
@@ -213,7 +213,7 @@ impl<T> Node<T> {
         let was_open = matches!(link.state, State::Open(_) | State::Closing);
         (peer.link, peer.dialing) = (None, None);
         if let Some(rival) = peer.rival.take() {
-            return self.crown(now, rival, &host);
+            return self.accept_election_loser(now, rival, &host);
         }
         peer.has_failed |= was_open && cause.reason != Reason::Disconnected;
         let is_news = peer.last_failure.replace(cause.clone()).as_ref() != Some(&cause);
@@ -260,7 +260,7 @@ impl<T> Node<T> {
         }
     }
 
-    fn obey(&mut self, now: Instant, id: LinkId, host: &Host, action: Option<Action>) {
+    fn act_on_watchdog(&mut self, now: Instant, id: LinkId, host: &Host, action: Option<Action>) {
         let silence = || Reason::NoAnswer.because(format!("{host} did not answer its watchdog"));
         match action {
             None => {}

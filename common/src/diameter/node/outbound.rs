@@ -44,15 +44,15 @@ pub(super) struct Pending<T> {
     pub targets: Vec<PeerRule>,
     redirects: u8,
     /// The most recent failure, which becomes the outcome if no other peer can be tried.
-    setback: Option<Box<Result<Answer, Refusal>>>,
+    last_failure: Option<Box<Result<Answer, Refusal>>>,
     /// A server may already have received the request, so a retransmission is a possible duplicate.
     is_repeat: bool,
 }
 
 impl<T> Pending<T> {
     pub fn new(owner: Owner<T>, message: Message, via: Option<Host>) -> Self {
-        let (sent, tried, dialed, waits_until, targets, redirects, setback, is_repeat) = Default::default();
-        Self { owner, message, sent, via, tried, dialed, waits_until, targets, redirects, setback, is_repeat }
+        let (sent, tried, dialed, waits_until, targets, redirects, last_failure, is_repeat) = Default::default();
+        Self { owner, message, sent, via, tried, dialed, waits_until, targets, redirects, last_failure, is_repeat }
     }
 
     /// The peer that a forwarded request came from.
@@ -197,10 +197,10 @@ impl<T> Node<T> {
         self.parked.retain(|hop| self.pending.contains_key(hop));
     }
 
-    fn retry(&mut self, now: Instant, mut pending: Pending<T>, setback: Result<Answer, Refusal>) {
+    fn retry(&mut self, now: Instant, mut pending: Pending<T>, last_failure: Result<Answer, Refusal>) {
         // RFC 6733 §3: an error answer shows that the request was not served, so it is no duplicate.
-        pending.is_repeat |= setback.is_err();
-        pending.setback = Some(Box::new(setback));
+        pending.is_repeat |= last_failure.is_err();
+        pending.last_failure = Some(Box::new(last_failure));
         self.dispatch(now, pending, None);
     }
 
@@ -209,7 +209,7 @@ impl<T> Node<T> {
         let choice = self.choose(now, &mut pending);
         let hop = match choice {
             Choice::Nobody(refusal) => {
-                let outcome = pending.setback.take().map_or(Err(refusal), |setback| *setback);
+                let outcome = pending.last_failure.take().map_or(Err(refusal), |last_failure| *last_failure);
                 return self.conclude(now, pending, outcome);
             }
             Choice::Wait => {
@@ -219,8 +219,8 @@ impl<T> Node<T> {
                 hop
             }
             Choice::Link(link, host) => {
-                if let (Some(setback), Some(last)) = (pending.setback.take(), pending.tried.last()) {
-                    let refusal = setback.map_or_else(|refusal| refusal, |answer| answer.message.refusal());
+                if let (Some(last_failure), Some(last)) = (pending.last_failure.take(), pending.tried.last()) {
+                    let refusal = last_failure.map_or_else(|refusal| refusal, |answer| answer.message.refusal());
                     self.notice(Notice::FailedOver(last.clone(), refusal));
                 }
                 let hop_by_hop = self.next_timed_hop(now);

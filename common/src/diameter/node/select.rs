@@ -34,7 +34,7 @@ impl<T> Node<T> {
         hosts.retain(|host| !pending.tried.contains(host) && !has_passed(pending, host));
         let choice = match self.balance(&hosts, application) {
             Some(choice) => choice,
-            None if self.summon(now, &hosts, pending) => Choice::Wait,
+            None if self.dial_down_peers(now, &hosts, pending) => Choice::Wait,
             None if hosts.is_empty() => {
                 let names = all.join(", ");
                 Choice::Nobody(
@@ -144,7 +144,7 @@ impl<T> Node<T> {
     }
 
     /// Dials, once for each request, the peers that are down. Says whether any is now on its way up.
-    fn summon(&mut self, now: Instant, hosts: &[Host], pending: &mut Pending<T>) -> bool {
+    fn dial_down_peers(&mut self, now: Instant, hosts: &[Host], pending: &mut Pending<T>) -> bool {
         let mut coming = false;
         for host in hosts {
             if !pending.dialed.contains(host) {

@@ -15,7 +15,7 @@ use crate::refusal::{Reason, Refusal};
 
 const MAX_RECORDS: usize = 16;
 const LONGEST_KEPT: Duration = Duration::from_secs(3600);
-const PATIENCE: Duration = Duration::from_millis(2500);
+const TIMEOUT: Duration = Duration::from_millis(2500);
 
 /// The servers that speak with this security, and until when the answer holds. Never falling back from TLS to TCP
 /// keeps a forged record from having keys sent in the clear.
@@ -31,7 +31,7 @@ pub(super) async fn find(
         let peers = search.realm(realm, application).await?;
         Ok((peers, search.expires))
     };
-    let (reason, why) = match tokio::time::timeout(PATIENCE, search).await {
+    let (reason, why) = match tokio::time::timeout(TIMEOUT, search).await {
         Ok(Ok((peers, expires))) => return (Ok(peers), expires),
         Ok(Err(why)) => (Reason::NoRoute, why),
         Err(_) => (Reason::PeerUnreachable, String::from("the name server did not answer")),

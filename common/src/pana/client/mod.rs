@@ -297,7 +297,8 @@ impl Client {
     }
 
     fn end(&mut self, end: End) {
-        let end = match (end, self.last_discard) {
+        // The session has already said why it discarded a success.
+        let end = match (end, self.last_discard.filter(|discard| *discard != Discard::EarlySuccess)) {
             (End::Silent(Refusal { reason, detail }), Some(discard)) => {
                 let reason = if discard == Discard::Algorithm { Reason::NoCommonAlgorithm } else { reason };
                 End::Silent(

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::{Access, End, Output, Settings, Shared};
+use crate::eap;
 use crate::eap::peer::{Peer, Reply};
 use crate::pana::channel::{self, Arrival, Channel, Expiry};
 use crate::pana::keys::{Association, Material, Role, Suite};
@@ -217,12 +218,12 @@ impl Session {
 
     pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
         let grant = self.grant.as_ref().and_then(|grant| earliest([grant.expiry(), grant.renew_at, grant.ping_at]));
-        earliest([self.channel.deadline(), self.patience(settings), self.wants.logout, grant])
+        earliest([self.channel.deadline(), self.silence_deadline(settings), self.wants.logout, grant])
     }
 
     pub fn expire(&mut self, now: Instant, shared: &mut Shared) {
         let resent = self.channel.expire(now, &shared.settings.retransmission, &mut shared.random);
-        let silent = matches!(resent, Expiry::GaveUp) || is_due(self.patience(&shared.settings), now);
+        let silent = matches!(resent, Expiry::GaveUp) || is_due(self.silence_deadline(&shared.settings), now);
         if is_due(self.wants.logout, now) || (silent && self.wants.logout.is_some()) {
             self.end = Some(End::Left);
         } else if is_due(self.grant.as_ref().and_then(Grant::expiry), now) {
@@ -254,7 +255,7 @@ impl Session {
         }))
     }
 
-    fn patience(&self, settings: &Settings) -> Option<Instant> {
+    fn silence_deadline(&self, settings: &Settings) -> Option<Instant> {
         (self.round.is_some() || self.channel.outstanding().is_some()).then(|| self.waiting_since + settings.timeout)
     }
 
@@ -332,7 +333,11 @@ impl Session {
             request.number(AvpCode::RESULT_CODE).map(ResultCode).ok_or(Discard::Lacks(AvpCode::RESULT_CODE))?;
         if result == ResultCode::SUCCESS {
             let peer = self.round.as_mut().map(|round| &mut round.peer).ok_or(Discard::EarlySuccess)?;
-            if !peer.accepts_success(request.get(AvpCode::EAP_PAYLOAD)) {
+            if let Some(Ok(eap::Packet::Failure { .. })) = request.get(AvpCode::EAP_PAYLOAD).map(eap::Packet::parse) {
+                let text = "the agent reported success beside an EAP Failure; the log of the server has the cause";
+                self.end = Some(End::Rejected(Reason::AuthenticationRejected.because(text)));
+                return Ok(());
+            } else if !peer.accepts_success(request.get(AvpCode::EAP_PAYLOAD)) {
                 peer.discard_success();
                 return Err(Discard::EarlySuccess);
             }

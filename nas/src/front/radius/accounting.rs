@@ -5,11 +5,10 @@ use std::net::IpAddr;
 use panalab_common::radius::acct_status::STOP;
 use panalab_common::radius::{Attribute, Attributes};
 
+use super::dynamic::reported_ids;
 use super::sessions::{PendingRequest, Session, Sessions, name_of};
 use crate::vocabulary::{FrontKind, Id};
 
-/// The names that an access point gives a session for its accounting.
-const ACCOUNTING_IDS: [Attribute; 2] = [Attribute::ACCT_SESSION_ID, Attribute::ACCT_MULTI_SESSION_ID];
 /// An Accounting-Request that has been verified.
 pub struct AccountingRequest {
     pub attributes: Vec<u8>,
@@ -40,7 +39,7 @@ impl Sessions {
         if attributes.number(Attribute::ACCT_STATUS_TYPE) != Some(STOP)
             && let Some(session) = number.and_then(|number| self.get_mut(number))
         {
-            session.accounting_ids = attributes.select(&ACCOUNTING_IDS);
+            session.reported_ids = reported_ids(attributes);
         }
         self.accounting.push_back(AccountingRequest {
             attributes: attributes.0.to_vec(),

@@ -27,13 +27,28 @@ const STATION_IDS: [Attribute; 5] = [
 /// §3: what names the station's port.
 const PORT_IDS: [Attribute; 3] = [Attribute::NAS_PORT, Attribute::NAS_PORT_ID, Attribute::CALLED_STATION_ID];
 
+/// §3: the identifiers that an access point may learn or change during a session, and reports in its accounting.
+pub(super) fn reported_ids(request: Attributes<'_>) -> Box<[u8]> {
+    const IDS: [Attribute; 6] = [
+        Attribute::CHARGEABLE_USER_IDENTITY,
+        Attribute::ACCT_SESSION_ID,
+        Attribute::ACCT_MULTI_SESSION_ID,
+        Attribute::FRAMED_IP_ADDRESS,
+        Attribute::FRAMED_INTERFACE_ID,
+        Attribute::FRAMED_IPV6_PREFIX,
+    ];
+    // RFC 4372 §2.1: a single NUL byte only asks for a Chargeable-User-Identity.
+    let asks_for_identity = request.get(Attribute::CHARGEABLE_USER_IDENTITY) == Some(&[0]);
+    request.select(&IDS[usize::from(asks_for_identity)..])
+}
+
 /// An order that is on its way to an access point.
 pub struct SentOrder {
     number: u32,
     ticket: u64,
     /// The same request with fewer identifiers, if it can do with fewer.
     reduced: Option<Builder>,
-    /// It has identifiers from an Accounting-Request, which may have been about the station's earlier session.
+    /// It has reported identifiers, which may be out of date or of the station's earlier session.
     has_reported_ids: bool,
 }
 
@@ -59,8 +74,8 @@ impl SentOrder {
             .each(Attribute::USER_NAME, [user])
             .attributes(Attributes(&station.select(&STATION_IDS)))
             .numbers(Attribute::EVENT_TIMESTAMP, [unix_time().as_secs() as u32]);
-        let reported = Attributes(&session.accounting_ids).filter(|(kind, _)| station.get(*kind).is_none());
-        let has_reported_ids = reported.clone().any(|(kind, _)| kind == Attribute::ACCT_SESSION_ID);
+        let reported = Attributes(&session.reported_ids).filter(|(kind, _)| station.get(*kind).is_none());
+        let has_reported_ids = reported.clone().any(|(kind, _)| kind != Attribute::ACCT_MULTI_SESSION_ID);
         let whole = request.clone().attributes(Attributes(&station.select(&PORT_IDS))).attributes(reported);
         let is_named = station.get(Attribute::CALLING_STATION_ID).or(station.get(Attribute::ACCT_SESSION_ID)).is_some();
         let reduced = Some(request).filter(|request| is_named && request.length() < whole.length());

@@ -21,6 +21,7 @@ use rand::RngExt;
 use tracing::info;
 
 use super::accounting::AccountingRequest;
+use super::dynamic::reported_ids;
 use crate::config::RadiusFront;
 use crate::front::{End, Event};
 
@@ -63,8 +64,8 @@ pub struct Sessions {
 pub struct Session {
     pub access_point: IpAddr,
     pub station: Box<[u8]>,
-    /// The accounting identifiers that the access point last sent. They are used only in Disconnect and CoA requests.
-    pub accounting_ids: Box<[u8]>,
+    /// The session identifiers that the access point last sent. They are used only in Disconnect and CoA requests.
+    pub reported_ids: Box<[u8]>,
     /// Set once the session has access.
     pub user: Option<Box<str>>,
     pub pending: Option<Box<PendingRequest>>,
@@ -232,7 +233,7 @@ impl Sessions {
         let Some(session) = self.by_number.get_mut(&number) else { return Ok(()) };
         if session.user.is_none() && is_first {
             session.station = attributes.select(&STATION);
-            session.accounting_ids = attributes.select(&[Attribute::ACCT_MULTI_SESSION_ID]);
+            session.reported_ids = reported_ids(attributes);
         }
         session.pending = Some(pending);
         self.timers.set(&number, &mut session.deadline, Some(now + self.setup.timeout));
@@ -251,14 +252,14 @@ impl Sessions {
         }
         let number =
             std::iter::repeat_with(|| self.random.random()).find(|number| !self.by_number.contains_key(number));
-        let (number, tag, (station, accounting_ids, user, pending, deadline)) =
+        let (number, tag, (station, reported_ids, user, pending, deadline)) =
             (number.ok_or(Discard::Full)?, self.random.random(), Default::default());
         self.by_number.insert(
             number,
             Box::new(Session {
                 access_point,
                 station,
-                accounting_ids,
+                reported_ids,
                 user,
                 pending,
                 tag,

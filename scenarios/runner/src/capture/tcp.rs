@@ -81,10 +81,12 @@ impl State for Stream {
 }
 
 impl Stream {
-    fn drain(&mut self, patience: usize, gaps: &mut usize) -> Vec<Bytes> {
+    fn drain(&mut self, max_waiting_bytes: usize, gaps: &mut usize) -> Vec<Bytes> {
         let mut messages = Vec::new();
-        while let Some(entry) =
-            self.waiting.first_entry().filter(|entry| *entry.key() <= self.read || self.waiting_bytes > patience)
+        while let Some(entry) = self
+            .waiting
+            .first_entry()
+            .filter(|entry| *entry.key() <= self.read || self.waiting_bytes > max_waiting_bytes)
         {
             let (at, data) = entry.remove_entry();
             self.waiting_bytes -= data.len();

@@ -68,7 +68,7 @@ impl Stations {
     ) -> Result<(), Refusal> {
         let response = station.supplicant.respond(packet)?;
         self.tolerate(station.supplicant.peer.take_deviation())?;
-        let usual = [
+        let defaults = [
             (Attribute::USER_NAME, station.supplicant.identity.as_bytes()),
             (Attribute::NAS_IDENTIFIER, self.name.as_bytes()),
             (Attribute::CALLING_STATION_ID, station.address.as_bytes()),
@@ -78,7 +78,7 @@ impl Stations {
             !value.is_empty() && self.attributes.iter().all(|(given, _)| given != kind)
         };
         let request = Builder::new(Code::ACCESS_REQUEST)
-            .attributes(usual.into_iter().filter(is_kept))
+            .attributes(defaults.into_iter().filter(is_kept))
             .attributes(self.attributes.iter().map(|(kind, value)| (*kind, &value[..])))
             .each(Attribute::STATE, state)
             .eap(&response);

@@ -26,9 +26,9 @@ use crate::scenario::expect::Outcome;
 use crate::scenario::format::{Protocol, Send};
 
 /// How long an answer is awaited. A datagram or a frame that is dropped gets none, and scenarios wait that out.
-const PANA_PATIENCE: Duration = Duration::from_millis(700);
-const RADIUS_PATIENCE: Duration = Duration::from_millis(1500);
-const DIAMETER_PATIENCE: Duration = Duration::from_secs(3);
+const PANA_TIMEOUT: Duration = Duration::from_millis(700);
+const RADIUS_TIMEOUT: Duration = Duration::from_millis(1500);
+const DIAMETER_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A sender's own end of a link.
 pub enum Outlet {
@@ -76,7 +76,7 @@ impl Lab<'_> {
         } else {
             self.send_datagram(edge, bytes)?;
         }
-        Ok(self.answer(edge, since, PANA_PATIENCE, |_| true).await.is_some())
+        Ok(self.answer(edge, since, PANA_TIMEOUT, |_| true).await.is_some())
     }
 
     async fn send_radius(&mut self, composer: &Composer<'_>, mut edge: Edge) -> Result<bool, String> {
@@ -87,7 +87,7 @@ impl Lab<'_> {
             edge.door = Door::Dynamic;
         }
         self.send_datagram(&edge, bytes.into())?;
-        Ok(self.answer(&edge, since, RADIUS_PATIENCE, |seen| seen.bytes.get(1) == Some(&id)).await.is_some())
+        Ok(self.answer(&edge, since, RADIUS_TIMEOUT, |seen| seen.bytes.get(1) == Some(&id)).await.is_some())
     }
 
     async fn send_eapol(&mut self, composer: &Composer<'_>, edge: &Edge) -> Result<bool, String> {
@@ -102,7 +102,7 @@ impl Lab<'_> {
         self.network.with(|state| state.hand_written = Some(frame.clone()));
         self.hub.learn(from, &edge.from);
         self.hub.carry(&self.network, &edge.way(0), frame);
-        Ok(self.answer(edge, since, PANA_PATIENCE, |_| true).await.is_some())
+        Ok(self.answer(edge, since, PANA_TIMEOUT, |_| true).await.is_some())
     }
 
     fn send_datagram(&mut self, edge: &Edge, bytes: Bytes) -> Result<(), String> {
@@ -185,20 +185,20 @@ impl Lab<'_> {
         let is_answer = |seen: &Seen| {
             seen.diameter().is_some_and(|answer| !answer.header.is_request() && answer.header.hop_by_hop == hop)
         };
-        self.answer(edge, since, DIAMETER_PATIENCE, is_answer).await
+        self.answer(edge, since, DIAMETER_TIMEOUT, is_answer).await
     }
 
     async fn answer(
         &self,
         edge: &Edge,
         since: SystemTime,
-        patience: Duration,
+        answer_timeout: Duration,
         fits: impl Fn(&Seen) -> bool,
     ) -> Option<Seen> {
         let comes_back =
             |seen: &&Seen| seen.way.from == edge.to && seen.way.to == edge.from && !seen.fate.lost && fits(seen);
         timeout(
-            patience,
+            answer_timeout,
             self.network.journal.until(|record| record.messages_since(since).iter().find(comes_back).cloned()),
         )
         .await

@@ -231,13 +231,20 @@ impl Hop {
             at: message.at,
             again: message.at.time,
         });
-        self.repeats[1 - sender as usize].clear();
+        // A server that has forgotten its first answer serves a retransmission anew. The client's repeats still show
+        // that the first answer did not arrive.
+        let answers_again =
+            !self.is_at_edge() && annotation.answers.is_some() && self.step.is_some_and(|step| step.sender == sender);
+        let repeats = std::mem::take(&mut self.repeats[1 - sender as usize]);
         self.subjects.merge(&reading.subjects);
         self.method = self.method.or(reading.method);
         let is_new = |deviation: &&Deviation| self.deviations.iter().all(|known| known.id != deviation.id);
         self.deviations.extend(Vec::from_iter(reading.deviations.iter().filter(is_new).cloned()));
         if reading.is_step && (!reading.is_start || self.step.is_none()) {
             annotation.revealed = self.advance(message, reading, sender, observation).map(Box::new);
+        }
+        if answers_again {
+            self.repeats[1 - sender as usize] = repeats;
         }
         annotation
     }

@@ -96,19 +96,19 @@ impl RequestFlags {
     /// The names and the values, which are the same in both protocols (RFC 3580 §3, RFC 7155 §4).
     fn values(&self) -> impl Iterator<Item = (String, String)> {
         const WIRELESS: &str = "19";
-        let mut usual = vec![
+        let mut defaults = vec![
             ("Calling-Station-Id", STATION.station_id()),
             ("Service-Type", "2".into()),
             ("Framed-MTU", "1400".into()),
         ];
         if let Some(ssid) = &self.ssid {
-            usual.extend([
+            defaults.extend([
                 ("Called-Station-Id", format!("{}:{ssid}", ACCESS_POINT.station_id())),
                 ("NAS-Port-Type", WIRELESS.into()),
             ]);
         }
-        usual.retain(|(name, _)| self.attribute.iter().all(|(given, _)| !given.eq_ignore_ascii_case(name)));
-        usual.into_iter().map(|(name, value)| (name.to_owned(), value)).chain(self.attribute.iter().cloned())
+        defaults.retain(|(name, _)| self.attribute.iter().all(|(given, _)| !given.eq_ignore_ascii_case(name)));
+        defaults.into_iter().map(|(name, value)| (name.to_owned(), value)).chain(self.attribute.iter().cloned())
     }
 }
 

@@ -27,7 +27,7 @@ pub use certificates::chain;
 pub use words::{capital, list, method_name};
 
 /// A node that has not answered in this time is taken to be silent, even if nobody has retransmitted.
-const PATIENCE: Duration = Duration::from_secs(2);
+const MIN_SILENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Outcome {
@@ -137,7 +137,7 @@ impl<'a> Evidence<'a> {
     fn outcome(&self) -> Outcome {
         // A capture at the edge may simply have missed the last frame.
         let is_still_awaited = !self.outer.repeats[Side::Client as usize].is_empty()
-            || !self.outer.is_at_edge() && self.login.silence >= PATIENCE;
+            || !self.outer.is_at_edge() && self.login.silence >= MIN_SILENCE;
         match () {
             () if self.outer.is_accepted() => Outcome::Success,
             () if self.rejecting.is_some() => Outcome::Rejected,

@@ -6,7 +6,7 @@ use panalab_common::ops::cli::duration;
 use panalab_common::tls::Side;
 
 use super::words::{capital, party, step};
-use super::{Cause, Certainty, Diagnosis, Evidence, PATIENCE, tls};
+use super::{Cause, Certainty, Diagnosis, Evidence, MIN_SILENCE, tls};
 use crate::capture::ObstacleKind;
 use crate::login::{Fit, Hop, Step};
 use crate::scenario::format::Protocol;
@@ -94,7 +94,7 @@ impl Stall<'_> {
 
     /// Whether a reply was overdue, and not merely still to come when the capture ended.
     fn is_certain(&self) -> bool {
-        self.waited() >= PATIENCE
+        self.waited() >= MIN_SILENCE
             || self
                 .evidence
                 .login
@@ -265,6 +265,9 @@ impl Stall<'_> {
             (Protocol::Eapol | Protocol::Pana, _) => diagnosis
                 .cure("Check that node's connection to its AAA server.")
                 .next("Capture between that node and its AAA server too."),
+            (Protocol::Diameter, _) if hop.longest_answered[Side::Server as usize] == 0 && !has_answered_others => diagnosis
+                .cure("Read the server's log. A server that has just lost a link to this host may drop its requests until three watchdogs have been answered (RFC 3539 §3.4.1).")
+                .next("Capture at the server, and behind it."),
             (_, fit) if is_first => {
                 let (causes, next) = match fit {
                     Fit::Unchecked => (

@@ -188,8 +188,27 @@ impl Handshake<'_> {
 
     /// The server has ended the login at the ClientHello, and has not said why.
     fn refused_hello(self, seen: &str) -> Diagnosis {
+        let hello = self.tunnel.tls.client_hello.as_ref();
+        let names = Vec::from_iter(hello.iter().flat_map(|hello| &hello.suites).map(|suite| suite_name(*suite)));
+        // Nearly every server takes an ECDHE suite with AES-GCM that fits its kind of key.
+        let offers = |kind: &str| names.iter().any(|name| name.contains(kind) && name.contains("GCM"));
+        let (has_rsa, has_ecdsa) = (offers("ECDHE_RSA"), offers("ECDHE_ECDSA"));
+        let has_tls_13 = hello.is_some_and(|hello| hello.versions.contains(&Version::TLS_1_3));
         if self.is_old_client() {
             return Diagnosis { certainty: Certainty::Likely, ..self.no_common_version(seen) };
+        } else if !has_tls_13 && has_rsa && has_ecdsa {
+            return Cause::NoCommonTlsVersion
+                .likely(format!(
+                    "The server probably requires TLS 1.3. The client offered {}, with the usual cipher suites. {seen}",
+                    self.versions()
+                ))
+                .cure(VERSION_CURE)
+                .next("If the server allows TLS 1.2, compare the cipher suites and the curves, and read its log.");
+        } else if !has_tls_13 && hello.is_some() {
+            return Cause::NoCommonCipherSuite
+                .likely(format!("The two ends probably have no cipher suite in common. {} {seen}", self.offer()))
+                .cure(SUITE_CURE)
+                .next("Check too that the server allows TLS 1.2.");
         }
         Cause::ClientHelloRefused
             .likely(format!(

@@ -19,14 +19,14 @@ impl Composer<'_> {
         let mut header = self.dictionary.header_named(send.message.trim()).ok_or_else(|| self.unknown_message())?;
         let of_session = !header.command.is_peer_to_peer();
         let is_record = header.command == Command::ACCOUNTING;
-        let usual = if is_record {
+        let defaults = if is_record {
             Application::ACCOUNTING
         } else if of_session && header.application == Application::COMMON {
             Application::EAP
         } else {
             header.application
         };
-        header.application = send.application.map_or(usual, Application);
+        header.application = send.application.map_or(defaults, Application);
         header.command = send.code.map_or(header.command, Command);
         header.flags = self
             .flags(&Flags::LETTERS)?
@@ -38,7 +38,7 @@ impl Composer<'_> {
         let is_to_hss = OF_HSS.contains(&header.application);
         let application = Builder::new(self.dictionary, header).number(avp::VENDOR_ID, diameter::Experimental::VENDOR);
         let application = application.number(avp::AUTH_APPLICATION_ID, header.application.0).finish();
-        let usual = [
+        let defaults = [
             (avp::SESSION_ID, of_session.then(|| format!("{host};1;{identifier}").into_bytes())),
             (avp::ORIGIN_HOST, Some(host.into_bytes())),
             (avp::ORIGIN_REALM, Some(ACCESS_REALM.into())),
@@ -50,8 +50,8 @@ impl Composer<'_> {
             (avp::VENDOR_SPECIFIC_APPLICATION_ID, is_to_hss.then(|| application.bytes()[diameter::HEADER..].into())),
             (avp::AUTH_SESSION_STATE, is_to_hss.then(|| 1_u32.to_be_bytes().into())),
         ];
-        let usual = usual.into_iter().filter(|(id, _)| !left_out.contains(id));
-        let add_usual = |builder| usual.clone().fold(builder, |builder: Builder, (id, data)| builder.each(id, data));
+        let defaults = defaults.into_iter().filter(|(id, _)| !left_out.contains(id));
+        let add_usual = |builder| defaults.clone().fold(builder, |builder: Builder, (id, data)| builder.each(id, data));
         let builder = Builder::new(self.dictionary, header);
         // A Session-Id of the step's own must come first.
         let builder = if left_out.contains(&avp::SESSION_ID) {
