@@ -9,7 +9,7 @@ import os
 import signal
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from math import inf
 from pathlib import Path
@@ -394,6 +394,35 @@ def overload(bench: Bench) -> None:
         print(f"  {'the peak of memory':44} {aaa.memory('VmHWM') / 2**20:8.0f} MiB")
 
 
+def captures(bench: Bench) -> None:
+    """Reading 200 MB of PEAP, EAP-TLS and EAP-MD5 logins, each over RADIUS and then Diameter"""
+    with bench.lab() as lab, on(CORES):
+        lab.edit("aaa.toml", *PATIENT)
+        lab.append("nas.toml", f'[[radius.client]]\naddress = "127.0.0.1"\nsecret = "{RADIUS_SECRET}"')
+        aaa, nas = ours(lab, "aaa", CORES), lab.start("nas", "-q", "--capture", "wire")
+        lab.await_status("nas", open_peers=1)
+        while (size := (lab.folder / "wire").stat().st_size) < 200e6 * bench.scale:
+            for user in (["-f", "pac-peap.toml"], TLS, MD5, [*MD5[:3], "wrong", "--max-failures=100%"]):
+                stations(lab, 1812, *user)(bench.count(500))
+        nas.stop()
+        aaa.stop()
+        print(f"  {'the capture':44} {size / 1e6:8.0f} MB")
+        took = {}
+        for words in (["tshark", "-n", "-r"], ["panalab", "decode"], ["panalab", "explain"]):
+            began, reader, peak = time.monotonic(), lab.start(words[0], *words[1:], "wire"), 0
+            while reader.child.poll() is None:
+                with suppress(IndexError, OSError):
+                    peak = reader.memory("VmHWM")
+                time.sleep(0.01)
+            if reader.child.returncode != 0:
+                raise RuntimeError(reader.log()[-2000:])
+            name = " ".join(words)
+            took[name] = time.monotonic() - began
+            print(f"  {name:44} {took[name]:8.2f} s    {peak / 2**20:.0f} MiB")
+        for name in ("panalab decode", "panalab explain"):
+            judge(f"ratio of {name}", took[name] / took["tshark -n -r"], 1)
+
+
 def soak(bench: Bench) -> None:
     """Ten minutes of logins of every kind, with wrong ones, clients that vanish, accounting, new links and reloads"""
     with bench.lab() as lab, on(CORES):
@@ -459,6 +488,7 @@ def main() -> None:
         overload,
         flood,
         methods,
+        captures,
         soak,
     )
     parts = {part.__name__: part for part in everything}

@@ -88,7 +88,9 @@ def test_a_success_that_is_two_too_high_is_no_login_and_pac_says_why(lab, nodes)
 
 
 def test_an_acceptance_with_an_eap_failure_is_no_login_and_pac_says_why(lab, nodes):
-    serve_as_free_diameter(lab, nodes, lambda packet, _: bytes([FAILURE, *packet[1:]]) if packet[0] == SUCCESS else packet)
+    serve_as_free_diameter(
+        lab, nodes, lambda packet, _: bytes([FAILURE, *packet[1:]]) if packet[0] == SUCCESS else packet
+    )
     nas = lab.serve("nas").wait('"peer-up"')
     assert "success beside an EAP Failure" in lab.login(status=1)["message"]
     assert tolerated(nas) == ["eap-conflicting-result"]

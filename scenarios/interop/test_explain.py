@@ -27,7 +27,9 @@ SECRET = ["--secret", RADIUS_SECRET]
 def eapol_test(lab, *flags, secret=RADIUS_SECRET, seconds=20):
     """It retransmits after three seconds. Returns its log."""
     words = [lab.find("eapol_test"), "-c", "supplicant.conf", "-s", secret, "-t", seconds, *flags]
-    return subprocess.run(list(map(str, words)), cwd=lab.folder, capture_output=True, errors="replace", timeout=60).stdout
+    return subprocess.run(
+        list(map(str, words)), cwd=lab.folder, capture_output=True, errors="replace", timeout=60
+    ).stdout
 
 
 def serve(lab, server, options="", edits=None):
@@ -72,16 +74,59 @@ FAILURES = [
     Failure("peap 1.3 password", PEAP13, "rejected-in-tunnel proved", is_right=False),
     Failure("ttls password", TTLS, "rejected-in-tunnel proved", is_right=False),
     Failure("ttls 1.3 password", Way("ttls", "1.3", "mschapv2"), "rejected-in-tunnel proved", is_right=False),
-    Failure("method", MD5, "no-common-method proved", words="offered EAP-MD5, and the client asked for EAP-pwd", supplicant={"eap=MD5": "eap=PWD"}),
-    Failure("server's CA", PEAP, "unknown-ca proved", words="client does not trust", certificates={"server": "server-other-ca"}),
-    Failure("server's CA 1.3", PEAP13, "unknown-ca proved", words="client does not trust", supplicant={'"ca.pem"': '"other-ca.pem"'}),
-    Failure("server expired", TTLS, "certificate-expired proved", words="server's certificate", certificates={"server": "server-expired"}),
-    Failure("server not yet valid", TTLS, "certificate-not-yet-valid proved", certificates={"server": "server-not-yet-valid"}),
-    Failure("server's name", PEAP, "certificate-name likely", words="names aaa.example.net", supplicant={'"aaa.example.net"': '"other.example.net"'}),
+    Failure(
+        "method",
+        MD5,
+        "no-common-method proved",
+        words="offered EAP-MD5, and the client asked for EAP-pwd",
+        supplicant={"eap=MD5": "eap=PWD"},
+    ),
+    Failure(
+        "server's CA",
+        PEAP,
+        "unknown-ca proved",
+        words="client does not trust",
+        certificates={"server": "server-other-ca"},
+    ),
+    Failure(
+        "server's CA 1.3",
+        PEAP13,
+        "unknown-ca proved",
+        words="client does not trust",
+        supplicant={'"ca.pem"': '"other-ca.pem"'},
+    ),
+    Failure(
+        "server expired",
+        TTLS,
+        "certificate-expired proved",
+        words="server's certificate",
+        certificates={"server": "server-expired"},
+    ),
+    Failure(
+        "server not yet valid",
+        TTLS,
+        "certificate-not-yet-valid proved",
+        certificates={"server": "server-not-yet-valid"},
+    ),
+    Failure(
+        "server's name",
+        PEAP,
+        "certificate-name likely",
+        words="names aaa.example.net",
+        supplicant={'"aaa.example.net"': '"other.example.net"'},
+    ),
     Failure("server's usage", PEAP, "bad-certificate proved", words="serverAuth", certificates={"server": "bob"}),
     Failure("client's CA", TLS12, "unknown-ca likely", words="client's", is_right=False),
-    Failure("client expired", TLS12, "certificate-expired likely", words="client's certificate", certificates={"bob": "bob-expired"}),
-    Failure("client not yet valid", TLS12, "certificate-not-yet-valid likely", certificates={"bob": "bob-not-yet-valid"}),
+    Failure(
+        "client expired",
+        TLS12,
+        "certificate-expired likely",
+        words="client's certificate",
+        certificates={"bob": "bob-expired"},
+    ),
+    Failure(
+        "client not yet valid", TLS12, "certificate-not-yet-valid likely", certificates={"bob": "bob-not-yet-valid"}
+    ),
     Failure("client's CA 1.3", TLS13, "client-certificate-refused unknown", is_right=False),
     Failure(
         "version",
@@ -91,7 +136,13 @@ FAILURES = [
         hostapd="tls_flags=[ENABLE-TLSv1.3][DISABLE-TLSv1.0][DISABLE-TLSv1.1][DISABLE-TLSv1.2]",
         free_radius={"tls_max_version": 'tls_min_version = "1.3"\ntls_max_version'},
     ),
-    Failure("suite", TTLS, "no-common-cipher-suite likely", words="TLS_RSA_WITH_AES_128_CBC_SHA", supplicant=ciphers("AES128-SHA")),
+    Failure(
+        "suite",
+        TTLS,
+        "no-common-cipher-suite likely",
+        words="TLS_RSA_WITH_AES_128_CBC_SHA",
+        supplicant=ciphers("AES128-SHA"),
+    ),
 ]
 
 
@@ -108,14 +159,18 @@ def test_a_rejection_gets_its_cause(lab, server, failure):
         assert eapol_test(lab).endswith("FAILURE\n")
     [verdict] = explain(lab, *SECRET)
     assert summary([verdict]) == [("rejected", *failure.verdict.split())] and failure.words in verdict["detail"]
-    assert [str(frame) for frame in verdict["frames"]] == [frame for (frame,) in tshark(lab, "wire", "radius && !icmp", "frame.number")]
+    assert [str(frame) for frame in verdict["frames"]] == [
+        frame for (frame,) in tshark(lab, "wire", "radius && !icmp", "frame.number")
+    ]
     assert verdict["evidence"] and set(verdict["evidence"]) <= set(verdict["frames"])
 
 
 @pytest.mark.parametrize("server", ["hostapd", "freeradius"])
 def test_successes_raise_no_alarm(lab, server):
     serve(lab, server, "tls_session_lifetime=60")
-    ways = [way for way in WAYS if way.peap == "" and way.method != "psk" or way in (Way("psk"),) and server == "hostapd"] + [PEAP, PEAP13]
+    ways = [
+        way for way in WAYS if way.peap == "" and way.method != "psk" or way in (Way("psk"),) and server == "hostapd"
+    ] + [PEAP, PEAP13]
     with recording(lab):
         for way in ways:
             way.write_supplicant(lab, more="fragment_size=300" if way.method == "tls" else "")
@@ -123,7 +178,9 @@ def test_successes_raise_no_alarm(lab, server):
     ways.insert(-1, PEAP)
     for flags in ([], SECRET, ["--secret", "of another link"]):
         verdicts = explain(lab, *flags)
-        assert [(row["result"], row["reason"], row["method"]) for row in verdicts] == [("success", None, way.method) for way in ways]
+        assert [(row["result"], row["reason"], row["method"]) for row in verdicts] == [
+            ("success", None, way.method) for way in ways
+        ]
         assert [row["tls_version"] for row in verdicts] == [f"TLS {way.tls}" if way.tls else None for way in ways]
     assert f"{len(ways)} succeeded, 0 rejected, 0 timed out" in lab.run("panalab", "explain", "wire")
 
@@ -144,9 +201,17 @@ def test_a_password_without_eap_is_told_from_a_wrong_secret(lab):
     serve(lab, "freeradius", edits={"require_message_authenticator = yes": "require_message_authenticator = no"})
     free_radius_proxy(lab, 1900, 1812)
     with recording(lab):
-        for port, password, secret in ((1900, PASSWORD, RADIUS_SECRET), (1900, "wrong", RADIUS_SECRET), (1812, PASSWORD, "another")):
+        for port, password, secret in (
+            (1900, PASSWORD, RADIUS_SECRET),
+            (1900, "wrong", RADIUS_SECRET),
+            (1812, PASSWORD, "another"),
+        ):
             request = lab.write("request", f'User-Name = "a@example.net", User-Password = "{password}"')
-            subprocess.run([lab.find("radclient"), "-r2", "-t1", "-f", request, f"127.0.0.1:{port}", "auth", secret], capture_output=True, timeout=60)
+            subprocess.run(
+                [lab.find("radclient"), "-r2", "-t1", "-f", request, f"127.0.0.1:{port}", "auth", secret],
+                capture_output=True,
+                timeout=60,
+            )
     usual = [("success", None, "proved"), ("rejected", "credentials-refused", "proved")]
     for flags in (SECRET, ["--secret", "another"]):
         assert summary(explain(lab, *flags)) == [*usual, ("rejected", "wrong-secret", "proved")]
@@ -161,7 +226,10 @@ def test_an_unknown_user_and_a_wrong_key_at_hostapd(lab):
         lab.edit("supplicant.conf", "psk@", "nobody@")
         eapol_test(lab)
     verdicts = explain(lab)
-    assert summary(verdicts) == [("rejected", "credentials-refused", "proved"), ("rejected", "rejected-at-identity", "proved")]
+    assert summary(verdicts) == [
+        ("rejected", "credentials-refused", "proved"),
+        ("rejected", "rejected-at-identity", "proved"),
+    ]
     assert explain(lab, "--user", "NOBODY") == verdicts[1:]
 
 
@@ -175,7 +243,10 @@ def test_a_closed_port_is_named(lab):
 
 def long_chain(lab):
     """With a long certificate at each end, their flights take several full packets."""
-    lab.run("openssl", *"req -x509 -newkey rsa:2048 -nodes -keyout ca.key -out ca.pem -subj /CN=CA".split())
+    lab.run(
+        "openssl",
+        *["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-keyout", "ca.key", "-out", "ca.pem", "-subj", "/CN=CA"],
+    )
     issue(lab, "server", "aaa.example.net", "subjectAltName=DNS:aaa.example.net", key="rsa:2048")
     issue(lab, "bob", "bob", "subjectAltName=email:bob@example.net", key="rsa:2048")
 
@@ -183,8 +254,18 @@ def long_chain(lab):
 @pytest.mark.parametrize(
     ("way", "rule", "cause", "words"),
     [
-        (PEAP, "udp sport 1812 udp length > 900", "rejected large-packets-lost likely", "did not take a fragment of the server's"),
-        (TLS12, "udp dport 1812 udp length > 900", "timeout large-packets-lost likely", "did not answer a fragment of the client's"),
+        (
+            PEAP,
+            "udp sport 1812 udp length > 900",
+            "rejected large-packets-lost likely",
+            "did not take a fragment of the server's",
+        ),
+        (
+            TLS12,
+            "udp dport 1812 udp length > 900",
+            "timeout large-packets-lost likely",
+            "did not answer a fragment of the client's",
+        ),
         (MD5, "udp dport 1812 quota over 200 bytes", "timeout silent-server proved", "the EAP-MD5 response"),
         (MD5, "udp sport 1812", "timeout message-not-taken proved", "the proposal of EAP-MD5"),
     ],
@@ -284,7 +365,9 @@ def test_tls_13_gives_its_cause_away_with_the_secrets(lab, server, way, edit, ca
 )
 def test_sim_cards_at_hostapd(lab, method, card, expected):
     Gateway(lab)
-    hostapd_radius(lab, 1812, f"eap_sim_db=unix:{lab.folder}/hlr", users=f'"{METHODS[method][1]}"* {METHODS[method][0]}\n')
+    hostapd_radius(
+        lab, 1812, f"eap_sim_db=unix:{lab.folder}/hlr", users=f'"{METHODS[method][1]}"* {METHODS[method][0]}\n'
+    )
     with recording(lab):
         Phone(lab, method, **card).log_in()
     [verdict] = explain(lab, "--user", IMSI)
@@ -296,14 +379,29 @@ def test_a_login_is_followed_through_a_proxy(lab):
     free_radius_proxy(lab, 1900, 1812)
     free_radius_proxy(lab, 1901, 1812, "another")
     with recording(lab):
-        for port, is_right, realm in ((1900, True, "net"), (1900, False, "net"), (1900, True, "com"), (1901, True, "net")):
+        for port, is_right, realm in (
+            (1900, True, "net"),
+            (1900, False, "net"),
+            (1900, True, "com"),
+            (1901, True, "net"),
+        ):
             PEAP.write_supplicant(lab, is_right)
             lab.edit("supplicant.conf", "anonymous@example.net", f"anonymous@example.{realm}")
             eapol_test(lab, "-p", port, seconds=4)
     verdicts = explain(lab, *SECRET)
-    causes = [("success", None), ("rejected", "rejected-in-tunnel"), ("rejected", "no-route"), ("timeout", "wrong-secret")]
+    causes = [
+        ("success", None),
+        ("rejected", "rejected-in-tunnel"),
+        ("rejected", "no-route"),
+        ("timeout", "wrong-secret"),
+    ]
     assert [(row["result"], row["cause"]) for row in verdicts] == causes
-    assert [[hop["server"][-4:] for hop in row["path"]] for row in verdicts] == [["1900", "1812"], ["1900", "1812"], ["1900"], ["1901", "1812"]]
+    assert [[hop["server"][-4:] for hop in row["path"]] for row in verdicts] == [
+        ["1900", "1812"],
+        ["1900", "1812"],
+        ["1900"],
+        ["1901", "1812"],
+    ]
     assert "127.0.0.1:1812 did not answer" in explain(lab)[-1]["detail"]
 
 
@@ -323,14 +421,18 @@ def test_a_login_is_followed_from_the_cable_to_the_server(lab, far, group):
     for name in ("sorted", "wire"):
         verdicts = explain(lab, name=name)
         assert summary(verdicts) == [("success", None, "proved"), ("rejected", "rejected-in-tunnel", "proved")]
-        assert [(row["station"], row["nas"]) for row in verdicts] == [(f"02:00:00:00:00:0{number}", "switch") for number in range(2)]
+        assert [(row["station"], row["nas"]) for row in verdicts] == [
+            (f"02:00:00:00:00:0{number}", "switch") for number in range(2)
+        ]
         assert [{hop["protocol"] for hop in row["path"]} for row in verdicts] == [{"eapol", "radius"}] * 2
 
 
 def test_a_silent_supplicant_and_a_port_without_802_1x(lab, far):
     with recording(lab, "closed", ("near0", "lo")):
         MD5.write_supplicant(lab, top="ap_scan=0")
-        supplicant = lab.start(*far, "stdbuf", "-oL", "wpa_supplicant", "-d", "-Dwired", "-ifar0", "-csupplicant.conf").wait("txStart")
+        supplicant = lab.start(
+            *far, "stdbuf", "-oL", "wpa_supplicant", "-d", "-Dwired", "-ifar0", "-csupplicant.conf"
+        ).wait("txStart")
         time.sleep(2.5)
     [verdict] = explain(lab, name="closed")
     assert (verdict["cause"], verdict["user"]) == ("silent-server", "") and "request to begin" in verdict["detail"]
@@ -342,13 +444,19 @@ def test_a_silent_supplicant_and_a_port_without_802_1x(lab, far):
         lab.start(*far, "wpa_supplicant", "-Dwired", "-ifar0", "-csupplicant.conf")
         server.wait("EAP entering state RETRANSMIT")
     [verdict] = explain(lab)
-    assert summary([verdict]) == [("timeout", "silent-client", "proved")] and "the proposal of EAP-MD5" in verdict["detail"]
+    assert (
+        summary([verdict]) == [("timeout", "silent-client", "proved")]
+        and "the proposal of EAP-MD5" in verdict["detail"]
+    )
 
 
 def dial(lab, host, more=""):
     """A second freeDiameter, which dials the relay."""
     peer = 'ConnectPeer = "relay.example.com" { ConnectTo = "127.0.0.1"; Port = 3900; No_TLS; };'
-    lab.write("dialler.conf", f'Identity = "{host}"; Realm = "{host[4:]}"; Port = 3910; SecPort = 0; No_SCTP; No_IPv6; {more} {peer}')
+    lab.write(
+        "dialler.conf",
+        f'Identity = "{host}"; Realm = "{host[4:]}"; Port = 3910; SecPort = 0; No_SCTP; No_IPv6; {more} {peer}',
+    )
     return lab.start("stdbuf", "-oL", "freeDiameterd", "-c", "dialler.conf")
 
 
@@ -357,12 +465,17 @@ def test_a_capabilities_exchange_has_a_verdict_only_if_it_fails(lab, host, reaso
     free_diameter(lab, 3900, "Port = 3868; No_TLS;").wait("daemon initialized")
     with recording(lab):
         dial(lab, host).wait("'STATE_OPEN'" if reason is None else "DIAMETER_UNKNOWN_PEER")
-    assert [(row["user"], row["result"], row["reason"]) for row in explain(lab)] == [(host, "rejected", reason)] * bool(reason)
+    assert [(row["user"], row["result"], row["reason"]) for row in explain(lab)] == [(host, "rejected", reason)] * bool(
+        reason
+    )
 
 
 def test_free_diameter_has_no_route_and_a_credit_server_refuses(lab, nodes):
     def answer(request):
-        return {"Result-Code": 2001, "Multiple-Services-Credit-Control": {"Result-Code": 4012 if "poor" in request["User-Name"] else 2001}}
+        return {
+            "Result-Code": 2001,
+            "Multiple-Services-Credit-Control": {"Result-Code": 4012 if "poor" in request["User-Name"] else 2001},
+        }
 
     Party(nodes, 4, "ocs.example.net", 3868, "nas.example.org", answer)
     free_diameter(lab, 3900, "Port = 3869; No_TLS;").wait("daemon initialized")
@@ -370,14 +483,19 @@ def test_free_diameter_has_no_route_and_a_credit_server_refuses(lab, nodes):
     origin = avp(264, "nas.example.org") + avp(296, "example.org")
     hello = origin + avp(257, b"\0\1\x7f\0\0\1") + avp(266, 0) + avp(269, "test") + avp(258, 4) + avp(258, 5)
     credit = avp(258, 4) + avp(461, "test") + avp(416, 1) + avp(415, 0)
-    requests = {3900: [((DER, 5), avp(258, 5) + avp(274, 3) + avp(462, identity))], 3868: [((CCR, 4), credit + avp(1, user)) for user in ("rich", "poor")]}
+    requests = {
+        3900: [((DER, 5), avp(258, 5) + avp(274, 3) + avp(462, identity))],
+        3868: [((CCR, 4), credit + avp(1, user)) for user in ("rich", "poor")],
+    }
     with recording(lab):
         for port, bodies in requests.items():
             with socket.create_connection(("127.0.0.1", port), 10) as link:
                 link.sendall(message((257, 0), 0x80, hello))
                 link.recv(4096)
                 for number, (kind, body) in enumerate(bodies):
-                    link.sendall(message(kind, 0xC0, avp(263, f"s;{port};{number}") + origin + avp(283, "example.net") + body))
+                    link.sendall(
+                        message(kind, 0xC0, avp(263, f"s;{port};{number}") + origin + avp(283, "example.net") + body)
+                    )
                     link.recv(4096)
     verdicts = [(row["user"], row["result"], row["reason"]) for row in explain(lab)]
     assert verdicts == [("alice@example.net", "rejected", "no-route"), ("poor", "rejected", "no-credit")]

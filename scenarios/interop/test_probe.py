@@ -52,9 +52,15 @@ def test_probe_agrees_with_eapol_test_on_every_method(lab, server):
             assert row["result"] == ("success" if is_right else "rejected"), way
             assert row["keys_match"] == (True if "MPPE keys OK: 1" in log else None), way
             assert row["tls_version"] == (f"TLS {way.tls}" if way.tls else None)
-            subjects = {line.split("subject='/")[1].split("'")[0] for line in log.splitlines() if "EAP-PEER-CERT depth=0" in line}
+            subjects = {
+                line.split("subject='/")[1].split("'")[0]
+                for line in log.splitlines()
+                if "EAP-PEER-CERT depth=0" in line
+            }
             assert {certificate["subject"] for certificate in row["certificates"][:1]} == subjects
-            assert is_right or row["reason"] == ("unknown-ca" if way.method == "tls" else "authentication-rejected"), row
+            assert is_right or row["reason"] == ("unknown-ca" if way.method == "tls" else "authentication-rejected"), (
+                row
+            )
 
 
 @pytest.mark.parametrize("way", [PEAP, Way("ttls", "1.2", "pap"), Way("tls", "1.2"), Way("tls", "1.3")], ids=str)
@@ -63,11 +69,17 @@ def test_without_a_ca_it_sends_no_credential_and_says_how_to_trust_the_server(la
     flags = [*RADIUS, *login(way, ca=None), "--save-chain", "chain.pem"]
     row = probe(lab, *flags, status=1)
     assert (row["result"], row["reason"], row["inner_method"]) == ("rejected", "unknown-ca", None)
-    assert "unknown CA" in server.log() and "Virtual server inner" not in server.log() and "TLS-Client-Cert" not in server.log()
+    assert (
+        "unknown CA" in server.log()
+        and "Virtual server inner" not in server.log()
+        and "TLS-Client-Cert" not in server.log()
+    )
     digest = hashlib.sha256(openssl("x509", "-outform", "DER", data=(lab.folder / "ca.pem").read_bytes())).hexdigest()
     assert row["certificates"][-1]["sha256"] == digest and digest in row["cure"] and "--ca chain.pem" in row["cure"]
     assert probe(lab, *RADIUS, *login(way, ca="chain.pem"))["result"] == "success"
-    assert probe(lab, *RADIUS, *login(way), "--server-name", "other.example.net", status=1)["reason"] == "certificate-name"
+    assert (
+        probe(lab, *RADIUS, *login(way), "--server-name", "other.example.net", status=1)["reason"] == "certificate-name"
+    )
 
 
 def test_without_a_method_a_password_goes_only_into_a_tunnel(lab):
@@ -95,7 +107,12 @@ def test_the_request_is_shaped_and_the_reply_is_shown_by_name(lab):
     free_radius(lab, 1812, PASSWORD, edits={"recv-coa": policy})
     shape = ["--attribute", "Cisco-AVPair=a=b", "--attribute", "nas-port=7"]
     attributes = probe(lab, *RADIUS, *login(PEAP), "--ssid", "campus", *shape)["attributes"]
-    expected = {"Tunnel-Type": "VLAN", "Tunnel-Private-Group-Id": "42", "Aruba-User-Role": "staff", "Filter-Id": ["one", "two"]}
+    expected = {
+        "Tunnel-Type": "VLAN",
+        "Tunnel-Private-Group-Id": "42",
+        "Aruba-User-Role": "staff",
+        "Filter-Id": ["one", "two"],
+    }
     assert attributes.items() >= expected.items() and "hidden" in attributes["MS-MPPE-Recv-Key"]
     assert "Tunnel-Type" not in probe(lab, *RADIUS, *login(PEAP), "--ssid", "guests", *shape)["attributes"]
     assert len(lab.run("panalab", "probe", *RADIUS, *login(PEAP), "--ssid", "campus", *shape).splitlines()) < 30
@@ -117,7 +134,12 @@ GRADES = {
     "long": (lambda lab: with_intermediate(lab, "middle", "ca"), {}, ["root-sent", "extra-round-trips"], 0),
     "key": (lambda lab: issue(lab, "server", "a", *SERVER, key="rsa:1024"), WEAK, ["weak-key"], 1),
     "signature": (lambda lab: issue(lab, "server", "a", *SERVER, digest="sha1"), WEAK, ["weak-signature"], 1),
-    "wildcard": (lambda lab: issue(lab, "server", "a", "subjectAltName=DNS:*.example.net", SERVER[1]), {}, ["wildcard-name"], 0),
+    "wildcard": (
+        lambda lab: issue(lab, "server", "a", "subjectAltName=DNS:*.example.net", SERVER[1]),
+        {},
+        ["wildcard-name"],
+        0,
+    ),
     "name": (lambda lab: issue(lab, "server", "aaa.example.net", SERVER[1]), {}, ["missing-name"], 0),
     "usage": (lambda lab: issue(lab, "server", "a", SERVER[0]), {}, ["no-server-auth"], 0),
     "version": (lambda lab: None, {'"1.3"': '"1.2"'}, ["no-tls-1.3"], 0),
@@ -142,11 +164,19 @@ def test_a_proxy_that_spoils_the_answers_is_found_out(lab, fault):
 
     def spoil(request, answer):
         eap, states = b"".join(radius.values(answer, radius.EAP_MESSAGE)), list(radius.values(answer, radius.STATE))
-        keys = [*radius.hide_key(bytes(64), request[4:20])] if answer[0] == radius.ACCEPT and fault == "other key" else []
-        answer = radius.encode(answer[0], answer[1], request[4:20], eap, [(radius.STATE, state) for state in states] + keys)
+        keys = (
+            [*radius.hide_key(bytes(64), request[4:20])] if answer[0] == radius.ACCEPT and fault == "other key" else []
+        )
+        answer = radius.encode(
+            answer[0], answer[1], request[4:20], eap, [(radius.STATE, state) for state in states] + keys
+        )
         if fault == "unsigned":
             head = answer[:2] + (len(answer) - 18).to_bytes(2)
-            answer = head + hashlib.md5(head + request[4:20] + answer[20:-18] + RADIUS_SECRET.encode()).digest() + answer[20:-18]
+            answer = (
+                head
+                + hashlib.md5(head + request[4:20] + answer[20:-18] + RADIUS_SECRET.encode()).digest()
+                + answer[20:-18]
+            )
         return answer
 
     def relay():
@@ -168,7 +198,11 @@ def test_a_proxy_that_spoils_the_answers_is_found_out(lab, fault):
 
 def test_a_wrong_secret_and_a_closed_port_are_no_answer(lab):
     hostapd_radius(lab, 1812, users=HOSTAPD_USERS)
-    for target in (["--radius", "127.0.0.1", "--secret", "another"], ["--diameter", "127.0.0.1"], ["--pana", "127.0.0.1"]):
+    for target in (
+        ["--radius", "127.0.0.1", "--secret", "another"],
+        ["--diameter", "127.0.0.1"],
+        ["--pana", "127.0.0.1"],
+    ):
         row = probe(lab, *target, *login(PEAP), "--timeout", "500ms", status=3)
         assert row["result"] == "timeout" and row["reason"] in ("no-answer", "peer-unreachable") and row["detail"]
 
@@ -198,4 +232,7 @@ def test_hostapds_wired_port_is_probed(lab, far):
         lab.run(*far, "ip", "link", "set", "far0", "address", f"02:00:00:00:00:0{number}")
         words = [*far, lab.find("panalab"), "probe", "--json", "--interface", "far0", *login(PEAP, is_right)]
         [row] = rows(lab.run(*words, status=number))
-        assert (row["cause"], row["certificates"][0]["subject"]) == (None if is_right else "rejected-in-tunnel", "CN=aaa.example.net")
+        assert (row["cause"], row["certificates"][0]["subject"]) == (
+            None if is_right else "rejected-in-tunnel",
+            "CN=aaa.example.net",
+        )

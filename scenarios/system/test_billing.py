@@ -131,6 +131,19 @@ def test_an_access_point_that_uses_an_id_again_loses_no_record_and_a_copy_is_sto
     assert [len({row["session_id"] for row in part}) for part in (found[: len(kinds)], found)] == [1, 2]
 
 
+def test_an_undated_start_after_a_long_sessions_interim_begins_another_session(lab):
+    lab.append("aaa.toml", "[accounting]")
+    lab.serve("aaa")
+    serve_front(lab)
+    names = f'User-Name = "{ALICE}", Acct-Session-Id = "00000001"'
+    for seconds in (600, 30):
+        send_records(lab, f"Acct-Status-Type = Start, {names}")
+        send_records(lab, f"Acct-Status-Type = Interim-Update, {names}, Acct-Session-Time = {seconds}")
+    found = records(lab)
+    assert sorted(row["type"] for row in found) == ["interim", "interim", "start", "start"]
+    assert len({row["session_id"] for row in found}) == 2
+
+
 def test_a_diameter_client_that_uses_a_session_id_again_loses_no_record_and_no_debit(lab, nodes, store):
     lab.append("aaa.toml", "[accounting]\n[credit]")
     lab.run("aaa", "account", "add", ALICE, "--time=1h")

@@ -249,6 +249,26 @@ def test_decode_forgets_old_connections_and_follows_one_that_goes_on(lab, protoc
     (lab.folder / "many.pcap").unlink()
 
 
+def test_explain_keeps_only_the_logins_in_progress(lab):
+    """Kept to the end, these logins would hold over 500 MB."""
+
+    def frame(number, code, attributes):
+        ends = [(0x0A000000 + number, 1024), (0xC0000201, 1812)][:: 1 if code == 1 else -1]
+        data = struct.pack(">BBH16x", code, 1, 20 + len(attributes)) + attributes
+        packet = struct.pack(">HHIBBH", 0x4500, 28 + len(data), 0, 64, 17, 0) + struct.pack(
+            ">II", ends[0][0], ends[1][0]
+        )
+        packet += struct.pack(">HHHH", ends[0][1], ends[1][1], 8 + len(data), 0) + data
+        return struct.pack("<IIII", number // 100, 0, len(packet), len(packet)) + packet
+
+    with (lab.folder / "many.pcap").open("wb") as file:
+        file.write(struct.pack("<IHHIIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101))
+        for number in range(200_000):
+            file.write(frame(number, 1, b"\1\x0a%08d\2\x12" % number + bytes(16)) + frame(number, 2, b""))
+    assert "200000 succeeded, 0 rejected, 0 timed out" in lab.run("panalab", "explain", "-q", "many.pcap")
+    (lab.folder / "many.pcap").unlink()
+
+
 @pytest.mark.parametrize(("size", "rounds"), [(8000, 9), (1, 1024)])
 def test_a_flight_that_never_ends_fails_by_its_size_or_its_rounds(lab, size, rounds):
     aaa = lab.serve("aaa")

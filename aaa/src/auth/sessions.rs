@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use panalab_common::access::{AccessKind, Host, Sender, TerminationCause};
+use panalab_common::access::{AccessKind, Host, Sender, TerminationCause, is_private_key};
 use panalab_common::eap::Type;
 use panalab_common::timers::{Deadline, Timers};
 
@@ -66,6 +66,7 @@ pub struct Sessions {
     nases: HashMap<Box<str>, Vec<Arc<Nas>>>,
     /// Since when each NAS that has sessions has been without its link to us.
     lost: HashMap<Host, Instant>,
+    has_private_keys: bool,
 }
 
 impl Nas {
@@ -128,7 +129,13 @@ impl Sessions {
         self.nases.get(host).or_else(|| self.nases.get(&*lower_case(host))).into_iter().flatten()
     }
 
+    /// Whether a session has ever had a private key, which one from another node of a cluster may have too.
+    pub(super) fn has_private_keys(&self) -> bool {
+        self.has_private_keys
+    }
+
     pub fn insert(&mut self, key: Arc<str>, mut session: Session) {
+        self.has_private_keys |= is_private_key(&key);
         self.timers.set(&key, &mut session.deadline, session.expires);
         if let Some(mut old) = self.by_key.insert(key.clone(), session) {
             self.unlink(&key, &mut old);

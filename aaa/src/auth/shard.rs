@@ -6,8 +6,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use panalab_common::Random;
-use panalab_common::access::session_id;
-use panalab_common::access::{OwnershipError, Place, Sender};
+use panalab_common::access::{OwnershipError, Place, Sender, is_private_key, session_id};
 use panalab_common::ops::metrics::Counters;
 use panalab_common::refusal::Reason;
 use panalab_common::timers::{Timers, earliest};
@@ -27,6 +26,8 @@ pub struct Shard {
     pub(super) conversation_timers: Timers<Arc<str>>,
     pub(super) counters: Counters,
     pub(super) random: Random,
+    /// Whether a request has ever been given a private key, because another sender had its Session-Id.
+    has_private_keys: bool,
 }
 
 /// What a shard knows of the whole server while it serves a request.
@@ -41,13 +42,21 @@ pub struct ShardContext<'a> {
 impl Shard {
     pub(super) fn new() -> Self {
         let (sessions, conversations, conversation_timers, counters) = Default::default();
-        Self { sessions, conversations, conversation_timers, counters, random: Random::from_system() }
+        Self {
+            sessions,
+            conversations,
+            conversation_timers,
+            counters,
+            random: Random::from_system(),
+            has_private_keys: false,
+        }
     }
 
     /// The key of the session that a request is about. A NAS that begins a session on its own link ends any
     /// conversation that a peer has begun in its name.
     pub fn claim_key<'r>(&mut self, request: &AccessRequest<'r>, place: Place) -> Result<Cow<'r, str>, RequestError> {
         let key = self.key_of(request.session_id, place, request.sender())?;
+        self.has_private_keys |= key.len() > request.session_id.len();
         let is_overruled = |other: &Conversation| place == Place::First && request.sender().overrules(other.sender());
         if self.conversations.get(&*key).is_some_and(|other| is_overruled(other)) {
             self.end_conversation(&key);
@@ -98,7 +107,12 @@ impl Shard {
         place: Place,
         sender: Sender<'_>,
     ) -> Result<Cow<'i, str>, OwnershipError> {
-        sender.session_key((id, place), self.owner(id), |key| self.owner(key).is_some())
+        let holder = self.owner(id);
+        // Private keys are rare, and building one to look for it is a large part of a cheap login.
+        if holder.is_none() && !(self.has_private_keys || self.sessions.has_private_keys() || is_private_key(id)) {
+            return Ok(id.into());
+        }
+        sender.session_key((id, place), holder, |key| self.owner(key).is_some())
     }
 
     pub(super) fn owner(&self, key: &str) -> Option<Sender<'_>> {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 pub use scope::UserScope;
 pub(crate) use scope::{allows, realm_of};
-pub use sender::{KEY_SEPARATOR, OwnershipError, Place, Sender, session_id};
+pub use sender::{KEY_SEPARATOR, OwnershipError, Place, Sender, is_private_key, session_id};
 
 /// A peer's name, in lower case.
 pub type Host = Arc<str>;

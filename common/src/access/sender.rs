@@ -66,7 +66,7 @@ impl Sender<'_> {
         holder: Option<Sender<'_>>,
         is_in_use: impl FnOnce(&str) -> bool,
     ) -> Result<Cow<'i, str>, OwnershipError> {
-        if session_id(id).len() < id.len() {
+        if is_private_key(id) {
             return Err(OwnershipError::ReservedCharacter);
         } else if holder.is_some_and(|holder| holder.via == self.via && self.is(holder)) {
             return Ok(id.into());
@@ -116,6 +116,11 @@ pub enum Place {
 /// The Session-Id in a key from [`Sender::session_key`].
 pub fn session_id(key: &str) -> &str {
     memchr::memchr(KEY_SEPARATOR as u8, key.as_bytes()).map_or(key, |end| &key[..end])
+}
+
+/// Whether a key has a sender's name after its Session-Id.
+pub fn is_private_key(key: &str) -> bool {
+    session_id(key).len() < key.len()
 }
 
 fn domain(host: &str) -> &str {

@@ -110,8 +110,13 @@ impl<'a> Avp<'a> {
 
     /// Without any NUL bytes at its end. A Session-Id keeps them, since it must be sent back as it came.
     pub fn text(&self) -> Option<&'a str> {
-        let text = str::from_utf8(self.data).ok()?;
-        Some(if self.id == avp::SESSION_ID { text } else { text.trim_end_matches('\0') })
+        let mut data = self.data;
+        while let [rest @ .., 0] = data
+            && self.id != avp::SESSION_ID
+        {
+            data = rest;
+        }
+        str::from_utf8(data).ok()
     }
 
     pub fn address(&self) -> Option<std::net::IpAddr> {

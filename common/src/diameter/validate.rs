@@ -291,7 +291,11 @@ fn example(id: AvpId, flags: u8, dictionary: &Dictionary) -> Avp<'static> {
     Avp { id, flags, data: &[0; 8][..length] }
 }
 
-/// Without a branch for each byte, so that the compiler can check many at once.
+/// Checks eight bytes at a time, without a branch for each byte. The last eight may overlap those before them.
 fn is_graphic(name: &[u8]) -> bool {
-    name.iter().fold(true, |all, byte| all & byte.is_ascii_graphic())
+    let are_graphic = |bytes: &[u8]| bytes.iter().fold(true, |all, byte| all & byte.is_ascii_graphic());
+    match name.last_chunk::<8>() {
+        Some(last) => are_graphic(last) && name.as_chunks::<8>().0.iter().all(|chunk| are_graphic(chunk)),
+        None => are_graphic(name),
+    }
 }

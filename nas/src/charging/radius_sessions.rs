@@ -21,7 +21,7 @@ const LOGIN_KEPT: i64 = 7 * 86_400;
 const ENDED_KEPT: i64 = 86_400;
 const OPEN_KEPT: i64 = 90 * 86_400;
 /// How many sessions with the same identifiers a record is compared with.
-const MAX_NAMESAKES: usize = 16;
+const MAX_SAME_NAME: usize = 16;
 
 /// What decides the session that an accounting request belongs to.
 #[derive(Clone, Copy)]
@@ -137,7 +137,7 @@ pub fn with_name(database: &mut dyn Database, name: &str) -> Result<Vec<Accounti
             stop,
         })
     };
-    Ok(database.query(sql, &[name.into(), (MAX_NAMESAKES as i64).into()])?.iter().filter_map(read).collect())
+    Ok(database.query(sql, &[name.into(), (MAX_SAME_NAME as i64).into()])?.iter().filter_map(read).collect())
 }
 
 /// RFC 2866 §5.1: an access point that turns its accounting on or off has no sessions.
@@ -199,10 +199,14 @@ impl Arrival {
 
 impl AccountingSession {
     /// Takes note of a request, and gives the time of its record. That is the same for all copies of a Start or a Stop.
-    pub fn note(&mut self, Arrival { kind, time, fingerprint, .. }: Arrival) -> i64 {
+    pub fn note(&mut self, Arrival { kind, time, fingerprint, seconds, is_stamped, .. }: Arrival) -> i64 {
         match kind {
             RecordType::START if self.start.replace(fingerprint).is_none() => self.began = time,
             RecordType::STOP if self.stop.replace(fingerprint).is_none() => self.ended = Some(time),
+            // The session is as old as its records say, so a later Start is not taken for a retransmission.
+            RecordType::INTERIM if !is_stamped && i64::from(seconds) > RETRANSMISSION => {
+                self.began = self.began.min(time - i64::from(seconds));
+            }
             _ => {}
         }
         match kind {

@@ -38,7 +38,9 @@ def make_ca(lab: Lab, key="ec -pkeyopt ec_paramgen_curve:P-256", options=""):
     lab.run("openssl", *words.split())
 
 
-def issue(lab: Lab, stem, name, *extensions, key="ec -pkeyopt ec_paramgen_curve:P-256", digest="sha256", ca="ca", days=90):
+def issue(
+    lab: Lab, stem, name, *extensions, key="ec -pkeyopt ec_paramgen_curve:P-256", digest="sha256", ca="ca", days=90
+):
     """Without extensions, OpenSSL 3.0 makes an X.509 version 1 certificate."""
     lab.run("openssl", *f"req -newkey {key} -nodes -keyout {stem}.key -out request.csr -subj /CN={name}".split())
     options = ["-extfile", lab.write("extensions", "\n".join(extensions))] if extensions else []

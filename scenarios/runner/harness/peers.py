@@ -121,7 +121,9 @@ def free_radius_proxy(lab: Lab, port: int, home: int, home_secret: str = RADIUS_
     """Passes the realm example.net to the server on the port `home`, and rejects every other realm."""
     values = {"PORT": str(port), "HOME_PORT": str(home), "HOME_SECRET": home_secret, "SECRET": RADIUS_SECRET}
     lab.write("proxy.conf", Template((HERE / "proxy.conf").read_text()).safe_substitute(values))
-    return lab.start("stdbuf", "-oL", "freeradius", "-d", ".", "-n", "proxy", "-f", "-l", "stdout").wait("Ready to process")
+    return lab.start("stdbuf", "-oL", "freeradius", "-d", ".", "-n", "proxy", "-f", "-l", "stdout").wait(
+        "Ready to process"
+    )
 
 
 def supplicant_file(lab: Lab, method: str, options: str = "", user: str = "bob") -> Path:

@@ -34,4 +34,7 @@ def explain(lab, *flags, name="wire"):
 
 def drop(lab, rule):
     """Drops the packets that fit an nftables rule, after the capture has seen them."""
-    lab.run("nft", f"add table inet loss; add chain inet loss in {{ type filter hook input priority 0; }}; add rule inet loss in {rule} drop")
+    lab.run(
+        "nft",
+        f"add table inet loss; add chain inet loss in {{ type filter hook input priority 0; }}; add rule inet loss in {rule} drop",
+    )

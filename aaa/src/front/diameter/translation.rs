@@ -36,6 +36,7 @@ pub struct RequestAvps<'a> {
 }
 
 impl<'a> RequestAvps<'a> {
+    #[inline]
     pub fn of(request: &'a Message) -> Self {
         let mut found = Self::default();
         for avp in request.avps() {

@@ -263,7 +263,7 @@ fn diagnose(
             let save = options
                 .save_chain
                 .as_ref()
-                .map_or("save the chain with --save-chain ca.pem, and add --ca ca.pem".into(), |path| {
+                .map_or("save the chain with --save-chain chain.pem, and add --ca chain.pem".into(), |path| {
                     format!("add --ca {}", path.display())
                 });
             let cure = format!(

@@ -67,8 +67,7 @@ impl Site {
     /// Removes the pages of an earlier report.
     pub fn new(folder: &Path) -> Self {
         let ladders = folder.join(LADDERS);
-        let written = if ladders.exists() { fs::remove_dir_all(&ladders) } else { Ok(()) }
-            .and_then(|()| fs::create_dir_all(&ladders));
+        let written = fs::create_dir_all(&ladders).and_then(|()| remove_pages(&ladders));
         let date = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
         Self { folder: folder.into(), date, topics: BTreeMap::new(), slugs: HashSet::new(), inline_bytes: 0, written }
     }
@@ -182,6 +181,18 @@ impl Section {
         }
         page + "</section>\n"
     }
+}
+
+/// Leaves every file that is not a page of ours.
+fn remove_pages(folder: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        let is_page = path.extension().is_some_and(|extension| extension == "html");
+        if is_page && fs::read_to_string(&path).is_ok_and(|page| page.contains(">panalab report</a>")) {
+            fs::remove_file(path)?;
+        }
+    }
+    Ok(())
 }
 
 fn head(title: &str) -> String {

@@ -47,7 +47,12 @@ impl Folder {
         let mut words = line.split(' ');
         let program = Path::new(env!("CARGO_BIN_EXE_panalab")).with_file_name(words.next().unwrap_or_default());
         let mut command = Command::new(program);
-        command.args(words).current_dir(&self.0).env_remove("PAC_PASSWORD").stdin(Stdio::null());
+        command
+            .args(words)
+            .current_dir(&self.0)
+            .env_remove("PAC_PASSWORD")
+            .env_remove("RADIUS_SECRET")
+            .stdin(Stdio::null());
         command
     }
 

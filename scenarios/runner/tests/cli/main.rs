@@ -5,5 +5,6 @@ mod folder;
 mod layering;
 mod load;
 mod manual;
+mod probe;
 mod programs;
 mod runner;

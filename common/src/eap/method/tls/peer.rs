@@ -188,7 +188,7 @@ impl PeerMethod for Peer {
     fn deviation_in_success(&self) -> Option<Deviation> {
         let detail =
             || format!("the resumed {} session ended without the protected zero byte", self.kind().method_name());
-        (self.tunnel.version() == Version::Tls13 && !self.has_data)
+        (self.tunnel.is_resumed() && self.tunnel.version() == Version::Tls13 && !self.has_data)
             .then(|| DeviationId::EapTlsNoSuccessIndication.seen(detail()))
     }
 
