@@ -163,6 +163,13 @@ def test_gzip_pipes_and_damage(lab):
             assert status == 2 and output.splitlines()[0] == expected[1].splitlines()[0] and "frame" in error
 
 
+def test_a_gtc_password_outside_a_tunnel_is_hidden(lab):
+    eap = bytes([2, 1, 0, 13, 6]) + b"SeCrEtPw"
+    name = pcap(lab, RAW_IP, udp(1812, struct.pack(">BBH16x", 1, 1, 35) + bytes([79, 15]) + eap))
+    for flags in ([], ["--secrets"]):
+        assert (eap[5:].hex() in lab.run("panalab", "decode", "-v", name, *flags)) == bool(flags)
+
+
 def test_free_radius_dictionaries_name_what_tshark_names(lab):
     def vendor(number, data):
         return bytes([26, 6 + len(data)]) + number.to_bytes(4) + data

@@ -233,6 +233,35 @@ def test_an_unknown_user_and_a_wrong_key_at_hostapd(lab):
     assert explain(lab, "--user", "NOBODY") == verdicts[1:]
 
 
+@pytest.mark.parametrize("way", [MD5, PEAP], ids=str)
+def test_a_policy_that_refuses_a_right_password_is_told_from_a_wrong_password(lab, way):
+    serve(lab, "freeradius", edits={"recv-coa": "post-auth {\nreject\n}\nrecv-coa"})
+    way.write_supplicant(lab)
+    with recording(lab):
+        eapol_test(lab)
+    assert summary(explain(lab)) == [("rejected", "authorization-rejected", "proved")]
+
+
+def test_a_refused_ttls_handshake_is_not_called_a_wrong_password(lab):
+    serve(lab, "freeradius", edits={"default_eap_type = md5\n            virtual": "require_client_cert = yes\nvirtual"})
+    Way("ttls", "1.3", "pap").write_supplicant(lab)
+    with recording(lab):
+        log_secrets(lab)
+    assert summary(explain(lab)) == [("rejected", "authentication-rejected", "unknown")]
+    assert summary(explain(lab, "--keylog", "keys")) == [("rejected", "bad-certificate", "proved")]
+
+
+@pytest.mark.parametrize("server", ["hostapd", "freeradius"])
+def test_a_frame_that_a_mirror_port_has_missed_raises_no_alarm(lab, server):
+    serve(lab, server)
+    PEAP.write_supplicant(lab)
+    with recording(lab):
+        eapol_test(lab)
+    for frame in explain(lab)[0]["frames"][:-1]:
+        lab.run("editcap", "wire", "gapped", frame)
+        assert [(row["result"], row["deviations"]) for row in explain(lab, name="gapped")] == [("success", [])], frame
+
+
 def test_a_closed_port_is_named(lab):
     MD5.write_supplicant(lab)
     with recording(lab):

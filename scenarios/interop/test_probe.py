@@ -93,7 +93,8 @@ def test_without_a_method_a_password_goes_only_into_a_tunnel(lab):
 
 def test_the_request_is_shaped_and_the_reply_is_shown_by_name(lab):
     policy = """post-auth {
-        if (&Called-Station-Id =~ /:campus$/ && &NAS-Port-Type == Wireless-802.11 && &Cisco-AVPair == "a=b" && &NAS-Port == 7) {
+        if (&Called-Station-Id =~ /:campus$/ && &NAS-Port-Type == Wireless-802.11 && \
+            &Cisco-AVPair == "a=b" && &NAS-Port == 7) {
             update reply {
                 &Tunnel-Type:1 := VLAN
                 &Tunnel-Private-Group-Id:1 := "42"

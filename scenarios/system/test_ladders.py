@@ -12,7 +12,7 @@ pac.bob = { identity = "bob@example.net", method = "METHOD", password = "builder
 """
 LOGIN = '[[step]]\nauthenticate = "bob"\nexpect.result = "{}"\n'
 
-# The words of a label or a heading that the browser has broken across lines, and the headings that are off their lifelines.
+# Finds the words that the browser has broken across lines, and the arrows that do not end under a heading.
 LAYOUT = """(() => {
     const broken = [], astray = [];
     for (const element of document.querySelectorAll('.arrow, .heads span, .step span')) {

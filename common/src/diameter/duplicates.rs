@@ -3,6 +3,7 @@
 //! Nearly all are kept in vain, so keeping them must be cheap. They are appended to one buffer, which is set aside when
 //! it is full or old, and forgotten whole when the next one is.
 
+use std::borrow::Cow;
 use std::collections::hash_map::Entry;
 use std::hash::{BuildHasher, Hasher};
 use std::time::{Duration, Instant};
@@ -66,17 +67,23 @@ impl Fingerprint {
         let mut hasher = hashing.build_hasher();
         hasher.write_u32(request.header.command.0);
         hasher.write_u32(request.header.end_to_end);
-        let (mut origin, mut last_hop) = (&[][..], None);
-        for avp in request.avps().filter(|avp| avp.id != avp::PROXY_INFO) {
-            if avp.id == avp::ROUTE_RECORD {
-                last_hop = Some(avp.data);
-                continue;
-            } else if avp.id == avp::ORIGIN_HOST {
+        // Agents append their AVPs, so the sender's own are nearly always one run of bytes.
+        let (mut origin, mut last_hop, mut own, mut avps) = (&[][..], None, Cow::Borrowed(&[][..]), request.avps());
+        let all = avps.rest();
+        let mut end = 0;
+        while let Some(avp) = avps.next() {
+            let start = std::mem::replace(&mut end, all.len() - avps.rest().len());
+            match avp.id {
+                avp::ROUTE_RECORD => last_hop = Some(avp.data),
+                avp::PROXY_INFO => {}
+                _ if own.len() == start => own = Cow::Borrowed(&all[..end]),
+                _ => own.to_mut().extend_from_slice(&all[start..end]),
+            }
+            if avp.id == avp::ORIGIN_HOST {
                 origin = avp.data;
             }
-            hasher.write_u32(avp.id.code);
-            hasher.write(avp.data);
         }
+        hasher.write(&own);
         // An agent names the peer that gave it the request. Another peer's copy differs in that, unless the first
         // request also came from a peer of that domain in its origin's name.
         if let Some(hop) = last_hop.filter(|hop| !hop.eq_ignore_ascii_case(origin)) {

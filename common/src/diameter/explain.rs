@@ -132,7 +132,7 @@ impl Explainer<'_> {
             return field;
         }
         if [avp::EAP_PAYLOAD, avp::EAP_REISSUED_PAYLOAD].contains(&avp.id) {
-            let (summary, fields) = eap::explain(avp.data);
+            let (summary, fields) = eap::explain(avp.data, self.secrets);
             return Field::new(name, summary).holding(fields);
         }
         if definition.kind == Kind::Grouped && depth < MAX_DEPTH {

@@ -116,7 +116,8 @@ impl<'a> Avp<'a> {
         {
             data = rest;
         }
-        str::from_utf8(data).ok()
+        // For a short name, the check for ASCII takes a fraction of the time of the check for UTF-8.
+        ascii::AsciiStr::from_ascii(data).map(ascii::AsciiStr::as_str).or_else(|_| str::from_utf8(data)).ok()
     }
 
     pub fn address(&self) -> Option<std::net::IpAddr> {

@@ -3,11 +3,11 @@
 use super::method::tls::fragment::{Fragment, LENGTH_INCLUDED, MORE, START};
 use super::method::{md5, psk, sim};
 use super::{Packet, Type};
-use crate::explain::{Field, flag_letters};
+use crate::explain::{Field, Secrets, flag_letters};
 use crate::wire::Reader;
 
 /// A summary of the packet, and its fields.
-pub(crate) fn explain(bytes: &[u8]) -> (String, Vec<Field>) {
+pub(crate) fn explain(bytes: &[u8], secrets: Secrets) -> (String, Vec<Field>) {
     let packet = match Packet::parse(bytes) {
         Ok(packet) => packet,
         Err(_) if bytes.is_empty() => return ("EAP-Start".into(), Vec::new()),
@@ -25,7 +25,8 @@ pub(crate) fn explain(bytes: &[u8]) -> (String, Vec<Field>) {
     };
     fields.push(Field::new("Type", kind.0).meaning(kind.name()).from(at(4..5)));
     let gist = type_data(kind, data, &mut fields).unwrap_or_else(|| {
-        fields.push(Field::bytes("Data", data));
+        let is_password = kind == Type::GTC && matches!(packet, Packet::Response { .. });
+        fields.push(Field::secret("Data", data, if is_password { secrets } else { Secrets::Shown }, "hidden"));
         String::new()
     });
     (format!("EAP {code}/{kind} {gist}").trim_end().to_owned(), fields)
@@ -89,6 +90,7 @@ fn tls(fragment: &Fragment<'_>, flags: &[u8], fields: &mut Vec<Field>) -> String
     let mut names: Vec<_> = records.iter().map(|record| record.value.as_str()).collect();
     names.dedup();
     let gist = match (names.is_empty(), fragment.flags & MORE != 0) {
+        (true, _) if fragment.flags & START != 0 => "Start".into(),
         (true, true) => "fragment".into(),
         (true, false) => "last fragment".into(),
         (false, true) => format!("{}, …", names.join(", ")),

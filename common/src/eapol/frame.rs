@@ -117,7 +117,7 @@ pub fn explain(bytes: &[u8]) -> Explanation {
     let mut name = frame.kind.name().map_or_else(|| format!("EAPOL-{}", frame.kind.0), str::to_owned);
     let mut summary = String::new();
     if frame.kind == Kind::EAP {
-        let (gist, inside) = eap::explain(frame.body);
+        let (gist, inside) = eap::explain(frame.body, crate::explain::Secrets::Hidden);
         name = eap::Packet::parse(frame.body).map_or(name, |packet| format!("EAP-{}", packet.code()));
         summary = gist.split_once('/').map_or("", |(_, rest)| rest).to_owned();
         fields.push(Field::new("EAP-Payload", gist).holding(inside).from(frame.body));

@@ -89,7 +89,7 @@ fn explain_avp(avp: &Avp<'_>, relays: usize) -> (Field, Option<String>) {
     }
     match (avp.code, relay::client_address(avp.value)) {
         (AvpCode::EAP_PAYLOAD, _) => {
-            let (summary, fields) = eap::explain(avp.value);
+            let (summary, fields) = eap::explain(avp.value, crate::explain::Secrets::Hidden);
             (Field::new(name, &summary).holding(fields), Some(summary))
         }
         (AvpCode::RELAYED_MESSAGE, _) if relays == 0 => {

@@ -25,7 +25,7 @@ pub fn explain(bytes: &[u8], dictionary: &Dictionary, secrets: Secrets) -> Expla
     for (kind, value) in reassembled(packet.attributes) {
         match kind {
             Attribute::EAP_MESSAGE => fields.extend(eap.take().map(|packet| {
-                let (summary, inside) = eap::explain(&packet);
+                let (summary, inside) = eap::explain(&packet, secrets);
                 gists.push(summary.clone());
                 Field::new(kind.to_string(), summary).holding(inside).from(&value)
             })),
@@ -86,7 +86,9 @@ fn vendor_specific(value: &[u8], dictionary: &Dictionary, secrets: Secrets) -> V
 
 fn describe(code: Code) -> (&'static str, &'static str) {
     match code {
-        Code::ACCESS_REQUEST => ("Asks for access, with the client's next EAP packet.", "RFC 2865 §4.1, RFC 3579"),
+        Code::ACCESS_REQUEST => {
+            ("Asks for access, with a password or with the client's next EAP packet.", "RFC 2865 §4.1, RFC 3579")
+        }
         Code::ACCESS_ACCEPT => {
             ("Grants access, with the session's attributes and any key.", "RFC 2865 §4.2, RFC 2548 §2.4")
         }

@@ -173,7 +173,8 @@ pub(super) fn explain(kind: HandshakeType, body: &[u8], version: Option<Version>
         (HandshakeType::ServerKeyExchange, &[3, high, low, ..]) => vec![group(u16::from_be_bytes([high, low]))],
         _ => Vec::new(),
     };
-    Field::new("Record", format!("{kind:?}")).holding(members)
+    let is_retry = kind == HandshakeType::ServerHello && body.get(2..).is_some_and(|random| random.starts_with(&RETRY));
+    Field::new("Record", if is_retry { "HelloRetryRequest".into() } else { format!("{kind:?}") }).holding(members)
 }
 
 fn certificate(der: &[u8]) -> Field {

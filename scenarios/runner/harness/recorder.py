@@ -34,7 +34,5 @@ def explain(lab, *flags, name="wire"):
 
 def drop(lab, rule):
     """Drops the packets that fit an nftables rule, after the capture has seen them."""
-    lab.run(
-        "nft",
-        f"add table inet loss; add chain inet loss in {{ type filter hook input priority 0; }}; add rule inet loss in {rule} drop",
-    )
+    chain = "add chain inet loss in { type filter hook input priority 0; }"
+    lab.run("nft", f"add table inet loss; {chain}; add rule inet loss in {rule} drop")

@@ -109,6 +109,11 @@ impl Trace {
                 *checks = Some(PassThrough::after_request(*id));
                 unterminated(&String::from_utf8_lossy(data)).1
             }
+            // The observer has missed the Request that this Response answers.
+            (Packet::Response { id, .. }, Some(checks)) if checks.next_id() != id.wrapping_add(1) => {
+                *checks = PassThrough::after_request(*id);
+                None
+            }
             (Packet::Request { .. }, Some(checks)) => checks.check_request(bytes).ok().flatten(),
             (Packet::Success { .. }, Some(checks)) => checks.check_success(bytes),
             _ => None,

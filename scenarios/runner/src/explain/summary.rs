@@ -76,5 +76,9 @@ impl Summary {
         );
         skipped.add("logins that were not followed to their end, because too many were in progress", self.evicted);
         skipped.warn();
+        if tracker.has_fitting_secret == Some(false) {
+            let words = "no packet in the capture is made with a given secret; check that --secret is the server's";
+            tracing::warn!(event = "skipped", "{words}");
+        }
     }
 }

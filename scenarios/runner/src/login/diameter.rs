@@ -36,7 +36,9 @@ pub(super) fn read<'a>(message: &Message, parsed: &'a diameter::Message, setting
         reading.proxies = parsed.all(avp::ROUTE_RECORD).count();
         add_request_keys(&mut reading, parsed, (client, server));
     } else {
+        reading.gap_key = (purpose == Purpose::Access).then(|| session_key(session, (client, server)));
         reading.hop_keys.push((exchange, Condition::Always));
+        reading.hop_keys.extend(reading.gap_key.map(|key| (key, Condition::Open)));
         reading.ending = ending(parsed);
     }
     eap.into_iter().for_each(|packet| reading.carry(packet.into()));
@@ -52,7 +54,7 @@ fn add_request_keys(reading: &mut Reading<'_>, request: &diameter::Message, (cli
     reading.login_keys.push(end_to_end);
     reading.new_keys.extend([on_link, end_to_end]);
     let key = match reading.purpose {
-        Purpose::Access => Key::of(("session", session, client.host(), server)),
+        Purpose::Access => session_key(session, (client, server)),
         Purpose::Capabilities => Key::of(("capabilities", origin, client.host(), server)),
         Purpose::Credit if request.number(avp::CC_REQUEST_TYPE) != Some(INITIAL_REQUEST) => return,
         Purpose::Credit | Purpose::Subscriber => {
@@ -64,6 +66,10 @@ fn add_request_keys(reading: &mut Reading<'_>, request: &diameter::Message, (cli
     reading.new_keys.push(key);
     reading.method = (reading.purpose == Purpose::Access && request.header.command != Command::DIAMETER_EAP)
         .then(|| method(request));
+}
+
+fn session_key(session: Option<&[u8]>, (client, server): (Endpoint, Endpoint)) -> Key {
+    Key::of(("session", session, client.host(), server))
 }
 
 fn purpose(message: &diameter::Message) -> Purpose {

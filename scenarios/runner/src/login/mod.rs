@@ -58,6 +58,8 @@ pub struct Tracker {
     pub deviations: BTreeMap<&'static str, (usize, Deviation, Moment, Endpoint)>,
     /// How many messages were too short or too broken to be followed.
     pub malformed: usize,
+    /// Whether any packet was made with one of the given secrets. `None` until a packet has been checked.
+    pub has_fitting_secret: Option<bool>,
     table: Table,
 }
 
@@ -76,8 +78,8 @@ impl Settings {
 
 impl Tracker {
     pub fn new(settings: Settings, keys: KeyLog) -> Self {
-        let (servers, deviations, malformed, table) = Default::default();
-        Self { settings, keys, servers, deviations, malformed, table }
+        let (servers, deviations, malformed, has_fitting_secret, table) = Default::default();
+        Self { settings, keys, servers, deviations, malformed, has_fitting_secret, table }
     }
 
     /// Takes the next message, and says how it relates to the earlier ones.
@@ -113,6 +115,8 @@ impl Tracker {
         }
         if message.protocol == Protocol::Radius && hop.purpose == Purpose::Access {
             hop.radius.check(&message.bytes, &self.settings.shared_secrets, message.at.frame);
+            let checked = [hop.radius.request, hop.radius.answer].into_iter().filter(|fit| *fit != Fit::Unchecked);
+            self.has_fitting_secret = self.has_fitting_secret.max(checked.map(|fit| fit != Fit::Another).max());
         }
         self.servers.note(hop, message);
         let (of_eap, growth) =

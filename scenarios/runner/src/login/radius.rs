@@ -1,6 +1,6 @@
 //! Reads a RADIUS packet for the tracker, and checks its authenticators against the secrets that the user has given.
 
-use panalab_common::eap::trace::text;
+use panalab_common::eap::{self, trace::text};
 use panalab_common::radius::{Attribute, Attributes, Authenticator, Code, Discard, ErrorCause, Packet, SharedSecret};
 use panalab_common::refusal::Reason;
 use panalab_common::tls::Side;
@@ -107,6 +107,14 @@ fn answer<'a>(message: &Message, packet: &Packet<'a>) -> Reading<'a> {
     let exchange = exchange_key(client, server, packet.id);
     reading.hop_keys.push((exchange, Condition::Always));
     reading.new_keys.push(exchange);
+    // If the capture lacks the request, the EAP Identifier leads to the challenge before it.
+    let challenge_key = |id: u8| Key::of(("challenge", client, server, id));
+    if let Some(&[code, id, ..]) = attributes.eap().as_deref() {
+        let is_request = eap::Code(code) == eap::Code::REQUEST;
+        reading.gap_key = Some(challenge_key(id.wrapping_sub(is_request.into())));
+        reading.hop_keys.extend(reading.gap_key.map(|key| (key, Condition::Open)));
+        reading.new_keys.extend(is_request.then(|| challenge_key(id)));
+    }
     attributes.values(Attribute::USER_NAME).for_each(|name| reading.subjects.add_user(name));
     if packet.code == Code::ACCESS_CHALLENGE {
         reading.new_keys.extend(attributes.get(Attribute::STATE).map(|state| state_key(server, state)));

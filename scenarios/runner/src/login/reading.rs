@@ -52,7 +52,7 @@ pub struct Reading<'a> {
     pub login_keys: Vec<Key>,
     /// The keys under which later messages will find this hop.
     pub new_keys: Vec<Key>,
-    /// If the hop is found by this key, the capture lacks the answer from which the message goes on.
+    /// If the hop is found by this key, the capture lacks the message before this one.
     pub gap_key: Option<Key>,
     /// Leads from a new hop to an earlier hop of the same station, which the new hop may supersede.
     pub restart_key: Option<Key>,

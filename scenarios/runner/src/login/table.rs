@@ -179,7 +179,17 @@ impl Table {
             sibling.hop.has_same_link(new)
                 && sibling.hop.latest.frame >= earlier.hop.step.map_or(0, |step| step.at.frame)
         };
-        earlier.hop.ending.is_none() && is_same_station && !siblings.clone().any(is_taken)
+        // Only a node of the login sends the same packet much later, when it fails over.
+        let is_near = |Entry { hop, .. }: &Entry| {
+            new.first.since(hop.latest) < LINGER
+                || [hop.client, hop.server].iter().any(|end| end.host() == new.client.host())
+                || hop.subjects.mac().is_some_and(|station| new.subjects.mac() == Some(station))
+        };
+        let has_result = |Entry { hop, .. }: &Entry| hop.is_at_edge() && hop.ending.is_some() && !new.is_at_edge();
+        earlier.hop.ending.is_none()
+            && is_same_station
+            && siblings.clone().any(is_near)
+            && !siblings.clone().any(|sibling| is_taken(sibling) || has_result(sibling))
     }
 
     /// Two logins may begin with the same identity at the same time. The first random content shows which hops belong together.

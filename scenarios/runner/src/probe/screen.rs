@@ -280,7 +280,27 @@ fn diagnose(
             let detail = refusal.detail.replace("the `ca` file", "the file after --ca");
             (if is_unsigned { Cause::NoMessageAuthenticator } else { refusal.reason.into() })
                 .proved(format!("{}.", verdict::capital(&detail)))
+                .cure(if is_unsigned { "Make the server add Message-Authenticator." } else { cure_for(refusal.reason) })
         }
+    }
+}
+
+/// For a failure that the probe has found itself.
+fn cure_for(reason: Reason) -> &'static str {
+    match reason {
+        Reason::UnknownCa => {
+            "Name the CA of the server's certificate with --ca, or make the server send its intermediate certificates."
+        }
+        Reason::CertificateName => {
+            "Give --server-name one of the names in the certificate, or issue a certificate for this name."
+        }
+        Reason::CertificateExpired | Reason::CertificateNotYetValid => {
+            "Renew the server's certificate, or correct this machine's clock."
+        }
+        Reason::NoAnswer | Reason::PeerUnreachable => {
+            "Check that the server runs at this address and port, and that no firewall is in the way."
+        }
+        _ => "Read the server's log. -v shows every message.",
     }
 }
 

@@ -1,5 +1,6 @@
 //! The rules for a rejection whose message names the cause, and for one that overrules a server's accept.
 
+use panalab_common::deviation::DeviationId;
 use panalab_common::refusal::Reason;
 use panalab_common::tls::Side;
 
@@ -16,14 +17,25 @@ pub(super) fn named_cause(evidence: &Evidence<'_>) -> Option<Diagnosis> {
     named_by(evidence.rejecting?)
 }
 
+/// FreeRADIUS sends the method's EAP Success even when its policy then rejects the user.
+pub(super) fn refused_after_success(evidence: &Evidence<'_>) -> Option<Diagnosis> {
+    let deviations = &evidence.rejecting?.trace.deviations;
+    deviations.iter().find(|deviation| deviation.id == DeviationId::EapConflictingResult)?;
+    let detail = format!(
+        "{} with an EAP Success inside, so the credentials were right and a policy refused access.",
+        capital(&evidence.rejection())
+    );
+    Some(Cause::from(Reason::AuthorizationRejected).proved(detail).cure("Check the server's policy for this user."))
+}
+
 pub(super) fn refused_after_accept(evidence: &Evidence<'_>) -> Option<Diagnosis> {
     let hop = evidence.accepting()?;
     let detail =
         format!("{} accepted the login, and then {}.", capital(&party(hop, Side::Server)), evidence.rejection());
-    let cure = "Read the log of the node that refused. Often the accept has a VLAN or a filter that the node does not know, or lacks the keys.";
+    let cure = "Read the log of the node that refused. Often the accept has a VLAN or a filter that the node does not know, lacks the keys, or is malformed.";
     Some(
         Cause::from(Reason::AuthorizationRejected)
-            .proved(detail)
+            .likely(detail)
             .cure(cure)
             .shown_by(hop.ending.iter().map(|(end, _)| end.frame)),
     )

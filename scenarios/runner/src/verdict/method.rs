@@ -45,7 +45,7 @@ pub(super) fn rejected(evidence: &Evidence<'_>) -> Diagnosis {
             .with(Certainty::Unknown, format!("{}, and the capture lacks a part of the login.", capital(&rejection)))
             .next("Capture the whole login, in both directions."),
         None => at_identity(evidence),
-        Some("MAB" | "none") => Cause::CredentialsRefused.proved(format!("{} to a request without a password.", capital(&rejection))).cure("Check that the server lists this station, in this spelling."),
+        Some("MAB" | "none") => Cause::CredentialsRefused.proved(format!("{} to a request that has no password of a user, as in MAC bypass.", capital(&rejection))).cure("Check that the server lists this station, in this spelling."),
         Some(method) if hop.protocol == crate::scenario::format::Protocol::Radius && hop.ending.is_some() && !hop.repeats[Side::Client as usize].is_empty() && hop.eap_packets == 0 && hop.radius.answer == crate::login::Fit::Unchecked => {
             Cause::WrongSecret
                 .likely(format!("{} to the {method} request. The client ignored that answer and repeated its request, as it does when the shared secrets differ.", capital(&rejection)))
@@ -101,7 +101,7 @@ fn at_identity(evidence: &Evidence<'_>) -> Diagnosis {
             .cure("Check the realm in the user's name, and the server's routes.");
     }
     let detail = format!(
-        "{} to the identity, before any method began. The user is unknown or barred, or the realm has no route.",
+        "{} to the identity, before any method began. The user is unknown or barred, the realm has no route, or the server for the realm is down.",
         capital(&rejection)
     );
     let next = format!("If {} is no home server, capture behind it too.", party(hop, Side::Server));

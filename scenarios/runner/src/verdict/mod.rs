@@ -159,6 +159,7 @@ impl<'a> Evidence<'a> {
             codes::named_cause,
             silence::diagnose,
             codes::refused_after_accept,
+            codes::refused_after_success,
             tls::rejected,
         ];
         let diagnosis = rules.iter().find_map(|rule| rule(self)).unwrap_or_else(|| method::rejected(self));

@@ -317,6 +317,10 @@ impl Stall<'_> {
             None if hop.trace.responses == 0 && hop.protocol == Protocol::Eapol => {
                 return Cause::SilentClient.proved(seen).cure("Turn on 802.1X on the device, and give it credentials.");
             }
+            None if let Some(method @ (Type::PWD | Type::PSK)) = hop.trace.negotiation.method => {
+                let hint = "client stops without a message when its password or key is not the server's.";
+                Cause::SilentClient.proved(format!("{seen} An {} {hint}", method.method_name()))
+            }
             None => Cause::SilentClient.proved(seen),
         };
         diagnosis.cure("Read the log of the user's device.").next(if hop.is_at_edge() {

@@ -64,7 +64,10 @@ pub(super) fn rejected(evidence: &Evidence<'_>) -> Option<Diagnosis> {
                 .cure("Check that the server's policy admits the name in the client's certificate.")
         }
         TlsStage::Established | TlsStage::InnerMethod => inside(tunnel, &rejection),
-        TlsStage::ClientFinished if may_have_credentials => inside(tunnel, &rejection),
+        TlsStage::ClientFinished if may_have_credentials && tunnel.has_hidden_records => Cause::from(Reason::AuthenticationRejected)
+            .with(Certainty::Unknown, format!("{rejection} to the client's first encrypted records. If those had the credentials, the password is probably wrong. Otherwise the server wanted a client certificate."))
+            .cure("Read the server's log.")
+            .next(INNER_KEY_LOG),
         stage => {
             let detail = format!("{rejection} during the TLS handshake, and neither end sent an alert.");
             let of_server = (stage == TlsStage::ServerHello).then(|| server_fault(tunnel, hop.first.time)).flatten();
@@ -86,7 +89,7 @@ pub(super) fn server_fault(tunnel: &TunnelTrace, time: std::time::Duration) -> O
 fn inside(tunnel: &TunnelTrace, rejection: &str) -> Diagnosis {
     let (inner, method) = (&tunnel.inner, tunnel.method.method_name());
     let user = inner.negotiation.identity.as_deref().unwrap_or("the user");
-    let lead = format!("The {method} tunnel was set up, so the client trusts the server's certificate.");
+    let lead = format!("The {method} tunnel was set up, so the client has accepted the server.");
     let diagnosis = match (inner.method_name(), inner.failure.as_ref().map(|failure| failure.value)) {
         _ if let Some(diagnosis) = no_common_method(&inner.negotiation, "Inside the tunnel, ") => return diagnosis,
         _ if tunnel.has_hidden_records => Cause::RejectedInTunnel
@@ -152,6 +155,7 @@ impl Handshake<'_> {
                 .cure(format!("Check the {judge}'s clock, and the dates of its CA.")),
             Alert::CertificateExpired => Cause::from(Reason::CertificateExpired).proved(format!("The {judge} finds the {whose}'s certificate out of date. {seen}")).cure("Check the certificate's dates, and both clocks."),
             Alert::CertificateRevoked => Cause::from(Reason::CertificateRevoked).proved(format!("The {whose}'s certificate is revoked. {seen}")).cure("Issue a new certificate."),
+            Alert::BadCertificateStatusResponse => Cause::from(Reason::TlsAlert).proved(format!("The {judge} requires a valid OCSP response with the {whose}'s certificate, and got none. {seen}")).cure(format!("Turn on OCSP stapling at the {whose}, or do not require it at the {judge}.")),
             Alert::CertificateRequired => return no_client_certificate(&seen),
             _ if !is_at_certificate => return Cause::from(Reason::TlsAlert).proved(format!("The tunnel was set up. {seen}")).cure(format!("Read the {judge}'s log.")),
             _ if chain.as_ref().is_some_and(Vec::is_empty) => return no_client_certificate(&seen),

@@ -26,7 +26,7 @@ fn a_probe_logs_in_over_diameter_and_pana_and_its_capture_is_explained_alike() {
 }
 
 #[test]
-fn a_login_is_followed_from_pana_to_diameter_and_a_missing_route_is_named() {
+fn a_login_is_followed_from_pana_to_diameter_and_one_without_a_route_ends_at_its_identity() {
     let folder = Folder::new();
     let (_aaa, _) = folder.start_aaa("");
     folder.edit("nas.toml", ":10716", ":0");
@@ -40,7 +40,7 @@ fn a_login_is_followed_from_pana_to_diameter_and_a_missing_route_is_named() {
     let protocols = Vec::from_iter(rows[0]["path"].as_array().unwrap().iter().map(|hop| &hop["protocol"]));
     assert_eq!((rows.len(), &rows[0]["result"]), (2, &"success".into()));
     assert_eq!(protocols, ["pana", "diameter"]);
-    assert_eq!((&rows[1]["user"], &rows[1]["reason"]), (&"alice@nowhere.test".into(), &"no-route".into()));
+    assert_eq!((&rows[1]["user"], &rows[1]["cause"]), (&"alice@nowhere.test".into(), &"rejected-at-identity".into()));
 }
 
 #[test]
@@ -52,7 +52,7 @@ fn wrong_usage_names_its_cause() {
         ("--radius 127.0.0.1 --secret s -P x --attribute NAS-Prot=1", "NAS-Port"),
         ("--radius 127.0.0.1 --secret s -P x --attribute NAS-Port=seven", "seven"),
         ("--radius 127.0.0.1 --secret s -P x --ca missing.pem", "missing.pem"),
-        ("--radius 127.0.0.1 --secret s --method tls", "--cert"),
+        ("--radius 127.0.0.1 --secret s --method tls --ca ca.pem", "--cert"),
         ("--radius 127.0.0.1 --secret s -P x --method peap --inner pap", "pap"),
         ("--pana 127.0.0.1 -P x --ssid campus", "--ssid"),
         ("--diameter 127.0.0.1:port -P x", "127.0.0.1:port"),

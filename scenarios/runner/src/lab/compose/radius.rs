@@ -13,6 +13,9 @@ const MAX_VALUE: usize = 253;
 /// RFC 2865 §5.2.
 const MAX_PASSWORD: usize = 128;
 
+/// An attribute, its bytes, and the value that they were made from.
+type Encoded<'v> = (Attribute, Vec<u8>, &'v Value);
+
 impl Composer<'_> {
     /// It is signed as a request is, with the Message-Authenticator first.
     pub fn radius(&self, id: u8) -> Result<Vec<u8>, Error> {
@@ -38,7 +41,7 @@ impl Composer<'_> {
     }
 
     /// The attributes that carry one value on the wire, each with the value as it was written.
-    fn attribute<'v>(&self, name: &str, value: &'v Value) -> Result<Vec<(Attribute, Vec<u8>, &'v Value)>, Error> {
+    fn attribute<'v>(&self, name: &str, value: &'v Value) -> Result<Vec<Encoded<'v>>, Error> {
         let dictionary = Dictionary::standard();
         let definition =
             dictionary.named_or_numbered(name).ok_or_else(|| self.unknown_avp(name, dictionary.names()))?;
