@@ -22,6 +22,10 @@ from peers import RADIUS_SECRET, free_diameter, free_radius, free_radius_proxy, 
 MD5, TLS12, TLS13 = Way("md5"), Way("tls", "1.2"), Way("tls", "1.3")
 PEAP, PEAP13, TTLS = Way("peap", "1.2", "mschapv2"), Way("peap", "1.3", "mschapv2"), Way("ttls", "1.2", "pap")
 SECRET = ["--secret", RADIUS_SECRET]
+REJECTING = {
+    "always ok": "always reject {\nrcode = reject\n}\nalways ok",
+    "recv-coa": "post-auth {\nreject\n}\nrecv-coa",
+}
 
 
 def eapol_test(lab, *flags, secret=RADIUS_SECRET, seconds=20):
@@ -235,7 +239,7 @@ def test_an_unknown_user_and_a_wrong_key_at_hostapd(lab):
 
 @pytest.mark.parametrize("way", [MD5, PEAP], ids=str)
 def test_a_policy_that_refuses_a_right_password_is_told_from_a_wrong_password(lab, way):
-    serve(lab, "freeradius", edits={"recv-coa": "post-auth {\nreject\n}\nrecv-coa"})
+    serve(lab, "freeradius", edits=REJECTING)
     way.write_supplicant(lab)
     with recording(lab):
         eapol_test(lab)
@@ -243,7 +247,9 @@ def test_a_policy_that_refuses_a_right_password_is_told_from_a_wrong_password(la
 
 
 def test_a_refused_ttls_handshake_is_not_called_a_wrong_password(lab):
-    serve(lab, "freeradius", edits={"default_eap_type = md5\n            virtual": "require_client_cert = yes\nvirtual"})
+    serve(
+        lab, "freeradius", edits={"default_eap_type = md5\n            virtual": "require_client_cert = yes\nvirtual"}
+    )
     Way("ttls", "1.3", "pap").write_supplicant(lab)
     with recording(lab):
         log_secrets(lab)

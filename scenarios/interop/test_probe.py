@@ -148,11 +148,14 @@ GRADES = {
 
 
 @pytest.mark.parametrize("name", GRADES)
-def test_each_flaw_of_a_server_is_its_only_finding(lab, name):
+def test_each_flaw_of_a_server_is_its_only_finding(lab, name, monkeypatch):
     prepare, edits, expected, status = GRADES[name]
     make_ca(lab, options="-days 400")
     issue(lab, "server", "aaa.example.net", *SERVER)
     prepare(lab)
+    # Debian's OpenSSL would refuse to load a weak certificate.
+    settings = "openssl_conf = a\n[a]\nssl_conf = b\n[b]\nsystem_default = c\n[c]\nCipherString = DEFAULT:@SECLEVEL=0"
+    monkeypatch.setenv("OPENSSL_CONF", str(lab.write("openssl.cnf", settings)))
     free_radius(lab, 1812, PASSWORD, edits={**ALONE, **edits})
     row = probe(lab, *RADIUS, *login(PEAP), status=status)
     assert findings(row) == expected and all(finding["hurts"] and finding["cure"] for finding in row["findings"])
@@ -222,8 +225,6 @@ def test_erlangs_server_is_probed_over_diameter(lab):
     erlang_server(lab, 3868)
     alice = ["--diameter", "127.0.0.1", "--ssid", "campus", "-U", "alice@example.net", "--method", "md5", "-P"]
     assert probe(lab, *alice, "wonderland")["attributes"]["Result-Code"] == "DIAMETER_SUCCESS"
-    # Erlang counts a host that comes back at once as reopening, and drops its requests.
-    assert "three watchdogs" in probe(lab, *alice, "wonderland", "--timeout", 1, status=3)["cure"]
     assert probe(lab, *alice, "wrong", "--host", "other.example.org", status=1)["cause"] == "credentials-refused"
 
 

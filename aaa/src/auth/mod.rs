@@ -228,6 +228,9 @@ impl Engine {
     }
 
     fn index(&self, id: &str) -> usize {
-        (self.hashing.hash_one(session_id(id)) >> 32) as usize % self.shards.len()
+        match self.shards.len() {
+            1 => 0,
+            count => (self.hashing.hash_one(session_id(id)) >> 32) as usize % count,
+        }
     }
 }

@@ -57,8 +57,8 @@ impl Shard {
     pub fn claim_key<'r>(&mut self, request: &AccessRequest<'r>, place: Place) -> Result<Cow<'r, str>, RequestError> {
         let key = self.key_of(request.session_id, place, request.sender())?;
         self.has_private_keys |= key.len() > request.session_id.len();
-        let is_overruled = |other: &Conversation| place == Place::First && request.sender().overrules(other.sender());
-        if self.conversations.get(&*key).is_some_and(|other| is_overruled(other)) {
+        let is_overruled = |other: &Conversation| request.sender().overrules(other.sender());
+        if place == Place::First && self.conversations.get(&*key).is_some_and(|other| is_overruled(other)) {
             self.end_conversation(&key);
         }
         Ok(key)

@@ -263,7 +263,10 @@ impl Message {
     }
 
     pub fn all(&self, id: AvpId) -> impl Iterator<Item = Avp<'_>> {
-        self.avps().filter(move |avp| avp.id == id)
+        // Most messages lack the AVP. Its code would be an aligned word, and many words can be compared at once.
+        let (avps, code) = (self.avps(), id.code.to_be_bytes());
+        let has_code = avps.rest().as_chunks().0.iter().fold(false, |found, word| found | (*word == code));
+        if has_code { avps } else { Avps(&[]) }.filter(move |avp| avp.id == id)
     }
 
     pub fn get(&self, id: AvpId) -> Option<Avp<'_>> {

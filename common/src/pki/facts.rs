@@ -5,6 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Serialize, Serializer};
 use sha2::{Digest, Sha256};
+use x509_parser::der_parser::Oid;
 use x509_parser::objects::{oid_registry, oid2sn};
 use x509_parser::prelude::{GeneralName, X509Certificate};
 use x509_parser::public_key::PublicKey;
@@ -42,10 +43,19 @@ pub struct CertificateFacts {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Date(pub i64);
 
+/// The registry of x509-parser lacks some algorithms that are no longer to be used.
+fn name_of(algorithm: &Oid<'_>) -> String {
+    match (oid2sn(algorithm, oid_registry()), algorithm.to_id_string()) {
+        (Ok(name), _) => name.to_owned(),
+        (_, number) if number == "1.2.840.10045.4.1" => "ecdsa-with-SHA1".into(),
+        (_, number) if number == "1.3.14.3.2.29" => "sha1WithRSA".into(),
+        (_, number) => number,
+    }
+}
+
 impl CertificateFacts {
     pub fn parse(der: &[u8]) -> Option<Self> {
         let (_, certificate) = x509_parser::parse_x509_certificate(der).ok()?;
-        let name_of = |oid| oid2sn(oid, oid_registry()).map_or_else(|_| oid.to_id_string(), str::to_owned);
         let (key, has_weak_key) = match certificate.public_key().parsed() {
             Ok(key @ PublicKey::RSA(_)) => (format!("RSA {}", key.key_size()), key.key_size() < 2048),
             Ok(key @ PublicKey::DSA(_)) => (format!("DSA {}", key.key_size()), key.key_size() < 2048),

@@ -141,6 +141,8 @@ impl Target {
                 {
                     return Ok(Err(refusal));
                 }
+                // Erlang/OTP now and then drops a request that follows its CEA at once.
+                tokio::time::sleep(Duration::from_millis(50)).await;
                 let own_view = once(&mut clients, login).await;
                 let _ = tokio::time::timeout(Duration::from_secs(1), clients.disconnect()).await;
                 own_view
