@@ -53,7 +53,7 @@ fn wrong_usage_names_its_cause() {
         ("--radius 127.0.0.1 --secret s -P x --attribute NAS-Port=seven", "seven"),
         ("--radius 127.0.0.1 --secret s -P x --ca missing.pem", "missing.pem"),
         ("--radius 127.0.0.1 --secret s --method tls --ca ca.pem", "--cert"),
-        ("--radius 127.0.0.1 --secret s -P x --method peap --inner pap", "pap"),
+        ("--radius 127.0.0.1 --secret s -P x --method peap --inner pap", "cannot carry PAP"),
         ("--pana 127.0.0.1 -P x --ssid campus", "--ssid"),
         ("--diameter 127.0.0.1:port -P x", "127.0.0.1:port"),
     ] {
