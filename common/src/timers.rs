@@ -1,5 +1,6 @@
 //! Deadlines and rates, on a clock that the caller supplies.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,8 @@ type Place = (Instant, u64);
 /// The deadlines of many sessions, earliest first. Each session keeps its own in a [`Deadline`].
 #[derive(Debug)]
 pub struct Timers<K> {
-    keys: BTreeMap<Place, K>,
+    /// The latest comes first. A new deadline is nearly always the latest, and the map searches each node from its start.
+    keys: BTreeMap<Reverse<Place>, K>,
     serial: u64,
 }
 
@@ -31,10 +33,10 @@ impl<K: Clone> Timers<K> {
         }
         self.serial += 1;
         if let Some(old) = std::mem::replace(&mut deadline.0, at.map(|at| (at, self.serial))) {
-            self.keys.remove(&old);
+            self.keys.remove(&Reverse(old));
         }
         if let Some(place) = deadline.0 {
-            self.keys.insert(place, key.clone());
+            self.keys.insert(Reverse(place), key.clone());
         }
     }
 
@@ -51,16 +53,16 @@ impl<K> Timers<K> {
     /// Adds a deadline that is never moved or cancelled.
     pub fn add(&mut self, key: K, at: Instant) {
         self.serial += 1;
-        self.keys.insert((at, self.serial), key);
+        self.keys.insert(Reverse((at, self.serial)), key);
     }
 
     pub fn next(&self) -> Option<Instant> {
-        self.keys.first_key_value().map(|((at, _), _)| *at)
+        self.keys.last_key_value().map(|(Reverse((at, _)), _)| *at)
     }
 
     /// Takes one session that is due. Its next deadline must be later than `now`.
     pub fn pop_due(&mut self, now: Instant) -> Option<K> {
-        self.keys.first_entry().filter(|first| first.key().0 <= now).map(|first| first.remove())
+        self.keys.last_entry().filter(|earliest| earliest.key().0.0 <= now).map(|earliest| earliest.remove())
     }
 }
 

@@ -38,15 +38,23 @@ pub(super) enum Sighting {
 
 #[derive(Default)]
 struct Generation {
+    /// Each answer, followed by the name of the peer that brought its request.
     answers: Vec<u8>,
-    /// Where each answer is, and the peer that brought its request.
-    places: HashMap<Fingerprint, (std::ops::Range<u32>, Host)>,
+    places: HashMap<Fingerprint, std::ops::Range<u32>>,
 }
 
 impl Generation {
+    /// An answer, and the peer's name.
+    fn entry(&self, fingerprint: Fingerprint) -> Option<(&[u8], &str)> {
+        let place = self.places.get(&fingerprint)?;
+        let entry = self.answers.get(place.start as usize..place.end as usize)?;
+        let [_, high, middle, low] = *entry.first_chunk()?;
+        let (answer, via) = entry.split_at_checked(u32::from_be_bytes([0, high, middle, low]) as usize)?;
+        Some((answer, str::from_utf8(via).ok()?))
+    }
+
     fn get(&self, fingerprint: Fingerprint) -> Option<Message> {
-        let (place, _) = self.places.get(&fingerprint)?;
-        Message::parse(Bytes::copy_from_slice(self.answers.get(place.start as usize..place.end as usize)?))
+        Message::parse(Bytes::copy_from_slice(self.entry(fingerprint)?.0))
     }
 }
 
@@ -98,9 +106,9 @@ impl Duplicates {
     /// The fingerprint under which a request is looked up. A copy from another than the first sender gets one of its
     /// own, so it is served as a new request and never sees the first answer.
     pub fn owned_by(&self, fingerprint: Fingerprint, request: &Request) -> Fingerprint {
-        let answered = [&self.current, &self.previous].into_iter().find_map(|kept| kept.places.get(&fingerprint));
-        let first = answered.map(|(_, via)| via).or_else(|| self.serving.get(&fingerprint).map(|(via, _)| via));
-        let is_owner = |via: &Host| request.sender().is(Sender { via, ..request.sender() });
+        let answered = [&self.current, &self.previous].into_iter().find_map(|kept| kept.entry(fingerprint));
+        let first = answered.map(|(_, via)| via).or_else(|| self.serving.get(&fingerprint).map(|(via, _)| &**via));
+        let is_owner = |via: &str| request.sender().is(Sender { via, ..request.sender() });
         if first.is_none_or(is_owner) {
             fingerprint
         } else {
@@ -137,7 +145,8 @@ impl Duplicates {
         if let Some(answer) = answer.filter(|_| answers.len() < 2 * GENERATION_BYTES) {
             let start = answers.len() as u32;
             answers.extend_from_slice(answer.bytes());
-            places.insert(fingerprint, (start..answers.len() as u32, via));
+            answers.extend_from_slice(via.as_bytes());
+            places.insert(fingerprint, start..answers.len() as u32);
         }
         copies
     }

@@ -75,9 +75,9 @@ impl Role for DiameterFront {
         if self.batch.is_empty() {
             return;
         }
-        let (batch, moment) = (std::mem::take(&mut self.batch), (cx.now, cx.delays()));
+        let (mut batch, moment) = (std::mem::take(&mut self.batch), (cx.now, cx.delays()));
         if !cx.engine.can_serve_in_parallel(batch.len()) {
-            for request in batch {
+            for request in batch.drain(..) {
                 let translator = self.translator(cx.node);
                 let (access, packet) = translator.read(&request, cx.engine.settings());
                 if let Some(state_id) = access.state_id {
@@ -88,6 +88,7 @@ impl Role for DiameterFront {
                 });
                 carry_out(cx, request, action);
             }
+            self.batch = batch;
             return;
         }
         batch.iter().for_each(|request| note_state(cx, request));
