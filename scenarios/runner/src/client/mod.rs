@@ -11,8 +11,8 @@ use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::secret::Secret;
 
 /// The details of the refusals for an accept whose key is not the client's.
-pub const KEY_IS_MISSING: &str = "the server accepted the login, and sent no MSK";
-pub const KEYS_DIFFER: &str = "the server accepted the login, and its MSK is not the client's";
+pub const KEY_IS_MISSING: &str = "the server's MSK is missing, or is not the client's: the answer has none";
+pub const KEYS_DIFFER: &str = "the server's MSK is missing, or is not the client's: the two differ";
 
 /// A server that goes on for ever must not hold a login for ever.
 const MAX_ROUNDS: u16 = 1024;
