@@ -485,12 +485,12 @@ def test_a_silent_supplicant_and_a_port_without_802_1x(lab, far):
     )
 
 
-def dial(lab, host, more=""):
+def dial(lab, host):
     """A second freeDiameter, which dials the relay."""
     peer = 'ConnectPeer = "relay.example.com" { ConnectTo = "127.0.0.1"; Port = 3900; No_TLS; };'
     lab.write(
         "dialler.conf",
-        f'Identity = "{host}"; Realm = "{host[4:]}"; Port = 3910; SecPort = 0; No_SCTP; No_IPv6; {more} {peer}',
+        f'Identity = "{host}"; Realm = "{host[4:]}"; Port = 3910; SecPort = 0; No_SCTP; No_IPv6; {peer}',
     )
     return lab.start("stdbuf", "-oL", "freeDiameterd", "-c", "dialler.conf")
 

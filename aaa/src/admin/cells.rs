@@ -49,11 +49,11 @@ impl<T: Table> Cells<T> {
 impl<T: Table> clap::Args for Cells<T> {
     fn augment_args(command: Command) -> Command {
         command.args(T::COLUMNS[1..].iter().map(|column| {
-            let defaults =
-                if column.defaults.is_empty() { String::new() } else { format!(" [default: {}]", column.defaults) };
+            let default =
+                if column.default.is_empty() { String::new() } else { format!(" [default: {}]", column.default) };
             let input = if column.is_secret() { "; - reads it from standard input" } else { "" };
             let flag = Arg::new(column.name()).long(column.name().replace('_', "-")).help_heading("Values");
-            let flag = flag.help(format!("{}{input}{defaults}", column.help));
+            let flag = flag.help(format!("{}{input}{default}", column.help));
             match column.kind {
                 Kind::Flag => flag.value_name("true|false").num_args(0..=1).default_missing_value("true").value_parser(
                     |text: &str| {

@@ -21,7 +21,7 @@ pub struct Column {
     pub names: &'static [&'static str],
     pub kind: Kind,
     /// The default value, for an empty cell.
-    pub defaults: &'static str,
+    pub default: &'static str,
     pub help: &'static str,
 }
 
@@ -50,8 +50,8 @@ pub enum Kind {
 }
 
 impl Column {
-    pub const fn new(names: &'static [&'static str], kind: Kind, defaults: &'static str, help: &'static str) -> Self {
-        Self { names, kind, defaults, help }
+    pub const fn new(names: &'static [&'static str], kind: Kind, default: &'static str, help: &'static str) -> Self {
+        Self { names, kind, default, help }
     }
 
     pub fn name(&self) -> &'static str {
@@ -66,7 +66,7 @@ impl Column {
     pub fn parse(&self, text: &str) -> Result<Value, String> {
         let name = self.name();
         let text = if self.kind == Kind::Password { text } else { text.trim() };
-        let text = if text.is_empty() { self.defaults } else { text };
+        let text = if text.is_empty() { self.default } else { text };
         let most = if self.kind == Kind::Name { MAX_NAME } else { MAX_TEXT };
         if text.is_empty() {
             return Ok(Value::Null);

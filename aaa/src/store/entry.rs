@@ -132,11 +132,11 @@ impl<T: Table> Entry<T> {
         self.get(column).number().is_some_and(|number| number != 0)
     }
 
-    /// Reads a duration column. NULL gives the default `defaults`, and zero means no limit.
-    pub fn limit(&self, column: &str, defaults: Option<Duration>) -> Option<Duration> {
+    /// Reads a duration column. NULL gives `default`, and zero means no limit.
+    pub fn limit(&self, column: &str, default: Option<Duration>) -> Option<Duration> {
         self.get(column)
             .number()
-            .map_or(defaults, |seconds| (seconds > 0).then(|| Duration::from_secs(seconds.min(u32::MAX.into()) as u64)))
+            .map_or(default, |seconds| (seconds > 0).then(|| Duration::from_secs(seconds.min(u32::MAX.into()) as u64)))
     }
 
     /// The row stays locked until the transaction ends.
@@ -202,13 +202,13 @@ impl<T: Table> Entry<T> {
 }
 
 impl ImportTotals {
-    /// Writes at most a [`PAGE`] of drafts with distinct names. `judge` validates each row.
+    /// Writes at most a [`PAGE`] of drafts with distinct names. `check` validates each row.
     pub fn put<T: Table>(
         &mut self,
         database: &mut dyn Database,
         drafts: &[Draft<T>],
         mode: Mode,
-        judge: &dyn Fn(&Entry<T>) -> Result<(), RowError>,
+        check: &dyn Fn(&Entry<T>) -> Result<(), RowError>,
     ) -> Result<(), Error> {
         let names = Vec::from_iter(drafts.iter().map(|draft| draft.name().into()));
         let known = Entry::<T>::select(database, &format!("IN {} FOR UPDATE", placeholders(1, names.len())), &names)?;
@@ -221,7 +221,7 @@ impl ImportTotals {
                     Err(RowError::new("", format!("the {} {name} is in the store already", T::NOUN)))
                 }
                 (Mode::Change, None) => Err(RowError::new("", format!("there is no {} {name} in the store", T::NOUN))),
-                _ => draft.complete(old.as_ref()).and_then(|new| judge(&new).map(|()| new)),
+                _ => draft.complete(old.as_ref()).and_then(|new| check(&new).map(|()| new)),
             };
             let new = match (new, &old) {
                 (Err(error), _) => {

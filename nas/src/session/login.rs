@@ -32,7 +32,7 @@ pub enum Response<'a> {
     Reject(Refusal),
 }
 
-/// What to do when a server has not answered.
+/// How a login continues after its AAA server has not answered.
 pub enum Recovery {
     /// Send this packet of the client's to any server of the realm.
     Resend(Vec<u8>),

@@ -109,7 +109,7 @@ fn follow(observed: &Receiver<Observed>, target: &Target, lens: &Lens) -> (Track
             time: time.duration_since(UNIX_EPOCH).unwrap_or_default(),
         };
         match observed {
-            // A secret is made only after the message that needs it has come, so the messages wait.
+            // TLS logs a secret only after the message that it decrypts, so all secrets are collected first.
             Observed::TlsSecret(line) => _ = tracker.keys.add(line.as_bytes()),
             Observed::Frame(time, frame) => messages.push(Message::on_ethernet(at(time), frame)),
             Observed::Packet(time, transport, from, to, bytes) => {
