@@ -12,7 +12,7 @@ use panalab_common::ops::manual::ManualCommand;
 use crate::config::AaaSetup;
 use crate::{IdentitySource, admin, serve, store};
 
-/// A Diameter EAP server, a 3GPP AAA server and HSS, and a relay, proxy or redirect agent.
+/// A RADIUS and Diameter server, a 3GPP AAA server and HSS, and a relay, proxy or redirect agent.
 ///
 /// Without a command, it runs the server until SIGINT or SIGTERM. SIGHUP reloads the configuration file.
 #[derive(Parser)]
@@ -37,6 +37,10 @@ enum Command {
     Check,
     #[command(flatten)]
     Server(ServerCommand),
+    /// Show what a login would get: its user, the rule that matches, and the attributes
+    Decide(admin::Question),
+    /// Print the tables for a FreeRADIUS `users` file and `clients.conf`, and name each line that cannot be carried over
+    ImportFreeradius(admin::FreeRadiusFiles),
     /// Manage the users in the store
     #[command(subcommand)]
     User(admin::TableCommand<store::users::Users>),
@@ -96,6 +100,8 @@ async fn run(arguments: Arguments, identity_source: Option<Arc<dyn IdentitySourc
             serve::check(&AaaSetup::load(&file, &None)?)?;
             Ok(results.valid(&file))
         }
+        Some(Command::Decide(question)) => admin::decide(&file, question, results).await,
+        Some(Command::ImportFreeradius(files)) => admin::import_freeradius(&files, results),
         Some(Command::User(command)) => admin::user(&file, command, results).await,
         Some(Command::Subscriber(command)) => admin::subscriber(&file, command, results).await,
         Some(Command::Account(command)) => admin::account(&file, command, results).await,

@@ -1,4 +1,4 @@
-//! `aaa`: a Diameter node that decides who gets access, or forwards the request.
+//! `aaa`: a RADIUS and Diameter server that decides who gets access, and a Diameter agent.
 //!
 //! A program of your own can be `aaa` with additions:
 //!
@@ -7,6 +7,7 @@
 //!
 //! What is documented here keeps working in later releases.
 
+mod access_points;
 mod admin;
 mod auth;
 mod cli;
@@ -16,8 +17,11 @@ mod dispatch;
 mod front;
 #[doc(hidden)]
 pub mod fuzz;
+mod hashes;
 mod identity;
+mod ldap;
 mod role;
+mod rules;
 mod seed;
 mod serve;
 mod server;

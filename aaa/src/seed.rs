@@ -4,6 +4,7 @@ use foldhash::HashSet;
 use panalab_common::access::SessionLifetimes;
 use panalab_common::config::Error as FileError;
 use panalab_common::db::{Database, Error};
+use panalab_common::secret::Secret;
 use panalab_common::usim::Block;
 
 use crate::config::AaaSetup;
@@ -25,6 +26,8 @@ pub struct StoreSnapshot {
     pub users: UserTable,
     /// The key under which SIM pseudonyms are encrypted.
     pub alias_key: Option<Block>,
+    /// The key from which each Chargeable-User-Identity is made, unless the file has one.
+    pub cui_key: Option<Secret>,
 }
 
 impl StoreSeed {
@@ -66,6 +69,7 @@ impl StoreSeed {
         Ok(StoreSnapshot {
             users: UserTable::new(users::load(database, self.lifetimes)?, revision),
             alias_key: key.transpose()?,
+            cui_key: Some(store::fact(database, "cui-key", &hex::encode(rand::random::<[u8; 32]>()))?.into()),
         })
     }
 }

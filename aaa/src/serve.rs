@@ -17,6 +17,7 @@ use panalab_common::timers::earliest;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
+use crate::access_points::AccessPoints;
 use crate::config::AaaSetup;
 use crate::dispatch::{AnswerHandler, Event, NodeNames, TaskQueue};
 use crate::role::recovery_slot;
@@ -29,6 +30,7 @@ const STORE_RETRY: Duration = Duration::from_millis(500);
 struct Process {
     server: Server,
     links: Diameter<AnswerHandler>,
+    access_points: AccessPoints,
     file: PathBuf,
     observer: Observer,
     identity_source: Option<Arc<dyn IdentitySource>>,
@@ -80,10 +82,11 @@ impl Process {
             .map_err(|error| Failure::usage(format!("cannot start: {error}")))?;
         let (mut links, operation) =
             (Diameter::start(setup.diameter.clone(), &observer).await?, setup.operation.clone());
+        let access_points = AccessPoints::open(&setup.radius, &observer)?;
         let configuration =
             Configuration { setup, stored, identity_source: identity_source.clone(), observer: observer.clone() };
         let server = Server::new(Instant::now(), &mut links.node, store, configuration);
-        Ok(Self { server, links, file, observer, identity_source, operation })
+        Ok(Self { server, links, access_points, file, observer, identity_source, operation })
     }
 
     async fn run(&mut self, operator: &mut Operator) {
@@ -93,12 +96,19 @@ impl Process {
             if is_stopping && self.links.node.is_disconnected() && !self.server.is_busy() {
                 return;
             }
-            let deadline = earliest([self.links.node.deadline(), self.server.deadline()]);
+            let deadline =
+                earliest([self.links.node.deadline(), self.server.deadline(), self.access_points.radius.deadline()]);
             tokio::select! {
                 () = self.links.wait() => {}
+                () = self.access_points.radius.readable(), if !is_stopping => {
+                    self.access_points.receive(self.server.conversation_count(), self.server.scheduler());
+                    // The links' tasks share this thread, and a flood of datagrams must not starve them.
+                    tokio::task::consume_budget().await;
+                }
                 () = self.server.scheduler().wait() => {}
                 () = sleep_until(deadline) => {
                     self.links.node.expire(Instant::now());
+                    self.access_points.radius.expire(Instant::now());
                     self.server.expire(Instant::now(), &mut self.links.node);
                 }
                 Some(reload) = reloads.recv() => self.finish_reload(reload),
@@ -126,7 +136,8 @@ impl Process {
         self.receive_events(now);
         loop {
             self.server.flush(now, &mut self.links.node);
-            if !self.receive_events(now) {
+            let has_outcomes = self.access_points.exchange(now, self.server.scheduler());
+            if !self.receive_events(now) && !has_outcomes {
                 return;
             }
         }
@@ -145,6 +156,8 @@ impl Process {
     fn snapshot(&self) -> Snapshot {
         let mut snapshot = self.links.snapshot();
         self.server.measure(&mut snapshot);
+        let own = snapshot.counters.pop().unwrap_or_default();
+        snapshot.counters.push(own.plus(&self.access_points.radius.counters()));
         snapshot
     }
 
@@ -171,6 +184,7 @@ impl Process {
         let fixed = [
             (setup.operation != self.operation).then_some("[control] and [metrics]"),
             (setup.store.location != self.server.scheduler().store.location).then_some("store.url"),
+            (!self.access_points.reconfigure(&setup.radius, &self.observer)).then_some("radius.listen"),
             (setup.diameter.node.alias != alias).then_some("[cluster]"),
         ];
         setup.diameter.node.alias = alias;

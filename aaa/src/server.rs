@@ -11,12 +11,14 @@ use panalab_common::eap::method::sim::Aliases;
 use panalab_common::eap::method::tls::Resumption;
 use panalab_common::ops::Observer;
 use panalab_common::ops::metrics::{Counters, Snapshot};
+use panalab_common::secret::Secret;
 use panalab_common::timers::earliest;
 
 use crate::auth::{Engine, Settings, SimSettings};
 use crate::config::AaaSetup;
 use crate::dispatch::{AnswerHandler, Context, Event, NodeNames, Role, Scheduler, Task, TaskQueue};
 use crate::identity::{UserTable, Users};
+use crate::ldap::Directory;
 use crate::seed::StoreSnapshot;
 use crate::{IdentitySource, role};
 
@@ -118,6 +120,10 @@ impl Server {
         self.roles.iter().any(|role| role.is_busy())
     }
 
+    pub fn conversation_count(&self) -> usize {
+        self.engine.counts().1
+    }
+
     pub fn user_count(&self) -> usize {
         self.engine.settings().users.count()
     }
@@ -198,7 +204,13 @@ fn engine_settings(configuration: Configuration, old: Option<&Settings>) -> (Set
     let Configuration { mut setup, stored, identity_source, observer } = configuration;
     let kept_aliases = old.and_then(|old| old.sim.as_ref()).map(|sim| sim.aliases.clone());
     let aliases = kept_aliases.or_else(|| Some(Arc::new(Aliases::new(&stored.alias_key?))));
+    let directory = setup.ldap.clone().map(|ldap| Directory::new(ldap, identity_source.clone()));
+    let identity_source = directory.clone().map(|directory| Arc::new(directory) as _).or(identity_source);
+    let cui_key = setup.cui_key.clone().or(stored.cui_key).or(old.map(|old| old.cui_key.clone()));
     let settings = Settings {
+        directory,
+        rules: setup.rules.clone(),
+        cui_key: cui_key.unwrap_or_else(|| Secret::new(&rand::random::<[u8; 32]>())),
         users: Users::new(
             UserTable::new(std::mem::take(&mut setup.users), String::new()),
             stored.users,

@@ -79,6 +79,7 @@ reasons! {
     InvalidMessage "invalid-message" "invalid message",
     Disconnected "disconnected" "disconnected",
     Deviation "deviation" "deviation from the standard",
+    RejectedByRule "rejected-by-rule" "rejected by a rule",
 }
 
 impl Reason {

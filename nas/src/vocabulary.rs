@@ -4,10 +4,9 @@ use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use panalab_common::access::{Addresses, Service};
+use panalab_common::access::Addresses;
 use panalab_common::eapol::Mac;
-use panalab_common::radius::ErrorCause;
-use panalab_common::refusal::Refusal;
+pub use panalab_common::radius::orders::{DynAuthError, Order};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum FrontKind {
@@ -46,17 +45,6 @@ pub enum Subject {
 /// The clients whose enforcement rule is being changed, each with the number of the change. A front holds back its
 /// messages to these clients, so that a client learns of a grant or an end only when the rule is in force.
 pub type HeldClients = foldhash::HashMap<Subject, u64>;
-
-/// What a server or an operator wants done to a session.
-#[derive(Clone, Debug)]
-pub enum Order {
-    Disconnect,
-    /// With the VLAN and the filters that are to change.
-    Reauthenticate(Service),
-}
-
-/// Why an access point did not carry out an order, and the Error-Cause if the access point gave one.
-pub type DynAuthError = (Refusal, Option<ErrorCause>);
 
 /// What a server has granted to a Mobile IPv6 binding.
 pub struct BindingGrant {

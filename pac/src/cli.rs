@@ -9,14 +9,16 @@ use panalab_common::config::{Overrides, PacSetup};
 use panalab_common::load::{Plan, Users};
 use panalab_common::ops::cli::{self, Exit, Failure, Logging, Recording, Results};
 use panalab_common::ops::manual::ManualCommand;
+use panalab_common::ops::radius_flags::{RadiusFlags, TlsFiles};
 use panalab_common::ops::user_flags::{DEFAULT_FILE, UserFlags};
 use panalab_common::ops::{Observer, control};
 
-use crate::{load, supervisor};
+use crate::{load, radius, supervisor};
 
 /// A PANA client, an 802.1X supplicant, and a Mobile IPv6 node.
 ///
-/// Without a command it authenticates, and keeps the session until SIGINT or SIGTERM.
+/// Without a command it authenticates, and keeps the session until SIGINT or SIGTERM. With --radius or --radsec it is
+/// its own access point, and ends with the server's answer.
 #[derive(Parser)]
 #[command(
     name = "pac",
@@ -36,6 +38,8 @@ struct Arguments {
     /// Log out as soon as access is granted
     #[arg(long)]
     once: bool,
+    #[command(flatten)]
+    radius: RadiusFlags,
     #[command(subcommand)]
     command: Option<Command>,
     #[command(flatten)]
@@ -78,18 +82,28 @@ async fn run(mut arguments: Arguments) -> Result<Exit, Failure> {
     if !matches!(arguments.command, None | Some(Command::Load(_))) {
         arguments.recording.forbid()?;
     }
+    let target = arguments.radius.target(TlsFiles::default())?;
+    if target.is_some() && (arguments.server.is_some() || arguments.interface.is_some()) {
+        return Err(Failure::usage("a RADIUS server is asked directly, so --server and --interface have no use"));
+    }
     let command = match arguments.command.take() {
         None => {
             let ending = if arguments.once { supervisor::Ending::AtOnce } else { supervisor::Ending::WhenAsked };
             let (mut setup, observer) = prepare(&arguments, overrides(&arguments))?;
-            if setup.mobility.is_none() {
+            if target.is_none() {
+                setup.credential.eap_method().map_err(|refusal| Failure::usage(refusal.detail))?;
+            }
+            if setup.mobility.is_none() || target.is_some() {
                 setup.credential.complete(&setup.identity).map_err(Failure::usage)?;
+            }
+            if let Some(target) = target {
+                return radius::log_in(target, &setup, results, &observer).await;
             }
             return supervisor::supervise(setup, ending, results, &observer).await;
         }
         Some(Command::Load(plan)) => {
             let (setup, observer) = prepare(&arguments, Users::overrides(&plan, overrides(&arguments)))?;
-            return load::run(setup, &plan, results, &observer).await;
+            return load::run(setup, target, &plan, results, &observer).await;
         }
         Some(Command::Manual(command)) => return command.run::<Arguments>(),
         Some(Command::Check) => {

@@ -8,6 +8,7 @@ mod link;
 mod load;
 mod mobile;
 mod outcome;
+mod radius;
 mod supervisor;
 
 pub use cli::main;

@@ -13,12 +13,21 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from math import inf
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 from tempfile import TemporaryDirectory
 
 import ledger
 from lab import Lab, Process, Row, rows
-from peers import RADIUS_SECRET, erlang_server, free_diameter, free_radius, hostapd_radius, postgres, write_cluster
+from peers import (
+    HOSTAPD_USERS,
+    RADIUS_SECRET,
+    erlang_server,
+    free_diameter,
+    free_radius,
+    hostapd_radius,
+    postgres,
+    write_cluster,
+)
 
 CORES = sorted(os.sched_getaffinity(0))
 SERVER, OTHERS = CORES[-1:], CORES[:-1] or CORES
@@ -214,19 +223,61 @@ def radius_md5(bench: Bench) -> None:
         bench.compare(1 / 3, ("FreeRADIUS", theirs), ("nas and aaa", front(lab, bench.count(40_000), *MD5)))
 
 
+def hostapd_round(bench: Bench, lab: Lab, port: int, user: list[str], users: str, batches: int = 1) -> Round:
+    """hostapd holds no more than 1,000 sessions, so each batch of logins has a new one."""
+
+    def batch() -> float:
+        with on(SERVER):
+            server = hostapd_radius(lab, port, users=users)
+        cost = metered([server], bench.count(900), stations(lab, port, *user))()
+        server.stop()
+        return cost
+
+    return lambda: mean(batch() for _ in range(batches))
+
+
 def radius_tls(bench: Bench) -> None:
     """An EAP-TLS login over RADIUS: TLS 1.3, P-256, X25519, 64 in flight"""
     with bench.lab() as lab:
-
-        def theirs() -> float:
-            """It holds no more than 1,000 sessions, so each round has a new one."""
-            with on(SERVER):
-                server = hostapd_radius(lab, 1900)
-            cost = metered([server], bench.count(900), stations(lab, 1900, *TLS))()
-            server.stop()
-            return cost
-
+        theirs = hostapd_round(bench, lab, 1900, TLS, HOSTAPD_USERS)
         bench.compare(0.2, ("hostapd", theirs), ("nas and aaa", front(lab, bench.count(4000), *TLS)))
+
+
+def alone(bench: Bench, target: float, count: int, user: list[str], first: str, hostapd_users: str = "") -> None:
+    """aaa's own RADIUS front against the faster of FreeRADIUS and hostapd. Without users, hostapd stays out."""
+    with bench.lab() as lab:
+        lab.edit("aaa.toml", *PATIENT)
+        lab.edit("aaa.toml", 'methods = ["md5"]', 'methods = ["md5", "pap"]')
+        lab.edit("pac-peap.toml", "[eap.tls]", '[eap.tls]\nversions = ["1.2"]')
+        lab.append("aaa.toml", f'[[radius.client]]\naddress = "127.0.0.1"\nsecret = "{RADIUS_SECRET}"\n')
+        with on(SERVER):
+            server = free_radius(lab, 1900, "christmas" if first == "peap" else "wonderland", "-t", first=first)
+        rivals = {"FreeRADIUS": metered([server], bench.count(count // 4), stations(lab, 1900, *user))}
+        if hostapd_users:
+            rivals["hostapd"] = hostapd_round(bench, lab, 1902, user, hostapd_users, batches=max(1, count // 10_000))
+        costs = {name: median(rival() for _ in range(min(3, bench.rounds))) for name, rival in rivals.items()}
+        faster = min(costs, key=costs.__getitem__)
+        for name in costs.keys() - {faster}:
+            print(f"  {name + ', the slower':44} {costs[name]:8.2f} µs")
+        aaa = metered([ours(lab, "aaa", SERVER)], bench.count(count), stations(lab, 1812, *user))
+        bench.compare(target, (faster, rivals[faster]), ("aaa", aaa))
+
+
+def alone_md5(bench: Bench) -> None:
+    """An EAP-MD5 login over RADIUS in aaa alone, 64 in flight"""
+    users = "".join(f'"user{number + 1}@example.net" MD5 "wonderland"\n' for number in range(10))
+    alone(bench, 0.3, 60_000, MD5, "md5", users)
+
+
+def alone_pap(bench: Bench) -> None:
+    """A PAP login over RADIUS in aaa alone, 64 in flight. hostapd serves only EAP"""
+    alone(bench, 0.3, 100_000, [*MD5, "--method=pap"], "md5")
+
+
+def alone_peap(bench: Bench) -> None:
+    """A PEAP login with MS-CHAPv2 over RADIUS in aaa alone: TLS 1.2, P-256, X25519, 64 in flight"""
+    users = '"anonymous@example.net" PEAP\n"carol@example.net" MSCHAPV2 "christmas" [2]\n'
+    alone(bench, 0.35, 4000, ["-f", "pac-peap.toml"], "peap", users)
 
 
 def sessions(bench: Bench) -> None:
@@ -478,6 +529,9 @@ def main() -> None:
         pana,
         radius_md5,
         radius_tls,
+        alone_md5,
+        alone_pap,
+        alone_peap,
         sessions,
         keyed,
         users,

@@ -1,10 +1,11 @@
-"""Every method over RADIUS: eapol_test against nas and aaa, and pac through nas against hostapd and FreeRADIUS."""
+"""Every method over RADIUS: eapol_test against aaa alone and behind nas, and pac through nas against hostapd and FreeRADIUS."""
 
 import re
 
 import pytest
 from oracles import dumped, logged_key
 from ways import (
+    FRONTS,
     HOSTAPD_USERS,
     PASSWORD,
     REJECTED,
@@ -14,16 +15,17 @@ from ways import (
     eapol_test,
     serve_aaa,
     serve_backend,
+    serve_either,
     serve_front,
 )
 
 from peers import free_radius, hostapd_radius
 
 
+@pytest.mark.parametrize("front", FRONTS)
 @pytest.mark.parametrize("way", WAYS, ids=str)
-def test_eapol_test_logs_in_with_the_same_keys_and_only_with_the_right_credential(lab, way):
-    aaa = serve_aaa(lab)
-    serve_front(lab)
+def test_eapol_test_logs_in_with_the_same_keys_and_only_with_the_right_credential(lab, way, front):
+    aaa = serve_either(lab, front)
     way.write_supplicant(lab)
     log = eapol_test(lab, "-e" if way.has_key else "-n")
     assert [row["user"] for row in aaa.events("accepted")] == [way.user]

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 from oracles import dumped, logged_key
-from ways import HOSTAPD_USERS, USUAL, Way, serve_aaa, serve_front
+from ways import HOSTAPD_USERS, USUAL, Way, serve_aaa, serve_either
 
 from lab import ROOT, rows, until
 from peers import RADIUS_SECRET, hostapd, hostapd_eap
@@ -69,8 +69,9 @@ def test_pac_logs_in_at_hostapds_wired_port_with_the_same_key(lab, far, way, gro
     assert rows(lab.run(*pac, status=1))[0]["event"] == "rejected"
 
 
-def test_hostapd_as_a_switch_gets_our_key_and_obeys_our_disconnect_request(lab, far):
-    aaa, nas = serve_aaa(lab), serve_front(lab)
+@pytest.mark.parametrize(("front", "way"), [("nas", PEAP), *(("aaa", way) for way in USUAL)], ids=str)
+def test_hostapd_as_a_switch_gets_our_key_and_obeys_our_disconnect_request(lab, far, front, way):
+    aaa = serve_either(lab, front)
     settings = f"""driver=wired
         interface=near0
         ieee8021x=1
@@ -83,13 +84,14 @@ def test_hostapd_as_a_switch_gets_our_key_and_obeys_our_disconnect_request(lab, 
         radius_das_require_event_timestamp=1
         radius_das_require_message_authenticator=1"""
     switch = hostapd(lab, settings, ("-ddK",))
-    wpa_supplicant(lab, far, PEAP).wait("CTRL-EVENT-EAP-SUCCESS")
-    halves = [dumped(switch.log(), f"MS-MPPE-{half}-Key") for half in ("Recv", "Send")]
-    assert "".join(halves) == logged_key(lab, "MSK")
-    lab.run("aaa", "disconnect", PEAP.user)
+    wpa_supplicant(lab, far, way).wait("CTRL-EVENT-EAP-SUCCESS")
+    if way.has_key:
+        halves = [dumped(switch.log(), f"MS-MPPE-{half}-Key") for half in ("Recv", "Send")]
+        assert "".join(halves) == logged_key(lab, "MSK")
+    lab.run("aaa", "disconnect", way.user)
     aaa.wait('"released"')
     switch.wait("AP-STA-DISCONNECTED")
-    assert nas.events("ended")[0]["reason"] == "disconnected"
+    assert rows(lab.run("aaa", "sessions", "--json")) == []
 
 
 @pytest.fixture

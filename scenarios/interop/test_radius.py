@@ -6,17 +6,12 @@ import socket
 import pytest
 import radius_bridge as radius
 from oracles import complaints, tshark
-from ways import PASSWORD, Way, eapol_test, serve_aaa, serve_backend, serve_front
+from ways import PASSWORD, Way, eapol_test, radclient, serve_aaa, serve_backend, serve_front
 
 from lab import rows
 from peers import RADIUS_SECRET, free_radius, hostapd_radius
 
 IDENTITY = bytes([2, 1, 0, 22, 1]) + b"alice@example.net"
-
-
-def radclient(lab, kind, attributes, port=1812, secret=RADIUS_SECRET, status=0):
-    request = lab.write("request", attributes)
-    return lab.run("radclient", "-x", "-r", 1, "-t", 1, "-f", request, f"127.0.0.1:{port}", kind, secret, status=status)
 
 
 def test_every_reply_begins_with_its_message_authenticator_and_has_the_users_terms(lab):

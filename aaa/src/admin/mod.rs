@@ -4,11 +4,16 @@ mod accounts;
 mod backup;
 mod cancel;
 mod cells;
+mod decide;
+mod freeradius;
+mod places;
 mod records;
 mod sheets;
 
 pub use accounts::{AccountCommand, account};
 pub use backup::{backup, restore};
+pub use decide::{Question, decide};
+pub use freeradius::{FreeRadiusFiles, import_freeradius};
 pub use records::{Search, moment, records};
 
 use std::path::{Path, PathBuf};

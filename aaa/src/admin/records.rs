@@ -6,18 +6,21 @@ use std::time::{Duration, SystemTime};
 
 use panalab_common::config::{Time, escape_formula};
 use panalab_common::diameter::app::accounting::{RecordType, Usage};
+use panalab_common::diameter::app::radius_accounting;
 use panalab_common::diameter::{Dictionary, avp};
 use panalab_common::ops::cli::{Exit, Failure, Results};
 use panalab_common::ops::table::Layout;
-use serde_json::{Value, json};
+use panalab_common::radius::{self, Attribute, ClientId};
+use serde_json::{Map, Value, json};
 use tracing::warn;
 
+use super::places::{IPV6, PORT, Place, nas_names, open_at, shown_value};
 use super::{MOST_SHOWN, run};
 use crate::store::records;
 use crate::store::records::{Filter, Record};
 use crate::store::{Caller, clock};
 
-const COLUMNS: [&str; 17] = [
+const COLUMNS: [&str; 23] = [
     "time",
     "type",
     "user",
@@ -35,9 +38,16 @@ const COLUMNS: [&str; 17] = [
     "acct_session_id",
     "origin",
     "received",
+    "address",
+    "ipv6",
+    "nas_address",
+    "port",
+    "client",
+    "attributes",
 ];
-/// How many of the columns the human-readable table shows.
+/// The columns of the human-readable table, and those that it adds when a record has a value for them.
 const SHOWN: usize = 9;
+const SHOWN_IF_SET: [&str; 4] = ["address", "ipv6", "calling_station", "port"];
 
 #[derive(clap::Args)]
 pub struct Search {
@@ -53,6 +63,11 @@ pub struct Search {
     /// Only those before this time
     #[arg(long, value_name = "TIME", value_parser = moment)]
     until: Option<i64>,
+    /// One record for each session that was open at this time: the last before it, or else the first after it
+    #[arg(long, value_name = "TIME", value_parser = moment, conflicts_with_all = ["since", "until"])]
+    at: Option<i64>,
+    #[command(flatten)]
+    place: Place,
     /// Print them as CSV
     #[arg(long, conflicts_with = "json")]
     csv: bool,
@@ -60,23 +75,29 @@ pub struct Search {
 
 pub async fn records(
     file: &Path,
-    Search { user, session, since, until, csv }: Search,
+    Search { user, session, since, until, at, place, csv }: Search,
     results: Results,
 ) -> Result<Exit, Failure> {
     run(file, results, move |admin| {
         let (mut shown, mut output) = (Vec::new(), std::io::BufWriter::new(std::io::stdout()));
         let mut database = admin.open(Caller::Reader)?;
         let mut written = if csv { writeln!(output, "{}", COLUMNS.join(",")) } else { Ok(()) };
-        records::search(&mut *database, &Filter { user, session, since, until }, |record| {
-            let cells = cells(&record);
-            let object = |count| Value::from_iter(COLUMNS.into_iter().zip(cells.clone()).take(count));
+        let (filter, dictionary) =
+            (place.narrow(Filter { user, session, since, until, ..Filter::default() }), &admin.setup.rules.dictionary);
+        let mut print = |record: Record| {
+            let cells = cells(&record, dictionary);
+            let object = || Map::from_iter(COLUMNS.map(str::to_owned).into_iter().zip(cells.clone()));
             match (csv, results.json) {
-                (true, _) => written = writeln!(output, "{}", cells.map(|cell| quoted(&cell)).join(",")),
-                (_, true) => written = writeln!(output, "{}", object(COLUMNS.len())),
-                _ => shown.push(object(SHOWN)),
+                (true, _) => written = writeln!(output, "{}", cells.each_ref().map(quoted).join(",")),
+                (_, true) => written = writeln!(output, "{}", Value::from(object())),
+                _ => shown.push(object()),
             }
             written.is_ok() && shown.len() <= MOST_SHOWN
-        })?;
+        };
+        match at {
+            Some(time) => _ = open_at(&mut *database, (&filter, &place), time)?.into_iter().all(print),
+            None => records::search(&mut *database, &filter, |record| !place.admits(&record) || print(record))?,
+        }
         if shown.drain(MOST_SHOWN.min(shown.len())..).count() > 0 {
             warn!(
                 event = "cut-short",
@@ -84,7 +105,11 @@ pub async fn records(
             );
         }
         if !csv {
-            results.print_rows(&shown, Layout::Table);
+            let is_set = |column: &&str| shown.iter().any(|row| !row[*column].is_null());
+            let columns =
+                Vec::from_iter(COLUMNS[..SHOWN].iter().copied().chain(SHOWN_IF_SET.into_iter().filter(is_set)));
+            let row = |all: &Map<_, _>| Value::from_iter(columns.iter().map(|column| (*column, all[*column].clone())));
+            results.print_rows(&Vec::from_iter(shown.iter().map(row)), Layout::Table);
         }
         match written.and_then(|()| output.flush()) {
             Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
@@ -96,7 +121,9 @@ pub async fn records(
     .await
 }
 
-fn cells(Record { time, received, message }: &Record) -> [Value; COLUMNS.len()] {
+fn cells(Record { time, received, message, via }: &Record, dictionary: &radius::Dictionary) -> [Value; COLUMNS.len()] {
+    let attributes = radius_accounting::read_request(message);
+    let first = |kinds: &[Attribute]| json!(kinds.iter().find_map(|kind| shown_value(attributes.iter(), *kind)));
     let text = |id| json!(message.data(id).map(String::from_utf8_lossy));
     let date = |time: &i64| {
         json!(
@@ -114,7 +141,7 @@ fn cells(Record { time, received, message }: &Record) -> [Value; COLUMNS.len()] 
         date(time),
         json!(message.number(avp::ACCOUNTING_RECORD_TYPE).map(|kind| RecordType(kind).to_string())),
         text(avp::USER_NAME),
-        text(if message.get(avp::NAS_IDENTIFIER).is_some() { avp::NAS_IDENTIFIER } else { avp::ORIGIN_HOST }),
+        json!(nas_names(message, attributes.iter(), via).first()),
         json!(seconds),
         json!(octets[0]),
         json!(octets[1]),
@@ -128,6 +155,12 @@ fn cells(Record { time, received, message }: &Record) -> [Value; COLUMNS.len()] 
         text(avp::ACCT_SESSION_ID),
         text(avp::ORIGIN_HOST),
         date(received),
+        first(&[Attribute::FRAMED_IP_ADDRESS]),
+        first(&IPV6),
+        first(&[Attribute::NAS_IP_ADDRESS, Attribute::NAS_IPV6_ADDRESS]),
+        first(&PORT),
+        json!(ClientId::parse(via).map_or_else(|| via.clone(), |client| client.address.to_string())),
+        radius::by_name(attributes.iter(), dictionary),
     ]
 }
 
@@ -135,6 +168,7 @@ fn quoted(cell: &Value) -> String {
     match cell {
         Value::Null => String::new(),
         Value::String(text) => format!("\"{}\"", escape_formula(text).replace('"', "\"\"")),
+        Value::Object(_) => quoted(&cell.to_string().into()),
         number => number.to_string(),
     }
 }

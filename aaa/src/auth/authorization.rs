@@ -5,25 +5,31 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use panalab_common::access::session_id;
-use panalab_common::access::{AccessKind, Place, SessionLifetimes, SessionState, TerminationCause};
+use panalab_common::access::{
+    AccessKind, Attribute, AttributeList, LoginMethod, NonEapMethod, Place, SessionLifetimes, SessionState,
+    TerminationCause,
+};
 use panalab_common::eap::Type;
-use panalab_common::eap::authenticator::Authenticated;
 use panalab_common::eap::method::CredentialKind;
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::timers::Deadline;
 use tracing::info;
 
 use super::conversation::Conversation;
+use super::reply::{self, Denial};
 use super::{
-    AccessContext, AccessRequest, Authorization, GatewayGrant, Purpose, Rejection, RequestError, Session, Settings,
-    Shard, ShardContext, mobility,
+    AccessContext, AccessRequest, Authorization, GatewayGrant, Grant, Proven, Purpose, Rejection, RequestError,
+    Session, Settings, Shard, ShardContext, mobility,
 };
+use crate::config::User;
+use crate::identity::Users;
+use crate::rules::Rule;
 
 /// A session that is to be opened or renewed.
 pub struct SessionStart<'a> {
     pub key: &'a Arc<str>,
     pub user: &'a Arc<str>,
-    pub method: Type,
+    pub method: LoginMethod,
     pub lifetimes: SessionLifetimes,
     pub card: Option<Box<AccessContext>>,
     /// The user comes from the identity source.
@@ -68,6 +74,7 @@ impl Shard {
             is_external,
             deadline: Deadline::default(),
             card,
+            station: request.attributes.station(),
         };
         self.sessions.insert(key.clone(), session);
         Ok((lifetimes, is_renewal))
@@ -106,23 +113,34 @@ impl Shard {
     }
 
     /// Ends a session that the NAS has reported the end of. `seconds` is its duration by the NAS's clock, and
-    /// `cause_name` is for the log. Returns the session's key.
+    /// the cause's name is for the log. Returns the session's key.
     pub fn release<'r>(
         &mut self,
         now: Instant,
         request: &AccessRequest<'r>,
-        (cause, cause_name): (TerminationCause, &str),
+        cause: (TerminationCause, &str),
         seconds: Option<u32>,
     ) -> Result<Cow<'r, str>, RequestError> {
         let key = self.claim_key(request, Place::Later)?;
-        let unfinished = self.end_conversation(&key);
-        let at = self.sessions.get(&key).map_or(now, |session| session.end_after(now, seconds));
-        let user = self.sessions.remove(&key, cause, at).or(unfinished);
-        let user = &*user.ok_or(RequestError::UnknownSession("the server has no such session"))?;
+        let was_known = self.end_reported(now, &key, cause, seconds);
+        was_known.then_some(key).ok_or(RequestError::UnknownSession("the server has no such session"))
+    }
+
+    /// Like [`Self::release`], for a session whose owner has been checked. Returns false if there is no such session.
+    pub fn end_reported(
+        &mut self,
+        now: Instant,
+        key: &str,
+        (cause, cause_name): (TerminationCause, &str),
+        seconds: Option<u32>,
+    ) -> bool {
+        let unfinished = self.end_conversation(key);
+        let at = self.sessions.get(key).map_or(now, |session| session.end_after(now, seconds));
+        let Some(user) = self.sessions.remove(key, cause, at).or(unfinished) else { return false };
         self.counters.count("released", "");
-        let (session_id, cause) = (request.session_id, cause_name);
+        let (user, session_id, cause) = (&*user, session_id(key), cause_name);
         info!(event = "released", user, session_id, cause, "the session of {user} ended: {cause}");
-        Ok(key)
+        true
     }
 
     /// Logs a rejection. RFC 6733 §8.1: a failed re-authentication ends the session.
@@ -139,27 +157,64 @@ impl Shard {
         cx: &ShardContext<'_>,
         request: &AccessRequest<'_>,
         (key, conversation): (&Arc<str>, &mut Conversation),
-        who: &Authenticated,
-    ) -> Result<(SessionLifetimes, Authorization), Refusal> {
-        let is_card = who.method.credential() == Some(CredentialKind::SimCard);
+        mut who: Proven,
+    ) -> Result<Grant, Denial> {
+        let is_card = who.method.eap().and_then(Type::credential) == Some(CredentialKind::SimCard);
+        let users = conversation.users(cx.settings);
         // A resumed TLS session or a fast re-authentication names its user without a look-up, so the user is checked here.
-        let (name, lifetimes, authorization) = match conversation.card.as_deref().filter(|_| is_card) {
-            Some(card) => authorize_card(cx.settings, request, card, who)?,
-            None => authorize_user(cx.settings, request, conversation, who)?,
+        let (name, user, (lifetimes, authorization)) = match conversation.card.as_deref().filter(|_| is_card) {
+            Some(card) => (Arc::from(&*who.name), None, authorize_card(cx.settings, request, card, &who)?),
+            None => {
+                let (name, user) = find_proven(&users, &who)?;
+                let decision = authorize_user(cx.settings, request, conversation, (&name, user))?;
+                (name, Some(user), decision)
+            }
         };
-        if request.purpose == Purpose::AuthenticationOnly && request.kind == AccessKind::Network {
+        let (reply, rule) = reply::decide(cx.settings, (request, &conversation.first_attributes), (&name, user), &who)?;
+        let (lifetimes, authorization, mut reply) = if request.kind != AccessKind::Network {
+            let lifetimes = self.start_session(cx, request, (key, conversation), (&name, &who, rule), lifetimes)?;
+            (lifetimes, authorization, AttributeList::default())
+        } else if request.purpose == Purpose::AuthenticationOnly {
             let has_session = self.session_of_same_user(key, &name)?.is_some();
-            self.log_acceptance(cx, request, (&name, who), has_session);
+            self.log_acceptance(cx, request, (&name, &who, rule), has_session);
             let state = if has_session { SessionState::Maintained } else { SessionState::NotMaintained };
-            return Ok((SessionLifetimes { state, ..SessionLifetimes::default() }, Authorization::Nothing));
+            (
+                SessionLifetimes { state, ..SessionLifetimes::default() },
+                Authorization::Nothing,
+                AttributeList::default(),
+            )
+        } else {
+            let lifetimes = lifetimes.overridden_by(reply.iter());
+            (
+                self.start_session(cx, request, (key, conversation), (&name, &who, rule), lifetimes)?,
+                authorization,
+                reply,
+            )
+        };
+        if !reply.is_empty() {
+            reply.iter().text(Attribute::USER_NAME).into_iter().for_each(|given| given.clone_into(&mut who.name));
+            reply = reply.without(|kind| SessionLifetimes::is_in(kind) || kind == Attribute::USER_NAME);
         }
-        let is_external = !is_card && conversation.fetched.is_some() && cx.settings.users.get(&name).is_none();
+        Ok(Grant { key: key.clone(), who, lifetimes, authorization, reply, eap_success: None, eap_failure: None })
+    }
+
+    /// Returns the lifetimes that are left.
+    fn start_session(
+        &mut self,
+        cx: &ShardContext<'_>,
+        request: &AccessRequest<'_>,
+        (key, conversation): (&Arc<str>, &mut Conversation),
+        (name, who, rule): (&Arc<str>, &Proven, Option<&Rule>),
+        lifetimes: SessionLifetimes,
+    ) -> Result<SessionLifetimes, Refusal> {
+        let is_card = who.method.eap().and_then(Type::credential) == Some(CredentialKind::SimCard);
+        let is_external = conversation.fetched.as_ref().is_some_and(|fetched| fetched.get(name).is_some());
         let card = conversation.card.take_if(|_| is_card);
-        let start = SessionStart { key, user: &name, method: who.method, lifetimes, card, is_external };
+        let start = SessionStart { key, user: name, method: who.method, lifetimes, card, is_external };
         let request = AccessRequest { max_lifetime: conversation.max_lifetime, ..*request };
         let (lifetimes, is_renewal) = self.open_session(cx, &request, start)?;
-        self.log_acceptance(cx, &request, (&name, who), is_renewal);
-        Ok((lifetimes, authorization))
+        self.log_acceptance(cx, &request, (name, who, rule), is_renewal);
+        Ok(lifetimes)
     }
 
     fn session_of_same_user(&self, key: &str, name: &str) -> Result<Option<&Session>, Refusal> {
@@ -175,7 +230,7 @@ impl Shard {
         &mut self,
         cx: &ShardContext<'_>,
         &AccessRequest { session_id, nas, .. }: &AccessRequest<'_>,
-        (name, who): (&str, &Authenticated),
+        (name, who, rule): (&str, &Proven, Option<&Rule>),
         renewal: bool,
     ) {
         if let Some(keys) = &who.keys {
@@ -187,7 +242,7 @@ impl Shard {
         info!(
             event = "accepted",
             user = name,
-            method = who.method.keyword(),
+            method = &*who.method.keyword(),
             nas,
             session_id,
             renewal,
@@ -195,23 +250,34 @@ impl Shard {
             emsk = who.keys.as_ref().map(|keys| keys.emsk.fingerprint()),
             inner = who.inner.map(|inner| inner.to_string()),
             resumed = who.is_resumed,
-            "accepted {name} with {}{}{} at {nas}{}",
-            who.method.method_name(),
+            rule = rule.map(Rule::label),
+            "accepted {name} with {}{}{} at {nas}{}{}",
+            who.method.name(),
             who.inner.map(|inner| format!(" and {inner}")).unwrap_or_default(),
             if who.is_resumed { ", resumed," } else { "" },
+            rule.map(|rule| format!(" by {rule}")).unwrap_or_default(),
             msk().map(|msk| format!(", key {msk}")).unwrap_or_default(),
         );
     }
 }
 
-/// The name under which the session is kept, its lifetimes, and what the client gets.
-type Decision = (Arc<str>, SessionLifetimes, Authorization);
+/// The lifetimes of a session, and what its client gets.
+type Decision = (SessionLifetimes, Authorization);
+
+/// The name under which a session is kept, and its user. That is a pattern if only a pattern has the name.
+fn find_proven<'u>(users: &'u Users, who: &Proven) -> Result<(Arc<str>, &'u User), Refusal> {
+    let by_pattern = |unknown| {
+        let may_be_pattern = matches!(who.method, LoginMethod::Eap(Type::TLS) | LoginMethod::NonEap(NonEapMethod::Mab));
+        users.holder(&who.name).filter(|_| may_be_pattern).map(|user| (who.name.as_str().into(), user)).ok_or(unknown)
+    };
+    users.find(&who.name).map(|(name, user)| (name.clone(), user)).or_else(by_pattern)
+}
 
 fn authorize_card(
     settings: &Settings,
     request: &AccessRequest<'_>,
     card: &AccessContext,
-    who: &Authenticated,
+    who: &Proven,
 ) -> Result<Decision, Refusal> {
     let imsi = card.imsi().filter(|imsi| who.name.parse() == Ok(*imsi));
     let taken = || Reason::UserChanged.because("another conversation has taken the Session-Id");
@@ -220,17 +286,15 @@ fn authorize_card(
     if request.kind == AccessKind::HomeAgentEap {
         return Err(Reason::NoMobility.because("only users have mobility, not subscribers"));
     }
-    Ok((who.name.as_str().into(), lifetimes, Authorization::Card(card.gateway_grant())))
+    Ok((lifetimes, Authorization::Card(card.gateway_grant())))
 }
 
 fn authorize_user(
     settings: &Settings,
     request: &AccessRequest<'_>,
     conversation: &Conversation,
-    who: &Authenticated,
+    (name, user): (&str, &User),
 ) -> Result<Decision, Refusal> {
-    let users = conversation.users(settings);
-    let (name, user) = users.find(&who.name)?;
     request.scope.check_user(name)?;
     if user.barred {
         return Err(Reason::Barred.because(format!("{name} has `barred = true`")));
@@ -238,10 +302,10 @@ fn authorize_user(
     let attributes = conversation.mobility.as_deref().copied().unwrap_or_default();
     if request.kind == AccessKind::HomeAgentEap {
         let grant = mobility::authorize_binding(settings, request, (name, user), &attributes.addresses)?;
-        return Ok((name.clone(), grant.lifetimes, Authorization::HomeAgent(grant)));
+        return Ok((grant.lifetimes, Authorization::HomeAgent(grant)));
     }
     let home_agent = settings.mobility.as_ref().and_then(|setup| attributes.home_agent_for(setup, user));
-    Ok((name.clone(), user.lifetimes, Authorization::Network(user.service.clone(), home_agent)))
+    Ok((user.lifetimes, Authorization::Network(home_agent)))
 }
 
 /// The lifetimes of a session of this age, with an authorization lifetime of at most `max_lifetime`.

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use panalab_common::access::{AccessKind, Host, Place, Sender};
+use panalab_common::access::{AccessKind, AttributeList, Host, Place, Sender};
 use panalab_common::eap::authenticator::{Authenticator, Step};
 use panalab_common::eap::method::tls::MIN_FRAGMENT_SIZE;
 use panalab_common::eap::{Packet, Type, unterminated};
@@ -13,9 +13,12 @@ use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::timers::Deadline;
 use panalab_common::{Random, nai};
 
+use super::non_eap::Progress;
 use super::policy::LoginPolicy;
+use super::reply::visible_attributes;
+use super::request::Waiting;
 use super::{
-    AccessContext, AccessRequest, Challenge, Finding, Grant, MobilityAttributes, Purpose, Question, Rejection,
+    AccessContext, AccessRequest, Challenge, Finding, Grant, MobilityAttributes, Proven, Purpose, Question, Rejection,
     RequestError, Settings, Shard, ShardContext, Suspended, Verdict, mobility,
 };
 use crate::UserRecord;
@@ -40,6 +43,8 @@ pub(super) struct Conversation {
     pub mobility: Option<Box<MobilityAttributes>>,
     /// Set at a server that has an identity source.
     pub fetched: Option<Arc<FetchedUsers>>,
+    /// Those of the first request, at a server that has rules. A NAS need not repeat them.
+    pub first_attributes: AttributeList,
 }
 
 /// A step with public-key operations, which must not run on the server's loop.
@@ -81,7 +86,7 @@ impl Shard {
         }
         let identity = cx.settings.users.source().and_then(|_| active.authenticator.identity_in(packet));
         match identity.and_then(|identity| active.conversation.name_to_fetch(cx, request, identity, None)) {
-            Some(name) => self.suspend(cx, active, Question::User(name), false),
+            Some(name) => self.suspend(cx, active, Question::User(name), Waiting::ForIdentity),
             None => self.receive(cx, request, active, packet),
         }
     }
@@ -91,24 +96,28 @@ impl Shard {
         &mut self,
         cx: &ShardContext<'_>,
         (request, packet): (&AccessRequest<'_>, &[u8]),
-        Suspended { key, authenticator, is_inside_method }: Suspended,
+        Suspended { key, step }: Suspended,
         finding: Finding,
     ) -> Verdict {
+        let (authenticator, is_inside_method) = match step {
+            Waiting::ForIdentity(authenticator) => (authenticator, false),
+            Waiting::InsideMethod(authenticator) => (authenticator, true),
+            Waiting::WithoutEap(mut conversation) => {
+                let noted = conversation.note(cx.settings, finding);
+                return self.continue_without_eap(cx, request, (key, conversation), noted.map(Some));
+            }
+        };
         let mut active = match self.take_waiting(request, key, authenticator) {
             Ok(active) => active,
             Err(error) => return Verdict::Error(error),
         };
         let step = match finding {
             Finding::Card(finding) => active.authenticator.supply(finding),
-            Finding::User(asked, found) => {
-                let fetched = active.conversation.fetched.get_or_insert_default();
-                let add = |record: UserRecord| fetched.add(&asked, &record, cx.settings.lifetimes);
-                match found.and_then(|record| record.map_or(Ok(()), add)) {
-                    Err(refusal) => Step::Failure(refusal),
-                    Ok(()) if is_inside_method => active.authenticator.resume(),
-                    Ok(()) => return self.receive(cx, request, active, packet),
-                }
-            }
+            other => match active.conversation.note(cx.settings, other) {
+                Err(refusal) => Step::Failure(refusal),
+                Ok(_) if is_inside_method => active.authenticator.resume(),
+                Ok(_) => return self.receive(cx, request, active, packet),
+            },
         };
         self.act_on(cx, request, active, step)
     }
@@ -211,11 +220,14 @@ impl Shard {
         let outcome = match step {
             Step::Request(packet) => return self.challenge(cx, active, packet, false),
             Step::Reissue(packet) => return self.challenge(cx, active, packet, true),
-            Step::Ask(query) => return self.suspend(cx, active, Question::Card(query), true),
+            Step::Ask(query) => return self.suspend(cx, active, Question::Card(query), Waiting::InsideMethod),
+            Step::CheckPassword(check) => {
+                return self.suspend(cx, active, Question::Password(check), Waiting::InsideMethod);
+            }
             Step::FindUser(name) => {
                 let outer = Some(active.authenticator.identity());
                 return match active.conversation.name_to_fetch(cx, request, &name, outer) {
-                    Some(name) => self.suspend(cx, active, Question::User(name), true),
+                    Some(name) => self.suspend(cx, active, Question::User(name), Waiting::InsideMethod),
                     None => {
                         let step = active.authenticator.resume();
                         self.act_on(cx, request, active, step)
@@ -223,8 +235,8 @@ impl Shard {
                 };
             }
             Step::Success(who) => {
-                let granted = self.authorize(cx, request, (&active.key, &mut active.conversation), &who);
-                granted.map(|granted| (who, granted))
+                let granted = self.authorize(cx, request, (&active.key, &mut active.conversation), Proven::from(who));
+                granted.map_err(|denial| denial.refusal)
             }
             Step::Failure(refusal) => Err(refusal),
             _ => {
@@ -232,13 +244,16 @@ impl Shard {
             }
         };
         self.conversation_timers.set(&active.key, &mut active.conversation.deadline, None);
-        let eap_failure = active.authenticator.failure();
+        let eap_failure = Some(active.authenticator.failure());
         match outcome {
-            Ok((who, (lifetimes, authorization))) => {
-                let (key, eap_success) = (active.key, active.authenticator.success());
-                Verdict::Accept(Box::new(Grant { key, who, lifetimes, authorization, eap_success, eap_failure }))
+            Ok(grant) => Verdict::Accept(Box::new(Grant {
+                eap_success: Some(active.authenticator.success()),
+                eap_failure,
+                ..grant
+            })),
+            Err(refusal) => {
+                Verdict::Reject(self.reject_once(cx, &mut active, &refusal), eap_failure, AttributeList::default())
             }
-            Err(refusal) => Verdict::Reject(self.reject_once(cx, &mut active, &refusal), eap_failure),
         }
     }
 
@@ -249,7 +264,7 @@ impl Shard {
         // 3GPP TS 29.273 §5.1.2.1.2: a gateway gets subscription errors and redirects without another EAP round.
         if let Some(rejection @ (Rejection::Subscription(_) | Rejection::Redirect(_))) = rejection {
             self.conversation_timers.set(&key, &mut conversation.deadline, None);
-            return Verdict::Reject(rejection, authenticator.failure());
+            return Verdict::Reject(rejection, Some(authenticator.failure()), AttributeList::default());
         }
         conversation.authenticator = Some(authenticator);
         self.put_back(cx, key, conversation);
@@ -261,11 +276,11 @@ impl Shard {
         cx: &ShardContext<'_>,
         active: Active,
         question: Question,
-        is_inside_method: bool,
+        waiting: fn(Authenticator) -> Waiting,
     ) -> Verdict {
         let Active { key, conversation, authenticator } = active;
         self.put_back(cx, key.clone(), conversation);
-        Verdict::Ask(Box::new(Suspended { key, authenticator, is_inside_method }), question)
+        Verdict::Ask(Box::new(Suspended { key, step: waiting(authenticator) }), question)
     }
 
     fn put_back(&mut self, cx: &ShardContext<'_>, key: Arc<str>, mut conversation: Box<Conversation>) {
@@ -298,7 +313,7 @@ impl CostlyStep {
 }
 
 impl Conversation {
-    fn new(settings: &Settings, request: &AccessRequest<'_>) -> Self {
+    pub fn new(settings: &Settings, request: &AccessRequest<'_>) -> Self {
         Self {
             authenticator: None,
             nas: request.nas.into(),
@@ -312,6 +327,29 @@ impl Conversation {
                 .map(|sim| Box::new(AccessContext::new(request.kind, &request.card, &sim.setup))),
             mobility: None,
             fetched: settings.users.source().map(|_| Arc::default()),
+            first_attributes: if settings.rules.is_empty() {
+                AttributeList::default()
+            } else {
+                visible_attributes(request)
+            },
+        }
+    }
+
+    /// Keeps a user who has been fetched, or the result of a password's check.
+    fn note(&mut self, settings: &Settings, finding: Finding) -> Result<Progress, Refusal> {
+        match finding {
+            Finding::User(asked, found) => {
+                // A directory may take a name for one of ours that we do not. Its password must not admit our user.
+                let record = found?.filter(|record| settings.users.get(&record.name).is_none());
+                let add =
+                    |record: UserRecord| self.fetched.get_or_insert_default().add(&asked, &record, settings.lifetimes);
+                record.map_or(Ok(()), add).map(|()| Progress::Fetched)
+            }
+            Finding::Password(check, is_right) => {
+                is_right?.then(|| check.confirm());
+                Ok(Progress::Checked)
+            }
+            Finding::Card(_) => Err(Reason::ServerError.because("no method has asked the HSS")),
         }
     }
 
@@ -331,7 +369,7 @@ impl Conversation {
 
     /// The name to ask the identity source for, unless `given` is anonymous, a SIM card's, or a known user's. `outer`
     /// is the EAP identity if `given` comes from inside a method.
-    fn name_to_fetch(
+    pub fn name_to_fetch(
         &self,
         cx: &ShardContext<'_>,
         request: &AccessRequest<'_>,

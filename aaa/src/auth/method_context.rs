@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use panalab_common::Random;
 use panalab_common::eap::authenticator::Policy;
 use panalab_common::eap::method::{
-    Account, CredentialKind, Lookup, Method, ServerContext, ServerMethod, ServerStep, peap, sim, tls,
+    Account, CredentialKind, Lookup, Method, ServerContext, ServerMethod, ServerStep, StoredPassword, peap, sim, tls,
 };
 use panalab_common::eap::{Type, unterminated};
+use panalab_common::nai;
 use panalab_common::pki::{Admit, Names};
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::secret::Secret;
@@ -57,7 +58,7 @@ impl ServerContext for MethodContext<'_> {
 
     fn password(&self) -> Result<Secret, Refusal> {
         let (_, user) = self.policy.find(self.identity)?;
-        let password = user.password.clone().filter(|_| user.methods.contains(&self.method));
+        let password = user.password.clear.clone().filter(|_| user.methods.contains(&self.method));
         password.ok_or_else(|| self.policy.refuse(self.identity, &[self.method]))
     }
 
@@ -81,11 +82,12 @@ impl ServerContext for MethodContext<'_> {
             }
             let (name, user) = users.resolve(given, &[&realm])?;
             scope.check_user(name)?;
-            let secret =
-                if method.credential() == Some(CredentialKind::PreSharedKey) { &user.psk } else { &user.password };
-            let secret = secret.clone().filter(|_| user.methods.contains(&method));
-            let secret = secret.ok_or_else(|| no_common_method(&[method], &user.methods))?;
-            Ok(Account { name: name.to_string(), secret, inner: user.inner().to_vec() })
+            if !user.methods.contains(&method) {
+                return Err(no_common_method(&[method], &user.methods));
+            }
+            let key = user.psk.clone().filter(|_| method.credential() == Some(CredentialKind::PreSharedKey));
+            let password = key.map_or_else(|| user.password.clone(), StoredPassword::in_clear);
+            Ok(Account { name: name.to_string(), password, inner: user.inner().collect() })
         })
     }
 
@@ -136,7 +138,8 @@ impl ServerMethod for ForUser {
 }
 
 /// Picks the user that a certificate stands for: the one that the EAP identity claims if the certificate has that name,
-/// else the first. A CA vouches for a whole name, so no realm is added to one.
+/// else the first. A CA vouches for a whole name, so no realm is added to one. A pattern counts only if no name in the
+/// certificate is a user's.
 fn user_of_certificate(users: &Users, claimed: Option<&Arc<str>>, names: &Names) -> Result<String, Refusal> {
     let found = names.all().iter().filter_map(|name| {
         if names.is_display_name(name) { users.get(name).map(Ok) } else { users.find_similar(name).transpose() }
@@ -144,10 +147,17 @@ fn user_of_certificate(users: &Users, claimed: Option<&Arc<str>>, names: &Names)
     let (known, ambiguous): (Vec<_>, Vec<_>) = found.partition(Result::is_ok);
     let known = Vec::from_iter(known.into_iter().flatten());
     let allowed = known.iter().filter(|(_, user)| user.methods.contains(&Type::TLS));
+    let has_pattern = |name: &&String| !names.is_display_name(name) && users.certificate_pattern(name).is_some();
     match (allowed.min_by_key(|(name, _)| Some(*name) != claimed), known.first()) {
         (Some((name, _)), _) => Ok(name.to_string()),
         (None, Some((name, _))) => {
             Err(Reason::MethodNotAllowed.because(format!("the certificate names {name}, who may not use EAP-TLS")))
+        }
+        (None, None)
+            if ambiguous.is_empty()
+                && let Some(name) = names.all().iter().find(has_pattern) =>
+        {
+            Ok(nai::canonical(name).into())
         }
         (None, None) => Err(ambiguous.into_iter().find_map(Result::err).unwrap_or_else(|| {
             Reason::UnknownUser.because(format!("the certificate names {names}, and no user is named so"))

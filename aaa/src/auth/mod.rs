@@ -1,4 +1,4 @@
-//! The authentication engine: EAP conversations, sessions and policy. It knows no transport and does no I/O.
+//! The authentication engine: EAP conversations, logins without EAP, sessions and policy. It knows no transport and does no I/O.
 //!
 //! A front gives a [`Shard`] an [`AccessRequest`] and an EAP packet, and gets a [`Verdict`]. Sessions are divided among
 //! the shards by their Session-Id, so that all cores can serve one large batch of requests.
@@ -8,7 +8,9 @@ mod card;
 mod conversation;
 mod method_context;
 pub mod mobility;
+mod non_eap;
 mod policy;
+mod reply;
 mod request;
 mod sessions;
 mod shard;
@@ -24,20 +26,23 @@ use panalab_common::eap::method::sim::Aliases;
 use panalab_common::eap::method::tls::Resumption;
 use panalab_common::ops::metrics::Counters;
 use panalab_common::ops::{Observer, workers};
+use panalab_common::secret::Secret;
 use panalab_common::timers::earliest;
 use rayon::prelude::*;
 use tracing::warn;
 
 use crate::config::{MobilitySetup, ServerMethods, SimSetup};
 use crate::identity::Users;
+use crate::ldap::Directory;
+use crate::rules::Rules;
 
 pub use authorization::SessionStart;
 pub use card::{AccessContext, CardAttributes, GatewayGrant, RegistrationGuard, SubscriberProfile};
 pub use conversation::CostlyStep;
 pub use mobility::{BindingGrant, MobilityAttributes};
 pub use request::{
-    AccessRequest, Authorization, Challenge, Finding, Grant, Purpose, Question, Rejection, RequestError, Suspended,
-    Verdict,
+    AccessRequest, Authorization, Challenge, Finding, Grant, Proven, Purpose, Question, Rejection, RequestAttributes,
+    RequestError, Suspended, Verdict,
 };
 pub use sessions::{EndedSession, NO_METHOD, Session, Sessions};
 pub use shard::{MAX_SESSION_ID, Shard, ShardContext};
@@ -48,6 +53,11 @@ const MAX_SHARDS: usize = 8;
 #[derive(Clone)]
 pub struct Settings {
     pub users: Users,
+    /// With `[ldap]`, it is also the identity source of `users`.
+    pub directory: Option<Directory>,
+    pub rules: Arc<Rules>,
+    /// The key from which each Chargeable-User-Identity is made.
+    pub cui_key: Secret,
     pub methods: Arc<ServerMethods>,
     /// The TLS sessions that can be resumed. They outlast a reload.
     pub resumption: Resumption,

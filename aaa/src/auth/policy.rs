@@ -73,7 +73,8 @@ impl LoginPolicy<'_> {
             offer.methods.extend(self.methods_for_anonymous().iter().filter(|method| !user.methods.contains(method)));
         }
         if offer.methods.is_empty() {
-            return Err(Reason::MethodNotAllowed.because(format!("{name} has no `methods`")));
+            let lack = if user.non_eap_methods.is_empty() { "no `methods`" } else { "only `methods` without EAP" };
+            return Err(Reason::MethodNotAllowed.because(format!("{name} has {lack}")));
         }
         Ok(offer)
     }

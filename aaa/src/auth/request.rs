@@ -1,19 +1,34 @@
 //! What a front gives to the engine, and what the engine gives back.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
 use panalab_common::access::{
-    AccessKind, Addresses, Host, OwnershipError, Sender, Service, SessionLifetimes, UserScope,
+    AccessKind, Addresses, AttributeList, Host, LoginMethod, OwnershipError, Sender, SessionLifetimes, Station,
+    UserScope,
 };
 use panalab_common::deviation::Tolerance;
+use panalab_common::eap::Keys;
 use panalab_common::eap::authenticator::{Authenticated, Authenticator};
 use panalab_common::eap::method::sim::{self, Query};
+use panalab_common::eap::method::{Inner, PasswordCheck};
 use panalab_common::refusal::{Reason, Refusal};
 
-use super::conversation::CostlyStep;
+use super::conversation::{Conversation, CostlyStep};
 use super::{BindingGrant, CardAttributes, GatewayGrant, MobilityAttributes};
 use crate::UserRecord;
+
+/// The attributes of a request, which a front may have to translate. The engine asks only when it needs them.
+pub trait RequestAttributes: Sync {
+    fn all(&self) -> Cow<'_, AttributeList>;
+
+    /// What a session keeps of them.
+    fn station(&self) -> Option<Box<Station>>;
+
+    /// Whether the NAS asks for a Chargeable-User-Identity (RFC 4372 §2.1).
+    fn asks_for_cui(&self) -> bool;
+}
 
 /// The access attributes of one request.
 #[derive(Clone, Copy)]
@@ -27,6 +42,9 @@ pub struct AccessRequest<'a> {
     pub via: &'a Host,
     /// The Origin-State-Id, which the NAS increases whenever it has lost its sessions.
     pub state_id: Option<u32>,
+    /// The `name` that the file gives to the sender.
+    pub client_name: Option<&'a str>,
+    pub attributes: &'a dyn RequestAttributes,
     /// The realm that the request was routed to.
     pub realm: &'a str,
     pub scope: &'a UserScope,
@@ -49,12 +67,12 @@ pub enum Purpose {
     AuthorizationOnly,
 }
 
-/// The engine's response to an EAP packet.
+/// The engine's response to a request.
 pub enum Verdict {
     Challenge(Challenge),
     Accept(Box<Grant>),
-    /// With the EAP Failure.
-    Reject(Rejection, Vec<u8>),
+    /// With the EAP Failure if the login has EAP, and the attributes for the answer.
+    Reject(Rejection, Option<Vec<u8>>, AttributeList),
     /// The engine cannot take the request, and says nothing about the user.
     Error(RequestError),
     /// The front gets the answer, and gives it to [`super::Shard::resume`].
@@ -73,12 +91,25 @@ pub struct Challenge {
 
 pub struct Grant {
     pub key: Arc<str>,
-    pub who: Authenticated,
+    pub who: Proven,
     pub lifetimes: SessionLifetimes,
     pub authorization: Authorization,
-    pub eap_success: Vec<u8>,
+    /// The attributes for the answer, beside the lifetimes and the keys of EAP.
+    pub reply: AttributeList,
+    pub eap_success: Option<Vec<u8>>,
     /// For a role that withdraws the grant before the NAS has been told.
-    pub eap_failure: Vec<u8>,
+    pub eap_failure: Option<Vec<u8>>,
+}
+
+/// Who has been authenticated, and how.
+pub struct Proven {
+    pub name: String,
+    pub method: LoginMethod,
+    pub inner: Option<Inner>,
+    pub keys: Option<Keys>,
+    /// The client's own certificate, in DER.
+    pub certificate: Option<Vec<u8>>,
+    pub is_resumed: bool,
 }
 
 /// What an accepted client is given.
@@ -86,7 +117,7 @@ pub enum Authorization {
     /// The NAS has asked only for authentication.
     Nothing,
     /// With the home agent, if the NAS can pass one on to the client (RFC 5447).
-    Network(Service, Option<Addresses>),
+    Network(Option<Addresses>),
     /// A SIM card. Only a gateway is told about the subscription.
     Card(Option<GatewayGrant>),
     HomeAgent(BindingGrant),
@@ -125,6 +156,8 @@ pub enum Question {
     User(String),
     /// For the HSS.
     Card(Query),
+    /// For a worker or the directory.
+    Password(PasswordCheck),
 }
 
 /// The answer to a [`Question`].
@@ -132,14 +165,29 @@ pub enum Finding {
     /// With the name that was asked for.
     User(String, Result<Option<UserRecord>, Refusal>),
     Card(Result<sim::Finding, Refusal>),
+    /// With whether the password is right.
+    Password(PasswordCheck, Result<bool, Refusal>),
 }
 
-/// A conversation that waits for a [`Finding`].
+/// A login that waits for a [`Finding`].
 pub struct Suspended {
     pub key: Arc<str>,
-    pub(super) authenticator: Authenticator,
-    /// False if the question is about the EAP identity, whose packet the authenticator has not seen yet.
-    pub(super) is_inside_method: bool,
+    pub(super) step: Waiting,
+}
+
+pub(super) enum Waiting {
+    /// The question is about the EAP identity, whose packet the authenticator has not seen yet.
+    ForIdentity(Authenticator),
+    InsideMethod(Authenticator),
+    /// Such a login takes one request, so the table of conversations does not hold it.
+    WithoutEap(Box<Conversation>),
+}
+
+impl From<Authenticated> for Proven {
+    fn from(who: Authenticated) -> Self {
+        let Authenticated { name, method, keys, inner, certificate, is_resumed, .. } = who;
+        Self { name, method: LoginMethod::Eap(method), inner, keys, certificate, is_resumed }
+    }
 }
 
 impl<'a> AccessRequest<'a> {
@@ -154,12 +202,13 @@ impl Rejection {
         match reason {
             Reason::Barred
             | Reason::AuthorizationRejected
+            | Reason::RejectedByRule
             | Reason::NoMobility
             | Reason::WrongAddress
             | Reason::UnknownPeer
             | Reason::UserChanged
             | Reason::SessionTimeout => Self::Authorization,
-            Reason::ServerError => Self::Unavailable,
+            Reason::ServerError | Reason::Overloaded => Self::Unavailable,
             _ => Self::Authentication,
         }
     }

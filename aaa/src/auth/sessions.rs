@@ -6,14 +6,14 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use panalab_common::access::{AccessKind, Host, Sender, TerminationCause, is_private_key};
+use panalab_common::access::{AccessKind, Host, LoginMethod, Sender, Station, TerminationCause, is_private_key};
 use panalab_common::eap::Type;
 use panalab_common::timers::{Deadline, Timers};
 
 use super::AccessContext;
 
-/// The method of a session that began without EAP.
-pub const NO_METHOD: Type = Type(0);
+/// The method of a Mobile IPv6 binding or an IKEv2 key, which begin without a login.
+pub const NO_METHOD: LoginMethod = LoginMethod::Eap(Type(0));
 
 /// A NAS that holds sessions, as it is known through one peer.
 #[derive(Debug)]
@@ -28,7 +28,7 @@ pub struct Nas {
 pub struct Session {
     pub user: Arc<str>,
     pub kind: AccessKind,
-    pub method: Type,
+    pub method: LoginMethod,
     pub nas: Arc<Nas>,
     pub since: Instant,
     /// When the session ends unless it is renewed.
@@ -45,6 +45,8 @@ pub struct Session {
     pub deadline: Deadline,
     /// Set for a SIM card.
     pub card: Option<Box<AccessContext>>,
+    /// What names the session at its NAS, beside the Session-Id.
+    pub station: Option<Box<Station>>,
 }
 
 pub struct EndedSession {

@@ -115,7 +115,7 @@ impl Shard {
         sender.session_key((id, place), holder, |key| self.owner(key).is_some())
     }
 
-    pub(super) fn owner(&self, key: &str) -> Option<Sender<'_>> {
+    pub fn owner(&self, key: &str) -> Option<Sender<'_>> {
         let of_session = || self.sessions.get(key).map(|session| session.nas.sender());
         self.conversations.get(key).map(|conversation| conversation.sender()).or_else(of_session)
     }

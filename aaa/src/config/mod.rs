@@ -2,10 +2,13 @@
 
 mod charging;
 mod hss;
+mod ldap;
 mod mobility;
+mod rule;
 mod store;
 mod user;
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +16,11 @@ use std::time::Duration;
 use charging::{Accounting, Credit};
 use foldhash::{HashMap, HashMapExt};
 use hss::{Hss, ServerSim, SubscriberTable, Swx};
+use ldap::Ldap;
 use mobility::ServerMobility;
-use panalab_common::access::SessionLifetimes;
+use panalab_common::access::{NonEapMethod, SessionLifetimes, mac_address};
 use panalab_common::config::diameter::{Diameter, Program, name};
+use panalab_common::config::radius::{RadiusListening, WhenUnavailable};
 use panalab_common::config::tls::Required;
 use panalab_common::config::{
     At, Control, DeviationName, DiameterSetup, EapTls, Error, Fallback, KeyLog, Limit, MethodName, Metrics, Operation,
@@ -26,18 +31,26 @@ use panalab_common::diameter::Application;
 use panalab_common::diameter::routing::{Action, Route};
 use panalab_common::eap::Type;
 use panalab_common::eap::method::{peap, psk, sim};
+use panalab_common::secret::Secret;
 use panalab_common::usim::Imsi;
-use panalab_common::{nai, tls_table};
+use panalab_common::{nai, radius_table, tls_table};
+use rule::RuleTable;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use store::Store;
 use user::{DEFAULT_LIFETIMES, Session, UserTable};
 
+use crate::rules::Rules;
+
 pub use charging::{AccountingSetup, CreditSetup};
 pub use hss::{HssSetup, SimSetup};
+pub use ldap::{LOOKUP_TIMEOUT, LdapSetup};
 pub use mobility::MobilitySetup;
 pub use store::StoreSetup;
-pub use user::{InvalidUser, User, UserDraft};
+pub use user::{InvalidUser, User, UserDraft, is_pattern};
+
+/// The realm of a server that has no Diameter realm, and whose users share none (RFC 6761 §6.4).
+const NO_REALM: &str = "invalid";
 
 /// The settings of `aaa`.
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -48,8 +61,11 @@ pub struct AaaFile {
     /// The deviations that are tolerated in any case. `panalab deviations` lists them.
     #[serde(default)]
     tolerate: Vec<DeviationName>,
-    /// Our name, our peers and our routes.
+    /// Our name, our peers and our routes. A server with [radius] can do without.
     diameter: Option<At<Diameter>>,
+    /// The switches and access points that ask us over RADIUS.
+    #[serde(default)]
+    radius: At<Radius>,
     /// How EAP is run.
     #[serde(default)]
     eap: Eap,
@@ -61,6 +77,11 @@ pub struct AaaFile {
     // Boxed, so that a long list is not copied as it grows.
     #[allow(clippy::vec_box)]
     user: Vec<Box<UserTable>>,
+    /// What a login gets, by who logs in where. The first rule that matches applies.
+    #[serde(default)]
+    rule: Vec<At<RuleTable>>,
+    /// A directory with more users.
+    ldap: Option<At<Ldap>>,
     /// Where users, subscribers and records are kept.
     store: Option<Store>,
     /// Makes this node an HSS. So does a [[subscriber]].
@@ -86,6 +107,14 @@ pub struct AaaFile {
     metrics: Option<Metrics>,
 }
 
+radius_table!(Radius {
+    /// The realm of a name that has none. Default: our Diameter realm, else the realm that all users in this file share.
+    realm: Option<At<String>>,
+    /// If a port is taken, warn and run without RADIUS, instead of stopping. Default: false.
+    #[serde(default)]
+    optional: bool,
+});
+
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Cluster {
@@ -107,7 +136,7 @@ struct Eap {
     /// The method that begins at once when the NAS has not asked for the identity. Default: we ask for it.
     first_method: Option<At<MethodName>>,
     /// How long a conversation waits for its next packet. Default: "60s".
-    timeout: Option<Time>,
+    timeout: Option<At<Time>>,
     /// How many conversations there may be at once. Past that, new ones get 3004. Default: 50000.
     max_conversations: Option<At<usize>>,
     /// How far the server may fall behind before new logins get 3004. Default: "250ms".
@@ -141,10 +170,25 @@ pub struct ServerMethods {
     pub first: Option<Type>,
 }
 
+/// The side toward switches and access points. Without a client it has no addresses.
+#[derive(Clone, Debug, Default)]
+pub struct RadiusSetup {
+    pub listening: RadiusListening,
+    pub realm: String,
+    pub when_unavailable: WhenUnavailable,
+    /// The server runs even if it cannot listen.
+    pub is_optional: bool,
+}
+
 /// The validated configuration of `aaa`.
 #[derive(Debug)]
 pub struct AaaSetup {
     pub diameter: DiameterSetup,
+    pub radius: RadiusSetup,
+    pub rules: Arc<Rules>,
+    pub ldap: Option<LdapSetup>,
+    /// The key from which each Chargeable-User-Identity is made.
+    pub cui_key: Option<Secret>,
     /// By the canonical form of their names.
     pub users: HashMap<Arc<str>, User>,
     pub methods: Arc<ServerMethods>,
@@ -182,17 +226,19 @@ impl AaaSetup {
             whole.user.extend(part.user);
             whole.subscriber.extend(part.subscriber);
         })?;
-        let table = source.required(&file.diameter, 0..0, "[diameter]")?;
+        let tolerance = tolerance(Tolerance::default(), file.strict, &file.tolerate);
+        let radius = file.radius_setup(source, tolerance, key_log)?;
         let hss = HssSetup::new(source, file.hss.as_ref(), &file.subscriber)?;
         let has_sim = hss.is_some() || file.swx.is_some();
         let mut store = StoreSetup::new(source, file.store.as_ref())?;
         let has_credit = file.credit.is_some() || file.prepaid.is_some();
         store.is_needed |= has_sim || has_credit || file.accounting.is_some() || file.cluster.is_some();
+        let has_users = !file.user.is_empty() || store.is_in_use() || file.ldap.is_some();
         let roles = [
-            (!file.user.is_empty() || store.is_in_use(), Application::EAP),
+            (has_users, Application::EAP),
             (file.accounting.is_some(), Application::ACCOUNTING),
             (has_credit, Application::CREDIT),
-            (file.mobility.is_some(), Application::NASREQ),
+            (has_users || file.mobility.is_some(), Application::NASREQ),
             (file.mobility.is_some(), Application::MIP6_IKE),
             (file.mobility.is_some(), Application::MIP6_AUTH),
             (file.mobility.is_some(), Application::IKE_SK),
@@ -202,8 +248,16 @@ impl AaaSetup {
             (hss.is_some(), Application::CX),
         ];
         let roles = Vec::from_iter(roles.into_iter().filter_map(|(is_on, application)| is_on.then_some(application)));
-        let tolerance = tolerance(Tolerance::default(), file.strict, &file.tolerate);
-        let mut diameter = table.setup(source, Program::Aaa, &roles, tolerance, key_log)?;
+        let mut diameter = match &file.diameter {
+            Some(table) => table.setup(source, Program::Aaa, &roles, tolerance, key_log)?,
+            None => DiameterSetup::without_links(&radius.realm),
+        };
+        let realm = if file.diameter.is_some() && file.radius.realm.is_none() {
+            diameter.node.realm.clone()
+        } else {
+            radius.realm
+        };
+        let radius = RadiusSetup { realm, ..radius };
         let sim = SimSetup::new(source, file.eap.sim.as_ref(), file.swx.as_ref(), has_sim, &mut diameter.node)?;
         let node = &mut diameter.node;
         if let Some(Cluster { name: given }) = &file.cluster {
@@ -225,19 +279,28 @@ impl AaaSetup {
         }
         let methods = file.eap.methods(source, &diameter.node.host, key_log)?;
         let lifetimes = file.session.lifetimes(source, DEFAULT_LIFETIMES)?;
-        let mut users = HashMap::with_capacity(file.user.len());
-        for table in file.user {
-            if users
-                .insert(Arc::from(nai::canonical(&table.name)), table.user(source, lifetimes, methods.tls.as_ref())?)
-                .is_some()
-            {
-                return Err(source
-                    .error(table.name.span(), format!("{} is listed twice", *table.name))
-                    .remedy("one entry can list several methods"));
-            }
+        let dictionary = &radius.listening.dictionary;
+        let users =
+            read_users(source, &file.user, |table| table.user(source, lifetimes, methods.tls.as_ref(), dictionary))?;
+        let ldap = file
+            .ldap
+            .as_ref()
+            .map(|table| table.setup(source, table.span(), &radius.realm, methods.tls.as_ref()))
+            .transpose()?;
+        let has_all_users = !file.rule.is_empty() && !store.is_in_use() && ldap.is_none();
+        let groups = users.values().filter(|_| has_all_users).flat_map(|user| &user.groups).map(|group| &**group);
+        let groups = Vec::from_iter(BTreeSet::from_iter(groups));
+        let rules = rule::rules(source, &file.rule, dictionary, has_all_users.then_some(&groups))?;
+        let of_radius = &file.radius;
+        if let Some(key) = file.session.cui_key.as_ref().filter(|key| key.len() < 16) {
+            return Err(source.error(key.span(), "it must have at least 16 bytes"));
         }
         Ok(Self {
             diameter,
+            radius,
+            rules: rules.into(),
+            ldap,
+            cui_key: file.session.cui_key.as_ref().map(|key| Secret::new(key.as_bytes())),
             users,
             methods: methods.into(),
             lifetimes,
@@ -248,12 +311,81 @@ impl AaaSetup {
             credit,
             prepaid,
             mobility: file.mobility.as_ref().map(|table| ServerMobility::setup(table, source)).transpose()?,
-            conversation_timeout: file.eap.timeout.map_or(Duration::from_secs(60), |time| time.0),
-            max_conversations: source.bounded(&file.eap.max_conversations, 1..=10_000_000, 50_000)?,
-            max_sessions: source.bounded(&file.session.max_sessions, 1..=100_000_000, 2_000_000)?,
+            conversation_timeout: either(source, (&file.eap.timeout, "eap.timeout"), &of_radius.timeout)?
+                .as_ref()
+                .map_or(Duration::from_secs(60), |time| time.0),
+            max_conversations: source.bounded(
+                either(source, (&file.eap.max_conversations, "eap.max_conversations"), &of_radius.max_logins)?,
+                1..=10_000_000,
+                50_000,
+            )?,
+            max_sessions: source.bounded(
+                either(source, (&file.session.max_sessions, "session.max_sessions"), &of_radius.max_sessions)?,
+                1..=100_000_000,
+                2_000_000,
+            )?,
             max_delay: file.eap.max_delay.map_or(Duration::from_millis(250), |time| time.0),
             operation: Operation::new(source, &file.control, &file.metrics)?,
         })
+    }
+}
+
+impl AaaFile {
+    /// The realm in the result is a guess from the users, unless `[radius]` names one.
+    fn radius_setup(&self, source: &Source, tolerance: Tolerance, key_log: &KeyLog) -> Result<RadiusSetup, Error> {
+        let keys = Radius::keys(&self.radius);
+        if keys.clients.is_empty() && (keys.listens() || self.diameter.is_none() && !keys.table.is_empty()) {
+            let remedy = "add [[radius.client]] with its address and secret";
+            return Err(source.error(keys.table, "no access point is listed").remedy(remedy));
+        } else if keys.clients.is_empty() {
+            let remedy =
+                "add [radius] with a client, for switches and access points; or [diameter] with a host and a realm";
+            source.required(&self.diameter, 0..0, "[diameter]").map_err(|missing| missing.remedy(remedy))?;
+        }
+        let mut realms = self.user.iter().filter_map(|user| nai::realm(&user.name));
+        let shared = realms.next().filter(|first| realms.all(|other| other.eq_ignore_ascii_case(first)));
+        let realm = self.radius.realm.as_ref().map(|realm| name(source, realm, "")).transpose()?;
+        Ok(RadiusSetup {
+            listening: keys.listening(source, tolerance, key_log)?,
+            realm: realm.or(shared.filter(|realm| realm.is_ascii())).unwrap_or(NO_REALM).to_ascii_lowercase(),
+            when_unavailable: self.radius.when_unavailable,
+            is_optional: self.radius.optional,
+        })
+    }
+}
+
+fn read_users(
+    source: &Source,
+    tables: &[Box<UserTable>],
+    read: impl Fn(&UserTable) -> Result<User, Error>,
+) -> Result<HashMap<Arc<str>, User>, Error> {
+    let (mut users, mut devices) = (HashMap::with_capacity(tables.len()), BTreeSet::new());
+    for table in tables {
+        let user = read(table)?;
+        let address = mac_address(table.name.as_bytes()).filter(|_| user.non_eap_methods.contains(&NonEapMethod::Mab));
+        if users.insert(Arc::from(nai::canonical(&table.name)), user).is_some()
+            || address.is_some_and(|one| !devices.insert(one))
+        {
+            return Err(source
+                .error(table.name.span(), format!("{} is listed twice", *table.name))
+                .remedy("one entry can list several methods"));
+        }
+    }
+    Ok(users)
+}
+
+/// One engine serves both protocols, so a limit under `[radius]` is another name for one of the engine's.
+fn either<'a, T>(
+    source: &Source,
+    (general, name): (&'a Option<At<T>>, &str),
+    of_radius: &'a Option<At<T>>,
+) -> Result<&'a Option<At<T>>, Error> {
+    match (general, of_radius) {
+        (Some(_), Some(second)) => Err(source
+            .error(second.span(), format!("this is the same limit as `{name}`"))
+            .remedy("keep one of the two")),
+        (None, _) => Ok(of_radius),
+        (Some(_), None) => Ok(general),
     }
 }
 

@@ -1,17 +1,24 @@
 //! The users who log in with a password or a certificate, and their session lifetimes.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use panalab_common::access::{Service, SessionLifetimes, SessionState};
-use panalab_common::config::{At, EapTls, Error, InnerName, Limit, MethodName, Source, seconds};
+use panalab_common::access::{
+    Attribute, AttributeList, LoginMethod, NonEapMethod, SessionLifetimes, SessionState, mac_address,
+};
+use panalab_common::config::attributes::{OpenTable, Vlan};
+use panalab_common::config::{At, EapTls, Error, InnerName, Limit, LoginMethodName, Source, seconds};
 use panalab_common::eap::Type;
 use panalab_common::eap::method::psk::pre_shared_key;
-use panalab_common::eap::method::{CredentialKind, Inner};
+use panalab_common::eap::method::{CredentialKind, Inner, NtHash, SlowCheck, SlowForm, StoredPassword};
+use panalab_common::radius::Dictionary;
 use panalab_common::secret::Secret;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::mobility::Mobility;
+use crate::hashes;
+use crate::rules::Pattern;
 
 pub(super) const DEFAULT_LIFETIMES: SessionLifetimes = SessionLifetimes {
     lifetime: Some(Duration::from_secs(3600)),
@@ -55,21 +62,33 @@ macro_rules! lifetimes_table {
 lifetimes_table!(#[derive(Default)] Session {
     /// How many sessions are kept. Past that, new logins get 3004. Default: 2000000.
     pub max_sessions: Option<At<usize>>,
+    /// A secret text from which each Chargeable-User-Identity is made. Default: a random one, which a store keeps.
+    pub cui_key: Option<At<String>>,
 });
 
 lifetimes_table!(UserTable {
-    /// The identity. For EAP-TLS it is matched against the certificate's SAN, else its CN.
+    /// The identity. For EAP-TLS it is matched against the certificate's SAN, else its CN. For "mab" it is a MAC address. With `*` it is a pattern for those two.
     pub name: At<String>,
-    /// The methods allowed, best first. A user with a `mobility_key` needs none.
-    methods: Option<At<Vec<MethodName>>>,
-    /// For EAP-MD5, TTLS and PEAP.
+    /// The methods allowed, best first. "pap", "chap", "mschapv2" and "mab" are those without EAP. A user with a `mobility_key` needs none.
+    methods: Option<At<Vec<LoginMethodName>>>,
+    /// The password itself, which serves every method.
     password: Option<String>,
+    /// The password's NT hash, in 32 hex digits. It serves MS-CHAPv2, PAP and GTC.
+    nt_hash: Option<At<String>>,
+    /// The password's hash by argon2, bcrypt or crypt. It serves PAP and GTC.
+    password_hash: Option<At<String>>,
+    /// The groups that rules can match.
+    #[serde(default)]
+    groups: Vec<At<String>>,
+    /// Attributes by name for the user's accept.
+    #[serde(default)]
+    reply: OpenTable,
     /// The methods allowed inside TTLS and PEAP, best first. Default: all.
     inner: Option<At<Vec<InnerName>>>,
     /// The key of EAP-PSK: 32 hex digits, or a text of 16 bytes. Default: the password.
     psk: Option<At<String>>,
-    /// The VLAN that the user's port is put in, from 1 to 4094.
-    vlan: Option<At<u16>>,
+    /// The VLAN that the user's port is put in: from 1 to 4094, or a name.
+    vlan: Option<Vlan>,
     /// The name of the filter that the access point is to apply.
     filter: Option<At<String>>,
     /// The user can authenticate, but is refused access.
@@ -92,22 +111,45 @@ lifetimes_table!(UserTable {
 /// Someone who may log in.
 #[derive(Clone, Debug)]
 pub struct User {
+    /// The EAP methods, best first.
     pub methods: Vec<Type>,
-    pub password: Option<Secret>,
+    pub non_eap_methods: Box<[NonEapMethod]>,
+    pub password: StoredPassword,
     pub barred: bool,
     pub notification: Option<String>,
     pub lifetimes: SessionLifetimes,
     pub psk: Option<Secret>,
-    pub service: Service,
+    pub groups: Box<[Box<str>]>,
+    /// The attributes of the user's accept, unless a rule replaces them.
+    pub reply: AttributeList,
     pub mobility: Option<Box<Mobility>>,
     /// Empty for all.
     inner: Box<[Inner]>,
 }
 
 impl User {
-    /// The methods allowed inside a tunnel, best first.
-    pub fn inner(&self) -> &[Inner] {
-        if self.inner.is_empty() { Inner::ALL } else { &self.inner }
+    /// The methods allowed inside a tunnel that the password's form can serve, best first.
+    pub fn inner(&self) -> impl Iterator<Item = Inner> {
+        let allowed = if self.inner.is_empty() { Inner::ALL } else { &self.inner };
+        allowed.iter().copied().filter(|inner| self.password.serves(*inner))
+    }
+
+    /// All the user's methods, those with EAP first.
+    pub fn login_methods(&self) -> impl Iterator<Item = LoginMethod> {
+        self.methods
+            .iter()
+            .copied()
+            .map(LoginMethod::Eap)
+            .chain(self.non_eap_methods.iter().copied().map(LoginMethod::NonEap))
+    }
+
+    /// What most clients of the user's tunnels would try in vain.
+    pub fn limitation(&self) -> Option<&'static str> {
+        let has_tunnel = self.methods.iter().any(|method| [Type::PEAP, Type::TTLS].contains(method));
+        (has_tunnel && self.inner.is_empty() && !self.password.serves(Inner::MsChapV2)).then_some(
+            "a `password_hash` cannot serve MS-CHAPv2, which most clients use inside peap and ttls, so only GTC and PAP \
+             are offered there; add `nt_hash`, or say so with inner = [\"gtc\", \"pap\"]",
+        )
     }
 
     /// Whether a server with these settings can run the user's methods.
@@ -129,11 +171,17 @@ impl User {
 #[derive(Debug, Default)]
 pub struct UserDraft<'a> {
     pub name: &'a str,
-    pub methods: Vec<Type>,
+    pub methods: Vec<LoginMethod>,
     pub password: Option<&'a str>,
+    pub nt_hash: Option<&'a str>,
+    pub password_hash: Option<&'a str>,
+    /// The name with which the user binds to a directory.
+    pub bind_name: Option<&'a str>,
+    pub groups: Vec<&'a str>,
+    pub reply: AttributeList,
     pub psk: Option<&'a str>,
     pub inner: Vec<Inner>,
-    pub vlan: Option<u16>,
+    pub vlan: Option<&'a str>,
     pub filter: Option<&'a str>,
     pub barred: bool,
     pub notification: Option<&'a str>,
@@ -153,16 +201,16 @@ pub struct InvalidUser {
 }
 
 impl UserDraft<'_> {
-    pub fn finish(self) -> Result<User, InvalidUser> {
-        let Self { name, methods, lifetimes, .. } = self;
+    pub fn finish(mut self) -> Result<User, InvalidUser> {
+        let (name, lifetimes, password) = (self.name, self.lifetimes, self.stored_password()?);
+        let methods = Vec::from_iter(self.methods.iter().filter_map(|method| method.eap()));
         let with_eap = |inner| [Some(inner), (inner == Inner::MsChapV2).then_some(Inner::EapMsChapV2)];
-        let inner: Box<[_]> = self.inner.into_iter().flat_map(with_eap).flatten().collect();
-        let takes_password = |method: &Type| method.credential() == Some(CredentialKind::Password);
+        let inner: Box<[_]> = self.inner.iter().copied().flat_map(with_eap).flatten().collect();
         let invalid = |key, text, remedy| Err(InvalidUser { key, text, remedy });
         let mobility = Mobility::new(self.mobility_lifetime, lifetimes.lifetime, self.mobility)?;
         if name.is_empty() || name.trim() != name {
             return invalid("name", "the name is empty, or has a space at one end", "write it as the client gives it");
-        } else if methods.is_empty() && mobility.is_none() {
+        } else if self.methods.is_empty() && mobility.is_none() {
             return invalid("methods", "the user has no method", "name one in `methods`, such as \"md5\" or \"tls\"");
         } else if methods.iter().any(|method| panalab_common::eap::method::sim::METHODS.contains(method)) {
             return invalid(
@@ -170,8 +218,13 @@ impl UserDraft<'_> {
                 "sim, aka and aka-prime are for subscribers",
                 "add a subscriber in place of this user",
             );
-        } else if methods.iter().any(takes_password) && self.password.is_none() {
-            return invalid("methods", "md5, ttls and peap need a password", "give the user a `password`");
+        }
+        self.check_name()?;
+        self.methods.iter().try_for_each(|method| check_password(*method, &password))?;
+        if inner.iter().any(|inner| !password.serves(*inner)) && !password.is_empty() {
+            let text = "the password's form cannot serve all of these: chap and eap-md5 need `password`, and mschap and \
+                        mschapv2 need `password` or `nt_hash`";
+            return invalid("inner", text, "remove those from `inner`, or give the password in such a form");
         } else if methods.contains(&Type::PEAP)
             && !inner.is_empty()
             && !inner.iter().any(|inner| inner.fits(Type::PEAP))
@@ -200,32 +253,125 @@ impl UserDraft<'_> {
             }
             _ => "write, for example, psk = \"000102030405060708090a0b0c0d0e0f\"",
         };
+        let vlan = self.vlan.map(str::parse::<Vlan>).transpose();
+        let vlan = vlan.map_err(|text| InvalidUser { key: "vlan", text, remedy: "write, for example, 10" })?;
+        let mut reply = vlan.map(|vlan| vlan.attributes()).unwrap_or_default();
+        reply.push_each(Attribute::FILTER_ID, self.filter);
+        reply.append(&self.reply);
+        self.groups.dedup();
         Ok(User {
             psk: psk.transpose().map_err(|text| InvalidUser { key: "psk", text, remedy })?,
-            password: self.password.map(|password| Secret::new(password.as_bytes())),
+            non_eap_methods: self.methods.iter().filter_map(|method| method.non_eap()).collect(),
             barred: self.barred,
             notification: self.notification.map(str::to_owned),
-            service: Service {
-                vlan: self.vlan.map(|vlan| vlan.to_string().into()),
-                filters: self.filter.into_iter().map(Box::from).collect(),
-            },
+            groups: self.groups.into_iter().map(Box::from).collect(),
+            password,
+            reply,
             methods,
             lifetimes,
             mobility,
             inner,
         })
     }
+
+    fn stored_password(&self) -> Result<StoredPassword, InvalidUser> {
+        let remedy = "write 32 hex digits, as `smbencrypt` prints them";
+        let malformed = InvalidUser { key: "nt_hash", text: "this is not an NT hash", remedy };
+        let remedy = "copy the whole hash, from its first $, and put it in single quotes in a shell";
+        let validated = self.password_hash.map(hashes::validate).transpose();
+        validated.map_err(|text| InvalidUser { key: "password_hash", text, remedy })?;
+        let hash = self.password_hash.map(|hash| SlowForm::Hash(Secret::new(hash.as_bytes())));
+        let slow = hash.or(self.bind_name.map(|name| SlowForm::Directory(name.into())));
+        Ok(StoredPassword {
+            clear: self.password.map(|password| Secret::new(password.as_bytes())),
+            nt_hash: self.nt_hash.map(|hash| NtHash::parse(hash).ok_or(malformed)).transpose()?,
+            slow: slow.map(|form| SlowCheck::new(Arc::new(form))),
+        })
+    }
+
+    fn check_name(&self) -> Result<(), InvalidUser> {
+        let has_mab = self.methods.contains(&LoginMethod::NonEap(NonEapMethod::Mab));
+        let is_address = mac_address(self.name.as_bytes()).is_some();
+        if has_mab && !is_address && !Pattern::of_name(self.name).is_of_addresses() {
+            let remedy = "write it as \"00:11:22:aa:bb:cc\", or a vendor's devices as \"00:11:22:*\"";
+            return Err(InvalidUser { key: "name", text: "for \"mab\", the name must be a MAC address", remedy });
+        }
+        Ok(())
+    }
+}
+
+/// Whether a name is a pattern. A user with a password may have a `*` in a name of their own.
+pub fn is_pattern(name: &str, user: &User) -> bool {
+    name.contains('*') && (user.methods.contains(&Type::TLS) || user.non_eap_methods.contains(&NonEapMethod::Mab))
+}
+
+/// Says why the password's form cannot serve a method.
+fn check_password(method: LoginMethod, password: &StoredPassword) -> Result<(), InvalidUser> {
+    let (inner, text) = match method {
+        LoginMethod::Eap(Type::PEAP | Type::TTLS) => (Inner::Pap, "md5, ttls and peap need a password"),
+        LoginMethod::Eap(kind) if kind.credential() != Some(CredentialKind::Password) => return Ok(()),
+        LoginMethod::Eap(_) if password.is_empty() => (Inner::EapMd5, "md5, ttls and peap need a password"),
+        LoginMethod::Eap(_) => (Inner::EapMd5, "md5 needs the password itself, and a hash cannot serve it"),
+        LoginMethod::NonEap(NonEapMethod::Mab) => return Ok(()),
+        LoginMethod::NonEap(_) if password.is_empty() => (Inner::Pap, "pap, chap and mschapv2 need a password"),
+        LoginMethod::NonEap(NonEapMethod::Pap) => return Ok(()),
+        LoginMethod::NonEap(NonEapMethod::Chap) => {
+            (Inner::Chap, "chap needs the password itself, and a hash cannot serve it")
+        }
+        LoginMethod::NonEap(NonEapMethod::MsChapV2) => {
+            (Inner::MsChapV2, "mschapv2 needs `password` or `nt_hash`, and a `password_hash` cannot serve it")
+        }
+    };
+    let remedy = if password.is_empty() {
+        "give the user a `password`"
+    } else {
+        "remove the method, or give the user a `password`"
+    };
+    password.serves(inner).then_some(()).ok_or(InvalidUser { key: "methods", text, remedy })
+}
+
+/// The attributes of a `reply`, with a warning about a VLAN that a switch would not take.
+pub(super) fn reply_attributes(
+    source: &Source,
+    table: &OpenTable,
+    dictionary: &Dictionary,
+) -> Result<AttributeList, Error> {
+    let attributes = table.attributes(source, dictionary)?;
+    let is_whole =
+        [Attribute::TUNNEL_TYPE, Attribute::TUNNEL_MEDIUM_TYPE].iter().all(|kind| attributes.iter().has(*kind));
+    if let Some(place) = table.span_of("Tunnel-Private-Group-Id").filter(|_| !is_whole) {
+        source.doubt(place, "a switch also needs Tunnel-Type and Tunnel-Medium-Type; `vlan = …` sends all three");
+    }
+    Ok(attributes)
 }
 
 impl UserTable {
-    pub fn user(&self, source: &Source, lifetimes: SessionLifetimes, tls: Option<&EapTls>) -> Result<User, Error> {
+    pub fn user(
+        &self,
+        source: &Source,
+        lifetimes: SessionLifetimes,
+        tls: Option<&EapTls>,
+        dictionary: &Dictionary,
+    ) -> Result<User, Error> {
+        if let Some(group) = self.groups.iter().find(|group| group.trim().is_empty()) {
+            return Err(source.error(group.span(), "a group needs a name"));
+        }
+        let reply = reply_attributes(source, &self.reply, dictionary)?;
+        if let Some((key, _)) = self.reply.0.first().filter(|_| self.vlan.is_some() && reply.iter().vlan().is_some()) {
+            return Err(source.error(key.span(), "the user has a `vlan` too").remedy("keep one of the two VLANs"));
+        }
         let draft = UserDraft {
             name: &self.name,
             methods: self.methods.iter().flat_map(|methods| methods.iter()).map(|method| method.0).collect(),
             password: self.password.as_deref(),
+            nt_hash: self.nt_hash.as_ref().map(|hash| hash.trim()),
+            password_hash: self.password_hash.as_ref().map(|hash| hash.trim()),
+            bind_name: None,
+            groups: self.groups.iter().map(|group| group.trim()).collect(),
+            reply,
             psk: self.psk.as_deref().map(String::as_str),
             inner: source.listed(&self.inner, &[], |name| name.0)?,
-            vlan: self.vlan.as_ref().map(|_| source.bounded(&self.vlan, 1..=4094, 1)).transpose()?,
+            vlan: self.vlan.as_ref().map(|vlan| &*vlan.0),
             filter: self.filter.as_deref().map(String::as_str),
             barred: self.barred,
             notification: self.notification.as_deref(),
@@ -238,8 +384,19 @@ impl UserTable {
                 .map(|text| text.as_deref().map(String::as_str)),
             lifetimes: self.lifetimes(source, lifetimes)?,
         };
-        draft.finish().and_then(|user| user.fits(tls).map(|()| user)).map_err(|InvalidUser { key, text, remedy }| {
+        let user = draft.finish().and_then(|user| user.fits(tls).map(|()| user));
+        if let Some(text) = user.as_ref().ok().and_then(User::limitation) {
+            source.doubt(self.password_hash.as_ref().unwrap_or(&self.name).span(), text);
+        } else if user.as_ref().is_ok_and(|user| self.name.starts_with("*@") && !is_pattern(&self.name, user)) {
+            source.doubt(
+                self.name.span(),
+                "a pattern works only with \"tls\" and \"mab\", so this name matches only itself",
+            );
+        }
+        user.map_err(|InvalidUser { key, text, remedy }| {
             let place = match key {
+                "nt_hash" => self.nt_hash.as_ref(),
+                "password_hash" => self.password_hash.as_ref(),
                 "name" => Some(&self.name),
                 "filter" => self.filter.as_ref(),
                 "psk" => self.psk.as_ref(),
@@ -248,8 +405,12 @@ impl UserTable {
                 "home_agent" => self.home_agent.as_ref(),
                 _ => None,
             };
+            let inner = self.inner.as_ref().filter(|_| key == "inner").map(At::span);
             source
-                .error(place.map(At::span).or(self.methods.as_ref().map(At::span)).unwrap_or(self.name.span()), text)
+                .error(
+                    place.map(At::span).or(inner).or(self.methods.as_ref().map(At::span)).unwrap_or(self.name.span()),
+                    text,
+                )
                 .remedy(remedy)
         })
     }

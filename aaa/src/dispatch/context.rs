@@ -13,7 +13,7 @@ use panalab_common::ops::metrics::Counters;
 use panalab_common::refusal::Refusal;
 
 use super::reply::Continuation;
-use super::{AnswerHandler, Event, Reply, Role, Scheduler, Task, TaskQueue};
+use super::{AnswerHandler, Event, RadiusAction, Reply, Role, Scheduler, Task, TaskQueue};
 use crate::auth::{Engine, QueueDelays};
 use crate::store::sessions::Selection;
 
@@ -129,6 +129,11 @@ impl Context<'_> {
         then: impl Continuation<R, Result<Answer, Refusal>>,
     ) {
         self.node.send(self.now, AnswerHandler::new(then), request, via);
+    }
+
+    /// Hands something to the RADIUS sockets.
+    pub fn radius(&mut self, action: RadiusAction) {
+        self.scheduler.radius.actions.push_back(action);
     }
 
     /// Sends a Diameter request to a server that may be a role of this process.

@@ -4,11 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use panalab_common::access::{Host, UserScope};
+use panalab_common::db::radius_records::Translation;
 use panalab_common::db::{Database, Error};
+use panalab_common::diameter::app::accounting::AccountingPolicy;
 use panalab_common::diameter::node::Request;
 use panalab_common::diameter::{Builder, Message};
-use panalab_common::eap::method::sim;
+use panalab_common::eap::method::{PasswordCheck, sim};
 use panalab_common::ops::control::{Command, Responder};
+use panalab_common::radius;
 use panalab_common::refusal::Refusal;
 
 use super::Reply;
@@ -30,6 +33,8 @@ pub enum Event {
 
     /// The engine needs a user from the identity source.
     FindUser(String, Reply<Result<Option<UserRecord>, Refusal>>),
+    /// The engine needs a password checked against a slow hash or the directory. The reply says whether it is right.
+    CheckPassword(PasswordCheck, Reply<(PasswordCheck, Result<bool, Refusal>)>),
     /// The engine needs vectors or a profile from the HSS.
     AskHss(Box<CardQuestion>),
     /// Users may have been removed or barred.
@@ -62,6 +67,8 @@ pub enum Event {
 
     /// Asks for an ACR to be stored. The reply comes only if that succeeds, and otherwise the ACR is refused.
     StoreRecord(Request, Reply<Request>),
+    /// Asks for the record of this RADIUS client's Accounting-Request to be made and stored.
+    StoreRadiusRecord(Box<Translation>, Host, Reply<Result<(), Refusal>>),
     /// A NAS's accounting record is on disk. It came through this peer.
     UsageReported(Message, Host),
     /// A record that this server has made itself is on disk.
@@ -80,8 +87,9 @@ pub struct CardQuestion {
 
 pub struct PendingGrant {
     pub key: Arc<str>,
-    pub request: Request,
-    pub answer: Builder,
+    pub answer: PendingAnswer,
+    /// Set if the NAS is to send accounting records.
+    pub accounting: Option<AccountingPolicy>,
     /// The EAP packet for a denial.
     pub eap_failure: Option<Vec<u8>>,
     /// What another node needs in order to take over a SIM card's session.
@@ -90,6 +98,12 @@ pub struct PendingGrant {
     pub credit_state: Option<Vec<u8>>,
     /// These are committed together before the answer is sent.
     pub writes: Vec<Write>,
+}
+
+/// A request, and the answer that grants it.
+pub enum PendingAnswer {
+    Diameter(Request, Builder),
+    Radius(radius::Request, radius::Builder),
 }
 
 pub struct Ending {
@@ -116,7 +130,7 @@ pub struct Adoption {
 }
 
 pub enum NasOrder {
-    /// An ASR, which is repeated until the NAS has ended the session.
+    /// An ASR or a Disconnect-Request, which is repeated until the NAS has ended the session.
     Abort,
     /// Like `Abort`, and the reason is logged.
     CutOff(Refusal),
@@ -125,14 +139,13 @@ pub enum NasOrder {
     Reauthorize,
     /// Like `Reauthorize`, but the card must authenticate again.
     Reauthenticate,
-    /// One ASR for an operator.
-    OperatorAbort(Responder),
-    /// One RAR for an operator.
-    OperatorReauthenticate(Responder),
+    /// An operator's order, which is sent once.
+    Operator(radius::orders::Order, Responder),
 }
 
 impl PendingGrant {
-    pub fn new(key: Arc<str>, request: Request, answer: Builder, eap_failure: Option<Vec<u8>>) -> Box<Self> {
-        Box::new(Self { key, request, answer, eap_failure, card_state: None, credit_state: None, writes: Vec::new() })
+    pub fn new(key: Arc<str>, answer: PendingAnswer, eap_failure: Option<Vec<u8>>) -> Box<Self> {
+        let (accounting, card_state, credit_state, writes) = Default::default();
+        Box::new(Self { key, answer, accounting, eap_failure, card_state, credit_state, writes })
     }
 }

@@ -3,6 +3,7 @@
 
 mod context;
 mod event;
+mod radius;
 mod reply;
 mod scheduler;
 
@@ -16,7 +17,8 @@ use crate::auth::Engine;
 use crate::config::AaaSetup;
 
 pub use context::{Context, NodeNames, Recipient};
-pub use event::{Adoption, CardQuestion, Ending, Event, NasOrder, PendingGrant, Write, Written};
+pub use event::{Adoption, CardQuestion, Ending, Event, NasOrder, PendingAnswer, PendingGrant, Write, Written};
+pub use radius::{RadiusAction, RadiusQueues};
 pub use reply::{AnswerHandler, Callback, Reply};
 pub use scheduler::{Scheduler, Task, TaskQueue};
 

@@ -8,7 +8,7 @@ use panalab_common::diameter::node::Request;
 use panalab_common::ops::workers::Workers;
 use panalab_common::timers::Timers;
 
-use super::{Callback, Ending, Event};
+use super::{Callback, Ending, Event, RadiusQueues};
 use crate::auth::Engine;
 
 /// One thing for the server to hand to its roles.
@@ -27,14 +27,15 @@ pub struct Scheduler {
     pub timers: Timers<Callback>,
     pub store: Store<TaskQueue>,
     pub workers: Workers<Callback>,
+    pub radius: RadiusQueues,
     /// For how long requests have arrived faster than they were read.
     pub link_lag: Duration,
 }
 
 impl Scheduler {
     pub fn new(store: Store<TaskQueue>) -> Self {
-        let (tasks, timers, workers, link_lag) = Default::default();
-        Self { tasks, timers, store, workers, link_lag }
+        let (tasks, timers, workers, radius, link_lag) = Default::default();
+        Self { tasks, timers, store, workers, radius, link_lag }
     }
 
     /// Waits until the store or a worker has finished a job, and queues the job's callback. Cancel-safe.

@@ -8,12 +8,14 @@ use std::net::Ipv6Addr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use panalab_common::access::{NonEapMethod, mac_address};
 use panalab_common::eap::Type;
 use panalab_common::eap::method::Method;
 use panalab_common::nai;
 use panalab_common::refusal::Refusal;
 
-use crate::config::User;
+use crate::config::{User, is_pattern};
+use crate::rules::Pattern;
 
 pub use source::{FetchedUsers, IdentitySource, UserRecord, UserReply};
 
@@ -36,6 +38,11 @@ pub struct UserTable {
     by_name: HashMap<Arc<str>, User>,
     /// The names that [`names::fold`] changes, by their folded form.
     by_folded_name: HashMap<Box<str>, Vec<Arc<str>>>,
+    /// The names that are patterns, the most particular first.
+    patterns: Vec<(Pattern, Arc<str>)>,
+    /// The names of the devices that may use MAC bypass, by their addresses.
+    by_address: HashMap<[u8; 6], Arc<str>>,
+    has_non_eap_methods: bool,
     realms: BTreeSet<Box<str>>,
     /// The methods that carry their own user name, such as an inner identity, and that at least one user may use.
     named_methods: Vec<Type>,
@@ -55,8 +62,21 @@ impl UserTable {
                 by_folded_name.entry(folded.into()).or_default().push(name.clone());
             }
         }
+        let patterns = by_name.iter().filter(|(name, user)| is_pattern(name, user));
+        let mut patterns = Vec::from_iter(patterns.map(|(name, _)| (Pattern::of_name(name), name.clone())));
+        patterns.sort_by_key(|(pattern, name)| (std::cmp::Reverse(pattern.particularity()), name.clone()));
+        // A store may have one address in two spellings. The later entry wins, so a barred one comes last.
+        let mut devices =
+            Vec::from_iter(by_name.iter().filter(|(_, user)| user.non_eap_methods.contains(&NonEapMethod::Mab)));
+        devices.sort_by_key(|(name, user)| (user.barred, *name));
         Self {
             by_folded_name,
+            patterns,
+            by_address: devices
+                .into_iter()
+                .filter_map(|(name, _)| Some((mac_address(name.as_bytes())?, name.clone())))
+                .collect(),
+            has_non_eap_methods: by_name.values().any(|user| !user.non_eap_methods.is_empty()),
             realms: realms.into_iter().map(Box::from).collect(),
             named_methods: methods_that_carry_names().filter(is_used).collect(),
             home_addresses: by_name.values().filter_map(|user| user.mobility.as_ref()?.home).collect(),
@@ -100,6 +120,42 @@ impl Users {
     pub fn methods_for_anonymous(&self) -> impl Iterator<Item = Type> {
         let is_used = |method: &Type| self.tables.iter().any(|table| table.named_methods.contains(method));
         methods_that_carry_names().filter(move |method| self.source.is_some() || is_used(method))
+    }
+
+    /// Whether any user can log in without EAP.
+    pub fn has_non_eap_methods(&self) -> bool {
+        self.source.is_some() || self.tables.iter().any(|table| table.has_non_eap_methods)
+    }
+
+    /// The most particular pattern that admits a certificate with this name.
+    pub fn certificate_pattern(&self, name: &str) -> Option<&User> {
+        self.first_pattern(name, |user| user.methods.contains(&Type::TLS))
+    }
+
+    /// The device with this MAC address that may use MAC bypass, and the name that its session has.
+    pub fn device(&self, address: [u8; 6]) -> Option<(Arc<str>, &User)> {
+        let listed = self.tables.iter().find_map(|table| table.by_name.get_key_value(table.by_address.get(&address)?));
+        listed.map(|(name, user)| (name.clone(), user)).or_else(|| {
+            let name = hex::encode(address);
+            let user = self.first_pattern(&name, |user| user.non_eap_methods.contains(&NonEapMethod::Mab))?;
+            Some((name.into(), user))
+        })
+    }
+
+    /// The user who has a session under this name, whether by that name or by a pattern.
+    pub fn holder(&self, name: &str) -> Option<&User> {
+        let device = || Some(self.device(mac_address(name.as_bytes())?)?.1);
+        self.get(name).map(|(_, user)| user).or_else(device).or_else(|| self.certificate_pattern(name))
+    }
+
+    fn first_pattern(&self, name: &str, suits: impl Fn(&User) -> bool) -> Option<&User> {
+        let found = self.tables.iter().filter_map(|table| {
+            let mut matching = table.patterns.iter().filter(|(pattern, _)| pattern.matches(name));
+            matching.find_map(|(pattern, key)| {
+                Some((pattern.particularity(), table.by_name.get(key).filter(|user| suits(user))?))
+            })
+        });
+        found.rev().max_by_key(|(particularity, _)| *particularity).map(|(_, user)| user)
     }
 
     /// Whether the address is some user's `home_address`.

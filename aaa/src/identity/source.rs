@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use panalab_common::access::SessionLifetimes;
+use panalab_common::access::{LoginMethod, NonEapMethod, SessionLifetimes};
 use panalab_common::eap::Type;
 use panalab_common::nai;
 use panalab_common::refusal::{Reason, Refusal};
@@ -36,6 +36,13 @@ pub struct UserRecord {
     pub vlan: Option<u16>,
     /// The user can authenticate, but is refused access.
     pub is_barred: bool,
+    /// The groups that rules can match.
+    pub groups: Vec<String>,
+    /// The password's NT hash in hex, which serves MS-CHAPv2, PAP and GTC in place of the password.
+    pub nt_hash: Option<Secret>,
+    pub(crate) non_eap_methods: Vec<NonEapMethod>,
+    /// The name with which the user binds to the directory.
+    pub(crate) bind_name: Option<String>,
 }
 
 /// Takes the outcome of one look-up.
@@ -54,7 +61,18 @@ struct Fetched {
 impl UserRecord {
     /// A user who has no password yet, and no VLAN.
     pub fn new(name: &str, methods: &[Type]) -> Self {
-        Self { name: name.into(), methods: methods.into(), password: None, vlan: None, is_barred: false }
+        let (password, vlan, is_barred, groups, nt_hash, non_eap_methods, bind_name) = Default::default();
+        Self {
+            name: name.into(),
+            methods: methods.into(),
+            password,
+            vlan,
+            is_barred,
+            groups,
+            nt_hash,
+            non_eap_methods,
+            bind_name,
+        }
     }
 }
 
@@ -84,11 +102,16 @@ impl FetchedUsers {
             return Err(unusable("the VLAN must be from 1 to 4094"));
         }
         let password = record.password.as_ref().map(|password| str::from_utf8(password.expose())).transpose();
+        let (eap, non_eap) = (record.methods.iter().copied(), record.non_eap_methods.iter().copied());
+        let vlan = record.vlan.map(|vlan| vlan.to_string());
         let draft = UserDraft {
             name: &record.name,
-            methods: record.methods.clone(),
+            methods: eap.map(LoginMethod::Eap).chain(non_eap.map(LoginMethod::NonEap)).collect(),
+            nt_hash: record.nt_hash.as_ref().map(|hash| str::from_utf8(hash.expose()).unwrap_or_default()),
+            bind_name: record.bind_name.as_deref(),
+            groups: record.groups.iter().map(String::as_str).collect(),
             password: password.map_err(|_| unusable("the password is not UTF-8"))?,
-            vlan: record.vlan,
+            vlan: vlan.as_deref(),
             barred: record.is_barred,
             lifetimes,
             ..UserDraft::default()

@@ -14,7 +14,9 @@ mod swx;
 mod users;
 
 use crate::dispatch::Role;
-use crate::front::diameter::{DiameterFront, OrderSender};
+use crate::front::OrderSender;
+use crate::front::diameter::DiameterFront;
+use crate::front::radius::RadiusFront;
 
 pub use prepaid::recovery_slot;
 
@@ -35,6 +37,7 @@ pub fn all() -> Vec<Box<dyn Role>> {
         Box::<users::UserSources>::default(),
         Box::<operator::SessionCommands>::default(),
         Box::<OrderSender>::default(),
+        Box::<RadiusFront>::default(),
         Box::<DiameterFront>::default(),
     ]
 }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use panalab_common::config::{InnerName, MethodName, Time, Volume, cell};
+use panalab_common::config::attributes::Vlan;
+use panalab_common::config::{InnerName, LoginMethodName, Time, Volume, cell};
 use panalab_common::nai;
 use panalab_common::ops::cli::duration;
 use panalab_common::usim::Sqn;
@@ -40,6 +41,7 @@ pub enum Kind {
     Text,
     Methods,
     InnerMethods,
+    Groups,
     Vlan,
     Flag,
     /// Zero is for no limit.
@@ -104,7 +106,7 @@ impl Column {
             Kind::Name => (*nai::canonical(text)).into(),
             Kind::Password | Kind::Text => text.into(),
             Kind::Methods => list(text, |word| {
-                word.parse::<MethodName>()
+                word.parse::<LoginMethodName>()
                     .map(|_| word.to_ascii_lowercase())
                     .map_err(|known| unlike(&format!("among {}", known.join(", "))))
             })?,
@@ -113,12 +115,8 @@ impl Column {
                     .map(|_| word.to_ascii_lowercase())
                     .map_err(|known| unlike(&format!("among {}", known.join(", "))))
             })?,
-            Kind::Vlan => text
-                .parse::<i64>()
-                .ok()
-                .filter(|vlan| (1..=4094).contains(vlan))
-                .ok_or_else(|| unlike("from 1 to 4094"))?
-                .into(),
+            Kind::Groups => list(text, |group| Ok(group.into()))?,
+            Kind::Vlan => (*text.parse::<Vlan>().map_err(|_| unlike("from 1 to 4094, or a name"))?.0).into(),
             Kind::Flag => match &*text.to_ascii_lowercase() {
                 "true" | "yes" | "on" | "1" => 1.into(),
                 "false" | "no" | "off" | "0" => 0.into(),
@@ -154,12 +152,13 @@ impl Column {
 
     pub fn json(&self, value: &Value) -> serde_json::Value {
         match (self.kind, value) {
-            (Kind::Apns | Kind::Uris | Kind::Methods | Kind::InnerMethods, _) => {
+            (Kind::Apns | Kind::Uris | Kind::Methods | Kind::InnerMethods | Kind::Groups, _) => {
                 value.text().unwrap_or_default().split_whitespace().collect()
             }
             (_, Value::Null) => serde_json::Value::Null,
             (Kind::Flag, Value::Number(number)) => json!(*number != 0),
-            (Kind::Sqn | Kind::Vlan | Kind::Time | Kind::Volume, Value::Number(number)) => json!(number),
+            (Kind::Vlan, Value::Text(text)) if let Ok(number) = text.parse::<u16>() => json!(number),
+            (Kind::Sqn | Kind::Time | Kind::Volume, Value::Number(number)) => json!(number),
             _ => json!(self.write(value)),
         }
     }

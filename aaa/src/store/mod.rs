@@ -11,7 +11,7 @@ pub mod subscribers;
 pub mod users;
 
 use panalab_common::config::Location;
-use panalab_common::db::{self, Schema, outbox};
+use panalab_common::db::{self, Schema, outbox, radius_records};
 use panalab_common::ops::cli::Failure;
 
 pub use panalab_common::db::{Caller, Database, Error, Row, Value, clock, placeholders, transaction};
@@ -26,6 +26,8 @@ pub const SCHEMA: Schema = Schema {
         outbox::TABLE,
         include_str!("migrations/3.sql"),
         include_str!("migrations/4.sql"),
+        include_str!("migrations/5.sql"),
+        radius_records::TABLES,
     ],
 };
 

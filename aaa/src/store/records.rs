@@ -1,9 +1,13 @@
 //! Accounting records. Each is kept as the request that brought it, beside what it is searched by.
 
+use std::net::Ipv4Addr;
+
 use panalab_common::access::{Place, Sender};
 use panalab_common::diameter::app::accounting::{self, RADIUS_ORIGIN, RecordType, Usage};
 use panalab_common::diameter::{Flags, Message, avp};
 use panalab_common::nai;
+use panalab_common::radius::MAX_VALUE;
+use panalab_common::radius::station::station_name;
 
 use super::copies::digest;
 use super::{Database, Error, Row, Value, clock};
@@ -21,18 +25,23 @@ pub enum Filing {
     Foreign,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Filter {
     pub user: Option<String>,
     pub session: Option<String>,
     pub since: Option<i64>,
     pub until: Option<i64>,
+    /// These two only narrow the search. The caller must check them, as the earlier records of a store lack them.
+    pub address: Option<Ipv4Addr>,
+    pub station: Option<String>,
 }
 
 pub struct Record {
     pub time: i64,
     pub received: i64,
     pub message: Message,
+    /// The peer or the RADIUS client that brought it.
+    pub via: String,
 }
 
 /// RFC 6733 §9.4: a record is known by its Session-Id and its number. A sender that uses both again, as some do after a
@@ -56,9 +65,11 @@ pub fn file(database: &mut dyn Database, record: &Message, via: &str) -> Result<
         origin.into(),
         via.into(),
         record.bytes()[..].into(),
+        address_of(record).as_deref().into(),
+        record.data(avp::CALLING_STATION_ID).map(station_key).as_deref().into(),
     ];
-    let insert = "INSERT INTO records (session_id, sub_session, number, user_name, time, received, origin, via, message) \
-                  VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING RETURNING id";
+    let insert = "INSERT INTO records (session_id, sub_session, number, user_name, time, received, origin, via, message, \
+                  address, station) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11) ON CONFLICT DO NOTHING RETURNING id";
     if !database.query(insert, &values)?.is_empty() {
         return Ok(Filing::New);
     }
@@ -71,6 +82,15 @@ pub fn file(database: &mut dyn Database, record: &Message, via: &str) -> Result<
     // Session-Id and number be stored.
     values[1] = sender.private_key(&format!("{part} {}", hex::encode(digest(record, &[])))).as_str().into();
     Ok(if is_repeated || database.query(insert, &values)?.is_empty() { Filing::Repeated } else { Filing::New })
+}
+
+fn address_of(record: &Message) -> Option<String> {
+    Some(Ipv4Addr::from(<[u8; 4]>::try_from(record.data(avp::FRAMED_IP_ADDRESS)?).ok()?).to_string())
+}
+
+/// The form in which a Calling-Station-Id is searched for. PostgreSQL takes no NUL in a text.
+pub fn station_key(station: &[u8]) -> String {
+    String::from_utf8_lossy(&station_name(&station[..station.len().min(MAX_VALUE)])).replace('\0', "")
 }
 
 pub fn place_of(record: &Message) -> Place {
@@ -131,16 +151,36 @@ fn is_copy(record: &Message, earlier: &Message) -> bool {
 
 /// Passes the matching records to `each` in order of arrival, until `each` returns false.
 pub fn search(database: &mut dyn Database, filter: &Filter, mut each: impl FnMut(Record) -> bool) -> Result<(), Error> {
-    let conditions: [(_, Value); 4] = [
+    let general: [(_, Value); 4] = [
         ("user_name =", filter.user.as_deref().map(nai::canonical).as_deref().into()),
         ("session_id =", filter.session.as_deref().into()),
         ("time >=", filter.since.into()),
         ("time <", filter.until.into()),
     ];
+    let address = filter.address.map(|address| address.to_string());
+    let indexed = [("address =", address.as_deref().into()), ("station =", filter.station.as_deref().into())];
+    if indexed.iter().all(|(_, value)| *value == Value::Null) {
+        return search_after(database, 0, &general, &mut each).map(drop);
+    }
+    let rows = database.query("SELECT value FROM facts WHERE name = 'last-unindexed-record'", &[])?;
+    let last = rows.iter().flatten().find_map(|value| value.text()?.parse().ok()).unwrap_or(0_i64);
+    if search_after(database, 0, &[&general[..], &[("id <=", last.into())]].concat(), &mut each)? {
+        search_after(database, last, &[&general[..], &indexed].concat(), &mut each)?;
+    }
+    Ok(())
+}
+
+/// Returns false if `each` has. A condition whose value is NULL is left out.
+fn search_after(
+    database: &mut dyn Database,
+    id: i64,
+    conditions: &[(&str, Value)],
+    each: &mut impl FnMut(Record) -> bool,
+) -> Result<bool, Error> {
     let (mut sql, mut values) =
-        (String::from("SELECT id, time, received, message FROM records WHERE id > $1"), vec![0.into()]);
-    for (condition, value) in conditions.into_iter().filter(|(_, value)| *value != Value::Null) {
-        values.push(value);
+        (String::from("SELECT id, time, received, message, via FROM records WHERE id > $1"), vec![id.into()]);
+    for (condition, value) in conditions.iter().filter(|(_, value)| *value != Value::Null) {
+        values.push(value.clone());
         sql += &format!(" AND {condition} ${}", values.len());
     }
     sql += &format!(" ORDER BY id LIMIT {PAGE}");
@@ -148,15 +188,16 @@ pub fn search(database: &mut dyn Database, filter: &Filter, mut each: impl FnMut
         Some(Record {
             time: row[1].number()?,
             received: row[2].number()?,
+            via: row[4].text()?.to_owned(),
             message: Message::parse(row[3].bytes()?.to_vec().into())?,
         })
     };
     loop {
         let rows = database.query(&sql, &values)?;
         match rows.get(PAGE - 1) {
-            _ if !rows.iter().filter_map(read).all(&mut each) => return Ok(()),
+            _ if !rows.iter().filter_map(read).all(&mut *each) => return Ok(false),
             Some(last) => values[0] = last[0].clone(),
-            None => return Ok(()),
+            None => return Ok(true),
         }
     }
 }

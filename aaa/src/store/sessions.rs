@@ -12,8 +12,7 @@ pub const SILENCE: i64 = 3000;
 const NODE_KEPT: i64 = 86_400_000;
 /// For how many milliseconds the volume from [`leave_octets`] is kept.
 const LATE_OCTETS_KEPT: i64 = 60_000;
-const FIELDS: &str =
-    "id, node, user_name, nas, realm, via, application, method, since, renewals, state_id, expires, visit, credit";
+const FIELDS: &str = "id, node, user_name, nas, realm, via, application, method, since, renewals, state_id, expires, visit, credit, station";
 
 #[derive(Clone, Default)]
 pub struct StoredSession {
@@ -23,13 +22,15 @@ pub struct StoredSession {
     /// The NAS's name, its realm, and the peer that leads to the NAS.
     pub nas: [String; 3],
     pub application: u32,
-    pub method: u8,
+    pub method: u16,
     pub since: i64,
     pub renewals: u32,
     pub state_id: Option<u32>,
     pub expires: Option<i64>,
     pub card_state: Option<Vec<u8>>,
     pub credit_state: Option<Vec<u8>>,
+    /// The attributes that name the session at its NAS.
+    pub station: Option<Vec<u8>>,
 }
 
 #[derive(Clone)]
@@ -58,6 +59,7 @@ pub fn save(database: &mut dyn Database, session: &StoredSession) -> Result<(), 
         expires,
         card_state,
         credit_state,
+        station,
     } = session;
     // Another node may have taken the session over since our last heartbeat.
     if *renewals > 0 {
@@ -71,6 +73,7 @@ pub fn save(database: &mut dyn Database, session: &StoredSession) -> Result<(), 
         (*expires).into(),
         card_state.as_deref().into(),
         credit_state.as_deref().into(),
+        station.as_deref().into(),
     ];
     let values = [&texts[..], &numbers, &rest].concat();
     let changes =
@@ -169,19 +172,20 @@ pub fn heartbeat(database: &mut dyn Database, node: &str) -> Result<Vec<String>,
 fn read(row: &[Value]) -> StoredSession {
     let text = |column: usize| row[column].text().unwrap_or_default().to_owned();
     let [application, method, since, renewals] = [6, 7, 8, 9].map(|column| row[column].number().unwrap_or(0));
-    let [card_state, credit_state] = [12, 13].map(|column| row[column].bytes().map(<[u8]>::to_vec));
+    let [card_state, credit_state, station] = [12, 13, 14].map(|column| row[column].bytes().map(<[u8]>::to_vec));
     StoredSession {
         id: text(0),
         node: text(1),
         user: text(2),
         nas: [3, 4, 5].map(text),
         application: application as u32,
-        method: method as u8,
+        method: method as u16,
         since,
         renewals: renewals as u32,
         state_id: row[10].number().map(|id| id as u32),
         expires: row[11].number(),
         card_state,
         credit_state,
+        station,
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use panalab_common::access::SessionLifetimes;
-use panalab_common::config::{InnerName, MethodName};
+use panalab_common::config::{InnerName, LoginMethodName};
 use tracing::warn;
 
 use super::column::{Column, Kind};
@@ -26,12 +26,12 @@ impl Table for Users {
             &["methods", "method"],
             Kind::Methods,
             "",
-            "The methods allowed, best first [default: md5 with a password, psk with a key]",
+            "The methods allowed, best first [default: md5 with a password, psk with a key, pap with a hash]",
         ),
-        Column::new(&["password"], Kind::Password, "", "For md5, ttls and peap"),
+        Column::new(&["password"], Kind::Password, "", "The password itself, which serves every method"),
         Column::new(&["psk"], Kind::Password, "", "The key of EAP-PSK: 32 hex digits, or a text of 16 bytes"),
         Column::new(&["inner"], Kind::InnerMethods, "", "The methods allowed inside ttls and peap [default: all]"),
-        Column::new(&["vlan"], Kind::Vlan, "", "The VLAN that the user's port is put in"),
+        Column::new(&["vlan"], Kind::Vlan, "", "The VLAN that the user's port is put in: a number or a name"),
         Column::new(&["filter"], Kind::Text, "", "The filter that the access point is to apply"),
         Column::new(&["barred"], Kind::Flag, "false", "The user can authenticate, but is refused access"),
         Column::new(&["notification"], Kind::Text, "", "Shown to the user before the method begins"),
@@ -46,12 +46,21 @@ impl Table for Users {
         Column::new(&["mobility_key"], Kind::Password, "", "The MN-AAA key: at least 16 bytes, in hex or as text"),
         Column::new(&["home_address"], Kind::Text, "", "The only home address that the user may bind"),
         Column::new(&["home_agent"], Kind::Text, "", "The IPv6 address of the user's home agent"),
+        Column::new(&["nt_hash"], Kind::Password, "", "The password's NT hash in hex, for MS-CHAPv2, PAP and GTC"),
+        Column::new(
+            &["password_hash"],
+            Kind::Password,
+            "",
+            "The password's hash by argon2, bcrypt or crypt, for PAP and GTC",
+        ),
+        Column::new(&["groups", "group"], Kind::Groups, "", "The groups that rules can match"),
     ];
 
     fn complete(entry: &mut Entry<Self>, _: Option<&Entry<Self>>) -> Result<(), RowError> {
         if entry.text("methods").is_none() {
-            let implied =
-                [("password", "md5"), ("psk", "psk")].into_iter().find(|(secret, _)| entry.text(secret).is_some());
+            let implied = [("password", "md5"), ("psk", "psk"), ("nt_hash", "pap"), ("password_hash", "pap")]
+                .into_iter()
+                .find(|(secret, _)| entry.text(secret).is_some());
             entry.set("methods", implied.map(|(_, method)| method));
         }
         entry.user(SessionLifetimes::default()).map(drop)
@@ -74,14 +83,19 @@ impl Entry<Users> {
             methods: self
                 .words("methods")
                 .filter_map(|word| word.parse().ok())
-                .map(|MethodName(method)| method)
+                .map(|LoginMethodName(method)| method)
                 .collect(),
             inner: self.words("inner").filter_map(|word| word.parse().ok()).map(|InnerName(inner)| inner).collect(),
             password,
             psk,
             filter,
             notification,
-            vlan: self.get("vlan").number().and_then(|vlan| vlan.try_into().ok()),
+            nt_hash: self.text("nt_hash").map(str::trim),
+            password_hash: self.text("password_hash").map(str::trim),
+            bind_name: None,
+            groups: self.words("groups").collect(),
+            reply: Default::default(),
+            vlan: self.text("vlan"),
             mobility: ["mobility_key", "home_address", "home_agent"].map(|column| self.text(column)),
             mobility_lifetime: self.get("mobility_lifetime").number().map(|_| self.limit("mobility_lifetime", None)),
             barred: self.is("barred"),

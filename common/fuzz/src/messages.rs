@@ -5,6 +5,7 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::Target;
+use panalab_common::access::non_eap::Proof;
 use panalab_common::access::{Addresses, SessionLifetimes};
 use panalab_common::diameter::app::accounting::{self, AccountingPolicy, Usage};
 use panalab_common::diameter::app::{mobility as binding, swx};
@@ -76,10 +77,17 @@ fn shared_secret() -> radius::SharedSecret {
 }
 
 fn radius_samples() -> Vec<Vec<u8>> {
-    let (key, secret) = (Secret::new(&[9; 64]), shared_secret());
+    let (mut grant, secret) = (radius::AttributeList::default(), shared_secret());
+    grant.push_vlan("7");
+    grant.push_keys(&Secret::new(&[9; 64]));
     let accept = |eap: &[u8]| {
         let accept = radius::Builder::new(radius::Code::ACCESS_ACCEPT).bytes(radius::Attribute::USER_NAME, "bob");
-        accept.eap(eap).vlan(Some("7")).msk(&key, &secret, &[7; 16], 1).answer(1, &[7; 16], &secret).ok()
+        accept
+            .eap(eap)
+            .attributes(grant.iter())
+            .hiding(radius::Dictionary::standard())
+            .answer(1, &[7; 16], &secret)
+            .ok()
     };
     eapol_samples().iter().filter_map(|frame| accept(frame.get(18..)?)).collect()
 }
@@ -88,7 +96,8 @@ fn run_radius(input: &[u8]) {
     judge(&radius::explain(input, radius::Dictionary::standard(), Secrets::Shown));
     if let Ok(packet) = radius::Packet::parse(input) {
         let secret = shared_secret();
-        _ = (packet.attributes.eap(), packet.attributes.msk(&secret, &[7; 16]));
+        let revealed = packet.revealed(&secret, Some(&[7; 16]), radius::Dictionary::standard());
+        _ = (packet.attributes.eap(), revealed.iter().msk(), Proof::read(revealed.iter()).map(Proof::failure));
         _ = (packet.verify_request(&secret), packet.verify_answer(&secret, &[7; 16]));
     }
 }

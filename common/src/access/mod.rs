@@ -1,5 +1,7 @@
 //! What a network access session is, whichever protocol carries it: its kind, its lifetimes, its service and its owner.
 
+mod method;
+pub mod non_eap;
 mod scope;
 mod sender;
 
@@ -7,9 +9,15 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use method::{LoginMethod, NonEapMethod};
 pub use scope::UserScope;
 pub(crate) use scope::{allows, realm_of};
 pub use sender::{KEY_SEPARATOR, OwnershipError, Place, Sender, is_private_key, session_id};
+
+// What a NAS says about a login, and what it is told to apply, has the form of RADIUS attributes in either protocol.
+use crate::radius::AUTHENTICATE_AGAIN;
+pub use crate::radius::station::{Station, mac_address};
+pub use crate::radius::{Attribute, AttributeList, Attributes};
 
 /// A peer's name, in lower case.
 pub type Host = Arc<str>;
@@ -80,14 +88,44 @@ impl SessionLifetimes {
     pub fn access_time(&self) -> Option<Duration> {
         self.lifetime.into_iter().chain(self.timeout).min()
     }
-}
 
-/// What an access point is to do with a user's traffic (RFC 7155 §4.4.7, §4.5; RFC 3580 §3.31).
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Service {
-    /// The VLAN's number, or the name that some switches take in place of one.
-    pub vlan: Option<Box<str>>,
-    pub filters: Box<[Box<str>]>,
+    /// The time that a NAS gives its client. RFC 6733 §8.9: a lifetime of zero asks for another authentication at once.
+    pub fn client_time(&self) -> Option<Duration> {
+        self.access_time().map(|time| time.max(Duration::from_secs(1)))
+    }
+
+    /// Whether the access is limited by Session-Timeout, so that re-authentication cannot extend it.
+    pub fn is_final(&self) -> bool {
+        self.timeout.is_some() && self.timeout == self.access_time()
+    }
+
+    /// Whether the client is to authenticate again when its time is over.
+    pub fn is_renewable(&self) -> bool {
+        self.access_time().is_some() && !self.is_final()
+    }
+
+    /// These lifetimes, changed by any Session-Timeout and Termination-Action among the attributes (RFC 3580 §3.17).
+    pub fn overridden_by(self, attributes: Attributes<'_>) -> Self {
+        let action = attributes.number(Attribute::TERMINATION_ACTION);
+        let given = attributes.number(Attribute::SESSION_TIMEOUT).map(|seconds| Duration::from_secs(seconds.into()));
+        match (given.or(action.and(self.access_time())), action) {
+            (None, _) => self,
+            (time, Some(AUTHENTICATE_AGAIN)) => Self { lifetime: time, ..self },
+            (time, _) => Self { lifetime: None, timeout: time.filter(|time| !time.is_zero()), ..self },
+        }
+    }
+
+    /// Adds the Session-Timeout and the Termination-Action that tell an access point these lifetimes.
+    pub fn add_to_list(&self, attributes: &mut AttributeList) {
+        let seconds = self.client_time().map(|time| time.as_secs().try_into().unwrap_or(u32::MAX));
+        attributes.push_number(Attribute::SESSION_TIMEOUT, seconds);
+        attributes.push_number(Attribute::TERMINATION_ACTION, self.is_renewable().then_some(AUTHENTICATE_AGAIN));
+    }
+
+    /// Whether an attribute is one of the two that [`Self::add_to_list`] adds.
+    pub fn is_in(kind: Attribute) -> bool {
+        matches!(kind, Attribute::SESSION_TIMEOUT | Attribute::TERMINATION_ACTION)
+    }
 }
 
 /// The addresses of a Mobile IPv6 binding. A message may lack any of them.

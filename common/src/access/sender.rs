@@ -11,7 +11,7 @@ pub const KEY_SEPARATOR: char = '\u{1f}';
 pub struct Sender<'a> {
     /// The Origin-Host. Any peer can write any name there.
     pub host: &'a str,
-    /// The peer that brought the request.
+    /// The peer that brought the request, or the [`ClientId`](crate::radius::ClientId) of a RADIUS client.
     pub via: &'a str,
 }
 
@@ -36,12 +36,20 @@ enum Claim {
 impl Sender<'_> {
     /// Whether the request came on the link of its Origin-Host, with no agent between.
     pub fn is_direct(self) -> bool {
-        self.via.eq_ignore_ascii_case(self.host)
+        self.via.eq_ignore_ascii_case(self.host) && !self.is_radius_client()
+    }
+
+    /// A RADIUS client is known by its address alone, whatever NAS its requests name.
+    pub fn is_radius_client(self) -> bool {
+        self.via.starts_with("radius ") || self.via.starts_with("radsec ")
     }
 
     /// Whether this is the sender that began something. After a failover it may come by another way: on its own link,
     /// or through another agent in the domain of the first.
     pub fn is(self, owner: Sender<'_>) -> bool {
+        if self.is_radius_client() || owner.is_radius_client() {
+            return self.via == owner.via;
+        }
         let is_sibling_agent = || !owner.is_direct() && domain(owner.via).eq_ignore_ascii_case(domain(self.via));
         (owner.host == self.host || owner.host.eq_ignore_ascii_case(self.host))
             && (owner.via == self.via || self.is_direct() || is_sibling_agent())
@@ -140,6 +148,13 @@ mod tests {
     fn a_sender_may_fail_over_and_nobody_may_stand_in_for_a_direct_one() {
         assert!(EDGE.is(RELAYED) && Sender { via: "two.transit.example", ..RELAYED }.is(RELAYED));
         assert!(!FORGER.is(EDGE) && !FORGER.is(RELAYED) && !RELAYED.is(EDGE) && !OTHER.is(EDGE));
+    }
+
+    #[test]
+    fn a_radius_client_is_known_by_its_address_and_no_diameter_peer_stands_in_for_it() {
+        let switch = Sender { host: "edge.example.org", via: "radius 10.0.0.1" };
+        assert!(Sender { host: "10.0.0.1", ..switch }.is(switch));
+        assert!(!EDGE.is(switch) && !switch.is(EDGE) && !Sender { via: "radius 11.0.0.1", ..switch }.is(switch));
     }
 
     #[test]

@@ -7,6 +7,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::attributes::FilterTable;
 use super::tls::Required;
 use super::tolerance::{DeviationName, tolerance};
 use super::{At, Error, KeyLog, Source, Time, nearest};
@@ -18,7 +19,7 @@ use crate::pki::Context;
 use crate::{choice, tls_table};
 
 /// What a proxy passes on, unless its route names an application.
-const PROXIED: [Application; 3] = [Application::ACCOUNTING, Application::CREDIT, Application::EAP];
+const PROXIED: [Application; 4] = [Application::NASREQ, Application::ACCOUNTING, Application::CREDIT, Application::EAP];
 const AGENT_REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 
 choice! {
@@ -155,7 +156,14 @@ struct RouteTable {
     cache: Option<At<Time>>,
     /// For a redirect: which later requests it also holds for. Default: "realm", or with `imsi`, "user".
     cache_for: Option<CacheScope>,
+    /// For nas: what changes in the attributes of the requests that take this route.
+    request: Option<At<FilterTable>>,
+    /// For nas: what changes in the attributes that come back.
+    reply: Option<At<FilterTable>>,
 }
+
+/// The filters that a file gives to a realm, for requests and for replies.
+pub type RouteFilters<'a> = (&'a At<String>, [Option<&'a At<FilterTable>>; 2]);
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(
@@ -185,6 +193,11 @@ pub struct DiameterSetup {
 }
 
 impl DiameterSetup {
+    /// The node of a program whose file has no `[diameter]`.
+    pub fn without_links(realm: &str) -> Self {
+        Self { node: Settings::new("panalab", realm), listen: Vec::new(), tls: None, name_servers: Vec::new() }
+    }
+
     /// A client that sends everything to whoever is at one address.
     pub fn toward(server: SocketAddr, host: &str, realm: &str) -> Self {
         let (mut node, address) = (Settings::new(host, realm), server.to_string());
@@ -270,6 +283,19 @@ impl At<Diameter> {
         })
     }
 
+    /// The realm and the filters of each route that logins can take.
+    pub fn route_filters(&self) -> impl Iterator<Item = RouteFilters<'_>> {
+        let is_for_logins = |route: &&RouteTable| {
+            route.request.is_some()
+                || route.reply.is_some()
+                || route.application.is_none_or(|id| [Application::EAP, Application::NASREQ].contains(&Application(id)))
+        };
+        self.route
+            .iter()
+            .filter(is_for_logins)
+            .map(|route| (&route.realm, [route.request.as_ref(), route.reply.as_ref()]))
+    }
+
     /// RFC 6733 §2.4 and §2.8: a relay or redirect agent advertises the relay application, and a proxy those it knows.
     fn choose_applications(&self, node: &mut Settings, roles: &[Application]) {
         let routed = node.routes.iter().filter(|_| node.is_agent);
@@ -333,6 +359,11 @@ impl RouteTable {
                     .remedy("remove `action`; an agent is an `aaa`"));
             }
             route.action = action.0;
+        }
+        if let Some(filter) = self.request.as_ref().or(self.reply.as_ref()).filter(|_| program == Program::Aaa) {
+            return Err(source
+                .error(filter.span(), "a Diameter agent passes attributes on as they are")
+                .remedy("filter them in a route of `nas`"));
         }
         let needs_peers = route.action != Action::Local && !(self.discover && route.action != Action::Redirect);
         if needs_peers == self.peers.is_empty() {

@@ -21,11 +21,10 @@ impl Default for Dictionaries {
 }
 
 impl Dictionaries {
-    /// A folder stands for the file `dictionary` in it, which is how FreeRADIUS names its first file.
     pub fn load(paths: &[PathBuf]) -> Result<Self, Error> {
         let mut all = Self::default();
         for path in paths {
-            let source = read_leniently(&if path.is_dir() { path.join("dictionary") } else { path.clone() })?;
+            let source = Source::read_dictionary(path)?;
             if radius::Dictionary::is_its_format(source.text()) {
                 source.add_to_radius(Arc::make_mut(&mut all.radius))?;
             } else {
@@ -37,6 +36,11 @@ impl Dictionaries {
 }
 
 impl Source {
+    /// A folder stands for the file `dictionary` in it, which is how FreeRADIUS names its first file.
+    pub fn read_dictionary(path: &Path) -> Result<Self, Error> {
+        read_leniently(&if path.is_dir() { path.join("dictionary") } else { path.to_owned() })
+    }
+
     /// Reads this file as a Diameter dictionary, in our own format, or in Wireshark's or go-diameter's XML.
     pub fn add_to(&self, dictionary: &mut diameter::Dictionary) -> Result<(), Error> {
         let text = self.text();

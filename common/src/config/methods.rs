@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{At, Error, Source};
+use crate::access::{LoginMethod, NonEapMethod};
 use crate::choice;
 use crate::eap::Type;
 use crate::eap::method::peap::{self, Cryptobinding};
@@ -14,6 +15,10 @@ use crate::eap::method::{Inner, Method};
 /// The type of an EAP method that a file names by its keyword.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MethodName(pub Type);
+
+/// A method with or without EAP that a file names by its keyword.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LoginMethodName(pub LoginMethod);
 
 /// EAP-AKA' may also be written as its RFC writes it.
 const AKA_PRIME_ALIAS: &str = "aka'";
@@ -35,27 +40,55 @@ impl std::str::FromStr for MethodName {
     }
 }
 
-impl<'de> Deserialize<'de> for MethodName {
-    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        use serde::de::Error as _;
-        let not_text =
-            |_| D::Error::custom(format!("one of these is expected here: \"{}\"", Self::keywords().join("\", \"")));
-        let word = String::deserialize(deserializer).map_err(not_text)?;
-        // These are serde's own words for an unknown variant, to which `Source` adds the nearest keyword.
-        let unknown = |known: Vec<_>| format!("unknown variant `{word}`, expected one of `{}`", known.join("`, `"));
-        word.parse().map_err(|known| D::Error::custom(unknown(known)))
+impl LoginMethodName {
+    fn keywords() -> Vec<&'static str> {
+        [MethodName::keywords(), NonEapMethod::ALL.map(NonEapMethod::keyword).into()].concat()
     }
 }
 
-impl JsonSchema for MethodName {
-    fn schema_name() -> Cow<'static, str> {
-        "Method".into()
-    }
+impl std::str::FromStr for LoginMethodName {
+    type Err = Vec<&'static str>;
 
-    fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
-        schemars::json_schema!({ "enum": Self::keywords() })
+    /// The error lists the keywords.
+    fn from_str(word: &str) -> Result<Self, Self::Err> {
+        let non_eap =
+            || NonEapMethod::ALL.into_iter().find(|method| word.trim().eq_ignore_ascii_case(method.keyword()));
+        let eap = word.parse().ok().map(|MethodName(kind)| LoginMethod::Eap(kind));
+        eap.or_else(|| non_eap().map(LoginMethod::NonEap)).map(Self).ok_or_else(Self::keywords)
     }
 }
+
+/// Lets a file hold a word from a list that is known only at run time.
+macro_rules! keyword {
+    ($name:ident, $schema:literal) => {
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                use serde::de::Error as _;
+                let not_text = |_| {
+                    D::Error::custom(format!("one of these is expected here: \"{}\"", Self::keywords().join("\", \"")))
+                };
+                let word = String::deserialize(deserializer).map_err(not_text)?;
+                // These are serde's own words for an unknown variant, to which `Source` adds the nearest keyword.
+                let unknown =
+                    |known: Vec<_>| format!("unknown variant `{word}`, expected one of `{}`", known.join("`, `"));
+                word.parse().map_err(|known| D::Error::custom(unknown(known)))
+            }
+        }
+
+        impl JsonSchema for $name {
+            fn schema_name() -> Cow<'static, str> {
+                $schema.into()
+            }
+
+            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!({ "enum": Self::keywords() })
+            }
+        }
+    };
+}
+
+keyword!(MethodName, "Method");
+keyword!(LoginMethodName, "LoginMethod");
 
 choice! {
     /// A method inside a tunnel.

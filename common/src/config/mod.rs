@@ -5,6 +5,7 @@
 //! the schema's descriptions. The second validates the values, opens the files that they name, and gives a setup.
 //! Required keys are checked in the second stage, so that a scenario can leave them to the runner.
 
+pub mod attributes;
 pub mod cell;
 pub mod client;
 pub mod diameter;
@@ -20,6 +21,7 @@ mod operation;
 pub mod pana;
 mod parts;
 mod prepaid;
+pub mod radius;
 mod sheet;
 mod source;
 pub mod tls;
@@ -32,7 +34,7 @@ pub use dictionaries::Dictionaries;
 pub use error::{Error, nearest};
 pub use interface::{find_interface, interface_name};
 pub use location::Location;
-pub use methods::{InnerName, MethodName, Peap};
+pub use methods::{InnerName, LoginMethodName, MethodName, Peap};
 pub use operation::{Control, Metrics, Operation, control_socket};
 pub use prepaid::{Fallback, Prepaid, PrepaidSetup};
 pub use sheet::{Row, Sheet, escape_formula};

@@ -32,10 +32,10 @@ choice! {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! tls_table {
-    ($name:ident { $($own:tt)* }) => {
+    ($visibility:vis $name:ident { $($own:tt)* }) => {
         #[derive(Debug, serde::Deserialize, schemars::JsonSchema)]
         #[serde(deny_unknown_fields)]
-        struct $name {
+        $visibility struct $name {
             /// Our certificate, followed by any intermediate ones. PEM, DER, PKCS#7 or PKCS#12.
             cert: Option<At<String>>,
             /// Its private key, unless the certificate's file holds it.

@@ -4,6 +4,7 @@
 mod backup;
 pub mod outbox;
 mod postgres;
+pub mod radius_records;
 mod schema;
 mod sqlite;
 mod thread;

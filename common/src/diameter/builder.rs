@@ -96,6 +96,15 @@ impl Builder {
         builder.bytes(id, members)
     }
 
+    /// Whether the message has such an AVP so far.
+    pub fn has(&self, id: AvpId) -> bool {
+        Avp { id, flags: 0, data: &self.bytes[HEADER..] }.data_in(id).is_some()
+    }
+
+    pub(super) fn dictionary(&self) -> &Dictionary {
+        &self.dictionary
+    }
+
     /// The length of the message so far.
     pub fn length(&self) -> usize {
         self.bytes.len()

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use rand::RngExt;
 
-use super::method::{Inner, Proven, ServerMethod, ServerStep, sim};
+use super::method::{Inner, PasswordCheck, Proven, ServerMethod, ServerStep, sim};
 use super::{Keys, Packet, Type};
 use crate::Random;
 use crate::refusal::{Reason, Refusal};
@@ -63,6 +63,9 @@ pub enum Step {
     /// Nothing, until [`Authenticator::resume`] is called. The method is about to look up this name.
     #[doc(hidden)]
     FindUser(String),
+    /// Nothing, until the password has been checked and [`Authenticator::resume`] is called.
+    #[doc(hidden)]
+    CheckPassword(PasswordCheck),
     /// [`Authenticator::success`].
     Success(Authenticated),
     /// [`Authenticator::failure`].
@@ -81,6 +84,9 @@ pub struct Authenticated {
     pub keys: Option<Keys>,
     #[doc(hidden)]
     pub inner: Option<Inner>,
+    /// The client's own certificate, in DER.
+    #[doc(hidden)]
+    pub certificate: Option<Vec<u8>>,
     /// It took the word of an earlier authentication.
     pub is_resumed: bool,
 }
@@ -131,6 +137,11 @@ impl Authenticator {
         self.request.is_none()
     }
 
+    /// Whether the request that is out is of this type.
+    pub(crate) fn awaits(&self, wanted: Type) -> bool {
+        self.request.as_ref().is_some_and(|(kind, _)| *kind == wanted)
+    }
+
     /// Whether the request that is out would begin a method with public-key operations.
     #[doc(hidden)]
     pub fn proposes_costly_method(&self) -> bool {
@@ -174,7 +185,7 @@ impl Authenticator {
         self.continue_method(|method, id| method.supply(id, finding))
     }
 
-    /// Continues after a [`Step::FindUser`].
+    /// Continues after a [`Step::FindUser`] or a [`Step::CheckPassword`].
     #[doc(hidden)]
     pub fn resume(&mut self) -> Step {
         self.continue_method(|method, id| method.resume(id))
@@ -287,6 +298,10 @@ impl Authenticator {
                 self.state = State::Continue(method);
                 Ok(Step::FindUser(name))
             }
+            ServerStep::CheckPassword(check) => {
+                self.state = State::Continue(method);
+                Ok(Step::CheckPassword(check))
+            }
             ServerStep::Request(data) => {
                 self.state = State::Continue(method);
                 Ok(self.ask(kind, &data))
@@ -295,9 +310,9 @@ impl Authenticator {
                 self.state = unchanged(method);
                 self.ignore(&format!("the EAP-{kind} response is malformed"))
             }
-            ServerStep::Success(Proven { name, keys, inner, is_resumed }) => {
+            ServerStep::Success(Proven { name, keys, inner, certificate, is_resumed }) => {
                 let name = name.unwrap_or_else(|| self.identity.clone());
-                Ok(Step::Success(Authenticated { name, method: kind, keys, inner, is_resumed }))
+                Ok(Step::Success(Authenticated { name, method: kind, keys, inner, certificate, is_resumed }))
             }
         }
     }

@@ -1,6 +1,8 @@
 //! Load generation: when logins start, who logs in, and what came of it. A program supplies the clients.
 
 mod plan;
+mod stations;
+pub mod supplicant;
 mod tally;
 
 use std::time::{Duration, Instant};
@@ -18,6 +20,7 @@ use crate::secret::Secret;
 
 pub use crate::net::Traffic;
 pub use plan::Plan;
+pub use stations::Stations;
 pub use tally::Success;
 use tally::Tally;
 
@@ -25,6 +28,8 @@ const NUMBER: &str = "{n}";
 const PROGRESS_EVERY: Duration = Duration::from_millis(250);
 /// How many logins start before the answers get their turn, should we have fallen behind the rate.
 const BURST: usize = 256;
+/// How long clients work on answers before what that led to is sent, so that the server does not idle meanwhile.
+pub const TURN: Duration = Duration::from_millis(5);
 
 /// One login to make.
 #[derive(Debug)]
@@ -73,7 +78,7 @@ impl Users {
         };
         let users = read_users(path, &defaults)?;
         if users.iter().any(|(_, own)| own.is_none()) {
-            if !defaults.takes_password() && defaults.tls.is_none() {
+            if defaults.method.eap().is_some() && !defaults.takes_password() && defaults.tls.is_none() {
                 return Err(Failure::usage("for a SIM method, the file of users needs the headings imsi,k,opc"));
             }
             defaults.complete("every user").map_err(Failure::usage)?;
@@ -101,6 +106,18 @@ impl Users {
         };
         let own = credential.password.as_ref().and_then(numbered);
         (identity.replace(NUMBER, &number), own.unwrap_or_else(|| credential.clone()))
+    }
+}
+
+/// Makes one login.
+pub async fn once(clients: &mut impl Clients, identity: &str, credential: &Credential) -> Result<Outcome, Failure> {
+    let (now, mut ended) = (Instant::now(), None);
+    clients.begin(now, Login { due: now, identity: identity.into(), credential: credential.clone() })?;
+    loop {
+        clients.advance(&mut |outcome| ended = Some(outcome)).await;
+        if let Some(outcome) = ended.take() {
+            return Ok(outcome);
+        }
     }
 }
 

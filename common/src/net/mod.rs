@@ -1,9 +1,10 @@
-//! The protocols on real sockets: UDP, Ethernet, and Diameter over TCP and TLS.
+//! The protocols on real sockets: UDP, Ethernet, TCP and TLS.
 
 pub mod diameter;
 pub mod ethernet;
 pub mod pana;
 pub mod radius;
+mod stream;
 pub mod supplicant;
 pub mod udp;
 

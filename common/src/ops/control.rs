@@ -20,11 +20,13 @@ use super::cli::{Exit, Failure, Results};
 use super::listening::accept_connections;
 use super::operator::Call;
 use super::table::Layout;
+use crate::config::attributes::{encode_assignments, split_assignment};
 use crate::config::control_socket;
+use crate::radius::{AttributeList, Dictionary};
 use crate::refusal::{Reason, Refusal};
 
 const UNANSWERED: &str = "unanswered";
-const MAX_REQUEST: u64 = 4096;
+const MAX_REQUEST: u64 = 64 << 10;
 const TIMEOUT: Duration = Duration::from_secs(60);
 /// The longest path that a socket address holds on every system.
 const MAX_SOCKET_PATH: usize = 100;
@@ -44,6 +46,11 @@ pub enum Command {
     },
     Disconnect {
         who: String,
+    },
+    /// With the names and the values of the attributes to send.
+    Coa {
+        who: String,
+        attributes: Vec<(String, String)>,
     },
     Ping {
         who: String,
@@ -82,13 +89,23 @@ pub enum ServerCommand {
     },
     /// Make a user, or one session, authenticate again
     Reauth {
-        /// A user's name, a session's identifier, or at a NAS a host's Ethernet address
+        /// A user's name, a session's identifier, or a station's MAC address
         who: String,
     },
     /// End a user's sessions, or one session
     Disconnect {
-        /// A user's name, a session's identifier, or at a NAS a host's Ethernet address
+        /// A user's name, a session's identifier, or a station's MAC address
         who: String,
+    },
+    /// Send attributes to the access point of a user, or of one session, in a CoA-Request
+    #[command(after_help = "To bounce a port of a Cisco switch: coa 00:11:22:aa:bb:cc \
+        Cisco-AVPair=subscriber:command=bounce-host-port")]
+    Coa {
+        /// A user's name, a session's identifier, or a station's MAC address
+        who: String,
+        /// An attribute by its name, or vlan=NUMBER or vlan=NAME
+        #[arg(required = true, value_name = "NAME=VALUE", value_parser = split_assignment)]
+        attributes: Vec<(String, String)>,
     },
     /// Reload the configuration file, as SIGHUP does
     Reload,
@@ -102,6 +119,7 @@ impl From<ServerCommand> for Command {
             ServerCommand::Sessions { who } => Self::Sessions { who },
             ServerCommand::Reauth { who } => Self::Reauth { who },
             ServerCommand::Disconnect { who } => Self::Disconnect { who },
+            ServerCommand::Coa { who, attributes } => Self::Coa { who, attributes },
             ServerCommand::Reload => Self::Reload,
         }
     }
@@ -112,6 +130,8 @@ impl From<ServerCommand> for Command {
 enum ResponseLine {
     Row(Value),
     Error(String),
+    /// The command itself is wrong.
+    Misuse(String),
 }
 
 /// Where the rows of one answer go. The answer ends when the last clone is dropped.
@@ -141,6 +161,16 @@ impl Responder {
 
     pub fn error(&self, text: impl Into<String>) {
         let _ = self.0.send(ResponseLine::Error(text.into()));
+    }
+
+    /// The attributes of [`Command::Coa`]. If one is wrong, the operator is told.
+    pub fn attributes(&self, assignments: &[(String, String)], dictionary: &Dictionary) -> Option<AttributeList> {
+        let report = |text: String| _ = self.0.send(ResponseLine::Misuse(text));
+        let attributes = encode_assignments(dictionary, assignments).map_err(|fault| report(fault.to_string())).ok()?;
+        let own = attributes.iter().find(|(kind, _)| kind.is_hop_by_hop()).map(|(kind, _)| kind);
+        own.map(|kind| report(format!("{kind} cannot be given, because the server makes it")))
+            .is_none()
+            .then_some(attributes)
     }
 }
 
@@ -199,6 +229,7 @@ async fn serve(mut stream: UnixStream, calls: mpsc::Sender<Call>) -> Option<()> 
 pub struct Answer {
     pub rows: Vec<Value>,
     pub errors: Vec<String>,
+    is_misuse: bool,
 }
 
 /// Asks the program behind a control socket.
@@ -212,6 +243,7 @@ pub async fn ask(path: &Path, command: &Command) -> Result<Answer, Failure> {
             match serde_json::from_str(&line)? {
                 ResponseLine::Row(row) => answer.rows.push(row),
                 ResponseLine::Error(text) => answer.errors.push(text),
+                ResponseLine::Misuse(text) => (answer.errors, answer.is_misuse) = (vec![text], true),
             }
         }
         io::Result::Ok(answer)
@@ -237,6 +269,7 @@ pub async fn run(file: &Path, command: Command, results: &Results) -> Result<Exi
     }
     let exit = match command {
         Command::Reload => Exit::Usage,
+        _ if answer.is_misuse => Exit::Usage,
         _ if answer.rows.iter().any(|row| row["result"] == UNANSWERED) => Exit::NoAnswer,
         _ => Exit::Rejected,
     };

@@ -3,9 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::radius_flags::TlsFiles;
+use crate::access::LoginMethod;
 use crate::config::client::{ClientSim, ClientTls, MAX_IDENTITY};
 use crate::config::tls::{TlsVersion, read_material};
-use crate::config::{Credential, EapTls, InnerName, KeyLog, MethodName, Source, cell, nearest};
+use crate::config::{Credential, EapTls, InnerName, KeyLog, LoginMethodName, Source, cell, nearest};
 use crate::eap::Type;
 use crate::eap::method::tls::{DEFAULT_FRAGMENT_SIZE, MIN_FRAGMENT_SIZE};
 use crate::eap::method::{Inner, peap, sim};
@@ -26,10 +28,10 @@ pub struct LoginFlags {
     /// The same, on the first line of this file
     #[arg(long, value_name = "FILE", conflicts_with = "password")]
     password_file: Option<PathBuf>,
-    /// md5, tls, ttls, peap, psk, sim, aka or aka-prime [default: tls with --cert, a SIM method with --k, else peap and
-    /// then ttls]
+    /// md5, tls, ttls, peap, psk, sim, aka or aka-prime; without EAP, pap, chap, mschapv2 or mab [default: tls with --cert,
+    /// a SIM method with --k, else peap and then ttls]
     #[arg(long, value_name = "NAME", value_parser = method)]
-    pub method: Option<Type>,
+    pub method: Option<LoginMethod>,
     /// The method inside TTLS or PEAP: mschapv2 or gtc; in TTLS also pap, chap, mschap, eap-mschapv2 or eap-md5 [default:
     /// mschapv2]
     #[arg(long, value_name = "NAME", value_parser = inner_method)]
@@ -70,6 +72,9 @@ pub struct LoginFlags {
     /// The card has seen every sequence number up to this
     #[arg(long, value_name = "NUMBER", requires = "k", value_parser = clap::value_parser!(u64).range(..1 << 48))]
     sqn: Option<u64>,
+    /// The certificate is for RadSec too, so a method without TLS may be given one.
+    #[arg(skip)]
+    pub shares_certificate: bool,
 }
 
 /// All that one login needs.
@@ -85,8 +90,8 @@ impl LoginFlags {
     /// One login for each method that is to be tried, in order. A password is only ever sent inside a tunnel, unless
     /// `--method` says otherwise.
     pub fn logins(&self, key_log: &KeyLog) -> Result<Vec<Login>, String> {
-        let methods = match (self.method, self.inner) {
-            (Some(method), _) => vec![method],
+        let eap_methods = match (self.method, self.inner) {
+            (Some(_), _) => Vec::new(),
             _ if self.k.is_some() => {
                 vec![sim::method_of(&self.identity).filter(|_| self.identity.contains('@')).unwrap_or(Type::AKA)]
             }
@@ -98,7 +103,7 @@ impl LoginFlags {
             return Err(format!("the identity is longer than {MAX_IDENTITY} bytes"));
         }
         let (mut password, mut logins) = (self.password()?, Vec::new());
-        for method in methods {
+        for method in self.method.into_iter().chain(eap_methods.into_iter().map(LoginMethod::Eap)) {
             let mut login = self.login(method, password, key_log)?;
             login
                 .credential
@@ -110,26 +115,31 @@ impl LoginFlags {
         Ok(logins)
     }
 
+    pub fn tls_files(&self) -> TlsFiles<'_> {
+        let [ca, cert, key] = [&self.ca, &self.cert, &self.key].map(Option::as_deref);
+        TlsFiles { ca, cert, key, key_password: self.key_password.as_deref() }
+    }
+
     fn password(&self) -> Result<Option<Secret>, String> {
         let Some(path) = &self.password_file else { return Ok(self.password.clone().map(Secret::from)) };
         let file = Source::read(path).map_err(|error| error.to_string())?;
         Ok(Some(Secret::new(file.text().lines().next().unwrap_or_default().as_bytes())))
     }
 
-    fn login(&self, method: Type, password: Option<Secret>, key_log: &KeyLog) -> Result<Login, String> {
-        let (is_tunnel, is_sim) = (method.uses_tls() && method != Type::TLS, sim::METHODS.contains(&method));
+    fn login(&self, method: LoginMethod, password: Option<Secret>, key_log: &KeyLog) -> Result<Login, String> {
+        let tls_method = method.eap().filter(|kind| kind.uses_tls());
+        let sim_method = method.eap().filter(|kind| sim::METHODS.contains(kind));
+        let is_tunnel = tls_method.is_some_and(|kind| kind != Type::TLS);
         let unused = [
             ("--inner", self.inner.is_some() && !is_tunnel),
-            ("--cert", self.cert.is_some() && !method.uses_tls()),
-            ("--k", self.k.is_some() && !is_sim),
+            ("--cert", self.cert.is_some() && tls_method.is_none() && !self.shares_certificate),
+            ("--k", self.k.is_some() && sim_method.is_none()),
         ];
         if let Some((flag, _)) = unused.iter().find(|(_, is_unused)| *is_unused) {
-            return Err(format!("{} has no use for {flag}", method.method_name()));
+            return Err(format!("{} has no use for {flag}", method.name()));
         }
-        let (tls, card) = (
-            method.uses_tls().then(|| self.tls(method, key_log)).transpose()?,
-            is_sim.then(|| self.card(method)).transpose()?,
-        );
+        let tls = tls_method.map(|kind| self.tls(kind, key_log)).transpose()?;
+        let card = sim_method.map(|kind| self.card(kind)).transpose()?;
         // Without a CA the tunnel is never set up, so nobody should be asked for a password.
         let password = password.or_else(|| (is_tunnel && self.ca.is_none()).then(|| Secret::new(b"")));
         Ok(Login {
@@ -148,20 +158,14 @@ impl LoginFlags {
             (_, inner) => inner,
         };
         let own = match &self.cert {
-            Some(cert) => {
-                let password = self.key_password.as_deref();
-                let chain = parse(cert, |file| Chain::parse(file, password))?;
-                Some(parse(self.key.as_ref().unwrap_or(cert), |file| pki::Credential::new(chain, file, password))?)
-            }
+            Some(cert) => Some(own_certificate(cert, self.key.as_deref(), self.key_password.as_deref())?),
             None if method == Type::TLS && self.ca.is_some() => {
                 return Err("EAP-TLS needs --cert, and --key unless that file holds the key".into());
             }
             None => None,
         };
-        let trust = self.ca.as_ref().map(|ca| parse(ca, Trust::parse)).transpose()?.unwrap_or_default();
-        let versions = self.tls_version.map_or_else(|| vec![Version::Tls13, Version::Tls12], |version| vec![version]);
-        let context = Context::new(own, trust, &versions, None, Arc::new(rustls::time_provider::DefaultTimeProvider))
-            .map_err(|refusal| refusal.detail)?;
+        let trust = self.ca.as_ref().map(|ca| parse_file(ca, Trust::parse)).transpose()?.unwrap_or_default();
+        let context = tls_context(own, trust, self.tls_version)?;
         Ok(ClientTls {
             settings: EapTls {
                 context: key_log.clone().into_iter().fold(context, Context::with_key_log),
@@ -189,16 +193,37 @@ impl LoginFlags {
     }
 }
 
-fn parse<T>(path: &Path, parse: impl FnOnce(&[u8]) -> Result<T, MaterialError>) -> Result<T, String> {
+pub(super) fn own_certificate(
+    cert: &Path,
+    key: Option<&Path>,
+    password: Option<&str>,
+) -> Result<pki::Credential, String> {
+    let chain = parse_file(cert, |file| Chain::parse(file, password))?;
+    parse_file(key.unwrap_or(cert), |file| pki::Credential::new(chain, file, password))
+}
+
+pub(super) fn tls_context(
+    own: Option<pki::Credential>,
+    trust: Trust,
+    only: Option<Version>,
+) -> Result<Context, String> {
+    let versions = only.map_or_else(|| vec![Version::Tls13, Version::Tls12], |version| vec![version]);
+    Context::new(own, trust, &versions, None, Arc::new(rustls::time_provider::DefaultTimeProvider))
+        .map_err(|refusal| refusal.detail)
+}
+
+pub(super) fn parse_file<T>(path: &Path, parse: impl FnOnce(&[u8]) -> Result<T, MaterialError>) -> Result<T, String> {
     let file = read_material(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
     parse(&file).map_err(|error| {
         format!("{} {error}; {}", path.display(), error.remedy().replace("`key_password`", "--key-password"))
     })
 }
 
-fn method(word: &str) -> Result<Type, String> {
+pub(super) fn method(word: &str) -> Result<LoginMethod, String> {
     let name = word.to_ascii_lowercase();
-    name.trim_start_matches("eap-").parse().map(|MethodName(kind)| kind).map_err(|known| nearest(word, known))
+    let name =
+        name.strip_prefix("eap-").filter(|bare| *bare != "mschapv2").unwrap_or(&name).replace("ms-chap", "mschap");
+    name.parse().map(|LoginMethodName(method)| method).map_err(|known| nearest(word, known))
 }
 
 fn inner_method(word: &str) -> Result<Inner, String> {

@@ -11,6 +11,7 @@ pub mod manual;
 pub mod metrics;
 mod observer;
 pub mod operator;
+pub mod radius_flags;
 pub mod table;
 mod tasks;
 pub mod user_flags;

@@ -166,6 +166,14 @@ impl Observer {
         }
     }
 
+    /// Records a packet of a TCP or TLS connection as a datagram in the clear, which is the form that Wireshark reads.
+    pub(crate) fn radius_on_stream(&self, direction: Direction, path: radius::Path, bytes: &[u8]) {
+        let plain = |end: SocketAddr| {
+            if end.port() == radius::TLS_PORT { SocketAddr::new(end.ip(), radius::PORT) } else { end }
+        };
+        self.datagram(Protocol::Radius, direction, plain(path.local), plain(path.remote), bytes);
+    }
+
     pub(crate) fn eapol(&self, direction: Direction, interface: &str, frame: &[u8]) {
         self.write(|capture| capture.add_frame(SystemTime::now(), frame, None));
         self.tap.iter().for_each(|tap| _ = tap.send(Observed::Frame(SystemTime::now(), Bytes::copy_from_slice(frame))));

@@ -2,6 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use super::login_flags::method;
+use crate::access::LoginMethod;
 use crate::config::Overrides;
 use crate::secret::Secret;
 
@@ -21,6 +23,9 @@ pub struct UserFlags {
     /// The same, on the first line of this file
     #[arg(long, global = true, value_name = "FILE", conflicts_with = "password")]
     password_file: Option<PathBuf>,
+    /// The method, in place of the file's. pap, chap, mschapv2 and mab go straight to a server, without EAP
+    #[arg(long, global = true, value_name = "NAME", value_parser = method)]
+    method: Option<LoginMethod>,
 }
 
 impl UserFlags {
@@ -31,6 +36,12 @@ impl UserFlags {
 
     pub fn overrides(self) -> Overrides {
         let password = self.password.map(Secret::from);
-        Overrides { identity: self.identity, password, password_file: self.password_file, ..Overrides::default() }
+        Overrides {
+            identity: self.identity,
+            password,
+            password_file: self.password_file,
+            method: self.method,
+            ..Overrides::default()
+        }
     }
 }

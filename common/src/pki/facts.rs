@@ -37,6 +37,9 @@ pub struct CertificateFacts {
     /// The names that a client compares with the server's name.
     #[serde(skip)]
     pub names: Names,
+    /// The values of CN, O and OU in the subject, each with its short name.
+    #[serde(skip)]
+    pub subject_parts: Vec<(&'static str, String)>,
 }
 
 /// Seconds since 1970.
@@ -53,6 +56,15 @@ fn name_of(algorithm: &Oid<'_>) -> String {
     }
 }
 
+fn subject_parts(certificate: &X509Certificate<'_>) -> Vec<(&'static str, String)> {
+    let subject = certificate.subject();
+    let common = subject.iter_common_name().map(|part| ("CN", part));
+    let organizations = subject.iter_organization().map(|part| ("O", part));
+    let units = subject.iter_organizational_unit().map(|part| ("OU", part));
+    let parts = common.chain(organizations).chain(units);
+    parts.filter_map(|(name, part)| Some((name, part.as_str().ok()?.to_owned()))).collect()
+}
+
 impl CertificateFacts {
     pub fn parse(der: &[u8]) -> Option<Self> {
         let (_, certificate) = x509_parser::parse_x509_certificate(der).ok()?;
@@ -65,6 +77,7 @@ impl CertificateFacts {
         };
         Some(Self {
             subject: certificate.subject().to_string(),
+            subject_parts: subject_parts(&certificate),
             issuer: certificate.issuer().to_string(),
             serial: hex::encode(certificate.raw_serial()),
             not_before: Date(certificate.validity().not_before.timestamp()),

@@ -59,6 +59,11 @@ impl MaterialError {
 pub struct Chain(Vec<CertificateDer<'static>>);
 
 impl Chain {
+    /// The first certificate, in DER.
+    pub fn leaf(&self) -> Option<&[u8]> {
+        self.0.first().map(|leaf| &**leaf)
+    }
+
     /// `password` is for a PKCS#12 bundle.
     pub fn parse(file: &[u8], password: Option<&str>) -> Result<Self, MaterialError> {
         let chain = match bundle(file, password).transpose()? {

@@ -1,9 +1,12 @@
 //! The names in a certificate (RFC 5216 §5.2).
 
+use std::net::IpAddr;
+
 use x509_parser::asn1_rs::{Any, FromDer, Oid, Utf8String, oid};
 use x509_parser::prelude::{GeneralName, X509Certificate};
 
 use crate::refusal::{Reason, Refusal};
+use crate::wire::ip;
 
 const USER_PRINCIPAL_NAME: Oid<'_> = oid!(1.3.6.1.4.1.311.20.2.3);
 
@@ -14,6 +17,8 @@ pub struct Names {
     all: Vec<String>,
     /// Those that can name a host: an e-mail name cannot, whatever it holds.
     hosts: Vec<String>,
+    /// The IP addresses among the alternative names.
+    addresses: Vec<IpAddr>,
     /// They are common names, which a CA's name constraints do not cover.
     pub(super) are_common: bool,
     /// Those of `all` that are user principal names.
@@ -28,7 +33,7 @@ impl Names {
 
     pub(super) fn of(certificate: &X509Certificate<'_>) -> Self {
         let extension = certificate.subject_alternative_name().ok().flatten();
-        let (mut names, mut principals) = (Self::default(), Vec::new());
+        let (mut names, mut principals, mut addresses) = (Self::default(), Vec::new(), Vec::new());
         for name in extension.iter().flat_map(|extension| &extension.value.general_names) {
             match name {
                 GeneralName::RFC822Name(text) | GeneralName::DNSName(text) => {
@@ -38,6 +43,7 @@ impl Names {
                 GeneralName::OtherName(kind, value) if *kind == USER_PRINCIPAL_NAME => {
                     principals.extend(tagged_text(value))
                 }
+                GeneralName::IPAddress(bytes) => addresses.extend(ip::read_address(bytes)),
                 _ => {}
             }
         }
@@ -48,7 +54,7 @@ impl Names {
         principals.retain(|name| !names.all.contains(name));
         let place = if names.are_common { 0 } else { names.all.len() };
         names.all.splice(place..place, principals.iter().cloned());
-        Self { principals, ..names }
+        Self { principals, addresses, ..names }
     }
 
     /// Whether any of them is of a kind that a CA's name constraints do not cover.
@@ -72,14 +78,14 @@ impl Names {
         &self.all
     }
 
-    /// Refuses unless a name is `host`. A leading `*` stands for exactly one label.
+    /// Refuses unless a name or an address is `host`. A leading `*` stands for exactly one label.
     pub fn require_host(&self, host: &str) -> Result<(), Refusal> {
         let parent = host.split_once('.').map(|(_, parent)| parent);
         let matches = |name: &String| match name.strip_prefix("*.") {
             Some(domain) => parent.is_some_and(|parent| parent.eq_ignore_ascii_case(domain)),
             None => name.eq_ignore_ascii_case(host),
         };
-        if self.hosts.iter().any(matches) {
+        if self.hosts.iter().any(matches) || host.parse().is_ok_and(|address| self.addresses.contains(&address)) {
             return Ok(());
         }
         Err(Reason::CertificateName.because(format!("the TLS certificate names {self}, not {host}")))

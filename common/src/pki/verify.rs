@@ -61,9 +61,14 @@ impl Verifier {
         self.verdict()?.ok()
     }
 
+    /// Why the certificate was refused, if it was.
+    pub fn refusal(&self) -> Option<Refusal> {
+        self.verdict()?.err()
+    }
+
     /// Says in plain words why this verifier's handshake failed.
     pub fn explain(&self, error: &Error) -> Refusal {
-        if let Some(Err(refusal)) = self.verdict() {
+        if let Some(refusal) = self.refusal() {
             return refusal;
         }
         match error {

@@ -3,11 +3,13 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use super::Format;
+use super::{AttributeList, Format};
 use crate::deviation::{Deviation, DeviationId};
 
 /// The most that one attribute holds.
-pub(super) const MAX_VALUE: usize = 253;
+pub const MAX_VALUE: usize = 253;
+/// The Tunnel-Type of a VLAN.
+pub(super) const VLAN: u8 = 13;
 
 /// The type of an attribute. The [dictionary](super::Dictionary) has the names and the formats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -62,6 +64,11 @@ impl Attribute {
     pub const FRAMED_IPV6_PREFIX: Self = Self(97);
     pub const ERROR_CAUSE: Self = Self(101);
     pub const EAP_KEY_NAME: Self = Self(102);
+    pub const DELEGATED_IPV6_PREFIX: Self = Self(123);
+    pub const OPERATOR_NAME: Self = Self(126);
+    pub const FRAMED_IPV6_ADDRESS: Self = Self(168);
+    /// The first of the types that hold an extended type (RFC 6929 §2.1).
+    pub const EXTENDED: Self = Self(241);
 }
 
 impl fmt::Display for Attribute {
@@ -97,6 +104,16 @@ registry! {
 }
 
 impl Attribute {
+    /// Whether each hop makes the attribute itself, so that a proxy does not copy it and a file cannot set it.
+    pub fn is_hop_by_hop(self) -> bool {
+        matches!(self, Self::EAP_MESSAGE | Self::MESSAGE_AUTHENTICATOR | Self::PROXY_STATE | Self::STATE)
+    }
+
+    /// Whether it describes a tunnel, and so has a tag (RFC 2868 §3).
+    pub fn is_of_tunnel(self) -> bool {
+        matches!(self.0, 64..=67 | 69 | 81..=83 | 90 | 91)
+    }
+
     /// Whether a value has the attribute's format.
     pub fn allows(self, value: &[u8]) -> bool {
         self.definition().map_or(!value.is_empty(), |definition| definition.allows(value))
@@ -131,15 +148,25 @@ impl<'a> Attributes<'a> {
         self.get(wanted)?.try_into().ok().map(u32::from_be_bytes)
     }
 
-    /// The first attribute of each of these kinds, unless it is malformed.
-    pub fn select(self, kinds: &[Attribute]) -> Box<[u8]> {
-        let mut selected = Vec::with_capacity(128);
-        for kind in kinds {
-            if let Some(value) = self.get(*kind).filter(|value| kind.allows(value)) {
-                kind.write(value, &mut selected);
+    pub fn has(self, wanted: Attribute) -> bool {
+        self.get(wanted).is_some()
+    }
+
+    /// The first well-formed attribute of each of these kinds.
+    pub fn select(self, kinds: &[Attribute]) -> AttributeList {
+        let mut selected = AttributeList::with_capacity(self.0.len().min(96));
+        for (kind, value) in self.filter(|(kind, value)| kinds.contains(kind) && kind.allows(value)) {
+            if !selected.iter().has(kind) {
+                selected.push(kind, value);
             }
         }
-        selected.into()
+        selected
+    }
+
+    /// The values of one vendor's attribute, if that vendor has the usual layout (RFC 2865 §5.26).
+    pub fn of_vendor(self, vendor: u32) -> impl Iterator<Item = (Attribute, &'a [u8])> {
+        let inside = move |value: &'a [u8]| value.strip_prefix(&vendor.to_be_bytes());
+        self.values(Attribute::VENDOR_SPECIFIC).filter_map(inside).flat_map(Attributes)
     }
 
     /// The same attributes without the NUL bytes that end their texts, if any text has some. A text that holds nothing
@@ -171,7 +198,6 @@ impl<'a> Attributes<'a> {
 
     /// The VLAN's number or name (RFC 3580 §3.31).
     pub fn vlan(self) -> Option<&'a str> {
-        const VLAN: u8 = 13;
         self.values(Attribute::TUNNEL_TYPE).find(|kind| matches!(kind, [_, 0, 0, VLAN]))?;
         str::from_utf8(untagged(self.get(Attribute::TUNNEL_PRIVATE_GROUP_ID)?)).ok()
     }

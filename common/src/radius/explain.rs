@@ -1,7 +1,7 @@
 //! Takes a RADIUS packet apart for a person.
 
 use super::dictionary::{Item, reassembled};
-use super::{Attribute, Attributes, Code, Dictionary, ErrorCause, Packet};
+use super::{Attribute, Attributes, Code, Dictionary, ErrorCause, Format, Packet};
 use crate::eap;
 use crate::explain::{Explanation, Field, Secrets};
 use crate::wire::location;
@@ -44,6 +44,42 @@ pub fn values(attributes: Attributes<'_>, dictionary: &Dictionary, secrets: Secr
     let fields =
         |kind, value: &[u8]| Vec::from_iter(dictionary.items(kind, value).iter().map(|item| field(item, secrets)));
     reassembled(attributes).flat_map(|(kind, value)| fields(kind, &value)).collect()
+}
+
+/// The values in a run of attributes as a JSON object, without any secret. An attribute that repeats has a list.
+pub fn by_name(attributes: Attributes<'_>, dictionary: &Dictionary) -> serde_json::Value {
+    use serde_json::Value;
+    let mut object = serde_json::Map::new();
+    for (kind, value) in reassembled(attributes) {
+        for item in dictionary.items(kind, &value) {
+            let (name, shown) = named_value(&item);
+            match object.entry(name).or_insert(Value::Null) {
+                empty @ Value::Null => *empty = shown,
+                Value::Array(values) => values.push(shown),
+                first => *first = Value::Array(vec![first.take(), shown]),
+            }
+        }
+    }
+    object.into()
+}
+
+/// The name with any tag, and the value as a file would write it.
+fn named_value(item: &Item<'_>) -> (String, serde_json::Value) {
+    let (known, data) = (item.definition, item.data);
+    let name =
+        known.and_then(|known| known.tag(data)).map_or_else(|| item.name(), |tag| format!("{}:{tag}", item.name()));
+    let is_number = known.is_some_and(|known| matches!(known.format, Format::Number(_) | Format::Signed));
+    let value = match (known.and_then(|known| known.show(data)), str::from_utf8(data)) {
+        _ if known.is_some_and(|known| known.is_secret) => "(hidden)".into(),
+        (Some((_, Some(meaning))), _) => meaning.into(),
+        (Some((text, None)), _) if is_number && let Ok(number) = text.parse() => serde_json::Value::Number(number),
+        (Some((text, None)), _) => text.into(),
+        (None, Ok(text)) if !text.is_empty() && !text.starts_with("0x") && !text.contains(char::is_control) => {
+            text.into()
+        }
+        (None, _) => format!("0x{}", hex::encode(data)).into(),
+    };
+    (name, value)
 }
 
 fn field(item: &Item<'_>, secrets: Secrets) -> Field {

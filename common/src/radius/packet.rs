@@ -6,9 +6,10 @@ use std::sync::Arc;
 use hmac::{Hmac, KeyInit, Mac};
 use md5::{Digest, Md5};
 use subtle::ConstantTimeEq;
+use zeroize::Zeroizing;
 
-use super::attributes::MAX_VALUE;
-use super::{Attribute, Attributes, Discard};
+use super::hiding::{Direction, HiddenValue, mask_all};
+use super::{Attribute, Attributes, Dictionary, Discard, MAX_VALUE};
 use crate::refusal::{Reason, Refusal};
 use crate::secret::Secret;
 
@@ -45,8 +46,17 @@ impl Code {
         matches!((request.0, self.0), (1, 2 | 3 | 11) | (4, 5) | (12, 2 | 5) | (40, 41 | 42) | (43, 44 | 45))
     }
 
+    pub fn is_request(self) -> bool {
+        matches!(self.0, 1 | 4 | 12 | 40 | 43)
+    }
+
+    /// Whether it is a Disconnect-Request or a CoA-Request.
+    pub fn is_order(self) -> bool {
+        matches!(self, Self::DISCONNECT_REQUEST | Self::COA_REQUEST)
+    }
+
     /// Such a request's authenticator is random. That of any other is a hash.
-    fn has_random_authenticator(self) -> bool {
+    pub(super) fn has_random_authenticator(self) -> bool {
         matches!(self, Self::ACCESS_REQUEST | Self::STATUS_SERVER)
     }
 
@@ -82,6 +92,14 @@ impl SharedSecret {
 impl fmt::Debug for SharedSecret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("SharedSecret(..)")
+    }
+}
+
+/// The length of the packet at the start of a stream. `None` until its Length field has come.
+pub fn packet_length(stream: &[u8]) -> Result<Option<usize>, Discard> {
+    match stream.first_chunk().map(|[_, _, high, low]| usize::from(u16::from_be_bytes([*high, *low]))) {
+        Some(length) if !(HEADER..=MAX_PACKET).contains(&length) => Err(Discard::Length),
+        length => Ok(length),
     }
 }
 
@@ -128,6 +146,13 @@ impl<'a> Packet<'a> {
         self.verify_signature(secret, request)
     }
 
+    /// Lets a packet without EAP lack its Message-Authenticator, if the waiver is given. `verified` is the result of
+    /// one of the two checks above.
+    pub(super) fn waive_signature(&self, verified: Result<(), Discard>, is_waived: bool) -> Result<(), Discard> {
+        let may_lack = is_waived && self.code != Code::STATUS_SERVER && !self.attributes.has(Attribute::EAP_MESSAGE);
+        if verified == Err(Discard::Unsigned) && may_lack { Ok(()) } else { verified }
+    }
+
     fn verify_signature(&self, secret: &SharedSecret, authenticator: &Authenticator) -> Result<(), Discard> {
         let (all, mut rest) = (self.attributes.0, self.attributes);
         let Some((_, given)) = rest.find(|(kind, _)| *kind == Attribute::MESSAGE_AUTHENTICATOR) else {
@@ -141,27 +166,35 @@ impl<'a> Packet<'a> {
 
 /// A packet under construction. It has a Message-Authenticator, unless it is an Accounting-Response: stacks do not agree
 /// on what that one covers.
-#[derive(Clone, Debug)]
-pub struct Builder(Vec<u8>);
+#[derive(Clone)]
+pub struct Builder {
+    bytes: Zeroizing<Vec<u8>>,
+    hidden: Vec<HiddenValue>,
+}
 
 impl Builder {
     pub fn new(code: Code) -> Self {
         let mut bytes = Vec::with_capacity(256);
         bytes.push(code.0);
         bytes.resize(HEADER, 0);
-        Self(bytes).each(Attribute::MESSAGE_AUTHENTICATOR, (code != Code::ACCOUNTING_RESPONSE).then_some([0; 16]))
+        let packet = Self { bytes: bytes.into(), hidden: Vec::new() };
+        packet.each(Attribute::MESSAGE_AUTHENTICATOR, (code != Code::ACCOUNTING_RESPONSE).then_some([0; 16]))
     }
 
     pub fn code(&self) -> Code {
-        Code(self.0[0])
+        Code(self.bytes[0])
     }
 
     pub fn length(&self) -> usize {
-        self.0.len()
+        self.bytes.len()
+    }
+
+    pub fn has(&self, kind: Attribute) -> bool {
+        Attributes(&self.bytes[HEADER..]).has(kind)
     }
 
     pub fn bytes(mut self, kind: Attribute, value: impl AsRef<[u8]>) -> Self {
-        kind.write(value.as_ref(), &mut self.0);
+        kind.write(value.as_ref(), &mut self.bytes);
         self
     }
 
@@ -189,11 +222,11 @@ impl Builder {
         }
     }
 
-    /// RFC 3580 §3.31: the tunnel's type is VLAN, and its medium IEEE 802.
-    pub fn vlan(self, vlan: Option<&str>) -> Self {
-        self.numbers(Attribute::TUNNEL_TYPE, vlan.map(|_| 13))
-            .numbers(Attribute::TUNNEL_MEDIUM_TYPE, vlan.map(|_| 6))
-            .each(Attribute::TUNNEL_PRIVATE_GROUP_ID, vlan)
+    /// Has the passwords and keys among the attributes so far hidden when the packet is signed. Other attributes are
+    /// sent as they were given.
+    pub fn hiding(mut self, dictionary: &Dictionary) -> Self {
+        self.hidden = Attributes(&self.bytes[HEADER..]).hidden_values(dictionary);
+        self
     }
 
     /// Ends a request, and gives its authenticator too. That is `random` if its kind has a random one.
@@ -219,20 +252,35 @@ impl Builder {
         Ok(packet)
     }
 
-    fn sign(self, id: u8, authenticator: &Authenticator, secret: &SharedSecret) -> Result<Vec<u8>, Refusal> {
-        let mut packet = self.0;
-        let length = packet.len();
+    fn sign(mut self, id: u8, authenticator: &Authenticator, secret: &SharedSecret) -> Result<Vec<u8>, Refusal> {
+        let (length, packet) = (self.length(), &mut *self.bytes);
         if length > MAX_PACKET {
-            let text =
-                format!("a RADIUS packet would take {length} of {MAX_PACKET} bytes; set a smaller `fragment_size`");
+            let remedy = if Attributes(&packet[HEADER..]).values(Attribute::EAP_MESSAGE).count() > 1 {
+                "set a smaller `fragment_size`"
+            } else {
+                "it has too many attributes"
+            };
+            let text = format!("a RADIUS packet would take {length} of {MAX_PACKET} bytes; {remedy}");
             return Err(Reason::ProtocolError.because(text));
         }
         packet[1..4].copy_from_slice(&[id, (length >> 8) as u8, length as u8]);
         packet[AUTHENTICATOR].copy_from_slice(authenticator);
+        if !self.hidden.is_empty() {
+            // The salts follow from all that the packet holds, so two packets share a mask only by chance.
+            let [high, low, ..] = secret.sign(&[packet]);
+            let direction = Direction::Hide(u16::from_be_bytes([high, low]));
+            mask_all(&mut packet[HEADER..], &self.hidden, secret, authenticator, direction);
+        }
         if packet[0] != Code::ACCOUNTING_RESPONSE.0 {
-            let signature = secret.sign(&[&packet]);
+            let signature = secret.sign(&[packet]);
             packet[SIGNATURE].copy_from_slice(&signature);
         }
-        Ok(packet)
+        Ok(std::mem::take(packet))
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} of {} bytes", self.code(), self.length())
     }
 }

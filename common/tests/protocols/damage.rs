@@ -132,7 +132,7 @@ proptest! {
         let explained = panalab_common::radius::explain(&bytes, panalab_common::radius::Dictionary::standard(), Secrets::Shown);
         prop_assert!(!explained.tree().replace('\n', "").contains(char::is_control));
         let is_verified = |bytes: &[u8]| panalab_common::radius::Packet::parse(bytes).is_ok_and(|packet| {
-            let _ = packet.attributes.msk(&radius::secret(), &radius::REQUEST);
+            let _ = packet.revealed(&radius::secret(), Some(&radius::REQUEST), panalab_common::radius::Dictionary::standard()).iter().msk();
             packet.verify_request(&radius::secret()).or(packet.verify_answer(&radius::secret(), &radius::REQUEST)).is_ok()
         });
         prop_assert!(is_verified(&whole));

@@ -5,7 +5,9 @@ use std::sync::{Arc, LazyLock};
 use panalab_certs::{Authority, KeyKind, Subject, Validity};
 use panalab_common::Random;
 use panalab_common::eap::authenticator::{Authenticated, Authenticator, Offer, Policy, Step};
-use panalab_common::eap::method::{Account, Inner, Login, Lookup, PeerMethod, ServerMethod, md5, peap, psk, tls, ttls};
+use panalab_common::eap::method::{
+    Account, Inner, Login, Lookup, PeerMethod, ServerMethod, StoredPassword, md5, peap, psk, tls, ttls,
+};
 use panalab_common::eap::peer::{Peer, Reply};
 use panalab_common::eap::{Packet, Type};
 use panalab_common::pki::{self, Chain, Context, Credential, Trust, Version};
@@ -50,7 +52,8 @@ fn context(subject: Subject<'_>, version: Version) -> Context {
 
 /// Knows [`USER`] alone.
 pub fn lookup(password: &[u8], inner: &[Inner]) -> Lookup {
-    let account = Account { name: USER.into(), secret: Secret::new(password), inner: inner.into() };
+    let account =
+        Account { name: USER.into(), password: StoredPassword::in_clear(Secret::new(password)), inner: inner.into() };
     Arc::new(move |name| if name == USER { Ok(account.clone()) } else { Err(Reason::UnknownUser.because(name)) })
 }
 
@@ -132,7 +135,7 @@ impl Policy for Home {
         let setup =
             || tls::Setup { context: context(Subject::Host("aaa.example.net"), version), packet_size, resumption };
         Ok(match method {
-            Method::Md5 => Box::new(md5::Server::new(lookup(USER)?.secret)),
+            Method::Md5 => Box::new(md5::Server::new(lookup(USER)?.password.clear.expect("a password"))),
             Method::Psk => Box::new(psk::Server::new("aaa.example.net", lookup)),
             Method::Tls(..) => Box::new(tls::server(setup(), admit)),
             Method::Ttls(..) => Box::new(ttls::server(setup(), lookup)),

@@ -7,6 +7,7 @@ use panalab_common::radius::requester::{Output, Requester, Server, Settings};
 use panalab_common::radius::{
     Attribute, Authenticator, Builder, Code, Discard, Packet, Replies, SharedSecret, Sighting,
 };
+use panalab_common::radius::{AttributeList, Dictionary, Transport};
 use panalab_common::refusal::Reason;
 use panalab_common::secret::Secret;
 use rand::SeedableRng;
@@ -20,7 +21,10 @@ pub fn secret() -> SharedSecret {
 /// A request, and an answer to [`REQUEST`].
 pub fn samples() -> [Vec<u8>; 2] {
     let request = Builder::new(Code::ACCESS_REQUEST).bytes(Attribute::USER_NAME, "bob").eap(&[2, 1, 0, 6, 1, b'b']);
-    let accept = Builder::new(Code::ACCESS_ACCEPT).vlan(Some("7")).msk(&Secret::new(&[9; 64]), &secret(), &REQUEST, 1);
+    let mut grant = AttributeList::default();
+    grant.push_vlan("7");
+    grant.push_keys(&Secret::new(&[9; 64]));
+    let accept = Builder::new(Code::ACCESS_ACCEPT).attributes(grant.iter()).hiding(Dictionary::standard());
     [
         request.request(1, REQUEST, &secret()).expect("it fits").0,
         accept.answer(1, &REQUEST, &secret()).expect("it fits"),
@@ -28,7 +32,7 @@ pub fn samples() -> [Vec<u8>; 2] {
 }
 
 pub fn server(port: u16) -> Server {
-    Server { tolerance: Default::default(), address: SocketAddr::from(([192, 0, 2, 1], port)), secret: secret() }
+    Server::new(SocketAddr::from(([192, 0, 2, 1], port)), secret())
 }
 
 pub fn requester() -> Requester<u32> {
@@ -37,9 +41,13 @@ pub fn requester() -> Requester<u32> {
 
 fn next_request(requester: &mut Requester<u32>) -> (usize, SocketAddr, Vec<u8>) {
     match requester.poll() {
-        Some(Output::Send { lane, to, bytes }) => (lane, to, bytes),
+        Some(Output::Send { lane, to, bytes }) => (lane, to.address, bytes),
         other => panic!("{other:?}"),
     }
+}
+
+pub fn receive(requester: &mut Requester<u32>, lane: usize, from: SocketAddr, bytes: &[u8]) -> Result<(), Discard> {
+    requester.receive(lane, (from, Transport::Udp), &Packet::parse(bytes)?)
 }
 
 pub fn answer(request: &[u8], code: Code, secret: &SharedSecret) -> Vec<u8> {
@@ -89,10 +97,10 @@ fn a_request_is_repeated_unchanged_and_then_goes_anew_to_the_next_server() {
     let (lane, to, second) = next_request(&mut requester);
     assert!(to.port() == 2 && second[1..20] != first.2[1..20]);
     assert_eq!(
-        requester.receive(lane, first.1, &answer(&first.2, Code::ACCESS_ACCEPT, &secret())),
+        receive(&mut requester, lane, first.1, &answer(&first.2, Code::ACCESS_ACCEPT, &secret())),
         Err(Discard::Unasked)
     );
-    requester.receive(lane, to, &answer(&second, Code::ACCESS_ACCEPT, &secret())).unwrap();
+    receive(&mut requester, lane, to, &answer(&second, Code::ACCESS_ACCEPT, &secret())).unwrap();
     assert!(matches!(requester.poll(), Some(Output::Answer(1, Ok(answer))) if answer.code == Code::ACCESS_ACCEPT));
     for (seconds, port) in [(29, 2), (31, 1)] {
         requester.send(now + Duration::from_secs(seconds), 2, Builder::new(Code::ACCESS_REQUEST), servers.clone());
@@ -105,7 +113,7 @@ fn only_the_servers_own_answer_of_a_fitting_kind_is_taken() {
     let mut requester = requester();
     requester.send(Instant::now(), 1, Builder::new(Code::ACCESS_REQUEST), vec![server(1)]);
     let ((lane, to, request), other) = (next_request(&mut requester), SharedSecret::new(Secret::new(b"other")));
-    let mut receive = |from, code, secret: &_| requester.receive(lane, from, &answer(&request, code, secret));
+    let mut receive = |from, code, secret: &_| receive(&mut requester, lane, from, &answer(&request, code, secret));
     assert_eq!(receive(server(2).address, Code::ACCESS_ACCEPT, &secret()), Err(Discard::Unasked));
     assert_eq!(receive(to, Code::COA_ACK, &secret()), Err(Discard::Kind(Code::COA_ACK)));
     assert_eq!(receive(to, Code::ACCESS_ACCEPT, &other), Err(Discard::Forged));

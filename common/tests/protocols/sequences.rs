@@ -213,14 +213,14 @@ fn a_radius_requester_concludes_each_request_once() {
                 }
                 (1, Some((lane, to, request))) if event < EVENTS => {
                     let answer = radius::answer(Vec::as_slice(request), Code::ACCESS_ACCEPT, &secret);
-                    _ = requester.receive(*lane, *to, &replay(&[answer], random));
+                    _ = radius::receive(&mut requester, *lane, *to, &replay(&[answer], random));
                 }
                 _ => now += Duration::from_millis(random.random_range(500..2000)),
             }
             requester.expire(now);
             while let Some(output) = requester.poll() {
                 match output {
-                    Output::Send { lane, to, bytes } => sent.push((lane, to, bytes)),
+                    Output::Send { lane, to, bytes } => sent.push((lane, to.address, bytes)),
                     Output::FailedOver(..) => {}
                     Output::Answer(token, outcome) => {
                         was_accepted |= outcome.is_ok();

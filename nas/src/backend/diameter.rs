@@ -1,25 +1,25 @@
-//! Diameter-EAP (RFC 4072) toward the servers: what a session sends, and what its answers mean.
+//! Diameter-EAP (RFC 4072) and NASREQ (RFC 7155) toward the servers: what a session sends, and what its answers mean.
 
 use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
-use panalab_common::access::Service;
 use panalab_common::config::DiameterSetup;
 use panalab_common::db::outbox::Ticket;
-use panalab_common::diameter::app::accounting::AccountingPolicy;
-use panalab_common::diameter::app::eap;
+use panalab_common::diameter::app::accounting::{AccountingPolicy, RADIUS_ORIGIN};
+use panalab_common::diameter::app::attributes::{self, Carrier};
 use panalab_common::diameter::app::session::ClientSession;
+use panalab_common::diameter::app::{eap, nasreq};
 use panalab_common::diameter::node::{Answer, Request};
 use panalab_common::diameter::routing::Route;
-use panalab_common::diameter::{AvpId, ResultCode, avp};
+use panalab_common::diameter::{ResultCode, avp};
 use panalab_common::net::diameter::Diameter;
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::Failure;
-use panalab_common::radius::{Attribute, ErrorCause};
+use panalab_common::radius::{Dictionary, ErrorCause};
 use panalab_common::refusal::Refusal;
 
 use super::release::Release;
-use super::{AnswerError, EapResponse, Granted, Outcome};
+use super::{AnswerError, Granted, LoginRequest, Outcome};
 use crate::vocabulary::{Key, Transmission};
 
 /// How long an access point's login waits for a link that is down. It is less than an access point waits for an answer.
@@ -43,17 +43,19 @@ impl Backend {
         Ok(Self { links: Diameter::start(setup, observer).await? })
     }
 
-    pub fn forward(&mut self, now: Instant, session: &str, upstream: &ClientSession, response: &EapResponse<'_>) {
-        let (node, EapResponse { key, user, station, packet, is_proxied }) = (&mut self.links.node, response);
-        // RFC 7155 gives each of these attributes an AVP of the same code and form.
-        let request =
-            station.fold(eap::request(node, upstream, session, user, packet), |request, (kind, value)| match kind {
-                Attribute::ACCT_SESSION_ID => request,
-                // A RADIUS attribute cannot be empty, so RADIUS requests the key name with a zero byte. Diameter uses
-                // an empty AVP.
-                Attribute::EAP_KEY_NAME => request.bytes(avp::EAP_KEY_NAME, []),
-                _ => request.bytes(AvpId::standard(kind.0.into()), value),
-            });
+    pub fn forward(
+        &mut self,
+        now: Instant,
+        (session, upstream): (&str, &ClientSession),
+        LoginRequest { key, user, attributes, packet, is_proxied }: &LoginRequest<'_>,
+        dictionary: &Dictionary,
+    ) {
+        let node = &mut self.links.node;
+        let request = match packet {
+            Some(packet) => eap::request(node, upstream, session, user, packet),
+            None => nasreq::request(node, upstream, session, user).number(avp::ORIGIN_AAA_PROTOCOL, RADIUS_ORIGIN),
+        };
+        let request = attributes::add(request, attributes.iter(), dictionary, Carrier::Authorization);
         let wait = if *is_proxied { LINK_WAIT } else { Duration::ZERO };
         node.send_within(now, Token::Login(*key), request, upstream.via(), wait);
     }
@@ -81,19 +83,19 @@ pub fn follow<'a>(upstream: &mut ClientSession, answer @ Answer { message, .. }:
     match eap::Outcome::of(message) {
         eap::Outcome::Continue(packet) => Outcome::Continue(
             packet.into(),
-            if message.get(avp::EAP_PAYLOAD).is_some() { Transmission::First } else { Transmission::Repeated },
+            if packet.is_empty() || message.get(avp::EAP_PAYLOAD).is_some() {
+                Transmission::First
+            } else {
+                Transmission::Repeated
+            },
         ),
         eap::Outcome::Accept { packet, msk, lifetimes } => {
             upstream.grant(message, &lifetimes);
-            let (user, key_name, service) =
-                (message.text(avp::USER_NAME), message.data(avp::EAP_KEY_NAME), Service::read(message));
             Outcome::Accept(Box::new(Granted {
                 packet: packet.map(Cow::from),
-                user,
+                user: message.text(avp::USER_NAME),
                 msk,
-                key_name,
                 lifetimes,
-                service,
                 accounting_policy: AccountingPolicy::read(message),
             }))
         }

@@ -1,11 +1,12 @@
 //! The backends, which talk Diameter or RADIUS to servers, and the choice between them by realm. The rest of the NAS
 //! sees only [`Backends`].
 
+mod attributes;
 mod binding;
 mod diameter;
-mod dynamic;
 mod orders;
 mod radius;
+mod records;
 mod release;
 mod upstream;
 
@@ -20,17 +21,17 @@ use panalab_common::nai;
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::Failure;
 use panalab_common::ops::metrics::{Counters, Snapshot};
-use panalab_common::radius::Attributes;
+use panalab_common::radius::AttributeList;
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::timers::earliest;
 use serde_json::Value;
 
-use crate::config::AgentSetup;
+use crate::config::{AgentSetup, Filters};
 use crate::vocabulary::{Id, Key};
 use diameter::Token;
 
 pub use binding::{BindingOutcome, BindingRequest};
-pub use orders::{OrderRequest, OrderSender, SessionDirectory, SessionView};
+pub use orders::{OrderRequest, OrderSender, Resolution, SessionDirectory, SessionView};
 pub use release::FailedRelease;
 pub use upstream::{Answer, AnswerError, Granted, Outcome, Upstream};
 
@@ -48,20 +49,26 @@ pub enum Event {
     PeerUp,
 }
 
-/// One EAP packet on its way to a server.
-pub struct EapResponse<'a> {
+/// One round of a login on its way to a server.
+pub struct LoginRequest<'a> {
     pub key: Key,
     pub user: &'a str,
-    pub station: Attributes<'a>,
-    pub packet: &'a [u8],
-    /// The packet came from an access point, which retransmits its request and so can wait for a link to come up.
+    /// What the access point has sent, or what we say about our own client. It has no User-Name.
+    pub attributes: AttributeList,
+    /// Absent in a login without EAP.
+    pub packet: Option<&'a [u8]>,
+    /// The request came from an access point, which retransmits it and so can wait for a link to come up.
     pub is_proxied: bool,
 }
 
 pub struct Backends {
     diameter: diameter::Backend,
     radius: radius::Backend,
-    dynamic: dynamic::Listener,
+    filters: Filters,
+    /// The realm whose servers are our own.
+    home_realm: String,
+    /// The routes that have been reported for letting a foreign realm choose a VLAN.
+    warned_routes: Vec<String>,
     /// The start of every Session-Id that this NAS makes (RFC 6733 §8.8).
     prefix: String,
     counters: Counters,
@@ -70,13 +77,15 @@ pub struct Backends {
 
 impl Backends {
     pub async fn start(setup: &AgentSetup, observer: &Observer) -> Result<Self, Failure> {
-        let dynamic = dynamic::Listener::open(&setup.radius_servers.coa_listen, observer)?;
+        let radius = radius::Backend::open(setup.radius_servers.clone(), observer)?;
         let diameter = diameter::Backend::start(setup.diameter.clone(), observer).await?;
         let prefix = format!("{};{};", diameter.links.node.settings().host, diameter.links.node.state_id());
         Ok(Self {
             diameter,
-            radius: radius::Backend::new(setup.radius_servers.clone(), observer),
-            dynamic,
+            radius,
+            filters: setup.filters.clone(),
+            home_realm: setup.default_realm.clone(),
+            warned_routes: Vec::new(),
             prefix,
             counters: Counters::default(),
             observer: observer.clone(),
@@ -87,6 +96,7 @@ impl Backends {
     pub fn reconfigure(&mut self, now: Instant, setup: &AgentSetup) -> Vec<&'static str> {
         let mut unchanged = self.diameter.links.reconfigure(now, setup.diameter.clone());
         unchanged.extend((!self.radius.reconfigure(&setup.radius_servers)).then_some("radius.coa_listen"));
+        (self.filters, self.home_realm) = (setup.filters.clone(), setup.default_realm.clone());
         unchanged
     }
 
@@ -102,17 +112,25 @@ impl Backends {
 
     /// Chooses the protocol for a realm: the route or RADIUS server with the longest matching realm wins. If nothing
     /// matches and there are Diameter routes, the Diameter node gets the request and refuses it.
-    pub fn upstream_for(&self, realm: &str) -> Result<Upstream, Refusal> {
-        let routes = &self.diameter.links.node.settings().routes;
-        let routed = || Route::find(routes, realm, Application::EAP);
-        match self.radius.setup.route(realm) {
-            Some((fit, _)) if routed().and_then(|route| nai::fit(&route.realm, realm)) < Some(fit) => {
-                Ok(Upstream::Radius(Box::new(radius::Upstream::to(realm))))
-            }
-            None if routes.is_empty() => Err(Reason::NoRoute
-                .because(format!("no route for the realm {realm}: no [[radius.server]] has it in `realms`"))),
-            _ => Ok(Upstream::Diameter(session::ClientSession::to(realm))),
+    pub fn upstream_for(&self, realm: &str, has_eap: bool) -> Result<Upstream, Refusal> {
+        let application = if has_eap { Application::EAP } else { Application::NASREQ };
+        if self.goes_to_radius(realm, application) {
+            return Ok(Upstream::Radius(Box::new(radius::Upstream::to(realm))));
+        } else if self.node_settings().routes.is_empty() {
+            return Err(Reason::NoRoute
+                .because(format!("no route for the realm {realm}: no [[radius.server]] has it in `realms`")));
         }
+        let mut upstream = session::ClientSession::to(realm);
+        upstream.application = application;
+        Ok(Upstream::Diameter(upstream))
+    }
+
+    fn goes_to_radius(&self, realm: &str, application: Application) -> bool {
+        let routed = || Route::find(&self.node_settings().routes, realm, application);
+        self.radius
+            .setup
+            .fit(realm)
+            .is_some_and(|fit| routed().and_then(|route| nai::fit(&route.realm, realm)) < Some(fit))
     }
 
     /// The longest realm that the file names and that is `domain` or lies above it.
@@ -121,16 +139,18 @@ impl Backends {
         let of_diameter = routes
             .filter(|route| route.application.is_none_or(|only| only == Application::EAP))
             .map(|route| &route.realm);
-        let named = of_diameter.chain(self.radius.setup.servers.iter().flat_map(|(_, realms)| realms));
+        let named = of_diameter.chain(self.radius.setup.servers.iter().flat_map(|server| &server.realms));
         let covers = |realm: &&String| !realm.starts_with('*') && nai::fit(realm, domain).is_some();
         named.filter(covers).max_by_key(|realm| realm.len()).map(String::as_str)
     }
 
-    pub fn forward(&mut self, now: Instant, upstream: &Upstream, response: &EapResponse<'_>) {
-        let session = &self.session_id(response.key);
+    pub fn forward(&mut self, now: Instant, upstream: &Upstream, request: &LoginRequest<'_>) {
+        let session = &self.session_id(request.key);
         match upstream {
-            Upstream::Diameter(upstream) => self.diameter.forward(now, session, upstream, response),
-            Upstream::Radius(upstream) => self.radius.forward(now, session, upstream, response),
+            Upstream::Diameter(upstream) => {
+                self.diameter.forward(now, (session, upstream), request, &self.radius.setup.listening.dictionary);
+            }
+            Upstream::Radius(upstream) => self.radius.forward(now, session, upstream, request),
         }
     }
 
@@ -155,10 +175,6 @@ impl Backends {
         self.diameter.links.node.send(now, Token::Credit(key), request, None);
     }
 
-    pub fn send_spooled(&mut self, now: Instant, ticket: Ticket, request: Builder) {
-        self.diameter.links.node.send(now, Token::Spooled(ticket), request, None);
-    }
-
     pub fn answer_request(&mut self, request: node::Request, outcome: Result<ResultCode, Fault>) {
         let node = &mut self.diameter.links.node;
         match outcome.map(|code| node.answer(&request, code)) {
@@ -169,10 +185,15 @@ impl Backends {
 
     /// When there are no more events, the queued requests are sent.
     pub fn next_event(&mut self, now: Instant) -> Option<Event> {
-        if let Some((key, answer)) = self.radius.client.next_answer(now) {
-            return Some(Event::Answer(key, answer.map(Answer::Radius).map_err(AnswerError::from)));
+        if let Some((token, answer)) = self.radius.client.next_answer(now) {
+            return Some(match token {
+                radius::Token::Login(key) => {
+                    Event::Answer(key, answer.map(Answer::Radius).map_err(radius::unavailable))
+                }
+                radius::Token::Record(ticket) => self.take_record_answer(*ticket, answer),
+            });
         }
-        if let Some(request) = self.dynamic.requests.pop_front() {
+        if let Some(request) = self.radius.client.next_request() {
             return Some(Event::Order(OrderRequest::Radius(request)));
         }
         while let Some(event) = self.diameter.links.next_event(now) {
@@ -209,11 +230,9 @@ impl Backends {
 
     /// Waits for input from a server. Cancel-safe.
     pub async fn wait(&mut self) {
-        let Self { diameter, radius, dynamic, .. } = self;
         tokio::select! {
-            () = diameter.links.wait() => {}
-            () = radius.client.sockets.readable() => radius.client.receive(Instant::now()),
-            () = dynamic.sockets.readable() => dynamic.receive(Instant::now(), &radius.setup),
+            () = self.diameter.links.wait() => {}
+            () = self.radius.client.readable() => self.radius.client.receive(0),
         }
     }
 
@@ -244,9 +263,7 @@ impl Backends {
             "RADIUS requests that await an answer",
             radius.requester.pending(),
         ));
-        snapshot
-            .counters
-            .push(others.plus(&self.counters).plus(&radius.drops.counters).plus(&self.dynamic.drops.counters));
+        snapshot.counters.push(others.plus(&self.counters).plus(&radius.counters()));
         snapshot
     }
 
@@ -256,11 +273,11 @@ impl Backends {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.diameter.links.node.deadline(), self.radius.client.requester.deadline()])
+        earliest([self.diameter.links.node.deadline(), self.radius.client.deadline()])
     }
 
     pub fn expire(&mut self, now: Instant) {
         self.diameter.links.node.expire(now);
-        self.radius.client.requester.expire(now);
+        self.radius.client.expire(now);
     }
 }

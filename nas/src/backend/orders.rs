@@ -4,29 +4,47 @@ use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::net::IpAddr;
 use std::rc::Rc;
-use std::time::Instant;
 
-use panalab_common::access::Service;
+use panalab_common::diameter::app::attributes;
+use panalab_common::diameter::app::session::AUTHORIZE_ONLY;
 use panalab_common::diameter::{Command, Fault, ResultCode, avp, node};
 use panalab_common::nai;
 use panalab_common::net::ethernet::local_addresses;
-use panalab_common::radius::{Attribute, Attributes, Code, ErrorCause};
+use panalab_common::radius::station::station_name;
+use panalab_common::radius::{Attribute, AttributeList, Attributes, Code, ErrorCause, Request, orders};
 use tracing::warn;
 
-use super::dynamic::{self, IDENTIFYING};
 use super::{Backends, Upstream, diameter};
 use crate::vocabulary::{DynAuthError, Id, Key, Order};
 
+/// §3: what names a session, and is compared with what we told the server.
+const IDENTIFYING: [Attribute; 6] = [
+    Attribute::USER_NAME,
+    Attribute::ACCT_SESSION_ID,
+    Attribute::CALLING_STATION_ID,
+    Attribute::CALLED_STATION_ID,
+    Attribute::NAS_PORT,
+    Attribute::NAS_PORT_ID,
+];
+
 pub enum OrderRequest {
     Diameter(node::Request),
-    Radius(dynamic::Request),
+    Radius(Request),
 }
 
 /// The server that waits for the outcome of an order for one session.
 pub enum OrderSender {
     Diameter(node::Request),
     /// Shared by all the sessions that the request names, with the first failure among them.
-    Radius(Rc<(dynamic::Request, OnceCell<ErrorCause>)>),
+    Radius(Rc<(Request, OnceCell<ErrorCause>)>),
+}
+
+/// What is to be done about a server's request. Each outcome must be passed to [`Backends::answer_order`].
+pub enum Resolution {
+    /// The order for each session that the request names. There is none if the request has been refused.
+    Orders(Vec<(Id, Order, OrderSender)>),
+    /// The request names no session that we know, and this copy of it must be routed by its Operator-Name (RFC 8559).
+    Route(Request, OrderSender),
 }
 
 /// The sessions among which a request's targets are looked for.
@@ -41,53 +59,48 @@ pub struct SessionView<'a> {
     pub key: Key,
     pub upstream: &'a Upstream,
     pub has_access: bool,
+    /// An access point has the session, and carries out its orders.
+    pub is_proxied: bool,
     /// The name that the server authorized, and the identity that the client gave.
     pub names: [Cow<'a, str>; 2],
 }
 
 impl Backends {
-    /// Returns the order for each session that a request names. A request that names no session of its sender's is
-    /// refused here. Otherwise each outcome must be passed to [`Self::answer_order`].
-    pub fn resolve_order(
-        &mut self,
-        now: Instant,
-        request: OrderRequest,
-        sessions: &impl SessionDirectory,
-    ) -> Vec<(Id, Order, OrderSender)> {
+    /// A request that names no session of its sender's is refused here.
+    pub fn resolve_order(&mut self, request: OrderRequest, sessions: &impl SessionDirectory) -> Resolution {
         match request {
             OrderRequest::Diameter(request) => match self.diameter_order(&request, sessions) {
-                Ok((id, order)) => return vec![(id, order, OrderSender::Diameter(request))],
+                Ok((id, order)) => return Resolution::Orders(vec![(id, order, OrderSender::Diameter(request))]),
                 Err(fault) => self.answer_request(request, Err(fault)),
             },
             OrderRequest::Radius(request) => match self.sessions_named(&request, sessions) {
                 Ok(all) => {
-                    let (order, shared) = (radius_order(&request), Rc::new((request, OnceCell::new())));
-                    return all
-                        .into_iter()
-                        .map(|id| (id, order.clone(), OrderSender::Radius(shared.clone())))
-                        .collect();
+                    let shared = Rc::new((request, OnceCell::new()));
+                    let order = |session: SessionView<'_>| {
+                        let order = self.radius_order(&shared.0, session.upstream.realm());
+                        (session.key.id, order, OrderSender::Radius(shared.clone()))
+                    };
+                    return Resolution::Orders(all.into_iter().filter_map(|id| sessions.get(id)).map(order).collect());
+                }
+                Err(_) if let Some(copy) = self.copy_to_route(&request) => {
+                    return Resolution::Route(copy, OrderSender::Radius(Rc::new((request, OnceCell::new()))));
                 }
                 Err(cause) => {
-                    let dynamic::Request { code, remote, .. } = request;
+                    let (code, remote) = (request.code, request.path.remote);
                     let reason =
                         if cause == ErrorCause::SESSION_NOT_FOUND { "unknown-session" } else { "invalid-message" };
                     self.counters.count("request-refused", reason);
                     warn!(event = "request-refused", peer = %remote, reason, "a {code} from {remote} was refused: {cause}");
-                    self.dynamic.answer(now, &request, Err(cause));
+                    let _ = self.radius.client.answer(&request, request.acknowledgement(Err(cause)));
                 }
             },
         }
-        Vec::new()
+        Resolution::Orders(Vec::new())
     }
 
     /// Answers a server. If the answer says that the session is unknown, the server forgets the session, and its key is
     /// returned.
-    pub fn answer_order(
-        &mut self,
-        now: Instant,
-        sender: OrderSender,
-        outcome: Result<(), DynAuthError>,
-    ) -> Option<Key> {
+    pub fn answer_order(&mut self, sender: OrderSender, outcome: Result<(), DynAuthError>) -> Option<Key> {
         match (sender, outcome) {
             // RFC 5176 §2.3: a request that names several sessions succeeds only if all of them do.
             (OrderSender::Radius(shared), outcome) => {
@@ -95,7 +108,8 @@ impl Backends {
                     let _ = shared.1.set(cause.unwrap_or(ErrorCause::PROXY_ERROR));
                 }
                 let (request, failure) = Rc::into_inner(shared)?;
-                self.dynamic.answer(now, &request, failure.into_inner().map_or(Ok(()), Err));
+                let answer = request.acknowledgement(failure.into_inner().map_or(Ok(()), Err));
+                let _ = self.radius.client.answer(&request, answer);
                 None
             }
             (OrderSender::Diameter(request), Ok(())) => {
@@ -114,52 +128,97 @@ impl Backends {
         self.key_of(request.message.text(avp::SESSION_ID)?)
     }
 
-    fn diameter_order(&self, request: &node::Request, sessions: &impl SessionDirectory) -> Result<(Id, Order), Fault> {
-        let order = match request.message.header.command {
-            Command::RE_AUTH => Order::Reauthenticate(Service::read(&request.message)),
-            Command::ABORT_SESSION => Order::Disconnect,
-            _ => return Err(Fault::new(ResultCode::COMMAND_UNSUPPORTED, "a NAS serves only RAR and ASR")),
-        };
-        match self.key_in(request).and_then(|key| sessions.get(key.id).filter(|session| session.key == key)) {
-            Some(SessionView { key, upstream: Upstream::Diameter(upstream), .. })
-                if self.diameter.is_entitled(upstream, request) =>
-            {
-                Ok((key.id, order))
-            }
-            _ => Err(Fault::new(ResultCode::UNKNOWN_SESSION_ID, "the NAS has no such session")),
+    fn diameter_order(
+        &mut self,
+        request: &node::Request,
+        sessions: &impl SessionDirectory,
+    ) -> Result<(Id, Order), Fault> {
+        let message = &request.message;
+        if ![Command::RE_AUTH, Command::ABORT_SESSION].contains(&message.header.command) {
+            return Err(Fault::new(ResultCode::COMMAND_UNSUPPORTED, "a NAS serves only RAR and ASR"));
         }
+        let (id, realm) =
+            match self.key_in(request).and_then(|key| sessions.get(key.id).filter(|session| session.key == key)) {
+                Some(SessionView { key, upstream: Upstream::Diameter(upstream), .. })
+                    if self.diameter.is_entitled(upstream, request) =>
+                {
+                    (key.id, &*upstream.realm)
+                }
+                _ => return Err(Fault::new(ResultCode::UNKNOWN_SESSION_ID, "the NAS has no such session")),
+            };
+        // Diameter echoes Class in every message of a session, where RADIUS would take it for a change.
+        let changes =
+            self.inbound(realm, changes_in(attributes::read(message).iter()).without(|kind| kind == Attribute::CLASS));
+        Ok((
+            id,
+            match message.header.command {
+                Command::ABORT_SESSION => Order::Disconnect(AttributeList::default()),
+                _ if message.number(avp::RE_AUTH_REQUEST_TYPE) == Some(AUTHORIZE_ONLY) && !changes.is_empty() => {
+                    Order::Change(changes)
+                }
+                _ => Order::Reauthenticate(changes),
+            },
+        ))
+    }
+
+    fn radius_order(&mut self, request: &Request, realm: &str) -> Order {
+        let changes = self.inbound(realm, changes_in(request.iter()));
+        if request.code == Code::COA_REQUEST { Order::Change(changes) } else { Order::Disconnect(changes) }
+    }
+
+    /// The request as it may be passed on, if it has an Operator-Name and its sender serves the realm of its user
+    /// (RFC 8559 §4.3.1).
+    fn copy_to_route(&mut self, request: &Request) -> Option<Request> {
+        let realm = request.iter().operator_realm().and(nai::realm(request.iter().text(Attribute::USER_NAME)?))?;
+        self.radius.setup.route(realm).find(|listed| listed.server.address.ip() == request.path.remote.ip())?;
+        let is_kept =
+            |attribute: &(Attribute, &[u8])| orders::is_identifier(attribute) || attribute.0 == Attribute::STATE;
+        let mut copy = request.clone();
+        copy.attributes = request.iter().filter(is_kept).collect();
+        copy.attributes.append(&self.inbound(realm, changes_in(request.iter())));
+        Some(copy)
     }
 
     /// Returns at least one session, and only sessions that the request's sender has authorized.
-    fn sessions_named(
-        &self,
-        request: &dynamic::Request,
-        sessions: &impl SessionDirectory,
-    ) -> Result<Vec<Id>, ErrorCause> {
-        let (wanted, own_name) = (request.attributes(), &self.radius.setup.nas_identifier);
-        let addressee = Addressee { request: wanted, own_name, own_addresses: local_addresses().collect() };
+    fn sessions_named(&self, request: &Request, sessions: &impl SessionDirectory) -> Result<Vec<Id>, ErrorCause> {
+        let (wanted, own_name) = (request.iter(), &self.radius.setup.nas_identifier);
+        // RFC 8559 §3.4: a route may have renamed the NAS, which then goes by our Operator-Name.
+        let is_by_operator = wanted
+            .operator_realm()
+            .zip(self.operator_name())
+            .is_some_and(|(given, own)| given.eq_ignore_ascii_case(own));
+        let nas_names = if is_by_operator { Attributes::default() } else { wanted };
+        let addressee = Addressee { request: nas_names, own_name, own_addresses: local_addresses().collect() };
         // A session's station, if the sender authorized the session and the request is addressed to the session's NAS.
         let station_of = |session: &SessionView<'_>| {
             let Upstream::Radius(upstream) = session.upstream else { return None };
-            upstream
-                .server
-                .as_ref()
-                .filter(|server| server.address.ip() == request.remote.ip() && session.has_access)?;
-            Some(sessions.station(session.key.id)).filter(|station| addressee.serves(Attributes(station)))
+            let is_sender = upstream.server.as_ref()?.address.ip() == request.path.remote.ip();
+            (is_sender && session.has_access)
+                .then(|| sessions.station(session.key.id))
+                .filter(|station| addressee.serves(Attributes(station)))
         };
+        let user =
+            wanted.get(Attribute::USER_NAME).map(|name| nai::canonical(str::from_utf8(name).unwrap_or_default()));
         let if_named = |session: SessionView<'_>| {
-            self.identifies(wanted, &session, Attributes(&station_of(&session)?)).then_some(session.key.id)
+            let is_its_user =
+                user.as_ref().is_none_or(|name| session.names.iter().any(|known| nai::canonical(known) == *name));
+            let is_named = is_its_user && self.identifies(wanted, session.key, Attributes(&station_of(&session)?));
+            is_named.then_some((session.key.id, session.is_proxied))
         };
-        let found = request.check().and_then(|()| {
-            let all: Vec<_> = match wanted.get(Attribute::ACCT_SESSION_ID) {
-                Some(name) => {
-                    let key = self.key_of(str::from_utf8(name).map_err(|_| ErrorCause::INVALID_VALUE)?);
-                    key.and_then(|key| if_named(sessions.get(key.id)?)).into_iter().collect()
-                }
-                None => sessions.all().filter_map(if_named).collect(),
-            };
-            if all.is_empty() { Err(ErrorCause::SESSION_NOT_FOUND) } else { Ok(all) }
-        });
+        let is_identified = IDENTIFYING.iter().any(|kind| wanted.has(*kind));
+        let all: Vec<_> = match wanted.text(Attribute::ACCT_SESSION_ID).and_then(|name| self.key_of(name)) {
+            _ if !is_identified => Vec::new(),
+            Some(key) => sessions.get(key.id).and_then(if_named).into_iter().collect(),
+            None => sessions.all().filter_map(if_named).collect(),
+        };
+        // RFC 8559 §4.3.2: only the access point can say which attributes it supports.
+        let is_proxied = !all.is_empty() && all.iter().all(|(_, is_proxied)| *is_proxied);
+        let found = match unsupported(request).filter(|_| !is_proxied) {
+            Some(cause) => Err(cause),
+            None if !is_identified => Err(ErrorCause::MISSING_ATTRIBUTE),
+            None if all.is_empty() => Err(ErrorCause::SESSION_NOT_FOUND),
+            None => Ok(all.into_iter().map(|(id, _)| id).collect()),
+        };
         found.map_err(|cause| {
             let is_for_us =
                 addressee.serves(Attributes::default()) || sessions.all().any(|session| station_of(&session).is_some());
@@ -167,29 +226,46 @@ impl Backends {
         })
     }
 
-    /// Whether every attribute in `wanted` that identifies a session matches this session.
-    fn identifies(&self, mut wanted: Attributes<'_>, session: &SessionView<'_>, station: Attributes<'_>) -> bool {
+    /// Whether every attribute in `wanted` that identifies a station or a port matches this session.
+    fn identifies(&self, mut wanted: Attributes<'_>, key: Key, station: Attributes<'_>) -> bool {
         wanted.all(|(kind, value)| match kind {
-            Attribute::USER_NAME => {
-                let name = nai::canonical(str::from_utf8(value).unwrap_or_default());
-                session.names.iter().any(|known| nai::canonical(known) == name)
+            Attribute::ACCT_SESSION_ID => {
+                station.values(kind).any(|theirs| theirs == value) || self.session_id(key).as_bytes() == value
             }
-            Attribute::ACCT_SESSION_ID => self.session_id(session.key).as_bytes() == value,
             Attribute::NAS_PORT => station.get(kind) == Some(value),
-            _ => !IDENTIFYING.contains(&kind) || station.get(kind).is_some_and(|ours| ours.eq_ignore_ascii_case(value)),
+            _ if kind == Attribute::USER_NAME || !IDENTIFYING.contains(&kind) => true,
+            _ => station.get(kind).is_some_and(|ours| station_name(ours).eq_ignore_ascii_case(&station_name(value))),
         })
     }
 }
 
-fn radius_order(request: &dynamic::Request) -> Order {
-    let attributes = request.attributes();
-    let filters = attributes.values(Attribute::FILTER_ID).map(|filter| String::from_utf8_lossy(filter).into());
-    match request.code {
-        Code::COA_REQUEST => {
-            Order::Reauthenticate(Service { vlan: attributes.vlan().map(Box::from), filters: filters.collect() })
+/// The attributes of an order that are for the access point to apply.
+fn changes_in(order: Attributes<'_>) -> AttributeList {
+    order.filter(|attribute| !orders::is_identifier(attribute) && !attribute.0.is_hop_by_hop()).collect()
+}
+
+/// §2.3: for a client of our own, every attribute must be understood. A CoA-Request makes the client authenticate again,
+/// and the server then sends the new attributes in its accept.
+fn unsupported(request: &Request) -> Option<ErrorCause> {
+    let is_known = |attribute: &(Attribute, &[u8])| match attribute.0 {
+        Attribute::MESSAGE_AUTHENTICATOR | Attribute::PROXY_STATE => true,
+        Attribute::ACCT_TERMINATE_CAUSE | Attribute::REPLY_MESSAGE | Attribute::CLASS => true,
+        Attribute::SESSION_TIMEOUT | Attribute::TERMINATION_ACTION | Attribute::STATE | Attribute::FILTER_ID => {
+            request.code == Code::COA_REQUEST
         }
-        _ => Order::Disconnect,
-    }
+        Attribute::TUNNEL_TYPE | Attribute::TUNNEL_MEDIUM_TYPE | Attribute::TUNNEL_PRIVATE_GROUP_ID => {
+            request.code == Code::COA_REQUEST
+        }
+        Attribute::NAS_IDENTIFIER | Attribute::NAS_IP_ADDRESS | Attribute::NAS_IPV6_ADDRESS => true,
+        Attribute::EVENT_TIMESTAMP => true,
+        kind => IDENTIFYING.contains(&kind) || orders::is_for_proxies(attribute),
+    };
+    let (unknown, _) = request.iter().find(|attribute| !is_known(attribute))?;
+    Some(if unknown == Attribute::SERVICE_TYPE {
+        ErrorCause::UNSUPPORTED_SERVICE
+    } else {
+        ErrorCause::UNSUPPORTED_ATTRIBUTE
+    })
 }
 
 /// The NAS that a request is addressed to.

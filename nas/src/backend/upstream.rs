@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use panalab_common::access::{Service, SessionLifetimes};
+use panalab_common::access::SessionLifetimes;
 use panalab_common::diameter::app::accounting::AccountingPolicy;
 use panalab_common::diameter::app::session;
 use panalab_common::diameter::{ResultCode, avp, node};
@@ -45,9 +45,7 @@ pub struct Granted<'a> {
     pub packet: Option<Cow<'a, [u8]>>,
     pub user: Option<&'a str>,
     pub msk: Option<Secret>,
-    pub key_name: Option<&'a [u8]>,
     pub lifetimes: SessionLifetimes,
-    pub service: Service,
     pub accounting_policy: Option<AccountingPolicy>,
 }
 
@@ -71,7 +69,7 @@ impl Answer {
     pub fn user(&self) -> Option<&str> {
         match self {
             Self::Diameter(answer) => answer.message.text(avp::USER_NAME),
-            Self::Radius(answer) => answer.attributes().text(Attribute::USER_NAME),
+            Self::Radius(answer) => answer.attributes.iter().text(Attribute::USER_NAME),
         }
     }
 }
@@ -98,10 +96,10 @@ impl Upstream {
     }
 
     /// Notes what later requests need from an answer, and says what it means.
-    pub fn follow<'a>(&mut self, answer: &'a Answer) -> Outcome<'a> {
+    pub fn follow<'a>(&mut self, answer: &'a Answer, has_eap: bool) -> Outcome<'a> {
         match (self, answer) {
             (Self::Diameter(upstream), Answer::Diameter(answer)) => diameter::follow(upstream, answer),
-            (Self::Radius(upstream), Answer::Radius(answer)) => upstream.follow(answer),
+            (Self::Radius(upstream), Answer::Radius(answer)) => upstream.follow(answer, has_eap),
             _ => Outcome::Unusable(Reason::ProtocolError.because("the answer is not in the protocol of its request")),
         }
     }
@@ -115,7 +113,10 @@ impl Upstream {
     }
 
     pub fn classes(&self) -> &[Box<[u8]>] {
-        if let Self::Diameter(upstream) = self { &upstream.classes } else { &[] }
+        match self {
+            Self::Diameter(upstream) => &upstream.classes,
+            Self::Radius(upstream) => &upstream.classes,
+        }
     }
 
     /// Whether the server keeps a session, and must be told of its end. Only Diameter servers keep sessions.
@@ -135,10 +136,5 @@ impl Upstream {
         if let Self::Diameter(upstream) = self {
             upstream.revoke();
         }
-    }
-
-    /// Whether accounting records can go to the session's own realm.
-    pub fn takes_records(&self) -> bool {
-        matches!(self, Self::Diameter(_))
     }
 }

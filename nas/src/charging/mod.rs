@@ -3,7 +3,6 @@
 //! Charging is told what happens to sessions, and says what it needs through [`Charging::next_event`].
 
 mod credit;
-mod radius_sessions;
 mod records;
 mod spool;
 mod translation;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use panalab_common::config::Location;
 use panalab_common::db::outbox::{self, Outbox, Ticket};
-use panalab_common::db::{self, Database, Error, Job, Schema, Store};
+use panalab_common::db::{self, Database, Error, Job, Schema, Store, radius_records};
 use panalab_common::diameter::Message;
 use panalab_common::diameter::app::Origin;
 use panalab_common::ops::cli::Failure;
@@ -15,8 +15,7 @@ use panalab_common::timers::earliest;
 
 use super::Event;
 
-const SCHEMA: Schema =
-    Schema { table: "panalab_spool_version", migrations: &[outbox::TABLE, include_str!("spool-2.sql")] };
+const SCHEMA: Schema = Schema { table: "panalab_spool_version", migrations: &[outbox::TABLE, radius_records::TABLES] };
 const RETRY: Duration = Duration::from_secs(1);
 
 pub struct Spool {

@@ -2,6 +2,7 @@
 
 mod charging;
 mod eapol;
+mod filters;
 mod mobility;
 mod pana;
 mod radius;
@@ -18,16 +19,17 @@ use panalab_common::config::{
     At, Control, DeviationName, DiameterSetup, Error, KeyLog, Metrics, Operation, Prepaid, Source, tolerance,
 };
 use panalab_common::deviation::Tolerance;
-use panalab_common::diameter::{Application, node};
+use panalab_common::diameter::Application;
 use radius::Radius;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use charging::ChargingSetup;
 pub use eapol::{EapolFront, Enforcement, OnExit};
+pub use filters::{Filters, RealmFilters, VLAN_REMEDY};
 pub use mobility::MobilityFront;
 pub use pana::PanaFront;
-pub use radius::{RadiusBackend, RadiusClient, RadiusFront, WhenUnavailable};
+pub use radius::{RadiusBackend, RadiusFront, RadiusServer};
 
 /// The settings of `nas`.
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -93,6 +95,7 @@ pub struct AgentSetup {
     /// Has no peers and no routes if the file has no `[diameter]` table.
     pub diameter: DiameterSetup,
     pub radius_servers: RadiusBackend,
+    pub filters: Filters,
     pub default_realm: String,
     /// The deviations tolerated from clients. Each RADIUS client and each server has a separate setting.
     pub tolerance: Tolerance,
@@ -133,22 +136,21 @@ impl NasFile {
     fn agent(&self, source: &Source, key_log: &KeyLog) -> Result<AgentSetup, Error> {
         let mut roles = vec![Application::ACCOUNTING];
         roles.extend(self.prepaid.as_ref().map(|_| Application::CREDIT));
+        let listening = Radius::keys(&self.radius).listening(source, self.tolerance(), key_log)?;
+        let radius = Radius::front(&self.radius, source, &listening)?;
+        roles.extend(radius.as_ref().map(|_| Application::NASREQ));
         if let Some(table) = &self.mobility {
             source.required(&self.diameter, table.span(), "[diameter]")?;
             roles.extend([Application::NASREQ, Application::MIP6_AUTH]);
         }
         let mut diameter = match &self.diameter {
             Some(table) => table.setup(source, Program::Nas, &roles, self.tolerance(), key_log)?,
-            None => DiameterSetup {
-                node: node::Settings::new("panalab", "invalid"),
-                listen: Vec::new(),
-                tls: None,
-                name_servers: Vec::new(),
-            },
+            None => DiameterSetup::without_links("invalid"),
         };
         let routed: Vec<_> = diameter.node.routes.iter().map(|route| route.realm.as_str()).collect();
-        let radius_servers = Radius::backend(&self.radius, source, &diameter.node.host, &routed, self.tolerance())?;
-        let served = radius_servers.servers.iter().flat_map(|(_, realms)| realms).map(String::as_str);
+        let radius_servers =
+            Radius::backend(&self.radius, source, (&diameter.node.host, &routed), &listening, self.tolerance())?;
+        let served = radius_servers.servers.iter().flat_map(|server| &server.realms).map(String::as_str);
         let Some(first) = routed.iter().copied().chain(served).next() else {
             let table = source.required(&self.diameter, 0..0, "[diameter]").map_err(|missing| {
                 missing.remedy("add [diameter] with a route, or [[radius.server]] with an address and a secret")
@@ -163,10 +165,11 @@ impl NasFile {
             None if first.starts_with('*') => &diameter.node.realm,
             None => first,
         };
-        let (eapol, radius) = (
-            self.eapol.as_ref().map(|table| EapolPorts::front(table, source)).transpose()?,
-            Radius::front(&self.radius, source, self.tolerance())?,
-        );
+        let eapol = self.eapol.as_ref().map(|table| EapolPorts::front(table, source)).transpose()?;
+        let of_diameter =
+            self.diameter.iter().flat_map(|table| table.route_filters()).map(|route| (route.0.trim(), route));
+        let routes = of_diameter.chain(self.radius.route_filters());
+        let filters = Filters::new(source, routes, &listening.dictionary, radius.is_some())?;
         let unwritten = PanaAgent::default();
         let pana = self
             .pana
@@ -191,6 +194,7 @@ impl NasFile {
             charging: ChargingSetup::new(source, self.accounting.as_ref(), self.prepaid.as_ref(), &mut diameter.node)?,
             diameter,
             radius_servers,
+            filters,
         })
     }
 }

@@ -61,7 +61,7 @@ impl Eapol {
 }
 
 impl Front for Eapol {
-    fn poll_readable(&self, context: &mut Context<'_>) -> Poll<()> {
+    fn poll_readable(&mut self, context: &mut Context<'_>) -> Poll<()> {
         let has_frame = self.interfaces.iter().any(|interface| interface.poll_readable(context).is_ready());
         if has_frame { Poll::Ready(()) } else { self.links.poll_readable(context) }
     }
@@ -144,7 +144,7 @@ impl Front for Eapol {
     }
 
     fn accept(&mut self, now: Instant, number: u32, acceptance: Acceptance<'_>) {
-        let lease = Lease { lifetime: acceptance.lifetime(), is_final: acceptance.is_final() };
+        let lease = Lease { lifetime: acceptance.lifetimes.client_time(), is_final: acceptance.lifetimes.is_final() };
         self.authenticator.accept(now, number, &acceptance.eap, lease);
     }
 
@@ -158,8 +158,8 @@ impl Front for Eapol {
 
     fn order(&mut self, now: Instant, number: u32, order: Order, _ticket: u64) -> OrderProgress {
         match order {
-            Order::Disconnect => self.authenticator.terminate(now, number),
-            Order::Reauthenticate(_) => self.authenticator.reauthenticate(now, number),
+            Order::Disconnect(_) => self.authenticator.terminate(now, number),
+            Order::Reauthenticate(_) | Order::Change(_) => self.authenticator.reauthenticate(now, number),
         }
         OrderProgress::Finished
     }

@@ -7,6 +7,7 @@ use std::time::{Instant, SystemTime};
 use panalab_common::access::Addresses;
 use panalab_common::mobility::Timestamp;
 use panalab_common::mobility::home_agent::{self, Association, Claim, HomeAgent, Output, Path};
+use panalab_common::net::udp::Listener;
 use panalab_common::net::udp::Outgoing;
 use panalab_common::ops::cli::Failure;
 use panalab_common::ops::metrics::Counters;
@@ -14,7 +15,6 @@ use panalab_common::ops::{Observer, Protocol};
 use panalab_common::radius::Attribute;
 use panalab_common::refusal::{Reason, Refusal};
 
-use super::listener::Listener;
 use super::{End, Event, Front, OrderProgress};
 use crate::config::MobilityFront;
 use crate::vocabulary::{BindingGrant, HeldClients, Order, Subject};
@@ -47,7 +47,7 @@ impl Mobility {
 }
 
 impl Front for Mobility {
-    fn poll_readable(&self, context: &mut Context<'_>) -> Poll<()> {
+    fn poll_readable(&mut self, context: &mut Context<'_>) -> Poll<()> {
         self.listener.sockets.poll_readable(context)
     }
 
@@ -103,8 +103,8 @@ impl Front for Mobility {
 
     fn order(&mut self, now: Instant, number: u32, order: Order, _ticket: u64) -> OrderProgress {
         match order {
-            Order::Disconnect => self.terminate(now, number),
-            Order::Reauthenticate(_) => self.agent.reauthorize(number),
+            Order::Disconnect(_) => self.terminate(now, number),
+            Order::Reauthenticate(_) | Order::Change(_) => self.agent.reauthorize(number),
         }
         OrderProgress::Finished
     }

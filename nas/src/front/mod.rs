@@ -1,20 +1,20 @@
 //! The fronts, which are the client-facing protocols. A front carries EAP packets and results, and knows no EAP method.
 
 mod eapol;
-mod listener;
 mod mobility;
 mod pana;
 mod radius;
 mod set;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use panalab_common::access::{Addresses, Service, SessionLifetimes, TerminationCause};
+use panalab_common::access::{Addresses, AttributeList, SessionLifetimes, TerminationCause};
 use panalab_common::deviation::Tolerance;
 use panalab_common::mobility::home_agent::{Association, Claim, Proof};
 use panalab_common::ops::metrics::Counters;
+use panalab_common::radius::ClientId;
 use panalab_common::refusal::Refusal;
 use panalab_common::secret::Secret;
 
@@ -33,6 +33,10 @@ pub enum Event {
     /// An authentication begins with this Identity response, which the front or an access point has asked for.
     Identified(Vec<u8>),
     Eap(Vec<u8>),
+    /// A login without EAP begins. [`Front::request`] has its name and its password.
+    NonEapLogin,
+    /// The next request of a login without EAP, which answers a server's challenge.
+    NonEapResponse,
     /// A Mobile IPv6 binding needs authorization. No EAP is involved.
     Authorize(Box<(Claim, Option<Proof>)>),
     Established,
@@ -73,16 +77,11 @@ pub struct Acceptance<'a> {
     pub eap: Vec<u8>,
     pub user: &'a str,
     pub msk: Option<Secret>,
-    pub key_name: Option<&'a [u8]>,
     pub lifetimes: SessionLifetimes,
-    pub service: &'a Service,
-    /// What an access point needs for its accounting.
-    pub interim: Option<Duration>,
-    pub classes: &'a [Box<[u8]>],
 }
 
 pub trait Front {
-    fn poll_readable(&self, context: &mut Context<'_>) -> Poll<()>;
+    fn poll_readable(&mut self, context: &mut Context<'_>) -> Poll<()>;
 
     /// Takes in what is waiting at its sockets.
     fn receive(&mut self);
@@ -99,6 +98,13 @@ pub trait Front {
 
     /// Only a front that carries EAP implements this and [`Self::accept`].
     fn send_eap(&mut self, _now: Instant, _number: u32, _packet: Vec<u8>, _transmission: Transmission) {}
+
+    /// The attributes of the access point's request that awaits its answer. Only a proxy implements this and the next.
+    fn request(&self, _number: u32) -> Option<&AttributeList> {
+        None
+    }
+    /// Gives the server's attributes to the challenge, the accept or the reject that comes next.
+    fn add_to_answer(&mut self, _number: u32, _attributes: AttributeList) {}
 
     /// The client's last EAP packet was no valid response, and was discarded.
     fn note_invalid_eap(&mut self, _now: Instant, _number: u32) {}
@@ -145,7 +151,7 @@ pub trait Front {
     fn subject(&self, number: u32) -> Option<Subject>;
 
     /// See [`Fronts::access_point`].
-    fn access_point(&self, _number: u32) -> Option<IpAddr> {
+    fn access_point(&self, _number: u32) -> Option<&ClientId> {
         None
     }
     /// The access point's Acct-Session-Id for a session.
@@ -178,17 +184,5 @@ impl End {
             Self::Expired => TerminationCause::AUTH_EXPIRED,
             Self::Failed(_) | Self::Forgotten => TerminationCause::LINK_BROKEN,
         }
-    }
-}
-
-impl Acceptance<'_> {
-    /// RFC 6733 §8.9: a lifetime of zero asks for another authentication at once.
-    pub fn lifetime(&self) -> Option<Duration> {
-        self.lifetimes.access_time().map(|time| time.max(Duration::from_secs(1)))
-    }
-
-    /// Whether the lifetime is limited by Session-Timeout, so that re-authentication cannot extend it.
-    pub fn is_final(&self) -> bool {
-        self.lifetimes.timeout.is_some() && self.lifetimes.timeout == self.lifetimes.access_time()
     }
 }

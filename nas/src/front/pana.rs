@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use panalab_common::Random;
 use panalab_common::config::resolve;
+use panalab_common::net::udp::Listener;
 use panalab_common::net::udp::Outgoing;
 use panalab_common::ops::cli::Failure;
 use panalab_common::ops::metrics::Counters;
@@ -16,7 +17,6 @@ use panalab_common::radius::Attribute;
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::secret::Secret;
 
-use super::listener::Listener;
 use super::{Acceptance, End, Event, Front, OrderProgress};
 use crate::config::PanaFront;
 use crate::vocabulary::{HeldClients, Order, Subject, Transmission};
@@ -60,7 +60,7 @@ impl Pana {
 }
 
 impl Front for Pana {
-    fn poll_readable(&self, context: &mut Context<'_>) -> Poll<()> {
+    fn poll_readable(&mut self, context: &mut Context<'_>) -> Poll<()> {
         self.listener.sockets.poll_readable(context)
     }
 
@@ -117,7 +117,7 @@ impl Front for Pana {
     }
 
     fn accept(&mut self, now: Instant, number: u32, acceptance: Acceptance<'_>) {
-        let (lifetime, Acceptance { eap, msk, .. }) = (acceptance.lifetime(), acceptance);
+        let (lifetime, Acceptance { eap, msk, .. }) = (acceptance.lifetimes.client_time(), acceptance);
         self.agent.complete(
             now,
             SessionId(number),
@@ -139,8 +139,8 @@ impl Front for Pana {
 
     fn order(&mut self, now: Instant, number: u32, order: Order, _ticket: u64) -> OrderProgress {
         match order {
-            Order::Disconnect => self.terminate(now, number),
-            Order::Reauthenticate(_) => self.agent.reauthenticate(now, SessionId(number)),
+            Order::Disconnect(_) => self.terminate(now, number),
+            Order::Reauthenticate(_) | Order::Change(_) => self.agent.reauthenticate(now, SessionId(number)),
         }
         OrderProgress::Finished
     }

@@ -1,12 +1,13 @@
 //! The fronts that the file turns on. This is the only place that lists them.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
 use panalab_common::mobility::home_agent::Claim;
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::Failure;
+use panalab_common::radius::{ClientId, ErrorCause, Request};
 
 use super::{AccountingRequest, Event, Front, eapol, mobility, pana, radius};
 use crate::config::AgentSetup;
@@ -117,14 +118,31 @@ impl Fronts {
         self.get(kind)?.subject(number)
     }
 
-    /// The address of the access point that is the authenticator of a session, if this NAS is only its proxy.
-    pub fn access_point(&self, Id(kind, number): Id) -> Option<IpAddr> {
+    /// The access point that is the authenticator of a session, if this NAS is only its proxy.
+    pub fn access_point(&self, Id(kind, number): Id) -> Option<&ClientId> {
         self.get(kind)?.access_point(number)
     }
 
     /// Answers an Accounting-Request whose record is safe in the spool.
     pub fn confirm_accounting(&mut self, request: &AccountingRequest) {
         self.radius.iter_mut().for_each(|front| front.confirm(request));
+    }
+
+    /// Gives an Accounting-Request no answer, so that the access point sends it again.
+    pub fn leave_accounting(&mut self, request: &AccountingRequest) {
+        self.radius.iter_mut().for_each(|front| front.leave(request));
+    }
+
+    /// Passes a server's order on by its Operator-Name. [`Event::OrderFinished`] will follow, with `ticket`.
+    /// `own_realm` is our name as a visited network.
+    pub fn route_order(
+        &mut self,
+        now: Instant,
+        request: &Request,
+        own_realm: Option<&str>,
+        ticket: u64,
+    ) -> Result<(), ErrorCause> {
+        self.radius.as_mut().ok_or(ErrorCause::NOT_ROUTABLE)?.route_order(now, request, own_realm, ticket)
     }
 
     /// Ends the sessions that an Accounting-Request reports as over. `classes` are those of the station's session.
@@ -137,8 +155,11 @@ impl Fronts {
     }
 
     /// Waits until some front may have something to receive.
-    pub async fn readable(&self) {
-        let is_ready = |context: &mut Context<'_>| self.all().any(|front| front.poll_readable(context).is_ready());
+    pub async fn readable(&mut self) {
+        let mut is_ready = |context: &mut Context<'_>| {
+            let is_readable = |kind| self.get_mut(kind).is_some_and(|front| front.poll_readable(context).is_ready());
+            FrontKind::ALL.into_iter().any(is_readable)
+        };
         std::future::poll_fn(|context| if is_ready(context) { Poll::Ready(()) } else { Poll::Pending }).await;
     }
 }

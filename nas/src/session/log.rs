@@ -1,17 +1,18 @@
 //! The log lines and the counters for what happens to sessions.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use panalab_common::ops::metrics::Counters;
 use panalab_common::ops::{Observer, cli};
+use panalab_common::radius::Request;
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::secret::Secret;
 use serde_json::{Value, json};
 use tracing::{info, warn};
 
 use super::table::Session;
-use crate::front::{AccountingRequest, End, Fronts};
+use crate::front::{End, Fronts};
 use crate::vocabulary::{BindingGrant, Id};
 
 pub struct SessionLog {
@@ -143,9 +144,13 @@ impl SessionLog {
         );
     }
 
-    /// RFC 2866 §2: a request that cannot be recorded gets no answer.
-    pub fn record_dropped(&mut self, request: &AccountingRequest, refusal: &Refusal) {
-        let (reason, remote) = (self.count("dropped", refusal), request.access_point());
+    pub fn order_refused(&mut self, request: &Request, refusal: &Refusal) {
+        let (reason, code, remote) = (self.count("request-refused", refusal), request.code, request.path.remote);
+        warn!(event = "request-refused", peer = %remote, reason, "a {code} from {remote} was refused: {}", refusal.detail);
+    }
+
+    pub fn record_dropped(&mut self, remote: IpAddr, refusal: &Refusal) {
+        let reason = self.count("dropped", refusal);
         warn!(event = "dropped", reason, %remote, "an Accounting-Request from {remote} gets no answer: {refusal}");
     }
 

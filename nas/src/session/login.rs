@@ -1,4 +1,4 @@
-//! One run of EAP in pass-through (RFC 4137 §7): the checks on both sides' packets, and recovery from a failed server.
+//! One login, with EAP in pass-through (RFC 4137 §7) or without EAP: the checks on both sides' packets, and recovery from a failed server.
 
 use std::borrow::Cow;
 
@@ -13,7 +13,8 @@ use crate::backend::{Answer, AnswerError, Outcome, Upstream};
 const MAX_RESTARTS: u8 = 3;
 
 pub struct Login {
-    eap: PassThrough,
+    /// Absent in a login without EAP.
+    eap: Option<PassThrough>,
     /// The client is behind an access point, which is the real authenticator.
     is_proxied: bool,
     /// The first packet of a re-authentication, kept for another server in case the session's server is down.
@@ -34,15 +35,15 @@ pub enum Response<'a> {
 
 /// How a login continues after its AAA server has not answered.
 pub enum Recovery {
-    /// Send this packet of the client's to any server of the realm.
-    Resend(Vec<u8>),
+    /// Send the client's request to any server of the realm, with this EAP packet if it had one.
+    Resend(Option<Vec<u8>>),
     /// Send this Identity request to the client, because no other server can continue the conversation.
     Restart(Vec<u8>),
-    GiveUp,
+    GiveUp(Refusal),
 }
 
 impl Login {
-    pub fn new(eap: PassThrough, is_proxied: bool) -> Self {
+    pub fn new(eap: Option<PassThrough>, is_proxied: bool) -> Self {
         Self { eap, is_proxied, first_packet: None, restarts: 0, has_server_answered: false }
     }
 
@@ -50,12 +51,17 @@ impl Login {
         self.is_proxied
     }
 
+    pub fn has_eap(&self) -> bool {
+        self.eap.is_some()
+    }
+
     pub fn check_response<'a>(&mut self, packet: &'a [u8]) -> Response<'a> {
-        match self.eap.check_response(packet) {
+        let Some(eap) = &mut self.eap else { return Response::Discard };
+        match eap.check_response(packet) {
             Some(Forward::Identity(identity)) => Response::Identity(identity),
             Some(Forward::Next) => Response::Forward,
             None if !self.is_proxied => Response::Discard,
-            None if self.eap.awaits_identity() => {
+            None if eap.awaits_identity() => {
                 Response::Reject(Reason::ProtocolError.because("it did not give its identity"))
             }
             // An access point must get an answer. It has done an authenticator's checks, so the server judges the packet.
@@ -81,15 +87,19 @@ impl Login {
         if self.has_server_answered && refusal.reason != Reason::UnknownSession {
             upstream.presume_held();
         }
-        let recovery = match self.first_packet.take() {
-            Some(packet) => Recovery::Resend(packet),
+        let recovery = match (self.first_packet.take(), &self.eap) {
+            (Some(packet), eap) => Recovery::Resend(eap.as_ref().map(|_| packet)),
             // A station behind an access point would ignore a second Identity request, and tries again by itself.
-            None if self.has_server_answered && self.restarts < MAX_RESTARTS && !self.is_proxied => {
-                let (eap, request) = PassThrough::start(self.eap.next_id());
-                *self = Self { restarts: self.restarts + 1, ..Self::new(eap, self.is_proxied) };
+            (None, Some(eap)) if self.has_server_answered && self.restarts < MAX_RESTARTS && !self.is_proxied => {
+                let (eap, request) = PassThrough::start(eap.next_id());
+                *self = Self { restarts: self.restarts + 1, ..Self::new(Some(eap), self.is_proxied) };
                 Recovery::Restart(request)
             }
-            None => return Recovery::GiveUp,
+            (None, None) if refusal.reason == Reason::NoCommonApplication => {
+                let text = format!("it has no EAP-Message, and its realm serves only EAP: {}", refusal.detail);
+                return Recovery::GiveUp(Reason::MethodNotAllowed.because(text));
+            }
+            (None, _) => return Recovery::GiveUp(refusal.clone()),
         };
         upstream.forget_server();
         recovery
@@ -102,31 +112,33 @@ impl Login {
         tolerate: impl FnOnce(Option<Deviation>) -> Result<(), Refusal>,
     ) -> Outcome<'a> {
         let reject = |refusal| Outcome::Reject(None, refusal);
+        let Some(eap) = &mut self.eap else {
+            let refused = if matches!(outcome, Outcome::Accept(_)) { Outcome::Unusable } else { reject };
+            return tolerate(None).map_or_else(refused, |()| outcome);
+        };
         let checked = match &outcome {
             Outcome::Continue(packet, _) if packet.len() > MAX_EAP_PAYLOAD => {
                 Err(reject(Reason::ProtocolError.because("the server's EAP packet does not fit a datagram")))
             }
-            Outcome::Continue(packet, _) => self.eap.check_request(packet).and_then(tolerate).map_err(reject),
-            Outcome::Accept(granted) => {
-                tolerate(granted.packet.as_ref().and_then(|packet| self.eap.check_success(packet)))
-                    .map_err(Outcome::Unusable)
-            }
+            Outcome::Continue(packet, _) => eap.check_request(packet).and_then(tolerate).map_err(reject),
+            Outcome::Accept(granted) => tolerate(granted.packet.as_ref().and_then(|packet| eap.check_success(packet)))
+                .map_err(Outcome::Unusable),
             Outcome::Reject(packet, _) => {
-                tolerate(packet.as_ref().and_then(|packet| self.eap.check_failure(packet))).map_err(reject)
+                tolerate(packet.as_ref().and_then(|packet| eap.check_failure(packet))).map_err(reject)
             }
             Outcome::Unusable(_) => Ok(()),
         };
         checked.err().unwrap_or(outcome)
     }
 
-    /// The EAP packet for an accepted client: the server's, or else a Success of our own.
+    /// The EAP packet for an accepted client: the server's, or else a Success of our own. It is empty without EAP.
     pub fn success(&self, from_server: Option<Cow<'_, [u8]>>) -> Vec<u8> {
-        sendable(from_server).unwrap_or_else(|| self.eap.success())
+        sendable(from_server).or_else(|| Some(self.eap.as_ref()?.success())).unwrap_or_default()
     }
 
     /// The EAP packet for a rejected client: the server's, or else a Failure of our own.
     pub fn failure(&self, from_server: Option<Cow<'_, [u8]>>) -> Vec<u8> {
-        sendable(from_server).unwrap_or_else(|| self.eap.failure())
+        sendable(from_server).or_else(|| Some(self.eap.as_ref()?.failure())).unwrap_or_default()
     }
 }
 

@@ -4,6 +4,7 @@
 mod log;
 mod login;
 mod operators;
+mod proxy;
 mod table;
 
 use std::borrow::Cow;
@@ -13,7 +14,7 @@ use foldhash::HashMap;
 use log::SessionLog;
 use login::{Login, Recovery, Response};
 use operators::{Operators, Scope};
-use panalab_common::access::TerminationCause;
+use panalab_common::access::{Attribute, AttributeList, Attributes, TerminationCause, non_eap};
 use panalab_common::deviation::Tolerance;
 use panalab_common::diameter::app::Origin;
 use panalab_common::diameter::app::accounting::AccountingPolicy;
@@ -24,23 +25,21 @@ use panalab_common::ops::cli::Failure;
 use panalab_common::ops::control::{Command, Responder};
 use panalab_common::ops::metrics::{Counters, Snapshot};
 use panalab_common::ops::{Observer, sleep_until};
-use panalab_common::radius::Attributes;
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::timers::earliest;
 use panalab_common::{Random, nai};
+use proxy::Waiter;
 use rand::RngExt;
-use serde_json::Value;
-use table::{Directory, Sessions};
+use table::Sessions;
 
 use crate::backend::{
-    self, Answer, AnswerError, Backends, BindingOutcome, BindingRequest, EapResponse, Granted, OrderSender, Outcome,
-    Upstream,
+    self, Answer, AnswerError, Backends, BindingOutcome, BindingRequest, Granted, LoginRequest, Outcome, Upstream,
 };
-use crate::charging::{self, AccessPointRecord, Charging, SessionDescription};
+use crate::charging::{self, Charging, SessionDescription};
 use crate::config::AgentSetup;
 use crate::enforce::Enforcer;
-use crate::front::{self, Acceptance, AccountingRequest, End, Fronts, OrderProgress};
-use crate::vocabulary::{DynAuthError, HeldClients, Id, Key, Order, Transmission};
+use crate::front::{self, Acceptance, AccountingRequest, End, Fronts};
+use crate::vocabulary::{HeldClients, Id, Key, Order, Transmission};
 
 pub struct Core {
     fronts: Fronts,
@@ -59,15 +58,6 @@ pub struct Core {
     unconfirmed_records: HashMap<u64, AccountingRequest>,
     last_ticket: u64,
     random: Random,
-    /// A buffer for the attributes of one request.
-    station: Vec<u8>,
-}
-
-/// Who waits for the outcome of an order.
-enum Waiter {
-    Server(OrderSender),
-    /// With the row that reports a success.
-    Operator(Responder, Value),
 }
 
 // What the program's loop calls.
@@ -94,7 +84,6 @@ impl Core {
             unconfirmed_records: HashMap::default(),
             last_ticket: 0,
             random: Random::from_system(),
-            station: Vec::new(),
         })
     }
 
@@ -219,19 +208,26 @@ impl Core {
             front::Event::Authenticate => {
                 // freeDiameter's server fails when the Identifier wraps around, so a login begins in the lower half.
                 let (eap, request) = PassThrough::start(self.random.random_range(..128));
-                self.begin_login(id, eap);
+                self.begin_login(id, Some(eap));
                 self.fronts.with(id, |front, number| front.send_eap(now, number, request, Transmission::First));
             }
             front::Event::AskServer => {
-                self.begin_login(id, PassThrough::without_identity());
+                self.begin_login(id, Some(PassThrough::without_identity()));
                 // RFC 4072 §2.2: an empty packet asks the server to begin.
-                self.take_identity(now, id, b"", &[]);
+                self.take_identity(now, id, b"", Some(&[]));
             }
             front::Event::Identified(packet) => {
-                self.begin_login(id, PassThrough::after_request(packet.get(1).copied().unwrap_or_default()));
+                self.begin_login(id, Some(PassThrough::after_request(packet.get(1).copied().unwrap_or_default())));
                 self.take_eap(now, id, &packet);
             }
             front::Event::Eap(packet) => self.take_eap(now, id, &packet),
+            front::Event::NonEapLogin => {
+                self.begin_login(id, None);
+                let request = self.fronts.get(id.0).and_then(|front| front.request(id.1));
+                let name = request.and_then(|request| non_eap::user_name(request.iter())).unwrap_or_default().to_vec();
+                self.take_identity(now, id, &name, None);
+            }
+            front::Event::NonEapResponse => self.forward(now, id, None),
             front::Event::Authorize(update) => self.authorize_binding(now, id, &update.0, update.1.as_ref()),
             front::Event::Established => {
                 let Some(session) = self.sessions.get(id) else { return };
@@ -248,7 +244,7 @@ impl Core {
             }
             front::Event::OrderFinished(ticket, outcome) => {
                 if let Some(waiter) = self.waiters.remove(&ticket) {
-                    self.finish_order(now, waiter, outcome);
+                    self.finish_order(waiter, outcome);
                 }
             }
             front::Event::Ended(end) => self.end(now, id, &end),
@@ -258,13 +254,7 @@ impl Core {
     fn take_from_backend(&mut self, now: Instant, event: backend::Event) {
         match event {
             backend::Event::Answer(key, answer) => self.take_answer(now, key, answer),
-            backend::Event::Order(request) => {
-                for (id, order, sender) in
-                    self.backends.resolve_order(now, request, &Directory(&self.sessions, &self.fronts))
-                {
-                    self.order(now, id, order, Some(Waiter::Server(sender)));
-                }
-            }
+            backend::Event::Order(request) => self.take_order_request(now, request),
             backend::Event::ReleaseFailed(failed) => {
                 failed.spool_with(|requests| self.charging.spool_requests(now, requests))
             }
@@ -298,54 +288,13 @@ impl Core {
             }
             charging::Event::CutOff(id, refusal) => {
                 self.log.cut_off(self.sessions.get(id).map(|session| session.user()).unwrap_or_default(), &refusal);
-                self.order(now, id, Order::Disconnect, None);
+                self.order(now, id, Order::Disconnect(AttributeList::default()), None);
             }
             charging::Event::RecordSpooled(ticket, outcome) => {
                 match (self.unconfirmed_records.remove(&ticket), outcome) {
                     (Some(request), Ok(())) => self.fronts.confirm_accounting(&request),
-                    (Some(request), Err(refusal)) => self.log.record_dropped(&request, &refusal),
+                    (Some(request), Err(refusal)) => self.drop_record(&request, &refusal),
                     (None, _) => {}
-                }
-            }
-        }
-    }
-
-    fn take_accounting_request(&mut self, now: Instant, request: AccountingRequest) {
-        let session = request.session().and_then(|id| self.sessions.get(id));
-        let record = AccessPointRecord {
-            address: request.access_point(),
-            attributes: Attributes(&request.attributes),
-            current: session.map(|session| session.authorized_user()),
-            default_realm: &self.default_realm,
-        };
-        self.last_ticket += 1;
-        if let Err(refusal) =
-            self.charging.translate(now, self.last_ticket, &record, &self.backends.node_settings().routes)
-        {
-            return self.log.record_dropped(&request, &refusal);
-        }
-        self.fronts.end_sessions_for(&request, session.map_or(&[], |session| session.upstream.classes()));
-        self.unconfirmed_records.insert(self.last_ticket, request);
-    }
-
-    fn order(&mut self, now: Instant, id: Id, order: Order, waiter: Option<Waiter>) {
-        self.last_ticket += 1;
-        let ticket = self.last_ticket;
-        match (self.fronts.with(id, |front, number| front.order(now, number, order, ticket)), waiter) {
-            (Some(OrderProgress::Pending), Some(waiter)) => _ = self.waiters.insert(ticket, waiter),
-            (_, Some(waiter)) => self.finish_order(now, waiter, Ok(())),
-            (_, None) => {}
-        }
-    }
-
-    fn finish_order(&mut self, now: Instant, waiter: Waiter, outcome: Result<(), DynAuthError>) {
-        match (waiter, outcome) {
-            (Waiter::Operator(responder, row), Ok(())) => responder.row(row),
-            (Waiter::Operator(responder, _), Err((refusal, _))) => responder.error(refusal.detail),
-            (Waiter::Server(sender), outcome) => {
-                let forgotten = self.backends.answer_order(now, sender, outcome);
-                if let Some(session) = forgotten.and_then(|key| self.sessions.by_key(key)) {
-                    session.upstream.revoke();
                 }
             }
         }
@@ -354,21 +303,21 @@ impl Core {
 
 // A session's life: its login or the authorization of its binding, its access, and its end.
 impl Core {
-    fn begin_login(&mut self, id: Id, eap: PassThrough) {
+    fn begin_login(&mut self, id: Id, eap: Option<PassThrough>) {
         self.sessions.get_or_add(id).login = Some(Box::new(Login::new(eap, self.fronts.access_point(id).is_some())));
     }
 
     fn take_eap(&mut self, now: Instant, id: Id, packet: &[u8]) {
         let Some(login) = self.sessions.get_mut(id).and_then(|session| session.login.as_mut()) else { return };
         match login.check_response(packet) {
-            Response::Identity(identity) => self.take_identity(now, id, identity, packet),
-            Response::Forward => self.forward(now, id, packet),
+            Response::Identity(identity) => self.take_identity(now, id, identity, Some(packet)),
+            Response::Forward => self.forward(now, id, Some(packet)),
             Response::Discard => _ = self.fronts.with(id, |front, number| front.note_invalid_eap(now, number)),
             Response::Reject(refusal) => self.reject(now, id, None, refusal),
         }
     }
 
-    fn take_identity(&mut self, now: Instant, id: Id, identity: &[u8], packet: &[u8]) {
+    fn take_identity(&mut self, now: Instant, id: Id, identity: &[u8], packet: Option<&[u8]>) {
         let Some(session) = self.sessions.get_mut(id) else { return };
         let routed = login::parse_identity(identity).and_then(|(identity, deviation)| {
             let tolerated = deviation.map_or(Ok(()), |deviation| {
@@ -377,11 +326,11 @@ impl Core {
                 self.log.observer.tolerate(tolerance.unwrap_or(self.tolerance), sender, &deviation)
             });
             if session.grant.is_some() {
-                session.login.iter_mut().for_each(|login| login.keep_for_failover(packet));
+                session.login.iter_mut().for_each(|login| login.keep_for_failover(packet.unwrap_or_default()));
                 return session.reidentify(identity).and(tolerated);
             }
             session.identity = identity.into();
-            tolerated.and_then(|()| session.route(&self.backends, &self.default_realm))
+            tolerated.and_then(|()| session.route(&self.backends, &self.default_realm, packet.is_some()))
         });
         match routed {
             Ok(()) => self.forward(now, id, packet),
@@ -389,14 +338,22 @@ impl Core {
         }
     }
 
-    fn forward(&mut self, now: Instant, id: Id, packet: &[u8]) {
+    fn forward(&mut self, now: Instant, id: Id, packet: Option<&[u8]>) {
         let (Some(session), Some(front)) = (self.sessions.get(id), self.fronts.get(id.0)) else { return };
-        self.station.clear();
-        front.station(id.1, &mut self.station);
-        let (station, is_proxied) =
-            (Attributes(&self.station), session.login.as_deref().is_some_and(Login::is_proxied));
-        let response = EapResponse { key: session.key(id), user: &session.identity, station, packet, is_proxied };
-        self.backends.forward(now, &session.upstream, &response);
+        let attributes = match front.request(id.1) {
+            Some(request) => request.without(|kind| kind.is_hop_by_hop() || kind == Attribute::USER_NAME),
+            None => self.fronts.station(id).into(),
+        };
+        let client = front.access_point(id.1);
+        let attributes = self.backends.outbound(session.upstream.realm(), attributes, client);
+        let request = LoginRequest {
+            key: session.key(id),
+            user: &session.identity,
+            attributes,
+            packet,
+            is_proxied: client.is_some(),
+        };
+        self.backends.forward(now, &session.upstream, &request);
     }
 
     fn take_answer(&mut self, now: Instant, key @ Key { id, .. }: Key, answer: Result<Answer, AnswerError>) {
@@ -410,7 +367,7 @@ impl Core {
         match answer.and_then(|answer| login.note_answer(answer)) {
             Ok(answer)
                 if self.charging.setup.prepaid.is_some()
-                    && matches!(session.upstream.follow(&answer), Outcome::Accept(_)) =>
+                    && matches!(session.upstream.follow(&answer, login.has_eap()), Outcome::Accept(_)) =>
             {
                 if let Some(answer) = self.await_credit(now, key, answer) {
                     self.follow(now, key, &answer);
@@ -419,12 +376,12 @@ impl Core {
             Ok(answer) => self.follow(now, key, &answer),
             Err(AnswerError::Unusable(refusal)) => self.refuse_unusable_answer(now, key, refusal),
             Err(AnswerError::Unavailable(refusal)) => match login.recover(&mut session.upstream, &refusal) {
-                Recovery::Resend(packet) => self.forward(now, id, &packet),
+                Recovery::Resend(packet) => self.forward(now, id, packet.as_deref()),
                 Recovery::Restart(request) => {
                     self.log.restarted(session.user(), &refusal);
                     self.fronts.with(id, |front, number| front.send_eap(now, number, request, Transmission::First));
                 }
-                Recovery::GiveUp => self.reject(now, id, None, refusal),
+                Recovery::GiveUp(refusal) => self.reject(now, id, None, refusal),
             },
         }
     }
@@ -433,31 +390,41 @@ impl Core {
     fn follow(&mut self, now: Instant, key @ Key { id, .. }: Key, answer: &Answer) {
         let Some(session) = self.sessions.get_mut(id) else { return };
         let Some(login) = &mut session.login else { return };
-        match login.check_outcome(session.upstream.follow(answer), |in_eap| self.backends.tolerate(answer, in_eap)) {
+        let (outcome, is_proxied) = (session.upstream.follow(answer, login.has_eap()), login.is_proxied());
+        // A refusal of our own must not carry the attributes of the server's challenge.
+        let is_rejection = matches!(outcome, Outcome::Reject(..));
+        let outcome = login.check_outcome(outcome, |in_eap| self.backends.tolerate(answer, in_eap));
+        if is_proxied && (is_rejection || matches!(outcome, Outcome::Continue(..))) {
+            let attributes = self.backends.inbound(session.upstream.realm(), answer.attributes());
+            self.fronts.with(id, |front, number| front.add_to_answer(number, attributes));
+        }
+        match outcome {
             Outcome::Continue(packet, transmission) => {
                 self.fronts.with(id, |front, number| front.send_eap(now, number, packet.into_owned(), transmission));
             }
-            Outcome::Accept(granted) => self.accept(now, key, *granted),
+            Outcome::Accept(granted) => self.accept(now, key, answer, *granted),
             Outcome::Reject(packet, refusal) => self.reject(now, id, packet, refusal),
             Outcome::Unusable(refusal) => self.refuse_unusable_answer(now, key, refusal),
         }
     }
 
-    fn accept(&mut self, now: Instant, key @ Key { id, .. }: Key, granted: Granted<'_>) {
-        let Granted { packet, user, msk, key_name, lifetimes, service, accounting_policy } = granted;
+    fn accept(&mut self, now: Instant, key @ Key { id, .. }: Key, answer: &Answer, mut granted: Granted<'_>) {
         let Some(session) = self.sessions.get_mut(id) else { return };
-        let user = match session.accepted_user(user) {
+        let user = match session.accepted_user(granted.user) {
             Ok(user) => user,
             Err(refusal) => return self.reject(now, id, None, refusal),
         };
-        let Some(eap) = session.login.take().map(|login| login.success(packet)) else { return };
+        let Some(login) = session.login.take() else { return };
+        if login.is_proxied() {
+            let attributes = self.backends.inbound_accept(session.upstream.realm(), answer, &mut granted);
+            self.fronts.with(id, |front, number| front.add_to_answer(number, attributes));
+        }
+        let Granted { packet, msk, lifetimes, accounting_policy, .. } = granted;
         let fingerprint = msk.as_ref().map(|msk| msk.fingerprint().into());
         msk.iter().for_each(|msk| self.log.observer.key("MSK", id, msk));
-        let (interim, classes) = (accounting_policy.and_then(|policy| policy.interim), session.upstream.classes());
-        let acceptance = Acceptance { eap, user: &user, msk, key_name, lifetimes, service: &service, interim, classes };
-        let lifetime = acceptance.lifetime();
+        let acceptance = Acceptance { eap: login.success(packet), user: &user, msk, lifetimes };
         self.fronts.with(id, |front, number| front.accept(now, number, acceptance));
-        session.grant(now, user, lifetime, fingerprint);
+        session.grant(now, user, lifetimes.client_time(), fingerprint);
         self.open_access(id);
         self.account(now, key, accounting_policy);
     }
@@ -548,13 +515,13 @@ impl Core {
     /// Starts or updates a session's accounting after a grant. An access point makes the records of its own sessions.
     fn account(&mut self, now: Instant, key @ Key { id, .. }: Key, policy: Option<AccountingPolicy>) {
         let (Some(session), Some(front)) = (self.sessions.get(id), self.fronts.get(id.0)) else { return };
-        let has_route = self.charging.setup.realm.is_some() || session.upstream.takes_records();
+        let has_route = |realm: &str| self.backends.takes_records(realm);
         match front.access_point(id.1) {
-            Some(address) if self.charging.expects_records(policy) => {
-                let (station, routes) = (self.fronts.station(id), &self.backends.node_settings().routes);
-                self.charging.remember_login(now, (address, Attributes(&station)), &session.authorized_user(), routes);
+            Some(client) if self.charging.expects_records(policy) => {
+                let (station, user) = (self.fronts.station(id), session.authorized_user());
+                self.charging.remember_login(now, (client.address, Attributes(&station)), &user, has_route);
             }
-            None if has_route && self.charging.wants_records(id, policy) => {
+            None if self.charging.wants_records(id, policy) => {
                 let (user, station, addresses) =
                     (session.authorized_user(), self.fronts.station(id), front.addresses(id.1));
                 let description = SessionDescription { id: self.backends.session_id(key), user, station, addresses };

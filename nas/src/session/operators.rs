@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use foldhash::HashMap;
-use panalab_common::access::Service;
+use panalab_common::access::AttributeList;
 use panalab_common::eapol::Mac;
 use panalab_common::mobility::home_agent::Claim;
 use panalab_common::nai;
@@ -42,8 +42,22 @@ impl Operators {
             nas.targets(who, responder).into_iter().map(with_row).collect()
         };
         match command {
-            Command::Reauth { who } => return orders(who, Order::Reauthenticate(Service::default()), "started"),
-            Command::Disconnect { who } => return orders(who, Order::Disconnect, "disconnected"),
+            Command::Reauth { who } => return orders(who, Order::Reauthenticate(AttributeList::default()), "started"),
+            Command::Disconnect { who } => {
+                return orders(who, Order::Disconnect(AttributeList::default()), "disconnected");
+            }
+            Command::Coa { who, attributes } => {
+                let Some(attributes) = responder.attributes(attributes, nas.backends.dictionary()) else {
+                    return Vec::new();
+                };
+                let mut all: Vec<(Id, Order, Value)> = orders(who, Order::Change(attributes), "changed");
+                for (id, ..) in all.extract_if(.., |(id, ..)| nas.fronts.access_point(*id).is_none()) {
+                    responder.error(format!(
+                        "session {id} is not behind an access point, and only those take a CoA-Request"
+                    ));
+                }
+                return all;
+            }
             Command::Peers => nas.backends.peers(now).for_each(|peer| responder.row(peer)),
             Command::Sessions { who } => {
                 nas.matching(who.as_deref()).for_each(|(id, session)| responder.row(nas.describe(now, id, session)));

@@ -136,7 +136,7 @@ impl Session {
     }
 
     /// Chooses the realm and the protocol (Diameter or RADIUS) for an initial authentication, from the identity.
-    pub fn route(&mut self, backends: &Backends, default_realm: &str) -> Result<(), Refusal> {
+    pub fn route(&mut self, backends: &Backends, default_realm: &str, has_eap: bool) -> Result<(), Refusal> {
         let of_windows = || backends.routed_realm(nai::windows_domain(&self.identity)?);
         let realm = nai::realm(&self.identity).or_else(of_windows).unwrap_or(default_realm);
         if !realm.bytes().all(|byte| byte.is_ascii_graphic()) {
@@ -144,7 +144,7 @@ impl Session {
         }
         // The login may be restarting after a lost answer, which may have been an accept. Remember that the server may
         // hold a session, so that an STR is sent even if this attempt fails.
-        if std::mem::replace(&mut self.upstream, backends.upstream_for(realm)?).is_held() {
+        if std::mem::replace(&mut self.upstream, backends.upstream_for(realm, has_eap)?).is_held() {
             self.upstream.presume_held();
         }
         Ok(())
@@ -170,19 +170,20 @@ impl Session {
             Some(Grant { user, since, expires: lifetime.map(|time| now + time), msk, is_renewal, revoked: None });
     }
 
-    fn view(&self, id: Id) -> SessionView<'_> {
+    fn view(&self, id: Id, fronts: &Fronts) -> SessionView<'_> {
         let names = [self.user_name(), Cow::Borrowed(&*self.identity)];
-        SessionView { key: self.key(id), upstream: &self.upstream, has_access: self.grant.is_some(), names }
+        let (has_access, is_proxied) = (self.grant.is_some(), fronts.access_point(id).is_some());
+        SessionView { key: self.key(id), upstream: &self.upstream, has_access, is_proxied, names }
     }
 }
 
 impl SessionDirectory for Directory<'_> {
     fn get(&self, id: Id) -> Option<SessionView<'_>> {
-        Some(self.0.get(id)?.view(id))
+        Some(self.0.get(id)?.view(id, self.1))
     }
 
     fn all(&self) -> impl Iterator<Item = SessionView<'_>> {
-        self.0.iter().map(|(id, session)| session.view(id))
+        self.0.iter().map(|(id, session)| session.view(id, self.1))
     }
 
     fn station(&self, id: Id) -> Vec<u8> {

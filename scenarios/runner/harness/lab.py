@@ -69,7 +69,7 @@ class Process:
 
 
 class Lab:
-    """A folder that `panalab init` has filled, and the processes that run in it."""
+    """A folder that `panalab init` has filled, without the RADIUS front of `aaa`, and the processes that run in it."""
 
     def __init__(self, folder: Path, profile: str = "debug") -> None:
         if "PANALAB_ISOLATED" not in os.environ:
@@ -80,6 +80,9 @@ class Lab:
         # What stands before each of our programs on its command line.
         self.prefix: list[str] = []
         self.run("panalab", "init", ".")
+        # Port 1812 stays free for whichever program is to serve RADIUS.
+        text = (folder / "aaa.toml").read_text()
+        self.write("aaa.toml", text[: text.index("[radius]")] + text[text.index("[eap.tls]") :])
 
     def find(self, program: str) -> str:
         path = shutil.which(self.programs / program if program in OURS else program)

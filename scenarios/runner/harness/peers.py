@@ -126,6 +126,38 @@ def free_radius_proxy(lab: Lab, port: int, home: int, home_secret: str = RADIUS_
     )
 
 
+def radsecproxy(lab: Lab, listen: str, client: str, server: str) -> Process:
+    """Shows nas.pem as a client, and server.pem as a server. `client` and `server` are the insides of those blocks."""
+    stem = "server" if "TLS" in listen else "nas"
+    files = f"CACertificateFile ca.pem\nCertificateFile {stem}.pem\nCertificateKeyFile {stem}.key"
+    blocks = {
+        "tls default": files,
+        "client near": f"host 127.0.0.1\n{client}",
+        "server far": f"host 127.0.0.1\n{server}",
+        "realm *": "server far\naccountingServer far",
+    }
+    text = "".join(f"{name} {{\n{inside}\n}}\n" for name, inside in blocks.items())
+    lab.write("radsecproxy.conf", f"{listen}\n{text}")
+    return lab.start("radsecproxy", "-f", "-d", 4, "-c", "radsecproxy.conf").wait("listening for")
+
+
+def slapd(lab: Lab, entries: str) -> Process:
+    """dc=example,dc=net with these entries: on port 3890, and over TLS as aaa.example.net on port 6360."""
+    (lab.folder / "directory").mkdir(exist_ok=True)
+    schemas = "".join(f"include /etc/ldap/schema/{name}.schema\n" for name in ("core", "cosine", "inetorgperson"))
+    lab.write(
+        "slapd.conf",
+        f"""{schemas}modulepath /usr/lib/ldap\nmoduleload back_mdb\nallow bind_anon_dn
+TLSCertificateFile server.pem\nTLSCertificateKeyFile server.key
+database mdb\nsuffix dc=example,dc=net\ndirectory directory\ndbnosync\n""",
+    )
+    if entries:
+        top = "dn: dc=example,dc=net\nobjectClass: domain\ndc: example\n\n"
+        lab.run("slapadd", "-f", "slapd.conf", "-l", lab.write("entries.ldif", top + entries))
+    urls = "ldap://127.0.0.1:3890 ldaps://127.0.0.1:6360"
+    return lab.start("slapd", "-f", "slapd.conf", "-h", urls, "-d", "stats").wait("slapd starting")
+
+
 def supplicant_file(lab: Lab, method: str, options: str = "", user: str = "bob") -> Path:
     """eapol_test's file for alice with MD5, or for bob with TLS."""
     credentials = {

@@ -61,9 +61,9 @@ class Way:
         lines += [f"eap.peap.version = {self.peap}"] if self.peap else []
         lab.write("pac.toml", "\n".join(lines))
 
-    def write_supplicant(self, lab, is_right=True, more="", top=""):
-        secret = self.secret(is_right)
-        lines = ["key_mgmt=IEEE8021X", "eapol_flags=0", f"eap={self.method.upper()}", f'identity="{self.user}"']
+    def write_supplicant(self, lab, is_right=True, more="", top="", user=None, password=None):
+        secret, user = password or self.secret(is_right), user or self.user
+        lines = ["key_mgmt=IEEE8021X", "eapol_flags=0", f"eap={self.method.upper()}", f'identity="{user}"']
         if self.method == "tls":
             lines += [f'client_cert="{secret}.pem"', f'private_key="{secret}.key"']
         else:
@@ -98,6 +98,38 @@ def serve_aaa(lab, terms=""):
     return lab.serve("aaa", "--keylog", "keys")
 
 
+def add_front(lab, keys="", client=""):
+    """Makes aaa itself take RADIUS on port 1812."""
+    entry = f'address = "127.0.0.1"\nsecret = "{RADIUS_SECRET}"\n{client}'
+    lab.append("aaa.toml", f"[radius]\n{keys}\n[[radius.client]]\n{entry}")
+
+
+def serve_either(lab, front, client=""):
+    """Starts aaa, with port 1812 in the program that `front` names. Gives aaa."""
+    if front == "aaa":
+        add_front(lab, client=client)
+    aaa = serve_aaa(lab)
+    if front == "nas":
+        serve_front(lab, client=client)
+    return aaa
+
+
+def radclient(lab, kind, attributes, port=1812, secret=RADIUS_SECRET, status=0, flags=()):
+    words = ["-x", "-r", 1, "-t", 1 if status else 10, "-f", lab.write("request", attributes), *flags]
+    return lab.run("radclient", *words, f"127.0.0.1:{port}", kind, secret, status=status)
+
+
+def reply_to(lab, attributes, port=1812, code="Access-Accept", flags=()):
+    """The lines of the answer to a signed Access-Request, which must have this code."""
+    request = f"{attributes}, Message-Authenticator = 0x00, Response-Packet-Type = {code}"
+    answer = radclient(lab, "auth", request, port, flags=flags).split(f"Received {code}")[1]
+    return [line.strip() for line in answer.splitlines()[1:] if "Message-Authenticator" not in line]
+
+
+def pap(user, password, more=""):
+    return f'User-Name = "{user}", User-Password = "{password}"{", " if more else ""}{more}'
+
+
 def serve_front(lab, *flags, client=""):
     """A NAS that takes RADIUS on port 1812."""
     lab.append("nas.toml", f'[[radius.client]]\naddress = "127.0.0.1"\nsecret = "{RADIUS_SECRET}"\n{client}')
@@ -116,3 +148,4 @@ def eapol_test(lab, *flags, status=0):
 
 
 REJECTED = 252
+FRONTS = ("aaa", "nas")

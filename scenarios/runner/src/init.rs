@@ -62,6 +62,7 @@ pub fn write_lab(folder: &Path, results: &Results) -> Result<Exit, Failure> {
     lines.push("  panalab run scenarios".into());
     lines
         .push("  aaa, nas and pac, each in a terminal of its own; `pac -f pac-tls.toml` for EAP-TLS, and so on".into());
+    lines.push("  aaa, and then: panalab probe --radius 127.0.0.1 --secret lab-secret -U alice@example.net -P wonderland --method pap".into());
     lines.extend((!kept.is_empty()).then(|| format!("Kept as they were: {}", kept.join(", "))));
     results.print(json!({ "folder": folder, "kept": kept }), &lines);
     Ok(Exit::Success)

@@ -3,8 +3,8 @@
 mod capture;
 mod check;
 mod cli;
-mod client;
 mod decode;
+mod diameter_clients;
 mod explain;
 mod init;
 mod input;

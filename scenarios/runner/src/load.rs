@@ -4,17 +4,15 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use panalab_common::config::{DiameterSetup, PacSetup, resolve};
-use panalab_common::deviation::Tolerance;
-use panalab_common::load::{self, Plan, Users};
+use panalab_common::load::{self, Plan, Stations, Users};
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::{Exit, Failure, Recording, Results};
+use panalab_common::ops::radius_flags::{RadiusFlags, TlsFiles};
 use panalab_common::ops::user_flags::{DEFAULT_FILE, UserFlags};
-use panalab_common::radius::requester::Server;
 use panalab_common::refusal::Reason;
 use panalab_nas::config::{NasRole, NasSetup};
 
-use crate::client::diameter::{self, DiameterClients};
-use crate::client::radius::{self, Stations};
+use crate::diameter_clients::{self, DiameterClients};
 
 const HOST: &str = "load.example.org";
 
@@ -23,17 +21,13 @@ pub struct Options {
     #[command(flatten)]
     user: UserFlags,
     /// The Diameter server's address and port, over TCP
-    #[arg(short, long, value_name = "ADDRESS", value_parser = resolve, default_value = "127.0.0.1:3868")]
+    #[arg(short, long, value_name = "ADDRESS", value_parser = resolve, default_value = "127.0.0.1:3868", conflicts_with_all = ["radius", "radsec"])]
     server: SocketAddr,
     /// Take peers, routes, TLS and dictionaries from a NAS's file instead
-    #[arg(long, value_name = "FILE", conflicts_with = "server")]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["server", "radius", "radsec"])]
     nas: Option<PathBuf>,
-    /// Be an access point of the RADIUS server at this address and port instead
-    #[arg(long, value_name = "ADDRESS", value_parser = resolve, conflicts_with_all = ["server", "nas"])]
-    radius: Option<SocketAddr>,
-    /// Its shared secret. Other users of the machine can see it [default: the variable RADIUS_SECRET]
-    #[arg(long, value_name = "TEXT", requires = "radius", allow_hyphen_values = true)]
-    secret: Option<String>,
+    #[command(flatten)]
+    radius: RadiusFlags,
     /// Our Origin-Host, whose domain is our realm, or our NAS-Identifier [default: load.example.org, or that of --nas]
     #[arg(long, value_name = "NAME")]
     host: Option<String>,
@@ -52,24 +46,25 @@ pub async fn run(options: Options, results: Results) -> Result<Exit, Failure> {
         )));
     }
     let setup = PacSetup::load(file.as_deref(), overrides, &observer.tls_key_log())?;
-    let (users, tolerance) = (Users::new(plan, &setup)?, setup.pana.tolerance);
-    let Some(address) = options.radius else {
-        return at_diameter_server(&options, &users, tolerance, results, &observer).await;
+    let users = Users::new(plan, &setup)?;
+    let Some(mut target) = options.radius.target(TlsFiles::default())? else {
+        return at_diameter_server(&options, &users, &setup, results, &observer).await;
     };
-    let server = Server { address, secret: radius::shared_secret(options.secret.clone())?, tolerance };
-    load::run(&mut Stations::new(server, options.host.as_deref().unwrap_or(HOST), &observer), &users, plan, results)
+    target.server.tolerance = setup.pana.tolerance;
+    load::run(&mut Stations::new(target, options.host.as_deref().unwrap_or(HOST), &observer), &users, plan, results)
         .await
 }
 
 async fn at_diameter_server(
     options: &Options,
     users: &Users,
-    tolerance: Tolerance,
+    client: &PacSetup,
     results: Results,
     observer: &Observer,
 ) -> Result<Exit, Failure> {
     let (setup, default_realm) = options.node(observer)?;
-    let mut clients = DiameterClients::start(setup, tolerance, observer).await?;
+    let mut clients =
+        DiameterClients::start(setup, client.credential.method(), client.pana.tolerance, observer).await?;
     (clients.default_realm, clients.stays) = (default_realm, options.plan.stay);
     if let Err(refusal) = clients.connect().await {
         let exit = if matches!(refusal.reason, Reason::PeerUnreachable | Reason::NoAnswer) {
@@ -94,7 +89,7 @@ impl Options {
                 }
                 Some(_) => return Err(Failure::usage("the file after --nas has no Diameter route")),
             };
-        self.host.iter().try_for_each(|host| diameter::rename(&mut setup, host))?;
+        self.host.iter().try_for_each(|host| diameter_clients::rename(&mut setup, host))?;
         Ok((setup, realm))
     }
 }

@@ -1,25 +1,22 @@
-//! The Diameter front: DER (RFC 4072), STR, and the AA-Requests of STa and SWm.
+//! The Diameter front: DER (RFC 4072), STR, and the AA-Requests of NASREQ (RFC 7155), STa and SWm.
 
-mod orders;
 pub mod translation;
 
 use std::sync::Arc;
 
 use panalab_common::Random;
 use panalab_common::access::{TerminationCause, session_id};
+use panalab_common::diameter::app::accounting::{AccountingPolicy, session_class};
 use panalab_common::diameter::node::{Node, Request};
 use panalab_common::diameter::{Application, Builder, Command, Fault, ResultCode, avp};
-use panalab_common::refusal::{Reason, Refusal};
-use tracing::info;
 
+use super::{ask, withdraw_grant};
 use crate::auth::{
-    AccessRequest, Authorization, CostlyStep, Engine, Finding, Question, QueueDelays, Rejection, Settings, Shard,
-    ShardContext, Suspended, Verdict,
+    AccessRequest, Authorization, CostlyStep, Engine, Question, QueueDelays, Settings, Shard, ShardContext, Suspended,
+    Verdict,
 };
 use crate::config::AaaSetup;
-use crate::dispatch::{AnswerHandler, CardQuestion, Context, Event, PendingGrant, Reply, Role};
-
-pub use orders::OrderSender;
+use crate::dispatch::{AnswerHandler, Context, Event, PendingAnswer, PendingGrant, Role};
 
 /// It takes every request that no role before it has taken, and serves them in batches.
 #[derive(Default)]
@@ -33,7 +30,7 @@ pub struct DiameterFront {
 enum ShardAction {
     Answer(Result<Builder, Fault>),
     /// The roles see the grant of the session with this key first. They get the answer, and the EAP-Failure for a denial.
-    Grant(Arc<str>, Builder, Vec<u8>),
+    Grant(Arc<str>, Builder, Option<Vec<u8>>),
     /// The STA must wait until the end of the session with this key is in the store.
     ConfirmEnd(Arc<str>),
     Ask(Box<Suspended>, Box<Question>),
@@ -62,8 +59,24 @@ impl Role for DiameterFront {
 
     fn handle(&mut self, cx: &mut Context<'_>, event: Event) -> Option<Event> {
         match event {
-            Event::Grant(grant) => cx.node.reply(grant.request, grant.answer),
-            Event::Denial(grant, refusal) => deny(cx, *grant, &refusal),
+            Event::Grant(grant) => {
+                let PendingGrant { key, answer: PendingAnswer::Diameter(request, answer), accounting, .. } = *grant
+                else {
+                    return None;
+                };
+                cx.node.reply(
+                    request,
+                    accounting.into_iter().fold(answer, |answer, policy| ask_for_records(answer, policy, &key)),
+                );
+            }
+            Event::Denial(grant, refusal) => {
+                let PendingGrant { key, answer: PendingAnswer::Diameter(request, _), eap_failure, .. } = *grant else {
+                    return None;
+                };
+                let rejection = withdraw_grant(cx, &key, &refusal);
+                let answer = translation::rejection(cx.node, &request, rejection, eap_failure);
+                cx.node.reply(request, answer);
+            }
             Event::PeerState(peer, state_id) => cx.engine.note_state(cx.now, &peer, &peer, state_id),
             Event::PeerLost(peer) => cx.engine.note_lost_link(cx.now, &peer),
             other => return Some(other),
@@ -123,14 +136,8 @@ impl DiameterFront {
         let (access, packet) = translator.read(&request, cx.engine.settings());
         let verdict =
             cx.engine.with_shard(moment, access.session_id, |shard, context| step(shard, context, (&access, packet)));
-        let action = translator.action(&request, verdict);
+        let action = translator.action(&request, cx.engine.settings(), verdict);
         carry_out(cx, request, action);
-    }
-
-    fn resume(&self, cx: &mut Context<'_>, request: Request, suspended: Suspended, finding: Finding) {
-        self.continue_request(cx, request, |shard, context, request| {
-            shard.resume(context, request, suspended, finding)
-        });
     }
 }
 
@@ -149,7 +156,14 @@ impl Translator<'_> {
         let message = &request.message;
         let answer = match (message.header.command, message.header.application) {
             (Command::DIAMETER_EAP, Application::EAP | Application::STA | Application::SWM | Application::MIP6_IKE) => {
-                return self.action(request, shard.authenticate(context, access, packet));
+                return self.action(request, context.settings, shard.authenticate(context, access, packet));
+            }
+            (Command::AA, Application::NASREQ) if context.settings.users.has_non_eap_methods() => {
+                return self.action(request, context.settings, shard.authenticate_without_eap(context, access));
+            }
+            (Command::AA, Application::NASREQ) => {
+                let text = "no user of this server may log in without EAP";
+                return ShardAction::Answer(Err(Fault::new(ResultCode::APPLICATION_UNSUPPORTED, text)));
             }
             (Command::AA, Application::STA | Application::SWM) => {
                 shard.reauthorize(context, access).map(|outcome| match outcome {
@@ -176,19 +190,22 @@ impl Translator<'_> {
         ShardAction::Answer(answer.map_err(|error| translation::fault(message, error)))
     }
 
-    fn action(&self, request: &Request, verdict: Verdict) -> ShardAction {
+    fn action(&self, request: &Request, settings: &Settings, verdict: Verdict) -> ShardAction {
         let answer = match verdict {
             Verdict::Challenge(challenge) => Ok(translation::challenge(self.node, request, &challenge)),
             Verdict::Accept(grant) => {
                 let answer = translation::acceptance(self.node, request, &grant);
+                let answer = translation::add_attributes(answer, &grant.reply, settings);
                 if self.shows_grants && !matches!(grant.authorization, Authorization::Nothing) {
                     return ShardAction::Grant(grant.key, answer, grant.eap_failure);
                 }
                 Ok(answer)
             }
-            Verdict::Reject(rejection, failure) => {
-                Ok(translation::rejection(self.node, request, rejection, Some(failure)))
-            }
+            Verdict::Reject(rejection, failure, attributes) => Ok(translation::add_attributes(
+                translation::rejection(self.node, request, rejection, failure),
+                &attributes,
+                settings,
+            )),
             Verdict::Error(error) => Err(translation::fault(&request.message, error)),
             Verdict::Ask(suspended, question) => return ShardAction::Ask(suspended, question.into()),
             Verdict::Compute(step) => return ShardAction::Compute(step),
@@ -210,7 +227,7 @@ fn carry_out(cx: &mut Context<'_>, request: Request, action: ShardAction) {
         ShardAction::Answer(Ok(answer)) => cx.node.reply(request, answer),
         ShardAction::Answer(Err(fault)) => cx.node.refuse(request, &fault),
         ShardAction::Grant(key, answer, eap_failure) => {
-            cx.emit(Event::Grant(PendingGrant::new(key, request, answer, Some(eap_failure))));
+            cx.emit(Event::Grant(PendingGrant::new(key, PendingAnswer::Diameter(request, answer), eap_failure)));
         }
         // Jobs with one subject run in order, so this empty job finishes after the roles' writes for the session.
         ShardAction::ConfirmEnd(key) => cx.after_events(move |_: &mut DiameterFront, cx, ()| {
@@ -220,7 +237,18 @@ fn carry_out(cx: &mut Context<'_>, request: Request, action: ShardAction) {
             };
             cx.query(&key, |_| Ok(()), confirm);
         }),
-        ShardAction::Ask(suspended, question) => cx.emit(ask(request, *suspended, *question)),
+        ShardAction::Ask(suspended, question) => {
+            ask(
+                cx,
+                (*suspended, *question),
+                request.scope.clone(),
+                |front: &mut DiameterFront, cx, suspended, finding| {
+                    front.continue_request(cx, request, |shard, context, request| {
+                        shard.resume(context, request, suspended, finding)
+                    });
+                },
+            );
+        }
         ShardAction::Compute(step) => {
             let tolerance = cx.node.settings().tolerance_for(&request.via);
             let work = move |random: &mut Random| {
@@ -235,37 +263,8 @@ fn carry_out(cx: &mut Context<'_>, request: Request, action: ShardAction) {
     }
 }
 
-/// The event that takes a question to the role that can answer it.
-fn ask(request: Request, suspended: Suspended, question: Question) -> Event {
-    match question {
-        Question::User(name) => Event::FindUser(
-            name.clone(),
-            Reply::to(|front: &mut DiameterFront, cx, found| {
-                front.resume(cx, request, suspended, Finding::User(name, found))
-            }),
-        ),
-        Question::Card(query) => Event::AskHss(Box::new(CardQuestion {
-            key: suspended.key.clone(),
-            query,
-            scope: request.scope.clone(),
-            reply: Reply::to(|front: &mut DiameterFront, cx, found| {
-                front.resume(cx, request, suspended, Finding::Card(found))
-            }),
-        })),
-    }
-}
-
-/// Rejects a client whom the engine has accepted, and ends the session.
-fn deny(cx: &mut Context<'_>, PendingGrant { key, request, eap_failure, .. }: PendingGrant, refusal: &Refusal) {
-    let user =
-        cx.engine.table_of(&key).remove(&key, TerminationCause::SERVICE_NOT_PROVIDED, cx.now).unwrap_or_default();
-    let (user, reason, session_id) = (&*user, refusal.reason.code(), session_id(&key));
-    cx.counters.count("rejected", reason);
-    info!(event = "rejected", user, reason, session_id, "rejected {user} after all: {refusal}");
-    let rejection = match refusal.reason {
-        Reason::NoCredit | Reason::NoAccount | Reason::InvalidMessage => Rejection::Authorization,
-        _ => Rejection::Unavailable,
-    };
-    let answer = translation::rejection(cx.node, &request, rejection, eap_failure);
-    cx.node.reply(request, answer);
+/// The Class names the session in its records. An interval in the user's reply comes before the server's own.
+fn ask_for_records(answer: Builder, policy: AccountingPolicy, key: &str) -> Builder {
+    let interim = policy.interim.filter(|_| !answer.has(avp::ACCT_INTERIM_INTERVAL));
+    AccountingPolicy { interim }.add_to(answer).bytes(avp::CLASS, session_class(session_id(key)))
 }

@@ -1,10 +1,12 @@
 //! Translates between Diameter messages and the engine's requests and verdicts.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use panalab_common::access::{AccessKind, Addresses, SessionLifetimes};
+use panalab_common::access::{AccessKind, Addresses, Attribute, AttributeList, SessionLifetimes, Station, non_eap};
 use panalab_common::deviation::Tolerance;
+use panalab_common::diameter::app::attributes::{self, Carrier};
 use panalab_common::diameter::app::eap::{self, AUTHENTICATE_ONLY, AUTHORIZE_ONLY};
 use panalab_common::diameter::app::mobility::INTEGRATED;
 use panalab_common::diameter::app::swx::Profile;
@@ -13,7 +15,7 @@ use panalab_common::diameter::{Application, Avp, Builder, Experimental, Fault, M
 
 use crate::auth::{
     AccessRequest, Authorization, BindingGrant, CardAttributes, Challenge, GatewayGrant, Grant, MAX_SESSION_ID,
-    MobilityAttributes, Purpose, Rejection, RequestError, Settings, SubscriberProfile,
+    MobilityAttributes, Purpose, Rejection, RequestAttributes, RequestError, Settings, SubscriberProfile,
 };
 
 /// The AVPs of a request that the engine needs, found in one pass. Of each there is the first.
@@ -88,7 +90,11 @@ pub fn read_request<'a>(
     let number = |avp: Option<Avp<'a>>| avp?.number();
     let access = AccessRequest {
         session_id: text(avps.session_id),
-        kind: AccessKind::of(message.header.application).unwrap_or(AccessKind::Network),
+        kind: match message.header.application {
+            // NASREQ serves logins without EAP, and with a home address, Mobile IPv6.
+            Application::NASREQ if !is_for_home_agent(message, settings) => AccessKind::Network,
+            application => AccessKind::of(application).unwrap_or(AccessKind::Network),
+        },
         purpose: match number(avps.request_type) {
             Some(AUTHENTICATE_ONLY) => Purpose::AuthenticationOnly,
             Some(AUTHORIZE_ONLY) => Purpose::AuthorizationOnly,
@@ -98,6 +104,8 @@ pub fn read_request<'a>(
         nas_realm: text(avps.origin_realm),
         via,
         state_id: number(avps.state_id),
+        client_name: None,
+        attributes: message,
         realm: text(avps.destination_realm),
         scope,
         tolerance,
@@ -107,6 +115,15 @@ pub fn read_request<'a>(
         mobility: settings.mobility.as_ref().map(|_| mobility_attributes(message)).unwrap_or_default(),
     };
     (access, avps.eap_payload.map_or(&[], |packet| packet.data))
+}
+
+/// Whether an AA-Request of NASREQ is a home agent's, and not a login.
+pub fn is_for_home_agent(request: &Message, settings: &Settings) -> bool {
+    settings.mobility.is_some() && !non_eap::is_login(attributes::read(request).iter())
+}
+
+pub(in crate::front) fn add_attributes(message: Builder, list: &AttributeList, settings: &Settings) -> Builder {
+    attributes::add(message, list.iter(), &settings.rules.dictionary, Carrier::Authorization)
 }
 
 fn mobility_attributes(request: &Message) -> MobilityAttributes {
@@ -126,15 +143,15 @@ pub(super) fn acceptance<T>(node: &Node<T>, request: &Request, grant: &Grant) ->
         Authorization::HomeAgent(binding) => binding_result(binding),
         _ => ResultCode::SUCCESS,
     };
-    let answer = eap::answer(node, request, code).bytes(avp::EAP_PAYLOAD, &grant.eap_success);
-    let answer = eap::add_success(answer, &request.message, &grant.who);
+    let (answer, who) = (eap::answer(node, request, code).each(avp::EAP_PAYLOAD, &grant.eap_success), &grant.who);
+    let add_method = |answer, method| eap::add_success(answer, &request.message, method, who.keys.as_ref());
+    let answer = who.method.eap().into_iter().fold(answer.bytes(avp::USER_NAME, &who.name), add_method);
     let answer = match &grant.authorization {
-        Authorization::Nothing | Authorization::Card(None) => answer,
+        Authorization::Nothing | Authorization::Card(None) | Authorization::Network(None) => answer,
         Authorization::Card(Some(subscriber)) => add_subscriber(answer, request, subscriber),
         Authorization::HomeAgent(binding) => binding.addresses.add_to(answer),
-        Authorization::Network(service, None) => service.add_to(answer),
-        Authorization::Network(service, Some(home_agent)) => {
-            home_agent.add_to(service.add_to(answer).large_number(avp::MIP6_FEATURE_VECTOR, Some(INTEGRATED)))
+        Authorization::Network(Some(home_agent)) => {
+            home_agent.add_to(answer.large_number(avp::MIP6_FEATURE_VECTOR, Some(INTEGRATED)))
         }
     };
     add_lifetimes(answer, request, grant.lifetimes)
@@ -215,6 +232,23 @@ fn add_lifetimes(answer: Builder, request: &Request, mut lifetimes: SessionLifet
         lifetimes.timeout = lifetimes.access_time();
     }
     lifetimes.add_to(answer)
+}
+
+impl RequestAttributes for Message {
+    fn all(&self) -> Cow<'_, AttributeList> {
+        Cow::Owned(attributes::read(self))
+    }
+
+    /// An order names a session by its Session-Id. The station is kept so that an operator can name it.
+    fn station(&self) -> Option<Box<Station>> {
+        let description =
+            AttributeList::from_iter([(Attribute::CALLING_STATION_ID, self.data(avp::CALLING_STATION_ID)?)]);
+        Some(Box::new(Station { description, ..Station::default() }))
+    }
+
+    fn asks_for_cui(&self) -> bool {
+        self.get(avp::CHARGEABLE_USER_IDENTITY).is_some()
+    }
 }
 
 impl SubscriberProfile for Profile {

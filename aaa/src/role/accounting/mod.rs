@@ -6,13 +6,14 @@ mod writer;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use panalab_common::access::session_id;
-use panalab_common::access::{KEY_SEPARATOR, Place, Sender};
+use panalab_common::access::{Host, KEY_SEPARATOR, Place, Sender};
 use panalab_common::db::Database;
-use panalab_common::diameter::app::accounting::{self, RecordType, Usage, session_class, session_in_class};
+use panalab_common::db::radius_records::Translation;
+use panalab_common::diameter::app::accounting::{self, RecordType, Usage, session_in_class};
 use panalab_common::diameter::node::Request;
 use panalab_common::diameter::{Builder, Command, Fault, Message, ResultCode, avp};
 use panalab_common::nai;
+use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::usim::Imsi;
 use tracing::info;
 use writer::RecordWriter;
@@ -76,6 +77,7 @@ impl Role for Accounting {
             }
             Event::StoreRecord(request, reply) if self.setup.is_none() => cx.reply(reply, request),
             Event::StoreRecord(request, reply) => self.store_record(cx, request, reply),
+            Event::StoreRadiusRecord(translation, via, reply) => self.store_radius_record(cx, translation, via, reply),
             Event::OwnRecordStored(record, filing) => self.log_record(cx, &record, filing),
             other => return Some(other),
         }
@@ -129,6 +131,34 @@ impl Accounting {
         });
     }
 
+    /// An access point's records are kept even without `[accounting]`. It would otherwise send them again and again.
+    fn store_radius_record(
+        &self,
+        cx: &mut Context<'_>,
+        translation: Box<Translation>,
+        via: Host,
+        reply: Reply<Result<(), Refusal>>,
+    ) {
+        let (writer, client, subject) = (self.writer(cx), via.clone(), translation.subject());
+        let job = move |database: &mut dyn Database| match translation.run(database)? {
+            Ok(record) => writer.keep(database, &record, &client).map(|filing| Ok((record, filing))),
+            Err(refusal) => Ok(Err(refusal)),
+        };
+        cx.query(&subject, job, |role: &mut Self, cx, stored| {
+            let outcome = stored.flatten().and_then(|(record, filing)| {
+                if filing == Filing::Foreign {
+                    return Err(
+                        Reason::UnknownSession.because("its session's other records have come from another client")
+                    );
+                }
+                role.log_record(cx, &record, filing);
+                cx.emit(Event::UsageReported(record, via));
+                Ok(())
+            });
+            cx.reply(reply, outcome);
+        });
+    }
+
     fn log_record(&self, cx: &mut Context<'_>, record: &Message, filing: Filing) {
         let [user, session_id] = [avp::USER_NAME, avp::SESSION_ID].map(|id| record.text(id).unwrap_or_default());
         let kind = RecordType(record.number(avp::ACCOUNTING_RECORD_TYPE).unwrap_or_default());
@@ -156,13 +186,14 @@ impl Accounting {
     /// Asks the NAS for records, or makes the first record for a NAS that sends none.
     fn add_to_grant(&self, cx: &Context<'_>, mut grant: Box<PendingGrant>) -> Box<PendingGrant> {
         let Some(setup) = &self.setup else { return grant };
-        if !self.makes_records_for(grant.request.sender().host) {
-            grant.answer = setup.policy.add_to(grant.answer).bytes(avp::CLASS, session_class(session_id(&grant.key)));
-        } else if let Some(session) = cx.engine.session(&grant.key) {
-            let kind = if session.renewals == 0 { RecordType::START } else { RecordType::INTERIM };
-            let (record, writer) = (self.own_record(cx, (&grant.key, session), kind, cx.now).finish(), self.writer(cx));
-            grant.writes.push(Arc::new(move |database| writer.keep_own(database, &record)));
-        }
+        let Some(session) = cx.engine.session(&grant.key).filter(|session| self.makes_records_for(&session.nas.host))
+        else {
+            grant.accounting = Some(setup.policy);
+            return grant;
+        };
+        let kind = if session.renewals == 0 { RecordType::START } else { RecordType::INTERIM };
+        let (record, writer) = (self.own_record(cx, (&grant.key, session), kind, cx.now).finish(), self.writer(cx));
+        grant.writes.push(Arc::new(move |database| writer.keep_own(database, &record)));
         grant
     }
 

@@ -5,11 +5,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
-use panalab_common::access::{AccessKind, Host, Place, TerminationCause, session_id};
+use panalab_common::access::{AccessKind, Attributes, Host, LoginMethod, Place, Station, TerminationCause, session_id};
 use panalab_common::db::{Database, clock};
 use panalab_common::diameter::node::Request;
 use panalab_common::diameter::{Application, Command, avp};
-use panalab_common::eap::Type;
 use panalab_common::refusal::Refusal;
 use panalab_common::timers::{Deadline, is_due};
 use tracing::info;
@@ -179,12 +178,12 @@ impl Cluster {
         }
         let (key, span) = (Arc::<str>::from(&**id), |time: i64| Duration::from_millis(time.max(0) as u64));
         let users = &cx.engine.settings().users;
-        let is_external = users.source().is_some() && users.get(user).is_none();
+        let is_external = users.source().is_some() && users.holder(user).is_none();
         let table = cx.engine.table_of(id);
         let session = Session {
             user: user.as_str().into(),
             kind: AccessKind::of(Application(stored.application)).unwrap_or(AccessKind::Network),
-            method: Type(stored.method),
+            method: LoginMethod::from_number(stored.method),
             nas: table.nas(host, realm, &via.as_str().into(), stored.state_id),
             since: cx.now.checked_sub(span(clock() - stored.since)).unwrap_or(cx.now),
             expires: stored.expires.and_then(|end| cx.now.checked_add(span(end - clock()))),
@@ -195,6 +194,7 @@ impl Cluster {
             is_external,
             deadline: Deadline::default(),
             card: None,
+            station: stored.station.as_deref().map(|saved| Box::new(Station::new(Attributes(saved)))),
         };
         table.insert(key.clone(), session);
         let from = node.split(' ').next().unwrap_or_default();
@@ -226,7 +226,8 @@ fn describe(cx: &Context<'_>, member: &str, grant: &PendingGrant) -> Option<Stor
         user: session.user.to_string(),
         nas: [&*session.nas.host, &session.nas.realm, &session.nas.via].map(str::to_owned),
         application: session.kind.application().0,
-        method: session.method.0,
+        method: session.method.number(),
+        station: session.station.as_ref().map(|station| station.save()),
         since: cx.store_time(session.since),
         renewals: session.renewals,
         state_id: session.nas.state_id.get().copied(),

@@ -17,7 +17,7 @@ use tracing::info;
 
 use crate::auth::mobility::{authorize_binding, check_home_agent};
 use crate::auth::{AccessRequest, BindingGrant, Engine, NO_METHOD, SessionStart, Shard, ShardContext};
-use crate::dispatch::{AnswerHandler, Context, Event, PendingGrant, Role};
+use crate::dispatch::{AnswerHandler, Context, Event, PendingAnswer, PendingGrant, Role};
 use crate::front::diameter::{note_state, translation};
 
 #[derive(Default)]
@@ -37,13 +37,12 @@ struct Binding<'a> {
 type Decision = (Builder, Option<Arc<str>>);
 
 impl Role for Mobility {
-    fn takes(&self, _: &Engine, request: &Request) -> bool {
-        matches!(
-            (request.message.header.command, request.message.header.application),
-            (Command::AA, Application::NASREQ)
-                | (Command::MIP6, Application::MIP6_AUTH)
-                | (Command::IKEV2_SK, Application::IKE_SK)
-        )
+    fn takes(&self, engine: &Engine, Request { message, .. }: &Request) -> bool {
+        match (message.header.command, message.header.application) {
+            (Command::AA, Application::NASREQ) => translation::is_for_home_agent(message, engine.settings()),
+            (Command::MIP6, Application::MIP6_AUTH) | (Command::IKEV2_SK, Application::IKE_SK) => true,
+            _ => false,
+        }
     }
 
     fn serve(&mut self, cx: &mut Context<'_>, request: Request) {
@@ -52,7 +51,9 @@ impl Role for Mobility {
         let (access, _) = translation::read_request(&request, cx.engine.settings(), tolerance);
         let mut binding = Binding { node: cx.node, counters: cx.counters, request: &request, access, proven_key: None };
         match cx.engine.with_shard(moment, access.session_id, |shard, context| binding.decide(shard, context)) {
-            Ok((answer, Some(key))) => cx.emit(Event::Grant(PendingGrant::new(key, request, answer, None))),
+            Ok((answer, Some(key))) => {
+                cx.emit(Event::Grant(PendingGrant::new(key, PendingAnswer::Diameter(request, answer), None)))
+            }
             Ok((answer, None)) => cx.node.reply(request, answer),
             Err(fault) => cx.node.refuse(request, &fault),
         }

@@ -18,7 +18,12 @@ impl Prepaid {
     pub(super) fn prepare_for_record(&mut self, cx: &mut Context<'_>, request: Request) {
         let key = self.key_of(cx, &request.message, request.sender());
         let go_on = |prepaid: &mut Self, cx: &mut Context<'_>, request: Request| {
-            prepaid.find_baseline(cx, prepaid.key_of(cx, &request.message, request.sender()), &request.message);
+            prepaid.find_baseline(
+                cx,
+                prepaid.key_of(cx, &request.message, request.sender()),
+                &request.message,
+                |_, _| {},
+            );
             cx.pass_request_on(request);
         };
         if cx.engine.knows(&key) {
@@ -41,6 +46,11 @@ impl Prepaid {
         };
         if !sender.is(session.owner()) {
             return;
+        } else if sender.is_radius_client() && session.baseline.is_none() {
+            // A RADIUS client's record gets its Session-Id only as it is stored, so its baseline is found afterwards.
+            let (stored, via) = (record.clone(), via.to_owned());
+            return self
+                .find_baseline(cx, key.to_string(), record, move |prepaid, cx| prepaid.count_usage(cx, &stored, &via));
         }
         session.octets =
             session.octets.max(usage.volume().map(|all| all.saturating_sub(session.baseline.unwrap_or(0))));
@@ -73,7 +83,14 @@ impl Prepaid {
 
     /// A record counts from the start of its session, which may be older than the meter: after a restart of the server,
     /// the next authentication opens a new meter.
-    fn find_baseline(&self, cx: &mut Context<'_>, key: String, record: &Message) {
+    /// `then` is called if the baseline has been found.
+    fn find_baseline(
+        &self,
+        cx: &mut Context<'_>,
+        key: String,
+        record: &Message,
+        then: impl FnOnce(&mut Self, &mut Context<'_>) + Send + 'static,
+    ) {
         let Some(session) = self.sessions.get(&*key).filter(|session| session.baseline.is_none()) else { return };
         let is_start = record.number(avp::ACCOUNTING_RECORD_TYPE) == Some(RecordType::START.0);
         let (began, subject, record) =
@@ -81,9 +98,10 @@ impl Prepaid {
         let job = move |database: &mut dyn Database| {
             if is_start { Ok(0) } else { records::volume_before(database, &record, began) }
         };
-        cx.query(subject.unwrap_or_default(), job, move |prepaid: &mut Self, _, found| {
-            if let Some(session) = prepaid.sessions.get_mut(&*key) {
-                session.baseline = session.baseline.or(found.ok());
+        cx.query(subject.unwrap_or_default(), job, move |prepaid: &mut Self, cx, found| {
+            if let (Some(session), Ok(octets)) = (prepaid.sessions.get_mut(&*key), found) {
+                session.baseline.get_or_insert(octets);
+                then(prepaid, cx);
             }
         });
     }

@@ -1,26 +1,33 @@
-//! Keeps the users up to date with the store, which other processes may change at any time, and asks the identity source.
+//! Keeps the users up to date with the store, which other processes may change at any time, asks the identity source,
+//! and checks passwords against slow hashes and the directory.
 
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use panalab_common::db::Database;
+use panalab_common::eap::method::{PasswordCheck, SlowForm};
 use panalab_common::ops::control::{Command, Responder};
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::timers::is_due;
 
 use crate::auth::Settings;
-use crate::config::AaaSetup;
+use crate::config::{AaaSetup, LOOKUP_TIMEOUT};
 use crate::dispatch::{Context, Event, Reply, Role};
+use crate::hashes;
 use crate::identity::UserTable;
+use crate::ldap::Directory;
 use crate::store::users;
 use crate::{UserRecord, UserReply};
 
 /// How soon a change is seen if the process that made it cannot reach our control socket.
 const POLL: Duration = Duration::from_secs(1);
-/// A NAS waits seven seconds for an answer by default.
-const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
+/// How many look-ups and binds may be under way.
+const MAX_WAITING: usize = 10_000;
+/// One hash may take longer than `max_delay`, so a few logins at once must not count as an overload.
+const MAX_HASH_DELAY: Duration = Duration::from_secs(2);
 
 type Found = Result<Option<UserRecord>, Refusal>;
+type Checked = (PasswordCheck, Result<bool, Refusal>);
 
 #[derive(Default)]
 pub struct UserSources {
@@ -30,6 +37,7 @@ pub struct UserSources {
     /// The look-ups that the identity source has not answered yet, by their numbers.
     lookups: HashMap<u64, Reply<Found>>,
     last_lookup: u64,
+    binds_in_progress: usize,
 }
 
 impl Role for UserSources {
@@ -44,6 +52,7 @@ impl Role for UserSources {
             // The roles before this one have queued their jobs by now, so this job finishes last.
             Event::PollStore(responder) => self.reload_stored_users(cx, responder),
             Event::FindUser(name, reply) => self.look_up(cx, &name, reply),
+            Event::CheckPassword(check, reply) => self.check_password(cx, check, reply),
             other => return Some(other),
         }
         None
@@ -93,6 +102,9 @@ impl UserSources {
 
     fn look_up(&mut self, cx: &mut Context<'_>, name: &str, reply: Reply<Found>) {
         let Some(source) = cx.engine.settings().users.source().cloned() else { return cx.reply(reply, Ok(None)) };
+        if self.lookups.len() >= MAX_WAITING {
+            return cx.reply(reply, Err(too_many()));
+        }
         self.last_lookup += 1;
         let (number, results) = (self.last_lookup, cx.scheduler.workers.sender());
         self.lookups.insert(number, reply);
@@ -104,6 +116,36 @@ impl UserSources {
         source.find_user(name, UserReply::new(|found| results.send(finish.with(found))));
     }
 
+    fn check_password(&mut self, cx: &mut Context<'_>, check: PasswordCheck, reply: Reply<Checked>) {
+        match (check.form().clone(), cx.engine.settings().directory.clone()) {
+            (SlowForm::Hash(_), _) if cx.delays().workers > cx.engine.settings().max_delay.max(MAX_HASH_DELAY) => {
+                cx.reply(reply, (check, Err(Reason::Overloaded.because("password hashes wait too long for a worker"))));
+            }
+            (SlowForm::Hash(hash), _) => {
+                let verify = move |check: &PasswordCheck| {
+                    hashes::verify(str::from_utf8(hash.expose()).unwrap_or_default(), check.given.expose())
+                };
+                cx.compute(
+                    move |_| (verify(&check), check),
+                    |_: &mut Self, cx, (is_right, check)| cx.reply(reply, (check, Ok(is_right))),
+                );
+            }
+            (SlowForm::Directory(entry), Some(directory)) if self.binds_in_progress < MAX_WAITING => {
+                self.binds_in_progress += 1;
+                let finish = Reply::to(|role: &mut Self, cx, checked| {
+                    role.binds_in_progress -= 1;
+                    cx.reply(reply, checked);
+                });
+                let results = cx.scheduler.workers.sender();
+                directory.check_password(entry, check, |checked| results.send(finish.with(checked)));
+            }
+            (SlowForm::Directory(_), Some(_)) => cx.reply(reply, (check, Err(too_many()))),
+            (SlowForm::Directory(_), None) => {
+                cx.reply(reply, (check, Err(Reason::ServerError.because("the server no longer has [ldap]"))))
+            }
+        }
+    }
+
     fn finish_lookup(&mut self, cx: &mut Context<'_>, number: u64, found: Found) {
         if let Some(reply) = self.lookups.remove(&number) {
             cx.reply(reply, found);
@@ -111,9 +153,14 @@ impl UserSources {
     }
 }
 
+fn too_many() -> Refusal {
+    Reason::Overloaded.because(format!("{MAX_WAITING} requests to the identity source already await their answers"))
+}
+
 /// Makes the node serve the realms of all users, and tells the other roles.
 fn announce_change(cx: &mut Context<'_>) {
-    let realms = Vec::from_iter(cx.engine.settings().users.realms().map(str::to_owned));
+    let Settings { users, directory, .. } = cx.engine.settings();
+    let realms = Vec::from_iter(users.realms().chain(directory.iter().flat_map(Directory::realms)).map(str::to_owned));
     if realms != cx.node.settings().local_realms {
         let mut settings = cx.node.settings().clone();
         settings.local_realms = realms;

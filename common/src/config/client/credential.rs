@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use super::card::ClientSim;
+use crate::access::{LoginMethod, NonEapMethod};
 use crate::config::EapTls;
 use crate::eap::Type;
 use crate::eap::method::psk::pre_shared_key;
 use crate::eap::method::{CredentialKind, Inner, Method, PeerContext, peap, sim, tls};
 use crate::eap::peer::{NewPeer, Peer};
-use crate::refusal::Refusal;
+use crate::refusal::{Reason, Refusal};
 use crate::secret::Secret;
 use crate::usim::{Card, Imsi, Sqn, SubscriberKey};
 use crate::{Random, nai, pki};
@@ -16,7 +17,7 @@ use crate::{Random, nai, pki};
 /// A method, and what it needs.
 #[derive(Clone, Debug)]
 pub struct Credential {
-    pub(crate) method: Type,
+    pub(crate) method: LoginMethod,
     /// For EAP-PSK, the key as it was written. If the method needs one and there is none, the program must ask.
     pub(crate) password: Option<Secret>,
     pub(crate) tls: Option<Arc<ClientTls>>,
@@ -37,8 +38,9 @@ pub(crate) struct ClientTls {
 impl Credential {
     /// The same method with another password. If it takes none, EAP-MD5.
     pub(crate) fn with_password(&self, password: Secret) -> Self {
-        let method = if !self.takes_password() { Type::MD5 } else { self.method };
-        Self { method, password: Some(password), tls: self.tls.clone().filter(|_| method.uses_tls()), sim: None }
+        let keeps_method = self.takes_password() || self.method.eap().is_none();
+        let method = if keeps_method { self.method } else { LoginMethod::Eap(Type::MD5) };
+        Self { method, password: Some(password), tls: self.tls.clone().filter(|_| keeps_method), sim: None }
     }
 
     /// The same method with a card that keeps nothing, and that card's identity. If it takes none, EAP-AKA.
@@ -48,26 +50,46 @@ impl Credential {
             None => ClientSim::new(
                 imsi,
                 key,
-                Some(self.method).filter(|method| sim::METHODS.contains(method)).unwrap_or(Type::AKA),
+                self.method.eap().filter(|method| sim::METHODS.contains(method)).unwrap_or(Type::AKA),
             ),
         };
-        (sim.identity(), Self { method: sim.preferences.method, password: None, tls: None, sim: Some(sim.into()) })
+        (
+            sim.identity(),
+            Self { method: LoginMethod::Eap(sim.preferences.method), password: None, tls: None, sim: Some(sim.into()) },
+        )
     }
 
     pub(crate) fn takes_password(&self) -> bool {
-        matches!(self.method.credential(), Some(CredentialKind::Password | CredentialKind::PreSharedKey))
+        match self.method {
+            LoginMethod::Eap(kind) => {
+                matches!(kind.credential(), Some(CredentialKind::Password | CredentialKind::PreSharedKey))
+            }
+            LoginMethod::NonEap(method) => method != NonEapMethod::Mab,
+        }
+    }
+
+    #[doc(hidden)]
+    pub fn method(&self) -> LoginMethod {
+        self.method
+    }
+
+    /// The EAP method. It fails for a login without EAP, which only RADIUS and Diameter carry.
+    pub fn eap_method(&self) -> Result<Type, Refusal> {
+        let text =
+            || format!("{} is no EAP method, so PANA and 802.1X cannot carry it; add --radius", self.method.name());
+        self.method.eap().ok_or_else(|| Reason::MethodNotAllowed.because(text()))
     }
 
     /// What is wrong with the password, if anything.
     pub(crate) fn fault(&self) -> Option<&'static str> {
-        pre_shared_key(self.password.as_ref().filter(|_| self.method == Type::PSK)?.expose()).err()
+        pre_shared_key(self.password.as_ref().filter(|_| self.method.eap() == Some(Type::PSK))?.expose()).err()
     }
 
     /// What the NAS is told, and routes on.
     pub fn outer_identity(&self, identity: &str) -> String {
         match self.tls.as_ref().map(|tls| &tls.anonymous_identity) {
             Some(Some(chosen)) => chosen.clone(),
-            Some(None) if self.method != Type::TLS => {
+            Some(None) if self.method.eap() != Some(Type::TLS) => {
                 nai::realm(identity).map_or_else(|| "anonymous".into(), |realm| format!("anonymous@{realm}"))
             }
             _ => identity.to_owned(),
@@ -106,12 +128,12 @@ impl Credential {
     fn peer_of(&self, identity: &str, client: Option<&tls::Client>) -> Result<Peer, Refusal> {
         let context = PeerContext {
             identity,
-            kind: self.method,
+            kind: self.eap_method()?,
             password: self.password.as_ref(),
             tunnel: client.zip(self.tls.as_deref()).map(|(client, tls)| (client, tls.inner, tls.peap)),
             card: self.sim.as_deref().map(|card| (&card.preferences, card.usim_state())),
         };
-        let method = (Method::of(self.method)?.new_peer)(&context, &mut Random::from_system())?;
+        let method = (Method::of(context.kind)?.new_peer)(&context, &mut Random::from_system())?;
         let outer = method.own_identity().map_or_else(|| self.outer_identity(identity), str::to_owned);
         Ok(Peer::new(&outer, method))
     }

@@ -28,7 +28,8 @@ use super::operation::Control;
 use super::source::read_text;
 use super::tls::Required;
 use super::tolerance::{DeviationName, tolerance};
-use super::{At, EapTls, Error, KeyLog, MethodName, Operation, Source};
+use super::{At, EapTls, Error, KeyLog, LoginMethodName, Operation, Source};
+use crate::access::LoginMethod;
 use crate::deviation::Tolerance;
 use crate::eap::Type;
 use crate::eap::method::{Inner, sim};
@@ -69,8 +70,8 @@ choice! {
 pub struct PacFile {
     /// Who we say we are: "user@realm". Default: with [sim], the one that 3GPP makes of the IMSI.
     identity: Option<At<String>>,
-    /// The EAP method. Default: without a password, with [sim] that of the identity's first digit or "aka", "tls" with [eap.tls], "psk" with a key; else "md5".
-    method: Option<At<MethodName>>,
+    /// The EAP method; or with --radius, "pap", "chap", "mschapv2" or "mab". Default: without a password, with [sim] that of the identity's first digit or "aka", "tls" with [eap.tls], "psk" with a key; else "md5".
+    method: Option<At<LoginMethodName>>,
     /// How TTLS or PEAP proves the password. Default: "mschapv2".
     inner: Option<At<InnerName>>,
     /// What the NAS is told in place of the identity. Default: for TTLS and PEAP, "anonymous" in the identity's realm.
@@ -136,6 +137,8 @@ pub struct Overrides {
     pub password_file: Option<PathBuf>,
     pub server: Option<SocketAddr>,
     pub interface: Option<String>,
+    #[doc(hidden)]
+    pub method: Option<LoginMethod>,
 }
 
 /// All that `pac` runs with.
@@ -212,8 +215,6 @@ impl PacSetup {
 
 impl PacFile {
     fn credential(&self, source: &Source, flags: Overrides, key_log: &KeyLog) -> Result<Credential, Error> {
-        let first_line =
-            |text: String| Secret::new(zeroize::Zeroizing::new(text).lines().next().unwrap_or_default().as_bytes());
         let from_flags = match (flags.password, flags.password_file) {
             (None, Some(path)) => Some(first_line(
                 read_text(&path).map_err(|error| Error::new(&path, format!("cannot be read: {error}")))?,
@@ -223,10 +224,17 @@ impl PacFile {
         let has_password = self.password.is_some() || self.password_file.is_some() || from_flags.is_some();
         let identity =
             flags.identity.as_deref().filter(|name| !name.is_empty()).or(self.identity.as_deref().map(String::as_str));
-        let method = match self.method.as_ref().map(|method| method.0) {
+        let method = match flags.method.or(self.method.as_ref().map(|method| method.0)) {
+            Some(method @ LoginMethod::NonEap(_)) => {
+                return Ok(Credential { method, password: self.password(source, from_flags)?, tls: None, sim: None });
+            }
             // A password on the command line can only be meant for a method that takes one.
-            Some(Type::TLS | Type::SIM | Type::AKA | Type::AKA_PRIME) if from_flags.is_some() => Type::MD5,
-            Some(method) => method,
+            Some(LoginMethod::Eap(Type::TLS | Type::SIM | Type::AKA | Type::AKA_PRIME))
+                if from_flags.is_some() && flags.method.is_none() =>
+            {
+                Type::MD5
+            }
+            Some(LoginMethod::Eap(method)) => method,
             None if self.sim.is_some() && !has_password => identity.and_then(sim::method_of).unwrap_or(Type::AKA),
             None if self.eap.tls.is_some() && !has_password => Type::TLS,
             None if self.psk.is_some() && !has_password => Type::PSK,
@@ -239,28 +247,32 @@ impl PacFile {
                 _ => Some(source.required(&self.sim, self.method.as_ref().map_or(0..0, At::span), "[sim]")?),
             };
             let sim = table.map(|table| table.client(source, identity, method).map(Arc::new)).transpose()?;
-            return Ok(Credential { method, password: None, tls: None, sim });
+            return Ok(Credential { method: LoginMethod::Eap(method), password: None, tls: None, sim });
         }
         let key = self.psk.as_ref().filter(|_| method == Type::PSK);
-        let password =
-            match (from_flags.or(key.map(|key| Secret::new(key.as_bytes()))), &self.password, &self.password_file) {
-                _ if method == Type::TLS => None,
-                (Some(password), ..) => Some(password),
-                (None, Some(_), Some(name)) => {
-                    return Err(source.error(name.span(), "there is a `password` too").remedy("keep one of the two"));
-                }
-                (None, None, Some(name)) => Some(first_line(source.named(name, read_text)?.1)),
-                (None, password, None) => password.clone().map(Secret::from),
-            };
-        if let (Some(inner), None) = (&self.inner, &self.method) {
+        let given = from_flags.or(key.map(|key| Secret::new(key.as_bytes())));
+        let password = if method == Type::TLS { None } else { self.password(source, given)? };
+        if let (Some(inner), None, None) = (&self.inner, &self.method, flags.method) {
             return Err(source
                 .error(inner.span(), "an inner method needs a tunnel")
                 .remedy("add: method = \"ttls\", or \"peap\""));
         }
         let tls = method.uses_tls().then(|| self.tls(source, method, key_log).map(Arc::new)).transpose()?;
-        let credential = Credential { method, password, tls, sim: None };
+        let credential = Credential { method: LoginMethod::Eap(method), password, tls, sim: None };
         let place = key.map(At::span).or(self.method.as_ref().map(At::span)).unwrap_or_default();
         credential.fault().map_or(Ok(credential), |fault| Err(source.error(place, fault)))
+    }
+
+    /// `given` wins over the file's password.
+    fn password(&self, source: &Source, given: Option<Secret>) -> Result<Option<Secret>, Error> {
+        match (given, &self.password, &self.password_file) {
+            (Some(password), ..) => Ok(Some(password)),
+            (None, Some(_), Some(name)) => {
+                Err(source.error(name.span(), "there is a `password` too").remedy("keep one of the two"))
+            }
+            (None, None, Some(name)) => Ok(Some(first_line(source.named(name, read_text)?.1))),
+            (None, password, None) => Ok(password.clone().map(Secret::from)),
+        }
     }
 
     fn tls(&self, source: &Source, method: Type, key_log: &KeyLog) -> Result<ClientTls, Error> {
@@ -287,4 +299,8 @@ impl PacFile {
             peap: self.eap.peap.settings(source, 0)?,
         })
     }
+}
+
+fn first_line(text: String) -> Secret {
+    Secret::new(zeroize::Zeroizing::new(text).lines().next().unwrap_or_default().as_bytes())
 }

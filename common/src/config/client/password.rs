@@ -3,7 +3,7 @@
 use std::io::IsTerminal;
 
 use super::Credential;
-use crate::eap::Type;
+use crate::access::LoginMethod;
 use crate::explain::printable;
 use crate::secret::Secret;
 
@@ -34,14 +34,14 @@ impl Credential {
     }
 }
 
-fn read_password(method: Type, identity: &str) -> Result<Secret, String> {
+fn read_password(method: LoginMethod, identity: &str) -> Result<Secret, String> {
     if let Some(password) = std::env::var_os(PASSWORD_VARIABLE) {
         return Ok(Secret::new(password.as_encoded_bytes()));
     }
     if !std::io::stdin().is_terminal() {
         return Err(format!(
             "{} needs a password: give -P, --password-file or {PASSWORD_VARIABLE}, or put `password` in the file",
-            method.method_name()
+            method.name()
         ));
     }
     let typed = rpassword::prompt_password(format!("Password for {}: ", printable(identity)));

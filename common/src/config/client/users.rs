@@ -4,6 +4,7 @@ use std::path::Path;
 
 use super::credential::ClientTls;
 use super::{Credential, MAX_IDENTITY};
+use crate::access::LoginMethod;
 use crate::config::tls::read_material;
 use crate::config::{EapTls, Error, Row, Sheet, Source, cell};
 use crate::eap::Type;
@@ -73,7 +74,7 @@ fn certified(source: &Source, names: [&str; 2], defaults: &Credential) -> Result
     let own = pki::Credential::new(chain, &read(&key)?, None).map_err(|error| format!("{} {error}", key.display()))?;
     let settings = EapTls { context: tls.settings.context.clone().with_credential(own), ..tls.settings };
     Ok(Credential {
-        method: Type::TLS,
+        method: LoginMethod::Eap(Type::TLS),
         password: None,
         sim: None,
         tls: Some(ClientTls { settings, ..tls.clone() }.into()),

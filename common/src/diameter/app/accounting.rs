@@ -111,5 +111,10 @@ pub fn session_class(session_id: &str) -> String {
 
 /// The Session-Id in a record's [`session_class`].
 pub fn session_in_class(record: &Message) -> Option<&str> {
-    record.all(avp::CLASS).find_map(|class| class.text()?.strip_prefix(SESSION_CLASS))
+    record.all(avp::CLASS).find_map(|class| session_named_by(class.data))
+}
+
+/// The Session-Id in a Class, if that is a [`session_class`].
+pub fn session_named_by(class: &[u8]) -> Option<&str> {
+    str::from_utf8(class).ok()?.strip_prefix(SESSION_CLASS)
 }

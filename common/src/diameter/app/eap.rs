@@ -4,7 +4,7 @@ use super::session::ClientSession;
 use crate::access::SessionLifetimes;
 use crate::diameter::node::{Node, Request};
 use crate::diameter::{Builder, Command, Message, ResultCode, Status, avp};
-use crate::eap::authenticator::Authenticated;
+use crate::eap::{Keys, Type};
 use crate::refusal::{Reason, Refusal};
 use crate::secret::Secret;
 
@@ -32,20 +32,19 @@ pub fn answer<T>(node: &Node<T>, request: &Request, status: impl Into<Status>) -
         .numbers(avp::AUTH_REQUEST_TYPE, request.message.number(avp::AUTH_REQUEST_TYPE))
 }
 
-/// Adds to a DEA who was authenticated, how, and the key. The key's name goes only to a NAS that asked (§4.1.4).
-pub fn add_success(answer: Builder, request: &Message, who: &Authenticated) -> Builder {
-    let named = who.keys.as_ref().filter(|_| request.data(avp::EAP_KEY_NAME).is_some_and(<[u8]>::is_empty));
+/// Adds to a DEA the method and the key. The key's name goes only to a NAS that asked (§4.1.4).
+pub fn add_success(answer: Builder, request: &Message, method: Type, keys: Option<&Keys>) -> Builder {
+    let named = keys.filter(|_| request.data(avp::EAP_KEY_NAME).is_some_and(<[u8]>::is_empty));
     answer
-        .bytes(avp::USER_NAME, &who.name)
-        .each(avp::EAP_MASTER_SESSION_KEY, who.keys.as_ref().map(|keys| keys.msk.expose()))
+        .each(avp::EAP_MASTER_SESSION_KEY, keys.map(|keys| keys.msk.expose()))
         .each(avp::EAP_KEY_NAME, named.map(|keys| &keys.session_id))
-        .bytes(avp::ACCOUNTING_EAP_AUTH_METHOD, u64::from(who.method.0).to_be_bytes())
+        .bytes(avp::ACCOUNTING_EAP_AUTH_METHOD, u64::from(method.0).to_be_bytes())
 }
 
-/// What a DEA means to the NAS. The Result-Code alone decides, whatever the EAP packet says (§2.8.2).
+/// What a DEA or an AA-Answer means to the NAS. The Result-Code alone decides, whatever the EAP packet says (§2.8.2).
 #[derive(Debug)]
 pub enum Outcome<'a> {
-    /// The next request for the peer, or the last one again.
+    /// The next request for the peer, or the last one again. In an AA-Answer it is empty.
     Continue(&'a [u8]),
     Accept {
         packet: Option<&'a [u8]>,
@@ -68,6 +67,7 @@ impl<'a> Outcome<'a> {
             _ if let Err(refusal) = ClientSession::can_keep(answer) => Self::Unusable(refusal),
             Some(ResultCode::MULTI_ROUND_AUTH) => match packet.or(answer.data(avp::EAP_REISSUED_PAYLOAD)) {
                 Some(packet) => Self::Continue(packet),
+                None if answer.header.command == Command::AA => Self::Continue(&[]),
                 None => unusable("the server asked for another round, and sent no EAP packet"),
             },
             Some(ResultCode::SUCCESS) => match answer.data(avp::EAP_MASTER_SESSION_KEY) {

@@ -1,10 +1,13 @@
 //! Diameter applications: what their messages hold, apart from how they are routed.
 
 pub mod accounting;
+pub mod attributes;
 pub mod credit;
 pub mod eap;
 pub mod mobility;
+pub mod nasreq;
 mod origin;
+pub mod radius_accounting;
 pub mod session;
 pub mod swx;
 pub mod tgpp;

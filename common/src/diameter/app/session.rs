@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::access::{AccessKind, Host, Service, SessionLifetimes, SessionState, TerminationCause};
+use crate::access::{AccessKind, Host, SessionLifetimes, SessionState, TerminationCause};
 use crate::diameter::node::{Answer, Node};
 use crate::diameter::{Application, Avp, AvpId, Builder, Command, Message, avp};
 use crate::refusal::{Reason, Refusal};
@@ -14,7 +14,7 @@ const MAX_USER: usize = 1032;
 
 pub(super) const NO_STATE_MAINTAINED: u32 = 1;
 // The values of Re-Auth-Request-Type.
-const AUTHORIZE_ONLY: u32 = 0;
+pub const AUTHORIZE_ONLY: u32 = 0;
 const AUTHORIZE_AUTHENTICATE: u32 = 1;
 
 impl SessionLifetimes {
@@ -57,34 +57,6 @@ impl SessionLifetimes {
 /// RFC 6733 §8.9 and §8.13: each AVP has its own value for "no limit".
 fn seconds(message: &Message, id: AvpId, unlimited: u32) -> Option<Duration> {
     message.number(id).filter(|seconds| *seconds != unlimited).map(|seconds| Duration::from_secs(seconds.into()))
-}
-
-impl Service {
-    const VLAN: u32 = 13;
-    const IEEE_802: u32 = 6;
-    const NO_ENDPOINT: &str = "00-00-00-00-00-00";
-
-    pub fn read(message: &Message) -> Self {
-        let is_vlan = |tunnel: &Avp<'_>| tunnel.number_in(avp::TUNNEL_TYPE) == Some(Self::VLAN);
-        let vlan =
-            message.all(avp::TUNNELING).filter(is_vlan).find_map(|tunnel| tunnel.text_in(avp::TUNNEL_PRIVATE_GROUP_ID));
-        let filters = message.all(avp::FILTER_ID).filter_map(|filter| filter.text()).map(Box::from).collect();
-        Self { vlan: vlan.map(Box::from), filters }
-    }
-
-    pub fn add_to(&self, message: Builder) -> Builder {
-        let message = message.each(avp::FILTER_ID, self.filters.iter().map(|filter| filter.as_bytes()));
-        let Some(vlan) = &self.vlan else { return message };
-        // The grammar requires the two endpoints, which a VLAN does not have.
-        message.group(avp::TUNNELING, |tunnel| {
-            tunnel
-                .number(avp::TUNNEL_TYPE, Self::VLAN)
-                .number(avp::TUNNEL_MEDIUM_TYPE, Self::IEEE_802)
-                .bytes(avp::TUNNEL_CLIENT_ENDPOINT, Self::NO_ENDPOINT)
-                .bytes(avp::TUNNEL_SERVER_ENDPOINT, Self::NO_ENDPOINT)
-                .bytes(avp::TUNNEL_PRIVATE_GROUP_ID, vlan.as_bytes())
-        })
-    }
 }
 
 const APPLICATIONS: [(AccessKind, Application); 7] = [

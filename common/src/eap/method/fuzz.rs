@@ -58,13 +58,18 @@ fn key() -> SubscriberKey {
 
 fn sides(kind: Type) -> (Box<dyn PeerMethod>, Box<dyn ServerMethod>) {
     let (secret, random) = (|| Secret::new(&[7; 16]), &mut Random::seeded(2));
-    let lookup: Lookup = Arc::new(move |name| Ok(Account { name: name.into(), secret: secret(), inner: Vec::new() }));
+    let lookup: Lookup = Arc::new(move |name| {
+        Ok(Account { name: name.into(), password: StoredPassword::in_clear(secret()), inner: Vec::new() })
+    });
     match kind {
         Type::MD5 => (Box::new(md5::Peer::new(secret())), Box::new(md5::Server::new(secret()))),
-        Type::GTC => (Box::new(gtc::Peer::new(secret())), Box::new(gtc::Server::new(secret()))),
-        Type::MSCHAPV2 => {
-            (Box::new(mschapv2::Peer::new("bob", secret(), random)), Box::new(mschapv2::Server::new(secret())))
+        Type::GTC => {
+            (Box::new(gtc::Peer::new(secret())), Box::new(gtc::Server::new(StoredPassword::in_clear(secret()))))
         }
+        Type::MSCHAPV2 => (
+            Box::new(mschapv2::Peer::new("bob", secret(), random)),
+            Box::new(mschapv2::Server::new(NtHash::of(secret().expose()))),
+        ),
         Type::PSK => (Box::new(psk::Peer::new("bob", secret(), random)), Box::new(psk::Server::new("aaa", lookup))),
         _ => {
             let identity = sim::permanent_identity(kind, IDENTITY.parse().expect("it is an IMSI"), None);

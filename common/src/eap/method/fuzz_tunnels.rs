@@ -34,8 +34,13 @@ pub fn run(context: &Context, input: &[u8]) -> Result<(), Refusal> {
     let setup = tls::Setup { context: context.clone(), packet_size: PACKET_SIZE, resumption: None };
     let (password, settings) = (|| Secret::new(b"p"), peap::Settings::default());
     let login = Login { identity: "bob".into(), password: password(), inner: Inner::EapMsChapV2 };
-    let lookup: Lookup =
-        Arc::new(move |name| Ok(Account { name: name.into(), secret: password(), inner: Inner::ALL.into() }));
+    let lookup: Lookup = Arc::new(move |name| {
+        Ok(Account {
+            name: name.into(),
+            password: super::StoredPassword::in_clear(password()),
+            inner: Inner::ALL.into(),
+        })
+    });
     let (mut peer, mut server) = match kind {
         Type::TTLS => (ttls::peer(&client, login, random)?, ttls::server(setup.clone(), lookup.clone())),
         Type::PEAP => {

@@ -1,6 +1,6 @@
 //! EAP-GTC (RFC 3748 §5.6). The password crosses as it is, so it runs only inside a tunnel.
 
-use super::{Decision, PeerMethod, Proven, ServerMethod, ServerStep};
+use super::{Decision, PeerMethod, Proven, ServerMethod, ServerStep, StoredPassword};
 use crate::Random;
 use crate::eap::Type;
 use crate::refusal::{Reason, Refusal};
@@ -37,11 +37,11 @@ impl PeerMethod for Peer {
 }
 
 pub(super) struct Server {
-    password: Secret,
+    password: StoredPassword,
 }
 
 impl Server {
-    pub fn new(password: Secret) -> Self {
+    pub fn new(password: StoredPassword) -> Self {
         Self { password }
     }
 }
@@ -52,7 +52,7 @@ impl ServerMethod for Server {
     }
 
     fn process(&mut self, _id: u8, data: &[u8]) -> Result<ServerStep, Refusal> {
-        if Secret::new(data) == self.password {
+        if self.password.matches(data) {
             Ok(ServerStep::Success(Proven::default()))
         } else {
             Err(Reason::WrongPassword.because("the EAP-GTC response is not the password"))

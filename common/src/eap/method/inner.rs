@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rand::SeedableRng;
 
-use super::{PeerMethod, ServerMethod, gtc, md5, mschapv2};
+use super::{PasswordCheck, PeerMethod, ServerMethod, StoredPassword, gtc, md5, mschapv2};
 use crate::Random;
 use crate::eap::authenticator::{Authenticator, Offer, Policy, Step};
 use crate::eap::peer::{Peer, Reply};
@@ -33,8 +33,8 @@ pub enum Inner {
 pub struct Account {
     pub name: String,
     /// The password, or for EAP-PSK the key.
-    pub secret: Secret,
-    /// The inner methods allowed, best first.
+    pub password: StoredPassword,
+    /// The inner methods allowed, best first. The password's form can serve each of them.
     pub inner: Vec<Inner>,
 }
 
@@ -176,13 +176,20 @@ impl Conversation {
         }
     }
 
+    /// The check that the password in this packet needs before [`Self::receive`] can judge it.
+    pub fn password_check(&self, packet: &[u8]) -> Option<PasswordCheck> {
+        let Ok(Packet::Response { kind: Type::GTC, data, .. }) = Packet::parse(packet) else { return None };
+        let account = find(&self.users.lookup, self.authenticator.identity().as_bytes()).ok()?;
+        account.password.slow_check(data).filter(|_| self.authenticator.awaits(Type::GTC))
+    }
+
     /// An empty packet asks for the first request.
     pub fn receive(&mut self, packet: &[u8]) -> Result<Turn, Refusal> {
         let step = self.authenticator.receive(packet, &self.users, &mut self.random);
         let account = || find(&self.users.lookup, self.authenticator.identity().as_bytes());
         match step {
             Step::Request(request) => Ok(Turn::Request(request)),
-            Step::Reissue(_) | Step::Ask(_) | Step::FindUser(_) => {
+            Step::Reissue(_) | Step::Ask(_) | Step::FindUser(_) | Step::CheckPassword(_) => {
                 Err(Reason::ProtocolError.because("the EAP response in the tunnel is malformed"))
             }
             Step::Failure(refusal) => Err(self.named(refusal)),
@@ -203,11 +210,11 @@ impl Policy for Users {
     }
 
     fn begin(&self, identity: &str, method: Type, _mtu: usize) -> Result<Box<dyn ServerMethod>, Refusal> {
-        let password = find(&self.lookup, identity.as_bytes())?.secret;
+        let password = find(&self.lookup, identity.as_bytes())?.password;
         Ok(match method {
-            Type::MSCHAPV2 => Box::new(mschapv2::Server::new(password)),
+            Type::MSCHAPV2 if let Some(hash) = password.nt_hash() => Box::new(mschapv2::Server::new(hash)),
             Type::GTC => Box::new(gtc::Server::new(password)),
-            Type::MD5 => Box::new(md5::Server::new(password)),
+            Type::MD5 if let Some(clear) = password.clear => Box::new(md5::Server::new(clear)),
             _ => return Err(self.refuse(identity, &[method])),
         })
     }

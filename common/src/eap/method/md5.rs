@@ -93,6 +93,6 @@ fn join(value: [u8; VALUE_SIZE as usize]) -> Vec<u8> {
     [&[VALUE_SIZE][..], &value].concat()
 }
 
-pub(super) fn digest(id: u8, password: &Secret, challenge: &[u8]) -> [u8; VALUE_SIZE as usize] {
+pub(crate) fn digest(id: u8, password: &Secret, challenge: &[u8]) -> [u8; VALUE_SIZE as usize] {
     Md5::new().chain_update([id]).chain_update(password.expose()).chain_update(challenge).finalize().into()
 }

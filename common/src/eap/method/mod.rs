@@ -9,8 +9,9 @@ pub mod fuzz_tunnels;
 mod gtc;
 mod inner;
 pub mod md5;
-mod mschap;
+pub(crate) mod mschap;
 mod mschapv2;
+mod password;
 #[doc(hidden)]
 pub mod peap;
 #[doc(hidden)]
@@ -25,6 +26,10 @@ pub mod ttls;
 
 #[doc(hidden)]
 pub use inner::{Account, Inner, Login, Lookup};
+#[doc(hidden)]
+pub use mschap::NtHash;
+#[doc(hidden)]
+pub use password::{PasswordCheck, SlowCheck, SlowForm, StoredPassword};
 #[doc(hidden)]
 pub use registry::CredentialKind;
 pub use registry::{Method, NewPeerMethod, NewServerMethod, PeerContext, RegistrationError, ServerContext, register};
@@ -124,7 +129,7 @@ pub trait ServerMethod: Send {
     #[doc(hidden)]
     fn announce_names(&mut self) {}
 
-    /// Continues after [`ServerStep::FindUser`]. `id` is as in the call that returned that step.
+    /// Continues after [`ServerStep::FindUser`] or [`ServerStep::CheckPassword`]. `id` is as in the call that returned that step.
     #[doc(hidden)]
     fn resume(&mut self, _id: u8) -> Result<ServerStep, Refusal> {
         Err(Reason::ServerError.because("the method has announced no name"))
@@ -161,6 +166,9 @@ pub enum ServerStep {
     /// The method is about to look up this name, which the server may first have to fetch.
     #[doc(hidden)]
     FindUser(String),
+    /// The method is about to compare a password, which the server must first check against a slow hash or a directory.
+    #[doc(hidden)]
+    CheckPassword(PasswordCheck),
     /// The peer has proven itself.
     Success(Proven),
 }
@@ -175,6 +183,9 @@ pub struct Proven {
     pub keys: Option<Keys>,
     #[doc(hidden)]
     pub inner: Option<Inner>,
+    /// The client's own certificate, in DER.
+    #[doc(hidden)]
+    pub certificate: Option<Vec<u8>>,
     /// It took the word of an earlier authentication: a resumed TLS session, or a fast re-authentication.
     pub is_resumed: bool,
 }

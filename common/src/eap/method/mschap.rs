@@ -11,22 +11,42 @@ use crate::refusal::{Reason, Refusal};
 use crate::secret::Secret;
 
 /// RFC 2759 §6: ERROR_AUTHENTICATION_FAILURE, and no second try.
-pub(super) const FAILURE: &str = "E=691 R=0 C=00000000000000000000000000000000 V=3 M=Authentication failed";
+pub const FAILURE: &str = "E=691 R=0 C=00000000000000000000000000000000 V=3 M=Authentication failed";
+
+/// The MD4 digest of a password in UTF-16, as Windows holds it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct NtHash(Secret);
+
+impl NtHash {
+    /// The hash of a password in UTF-8.
+    pub fn of(password: &[u8]) -> Self {
+        let text = Zeroizing::new(String::from_utf8_lossy(password).into_owned());
+        let hash = text.encode_utf16().fold(Md4::new(), |hash, unit| hash.chain_update(unit.to_le_bytes()));
+        Self(Secret::new(&*Zeroizing::new(<[u8; 16]>::from(hash.finalize()))))
+    }
+
+    /// Takes 32 hex digits, with or without 0x or {NT} before them.
+    pub fn parse(text: &str) -> Option<Self> {
+        let (prefix, digits) = text.split_at_checked(text.len().checked_sub(32)?)?;
+        ["", "0x", "{nt}", "{nthash}"].iter().find(|known| known.eq_ignore_ascii_case(prefix))?;
+        Some(Self(Secret::new(&Zeroizing::new(hex::decode(digits).ok()?))))
+    }
+}
 
 /// One run of MS-CHAPv2, as both ends compute it.
-pub(super) struct Exchange {
+pub struct Exchange {
     challenge: [u8; 8],
     hash_of_hash: Zeroizing<[u8; 16]>,
     pub response: [u8; 24],
 }
 
 impl Exchange {
-    pub fn new(password: &Secret, name: &[u8], server_challenge: &[u8], peer_challenge: &[u8]) -> Self {
+    pub fn new(hash: &NtHash, name: &[u8], server_challenge: &[u8], peer_challenge: &[u8]) -> Self {
         // §8.2: a Windows domain before the name is left out.
         let user = name.splitn(2, |byte| *byte == b'\\').last().unwrap_or(name);
         let challenge = first(&sha1(&[peer_challenge, server_challenge, user]));
-        let hash_of_hash = Zeroizing::new(Md4::digest(*password_hash(password)).into());
-        Self { challenge, hash_of_hash, response: response(password, challenge) }
+        let hash_of_hash = Zeroizing::new(Md4::digest(hash.0.expose()).into());
+        Self { challenge, hash_of_hash, response: response(hash, challenge) }
     }
 
     /// The server's proof that it knows the password too (§8.7).
@@ -57,7 +77,7 @@ impl Exchange {
 }
 
 /// What the text of a Failure packet means to the peer.
-pub(super) fn failure(message: &[u8]) -> Refusal {
+pub fn failure(message: &[u8]) -> Refusal {
     let text = String::from_utf8_lossy(message);
     let code = text.split(' ').find_map(|word| word.strip_prefix("E=")).unwrap_or("without a code");
     let meaning = match code {
@@ -71,9 +91,9 @@ pub(super) fn failure(message: &[u8]) -> Refusal {
 }
 
 /// The NT-Response to a challenge, in both versions.
-pub(super) fn response(password: &Secret, challenge: [u8; 8]) -> [u8; 24] {
+pub(super) fn response(hash: &NtHash, challenge: [u8; 8]) -> [u8; 24] {
     let mut keys = Zeroizing::new([0; 21]);
-    keys[..16].copy_from_slice(&*password_hash(password));
+    keys[..16].copy_from_slice(hash.0.expose());
     let mut response = [0; 24];
     for (key, place) in keys.chunks_exact(7).zip(response.chunks_exact_mut(8)) {
         // DES takes seven bits from each of eight bytes.
@@ -84,13 +104,6 @@ pub(super) fn response(password: &Secret, challenge: [u8; 8]) -> [u8; 24] {
         place.copy_from_slice(&block);
     }
     response
-}
-
-/// Of the password in UTF-16, as Windows holds it.
-fn password_hash(password: &Secret) -> Zeroizing<[u8; 16]> {
-    let text = Zeroizing::new(String::from_utf8_lossy(password.expose()).into_owned());
-    let hash = text.encode_utf16().fold(Md4::new(), |hash, unit| hash.chain_update(unit.to_le_bytes()));
-    Zeroizing::new(hash.finalize().into())
 }
 
 fn sha1(parts: &[&[u8]]) -> [u8; 20] {
@@ -110,7 +123,7 @@ mod tests {
         let [server, peer] = ["5B5D7C7D7B3F2F3E3C2C602132262628", "21402324255E262A28295F2B3A337C7E"].map(hex::decode);
         let (server, peer) = (server.unwrap(), peer.unwrap());
         for name in ["User", "BIGCO\\User"] {
-            let exchange = Exchange::new(&Secret::new(b"clientPass"), name.as_bytes(), &server, &peer);
+            let exchange = Exchange::new(&NtHash::of(b"clientPass"), name.as_bytes(), &server, &peer);
             assert_eq!(hex::encode_upper(exchange.response), "82309ECD8D708B5EA08FAA3981CD83544233114A3D85D6DF");
             assert_eq!(exchange.check_proof(b"S=407A5589115FD0D6209F510FE9C04566932CDA56 M=Welcome"), Ok(()));
             assert!(exchange.check_proof(b"S=407A5589115FD0D6209F510FE9C04566932CDA57").is_err());
@@ -121,13 +134,13 @@ mod tests {
 
     #[test]
     fn ms_chap_gives_the_example_of_rfc_2433() {
-        let found = response(&Secret::new(b"MyPw"), [0x10, 0x2d, 0xb5, 0xdf, 0x08, 0x5d, 0x30, 0x41]);
+        let found = response(&NtHash::of(b"MyPw"), [0x10, 0x2d, 0xb5, 0xdf, 0x08, 0x5d, 0x30, 0x41]);
         assert_eq!(hex::encode_upper(found), "4E9D3C8F9CFD385D5BF4D3246791956CA4C351AB409A3D61");
     }
 
     /// The digest is that of `iconv -t UTF-16LE | openssl md4`.
     #[test]
     fn a_password_beyond_the_basic_plane_is_hashed_with_surrogates() {
-        assert_eq!(hex::encode(*password_hash(&Secret::new("pä密🔑".as_bytes()))), "170802d76a80a68d9312af5ed03cfed3");
+        assert_eq!(hex::encode(NtHash::of("pä密🔑".as_bytes()).0.expose()), "170802d76a80a68d9312af5ed03cfed3");
     }
 }

@@ -3,7 +3,7 @@
 use rand::RngExt;
 use subtle::ConstantTimeEq;
 
-use super::mschap::{self, Exchange};
+use super::mschap::{self, Exchange, NtHash};
 use super::{Decision, PeerMethod, Proven, ServerMethod, ServerStep};
 use crate::Random;
 use crate::eap::{Keys, Type};
@@ -43,7 +43,12 @@ impl PeerMethod for Peer {
             (CHALLENGE, None) => {
                 let theirs = body.strip_prefix(&[CHALLENGE_SIZE])?.get(..16)?;
                 let name = self.name.as_bytes();
-                let exchange = self.exchange.insert(Exchange::new(&self.password, name, theirs, &self.challenge));
+                let exchange = self.exchange.insert(Exchange::new(
+                    &NtHash::of(self.password.expose()),
+                    name,
+                    theirs,
+                    &self.challenge,
+                ));
                 Some(join(RESPONSE, id, &[&[RESPONSE_SIZE], &self.challenge, &[0; 8], &exchange.response, &[0], name]))
             }
             (SUCCESS, Some(exchange)) => {
@@ -74,7 +79,7 @@ impl PeerMethod for Peer {
 }
 
 pub(super) struct Server {
-    password: Secret,
+    hash: NtHash,
     id: u8,
     challenge: [u8; 16],
     /// Set once the peer has been told the outcome.
@@ -82,15 +87,15 @@ pub(super) struct Server {
 }
 
 impl Server {
-    pub fn new(password: Secret) -> Self {
-        Self { password, id: 0, challenge: [0; 16], outcome: None }
+    pub fn new(hash: NtHash) -> Self {
+        Self { hash, id: 0, challenge: [0; 16], outcome: None }
     }
 
     fn judge(&mut self, data: &[u8]) -> Option<Vec<u8>> {
         let (RESPONSE, id, [RESPONSE_SIZE, body @ ..]) = split(data)? else { return None };
         let mut reader = Reader::new(body);
         let (theirs, _, response, _) = (reader.take(16)?, reader.take(8)?, reader.take(24)?, reader.u8()?);
-        let exchange = Exchange::new(&self.password, reader.rest(), &self.challenge, theirs);
+        let exchange = Exchange::new(&self.hash, reader.rest(), &self.challenge, theirs);
         Some(if exchange.response.ct_eq(response).into() {
             self.outcome = Some(Ok(keys(&exchange)));
             join(SUCCESS, id, &[exchange.proof().as_bytes(), b" M=OK"])

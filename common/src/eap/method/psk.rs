@@ -285,8 +285,9 @@ impl ServerMethod for Server {
                     return Ok(ServerStep::FindUser(name.into_owned()));
                 }
                 let account = (self.lookup)(&name)?;
-                let session =
-                    Session::new(&account.secret, [self.name.as_bytes(), reader.rest()], [self.random, theirs])?;
+                let keyless = || Reason::MethodNotAllowed.because(format!("{} has no EAP-PSK key", account.name));
+                let key = account.password.clear.as_ref().ok_or_else(keyless)?;
+                let session = Session::new(key, [self.name.as_bytes(), reader.rest()], [self.random, theirs])?;
                 if !bool::from(mac.ct_eq(&session.peer_mac)) {
                     return Err(Reason::WrongPassword.because(format!("{} has another EAP-PSK key", account.name)));
                 }
@@ -337,8 +338,13 @@ mod tests {
         assert_eq!(peer.process(0xab, &third).as_ref(), Some(&fourth));
         assert!(matches!(peer.decision(), Decision::Success(Some(keys)) if keys.msk.expose() == msk));
 
-        let lookup =
-            Arc::new(move |name: &str| Ok(Account { name: name.into(), secret: key.clone(), inner: Vec::new() }));
+        let lookup = Arc::new(move |name: &str| {
+            Ok(Account {
+                name: name.into(),
+                password: crate::eap::method::StoredPassword::in_clear(key.clone()),
+                inner: Vec::new(),
+            })
+        });
         let mut server = Server { random: first[1..17].try_into().unwrap(), ..Server::new("hostapd", lookup) };
         assert!(matches!(server.process(0xaa, &second), Ok(ServerStep::Request(ours)) if ours == third));
         let Ok(ServerStep::Success(proven)) = server.process(0xab, &fourth) else { panic!("no success") };

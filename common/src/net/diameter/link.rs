@@ -5,12 +5,9 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
-use rustls::pki_types::ServerName;
-use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpSocket, TcpStream};
+use tokio::net::TcpStream;
 use tokio::sync::mpsc;
-use tokio_rustls::{TlsAcceptor, TlsConnector};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::buffers::{Budget, Share};
@@ -18,10 +15,11 @@ use crate::access::Host;
 use crate::diameter::node::{Connection, LinkId};
 use crate::diameter::routing::{PeerRule, Security};
 use crate::diameter::{Application, frame_length};
+use crate::net::stream::{self, Side, Stream, broken};
 use crate::ops::cli::Failure;
-use crate::ops::listening::{accept_connections, bind_failure};
+use crate::ops::listening::accept_connections;
 use crate::ops::{Ends, Tasks};
-use crate::pki::{self, Admit, Context, Names, Verifier};
+use crate::pki::{Context, Names};
 use crate::refusal::{Reason, Refusal};
 
 const READ_SIZE: usize = 64 << 10;
@@ -29,13 +27,8 @@ const READ_SIZE: usize = 64 << 10;
 const MAX_BATCH: usize = 512 << 10;
 /// The sender of a first message is still a stranger.
 const MAX_FIRST_MESSAGE: usize = 64 << 10;
-const TLS_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a closed link may take to write what is left.
 const CLOSING_TIMEOUT: Duration = Duration::from_secs(2);
-
-pub(super) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<S: AsyncRead + AsyncWrite + Send + Unpin> Io for S {}
-type Stream = Box<dyn Io>;
 
 pub(super) enum Report {
     /// With [`Security::Tls`] the handshake is still to come.
@@ -53,12 +46,6 @@ pub(super) enum Order {
     Write(Vec<u8>),
     Proceed,
     StartTls(Option<Context>, Host),
-}
-
-#[derive(Clone, Copy)]
-enum Side {
-    Dialer,
-    Listener,
 }
 
 /// The driver's end of a link's task. Dropping it closes the link.
@@ -217,19 +204,9 @@ pub(super) fn listen(
     reporter: mpsc::Sender<Report>,
     tasks: &Tasks,
 ) -> Result<(), Failure> {
-    let bind = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-        if address.is_ipv6() {
-            SockRef::from(&socket).set_only_v6(true)?;
-        }
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        Ok((socket.local_addr()?, socket.listen(1024)?))
-    };
-    let (protocol, what) =
+    let names @ (_, what) =
         if security == Security::Tls { ("diameter-tls", "Diameter over TLS") } else { ("diameter", "Diameter") };
-    let (address, listener) = bind().map_err(|error: io::Error| bind_failure(what, address, &error))?;
-    tracing::info!(event = "listening", protocol, %address, "listening for {what} on {address}");
+    let listener = stream::listen(address, names)?;
     tasks.spawn(async move {
         let report = |(stream, _)| {
             let accepted = prepare(stream).map(|(stream, connection)| Report::Accepted(stream, connection, security));
@@ -272,47 +249,8 @@ async fn secure(
     context: Option<Context>,
     host: Option<&str>,
 ) -> Result<(Stream, Names), Refusal> {
-    let context =
-        context.ok_or_else(|| Reason::NoCommonSecurity.because("the link needs TLS, and [diameter.tls] is not set"))?;
-    let admit: Admit = host.map_or_else(pki::admit_any, pki::admit_host);
-    let handshake = async {
-        Ok::<_, Refusal>(match side {
-            Side::Dialer => {
-                let (config, verifier) = context.client(admit)?;
-                let name = host.and_then(|host| ServerName::try_from(host.to_owned()).ok());
-                let name = name.unwrap_or_else(|| std::net::Ipv4Addr::UNSPECIFIED.into());
-                (
-                    TlsConnector::from(config).connect(name, stream).await.map(|stream| Box::new(stream) as Stream),
-                    verifier,
-                )
-            }
-            Side::Listener => {
-                let (config, verifier) = context.server(Some(admit))?;
-                (TlsAcceptor::from(config).accept(stream).await.map(|stream| Box::new(stream) as Stream), verifier)
-            }
-        })
-    };
-    let timed_out = |_| Reason::TlsFailed.because("the TLS handshake timed out");
-    let (stream, verifier) = tokio::time::timeout(TLS_TIMEOUT, handshake).await.map_err(timed_out)??;
-    let stream = stream.map_err(|error| explain_handshake(&error, &verifier))?;
-    let (_, names) =
-        verifier.admitted().ok_or_else(|| Reason::BadCertificate.because("the other end sent no certificate"))?;
-    Ok((stream, names))
-}
-
-fn explain_handshake(error: &io::Error, verifier: &Verifier) -> Refusal {
-    match tls_error(error) {
-        Some(rustls::Error::InvalidMessage(_)) => {
-            Reason::NoCommonSecurity.because("this link needs TLS, and the other end does not speak it")
-        }
-        Some(error) => verifier.explain(error),
-        None => Reason::NoCommonSecurity
-            .because(format!("the other end broke off the TLS handshake ({error}); does it speak TLS on this port?")),
-    }
-}
-
-fn tls_error(error: &io::Error) -> Option<&rustls::Error> {
-    error.get_ref()?.downcast_ref()
+    let missing = || Reason::NoCommonSecurity.because("the link needs TLS, and [diameter.tls] is not set");
+    stream::secure(stream, side, &context.ok_or_else(missing)?, host).await
 }
 
 async fn report_messages(
@@ -390,13 +328,4 @@ fn unframed(fault: crate::diameter::Unframed) -> Refusal {
     let reason =
         if fault == crate::diameter::Unframed::Tls { Reason::NoCommonSecurity } else { Reason::InvalidMessage };
     reason.because(fault.to_string())
-}
-
-fn broken(error: &io::Error) -> Refusal {
-    match (tls_error(error), error.kind()) {
-        // Under TLS 1.3 a client learns only now that its certificate was refused.
-        (Some(rustls::Error::AlertReceived(alert)), _) => pki::alert_received(*alert),
-        (_, io::ErrorKind::UnexpectedEof) => Reason::PeerUnreachable.because("the other end closed the connection"),
-        _ => Reason::PeerUnreachable.because(format!("the connection failed: {error}")),
-    }
 }

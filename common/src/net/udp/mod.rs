@@ -1,6 +1,7 @@
 //! UDP sockets that answer from the address that was asked, even when they listen on all of them.
 
 mod batch;
+mod listener;
 
 use std::fmt::Display;
 use std::io::{self, IoSlice, IoSliceMut};
@@ -24,6 +25,7 @@ use crate::refusal::Dropped;
 use crate::timers::RateLimit;
 
 pub use batch::{Inbox, Outgoing};
+pub use listener::Listener;
 
 /// Room for any datagram.
 pub const MAX_DATAGRAM: usize = 65_535;

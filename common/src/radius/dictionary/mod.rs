@@ -11,7 +11,7 @@ use std::sync::{Arc, LazyLock};
 
 use foldhash::HashMap;
 
-use super::{Attribute, ErrorCause};
+use super::{Attribute, Cipher, ErrorCause};
 
 pub use nesting::{Item, reassembled};
 pub use text::Error;
@@ -35,6 +35,8 @@ pub struct Dictionary {
     /// The keys are in lower case.
     by_name: HashMap<String, usize>,
     vendors: HashMap<u32, Vendor>,
+    /// The types of the attributes that are hidden, or that can hold a hidden one.
+    hiding_types: Vec<u32>,
 }
 
 #[derive(Clone, Debug)]
@@ -44,8 +46,8 @@ pub struct Definition {
     pub format: Format,
     /// The value begins with a tag (RFC 2868 §3).
     pub has_tag: bool,
-    /// The value is hidden with the shared secret.
-    pub is_encrypted: bool,
+    /// Set if the value is hidden with the shared secret.
+    pub cipher: Option<Cipher>,
     /// The value is a key or a password, or one can be derived from the value.
     pub is_secret: bool,
     /// The named values. A number is shown by its first name.
@@ -59,7 +61,7 @@ struct Vendor {
 }
 
 /// The header of each attribute inside a Vendor-Specific or a TLV, as sizes in bytes.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Layout {
     kind: usize,
     /// Zero if the attribute fills the rest of its Vendor-Specific.
@@ -96,13 +98,13 @@ impl Dictionary {
                 .split('.')
                 .map(|number| number.parse().ok())
                 .collect::<Option<Vec<u32>>>()?;
-            let (has_tag, is_encrypted, is_secret, values) = Default::default();
+            let (has_tag, cipher, is_secret, values) = Default::default();
             let unknown = || Definition {
                 name: name.into(),
                 path: path.clone(),
                 format: Format::Bytes,
                 has_tag,
-                is_encrypted,
+                cipher,
                 is_secret,
                 values,
             };
@@ -112,6 +114,19 @@ impl Dictionary {
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.definitions.iter().map(|definition| &*definition.name)
+    }
+
+    pub fn definitions(&self) -> impl Iterator<Item = &Definition> {
+        self.definitions.iter()
+    }
+
+    /// The name may be in any letter case.
+    pub fn vendor_named(&self, name: &str) -> Option<u32> {
+        self.vendors.iter().find(|(_, vendor)| vendor.name.eq_ignore_ascii_case(name)).map(|(id, _)| *id)
+    }
+
+    pub(super) fn may_hide(&self, kind: Attribute) -> bool {
+        self.hiding_types.contains(&kind.0.into())
     }
 
     pub fn vendor_name(&self, vendor: u32) -> Option<&str> {

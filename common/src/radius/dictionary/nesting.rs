@@ -3,8 +3,7 @@
 use std::borrow::Cow;
 
 use super::{Definition, Dictionary, Format, Layout};
-use crate::radius::attributes::MAX_VALUE;
-use crate::radius::{Attribute, Attributes};
+use crate::radius::{Attribute, AttributeList, Attributes, MAX_VALUE};
 use crate::wire::Reader;
 
 const VENDOR_SPECIFIC: u32 = 26;
@@ -68,10 +67,10 @@ impl Dictionary {
     }
 
     /// The attributes that carry a value on the wire. `None` if the value is too long.
-    pub fn wrap(&self, definition: &Definition, data: &[u8]) -> Option<Vec<(Attribute, Vec<u8>)>> {
+    pub fn wrap(&self, path: &[u32], data: &[u8]) -> Option<AttributeList> {
         let inside =
             |tlvs: &[u32]| tlvs.iter().rev().try_fold(data.to_vec(), |data, kind| Layout::USUAL.write(*kind, &data));
-        let (&kind, rest) = definition.path.split_first()?;
+        let (&kind, rest) = path.split_first()?;
         let value = match rest {
             [vendor, own, tlvs @ ..] if kind == VENDOR_SPECIFIC => {
                 [&vendor.to_be_bytes()[..], &self.layout(*vendor).write(*own, &inside(tlvs)?)?].concat()
@@ -85,14 +84,20 @@ impl Dictionary {
         };
         let attribute = Attribute(kind.try_into().ok()?);
         let Some((extended, data)) = value.split_first().filter(|_| is_long(kind) && !rest.is_empty()) else {
-            return (value.len() <= MAX_VALUE).then(|| vec![(attribute, value)]);
+            return (value.len() <= MAX_VALUE).then(|| AttributeList::from_iter([(attribute, &value[..])]));
         };
         let fragments = data.chunks(MAX_VALUE - 2);
         let last = fragments.len().checked_sub(1)?;
-        let fragment = |(place, part): (usize, &[u8])| {
-            (attribute, [&[*extended, if place < last { MORE } else { 0 }], part].concat())
-        };
-        Some(fragments.enumerate().map(fragment).collect())
+        let mut list = AttributeList::default();
+        for (place, part) in fragments.enumerate() {
+            list.push(attribute, [&[*extended, if place < last { MORE } else { 0 }], part].concat());
+        }
+        Some(list)
+    }
+
+    /// Whether each of a vendor's attributes has one byte for its type and one for its length.
+    pub fn has_usual_layout(&self, vendor: u32) -> bool {
+        self.layout(vendor) == Layout::USUAL
     }
 
     fn layout(&self, vendor: u32) -> Layout {
@@ -132,6 +137,7 @@ impl Layout {
     fn write(self, kind: u32, data: &[u8]) -> Option<Vec<u8>> {
         let length = u32::from(u8::try_from(self.header() + data.len()).ok()?);
         let (kind, length) = (kind.to_be_bytes(), length.to_be_bytes());
+        kind[..4 - self.kind].iter().all(|byte| *byte == 0).then_some(())?;
         Some([&kind[4 - self.kind..], &length[4 - self.length..], &[0][..self.flags], data].concat())
     }
 }

@@ -11,8 +11,8 @@ fn with(text: &str) -> Result<Dictionary, Error> {
 
 fn wire(dictionary: &Dictionary, name: &str, text: &str) -> Vec<u8> {
     let (definition, mut bytes) = (dictionary.named(name).unwrap(), Vec::new());
-    for (kind, value) in dictionary.wrap(definition, &definition.encode(text).unwrap()).unwrap() {
-        kind.write(&value, &mut bytes);
+    for (kind, value) in dictionary.wrap(&definition.path, &definition.encode(text).unwrap()).unwrap().iter() {
+        kind.write(value, &mut bytes);
     }
     bytes
 }

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use foldhash::HashSet;
 
 use super::{Definition, Dictionary, Format, Layout, Vendor};
+use crate::radius::Cipher;
 
 /// A file that includes itself ends at one of these limits.
 const MAX_DEPTH: usize = 16;
@@ -113,11 +114,13 @@ impl<F: FnMut(&Path) -> Result<String, String>> Parser<'_, F> {
     fn attribute(&mut self, name: &str, numbers: &str, kind: &str, flags: &str) -> Result<(), String> {
         let format = Format::named(kind).ok_or_else(|| format!("{kind} is not a known type"))?;
         let mut path = self.scopes.last().cloned().unwrap_or_default();
-        let (mut has_tag, mut is_encrypted, mut is_secret) = (false, false, false);
+        let (mut has_tag, mut cipher, mut is_secret) = (false, None, false);
         for flag in flags.split(',') {
             match flag {
                 "has_tag" => has_tag = true,
-                "encrypt=1" | "encrypt=2" | "encrypt=3" => (is_encrypted, is_secret) = (true, true),
+                "encrypt=1" => cipher = Some(Cipher::Password),
+                "encrypt=2" => cipher = Some(Cipher::Salted),
+                "encrypt=3" => cipher = Some(Cipher::Ascend),
                 "secret" => is_secret = true,
                 "" | "array" | "concat" | "virtual" | "internal" | "encrypt=0" => {}
                 // Old files name the vendor after each attribute, and have no BEGIN-VENDOR.
@@ -131,17 +134,21 @@ impl<F: FnMut(&Path) -> Result<String, String>> Parser<'_, F> {
             self.internal.insert(name.to_ascii_lowercase());
             return Ok(());
         }
-        let Dictionary { definitions, by_path, by_name, .. } = &mut *self.dictionary;
+        let Dictionary { definitions, by_path, by_name, hiding_types, .. } = &mut *self.dictionary;
         let earlier = by_path.get(&path).map(|place| &definitions[*place]);
         // Another file must not uncover a key that the built-in dictionary hides.
-        is_secret |= earlier.is_some_and(|earlier| earlier.is_secret);
+        cipher = cipher.or(earlier.and_then(|earlier| earlier.cipher));
+        is_secret |= cipher.is_some() || earlier.is_some_and(|earlier| earlier.is_secret);
+        if cipher.is_some() && !hiding_types.contains(&path[0]) {
+            hiding_types.push(path[0]);
+        }
         let values = earlier
             .filter(|earlier| earlier.format == format)
             .map(|earlier| earlier.values.clone())
             .unwrap_or_default();
         by_path.insert(path.clone(), definitions.len());
         by_name.insert(name.to_ascii_lowercase(), definitions.len());
-        definitions.push(Definition { name: name.into(), path, format, has_tag, is_encrypted, is_secret, values });
+        definitions.push(Definition { name: name.into(), path, format, has_tag, cipher, is_secret, values });
         Ok(())
     }
 
@@ -156,8 +163,7 @@ impl<F: FnMut(&Path) -> Result<String, String>> Parser<'_, F> {
     }
 
     fn vendor(&self, name: &str) -> Result<u32, String> {
-        let found = self.dictionary.vendors.iter().find(|(_, vendor)| vendor.name.eq_ignore_ascii_case(name));
-        found.map(|(id, _)| *id).ok_or_else(|| format!("there is no VENDOR {name} before this line"))
+        self.dictionary.vendor_named(name).ok_or_else(|| format!("there is no VENDOR {name} before this line"))
     }
 
     fn path_of(&self, name: &str) -> Result<Vec<u32>, String> {

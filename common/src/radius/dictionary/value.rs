@@ -80,7 +80,7 @@ impl Definition {
         let number = |bytes: &[u8]| bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte));
         let plain = |text: String| Some((text, None));
         match (self.format, data) {
-            _ if self.is_encrypted => None,
+            _ if self.cipher.is_some() => None,
             (Format::Text, _) => {
                 plain(String::from_utf8_lossy(if self.has_tag { untagged(data) } else { data }).into())
             }
@@ -137,13 +137,22 @@ impl Definition {
         Some(data).filter(|data| self.allows(data))
     }
 
-    /// Gives a tag to a value that [`Self::encode`] has made.
-    pub fn with_tag(&self, tag: u8, data: &[u8]) -> Option<Vec<u8>> {
-        match (self.format, data) {
-            _ if !self.has_tag || tag > 31 => None,
-            (Format::Number(4), [0, number @ ..]) => Some([&[tag], number].concat()),
-            (Format::Text, _) => Some([&[tag], data].concat()),
-            _ => None,
+    /// Gives a value that [`Self::encode`] has made its tag, and the padding of a hidden value. `None` if the attribute
+    /// takes no such tag, or the value is too long for that.
+    pub fn complete(&self, tag: Option<u8>, data: &[u8]) -> Option<Vec<u8>> {
+        if tag.is_some_and(|tag| !self.has_tag || tag > 31) {
+            return None;
+        }
+        let padded = self.cipher.map_or(Some(data.to_vec()), |cipher| Some(cipher.pad(data)?.to_vec()))?;
+        match (self.format, &padded[..]) {
+            _ if !self.has_tag => Some(padded),
+            (Format::Number(4), [0, number @ ..]) if self.cipher.is_none() => {
+                Some([&[tag.unwrap_or(0)], number].concat())
+            }
+            (Format::Number(_), _) if self.cipher.is_none() => None,
+            // RFC 2868 §3.3: a text may do without its tag, unless its first byte would be taken for one.
+            (_, [32..=255, ..]) if tag.is_none() && self.cipher.is_none() => Some(padded),
+            _ => Some([&[tag.unwrap_or(0)], &padded[..]].concat()),
         }
     }
 }

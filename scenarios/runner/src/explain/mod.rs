@@ -12,12 +12,12 @@ use panalab_common::ops::cli::{Exit, Failure, Logging, Results};
 use panalab_common::radius::SharedSecret;
 
 use crate::capture::{Capture, Event};
-use crate::client::radius::SECRET_VARIABLE;
 use crate::input::{Input, Output};
 use crate::login::{Login, Settings, Tracker};
 use crate::verdict::{self, Outcome};
 use account::Account;
 use pages::Pages;
+use panalab_common::ops::radius_flags::SECRET_VARIABLE;
 use summary::Summary;
 
 #[derive(clap::Args)]

@@ -1,16 +1,15 @@
 //! Reads a RADIUS packet for the tracker, and checks its authenticators against the secrets that the user has given.
 
 use panalab_common::eap::{self, trace::text};
-use panalab_common::radius::{Attribute, Attributes, Authenticator, Code, Discard, ErrorCause, Packet, SharedSecret};
+use panalab_common::radius::{
+    Attribute, Attributes, Authenticator, CALL_CHECK, Code, Discard, ErrorCause, Packet, SharedSecret, microsoft,
+};
 use panalab_common::refusal::Reason;
 use panalab_common::tls::Side;
 
 use super::reading::{Condition, Key, Pairing, Reading};
 use super::{Ending, Purpose, Subjects};
 use crate::capture::{Endpoint, Message, ObstacleKind};
-
-/// The Service-Type with which a switch asks about a MAC address.
-const CALL_CHECK: u32 = 10;
 
 /// What the authenticators of a hop's last request and last answer have shown.
 #[derive(Debug, Default)]
@@ -128,8 +127,7 @@ fn ending(packet: &Packet<'_>) -> Ending {
     let attributes = packet.attributes;
     let cause = attributes.number(Attribute::ERROR_CAUSE).map(ErrorCause);
     let reply = String::from_iter(attributes.values(Attribute::REPLY_MESSAGE).map(text));
-    let mschap =
-        attributes.microsoft().find(|(kind, _)| kind.0 == 2).and_then(|(_, error)| Some(text(error.get(1..)?)));
+    let mschap = attributes.microsoft(microsoft::CHAP_ERROR).and_then(|error| Some(text(error.get(1..)?)));
     let remarks = [
         (!reply.is_empty()).then(|| format!("Reply-Message \"{}\"", reply.trim())),
         cause.map(|cause| format!("Error-Cause {} {cause}", cause.0)),
@@ -174,14 +172,14 @@ fn subjects(attributes: Attributes<'_>) -> Subjects {
 }
 
 fn method(attributes: Attributes<'_>) -> Option<&'static str> {
-    let has_microsoft = |wanted: u8| attributes.microsoft().any(|(kind, _)| kind.0 == wanted);
+    let has_microsoft = |wanted| attributes.microsoft(wanted).is_some();
     Some(match () {
         () if attributes.get(Attribute::EAP_MESSAGE).is_some() => return None,
         () if attributes.number(Attribute::SERVICE_TYPE) == Some(CALL_CHECK) => "MAB",
         () if attributes.get(Attribute::USER_PASSWORD).is_some() => "PAP",
         () if attributes.get(Attribute::CHAP_PASSWORD).is_some() => "CHAP",
-        () if has_microsoft(25) => "MS-CHAPv2",
-        () if has_microsoft(1) => "MS-CHAP",
+        () if has_microsoft(microsoft::CHAP2_RESPONSE) => "MS-CHAPv2",
+        () if has_microsoft(microsoft::CHAP_RESPONSE) => "MS-CHAP",
         () => "none",
     })
 }

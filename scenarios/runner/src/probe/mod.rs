@@ -54,9 +54,10 @@ pub struct Options {
     recording: Recording,
 }
 
-pub async fn run(options: Options, results: Results) -> Result<Exit, Failure> {
+pub async fn run(mut options: Options, results: Results) -> Result<Exit, Failure> {
     let dictionaries = Dictionaries::load(&options.request.dictionary)?;
-    let target = Target::new(&options.target, &options.request, &dictionaries, options.timeout)?;
+    options.login.shares_certificate = options.target.radius.borrows_certificate();
+    let target = Target::new(&options.target, &options.login, &options.request, &dictionaries, options.timeout)?;
     let ((tap, observed), lens) = (mpsc::channel(), Lens::new(dictionaries, Secrets::Hidden));
     let observer = Observer::new(&options.recording)?.tapped(tap);
     let mut attempts = options.login.logins(&observer.tls_key_log()).map_err(Failure::usage)?.into_iter().peekable();

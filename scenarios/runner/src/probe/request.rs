@@ -2,10 +2,12 @@
 
 use std::path::PathBuf;
 
+use panalab_common::access::{LoginMethod, NonEapMethod};
+use panalab_common::config::attributes::{encode_assignments, find_attribute, split_assignment};
 use panalab_common::config::nearest;
 use panalab_common::diameter::{self, AvpId};
 use panalab_common::eapol::Mac;
-use panalab_common::radius::{self, Attribute, Format};
+use panalab_common::radius::{self, Attribute, AttributeList};
 
 /// The address of the access point that the probe plays, and that of its station. Both are locally administered.
 const ACCESS_POINT: Mac = Mac([2, 0, 0, 0, 0, 0xfe]);
@@ -18,7 +20,7 @@ pub struct RequestFlags {
     #[arg(long, value_name = "TEXT", value_parser = ssid)]
     ssid: Option<String>,
     /// Add an attribute or an AVP, or replace one of the usual ones. 0x before a value makes it bytes in hex
-    #[arg(long, value_name = "NAME=VALUE", value_parser = attribute)]
+    #[arg(long, value_name = "NAME=VALUE", value_parser = split_assignment)]
     attribute: Vec<(String, String)>,
     /// Our NAS-Identifier, or our Origin-Host, whose domain is our realm [default: probe.example.org]
     #[arg(long, value_name = "NAME")]
@@ -39,43 +41,31 @@ impl RequestFlags {
         flags.into_iter().find(|(_, is_given)| *is_given).map(|(flag, _)| flag)
     }
 
-    pub fn attributes(&self, dictionary: &radius::Dictionary) -> Result<Vec<(Attribute, Vec<u8>)>, String> {
-        let encode = |(name, value): (String, String)| {
-            // RFC 2868 §3: a tag follows the name and a colon, as FreeRADIUS writes it.
-            let (bare, tag) = name
-                .rsplit_once(':')
-                .and_then(|(bare, tag)| Some((bare, Some(tag.parse().ok()?))))
-                .unwrap_or((&name, None));
-            let definition = dictionary
-                .named_or_numbered(bare)
-                .ok_or_else(|| format!("unknown attribute `{bare}`; {}", nearest(bare, dictionary.names())))?;
-            if definition.is_encrypted
-                || matches!(
-                    definition.standard(),
-                    Some(Attribute::EAP_MESSAGE | Attribute::MESSAGE_AUTHENTICATOR | Attribute::STATE)
-                )
-            {
-                return Err(format!(
-                    "{} cannot be given, since the login itself makes it or it must be encrypted",
-                    definition.name
-                ));
-            }
-            let data = bytes_in_hex(&value)
-                .filter(|_| definition.format != Format::Text)
-                .or_else(|| definition.encode(&value))
-                .filter(|data| !data.is_empty());
-            let data = data.ok_or_else(|| unfit(&name, &value, definition.values.iter().map(|(_, name)| &**name)))?;
-            let data = tag
-                .map_or(Some(data.clone()), |tag| definition.with_tag(tag, &data))
-                .ok_or_else(|| format!("{bare} takes no tag, or only one up to 31"))?;
-            dictionary
-                .wrap(&definition, &data)
-                .ok_or_else(|| format!("the value of {name} is too long for an attribute"))
+    pub fn attributes(
+        &self,
+        dictionary: &radius::Dictionary,
+        method: Option<LoginMethod>,
+    ) -> Result<AttributeList, String> {
+        let (values, of_login) =
+            (Vec::from_iter(self.values(method)), [Attribute::USER_PASSWORD, Attribute::CHAP_PASSWORD]);
+        let is_made = |(name, _): &&(String, String)| {
+            let kind = find_attribute(dictionary, name).ok().and_then(|(definition, _)| definition.standard());
+            kind.is_some_and(|kind| {
+                of_login.contains(&kind)
+                    || matches!(kind, Attribute::EAP_MESSAGE | Attribute::MESSAGE_AUTHENTICATOR | Attribute::STATE)
+            })
         };
-        self.values().map(encode).collect::<Result<Vec<_>, _>>().map(|all| all.concat())
+        if let Some((name, _)) = values.iter().find(is_made) {
+            return Err(format!("{name} cannot be given, since the login itself makes it"));
+        }
+        encode_assignments(dictionary, &values).map_err(|mistake| mistake.to_string())
     }
 
-    pub fn avps(&self, dictionary: &diameter::Dictionary) -> Result<Vec<(AvpId, Vec<u8>)>, String> {
+    pub fn avps(
+        &self,
+        dictionary: &diameter::Dictionary,
+        method: Option<LoginMethod>,
+    ) -> Result<Vec<(AvpId, Vec<u8>)>, String> {
         let encode = |(name, value): (String, String)| {
             let unknown =
                 || format!("unknown AVP `{name}`; {}", nearest(&name, dictionary.avps().map(|avp| &*avp.name)));
@@ -90,17 +80,19 @@ impl RequestFlags {
                 data.ok_or_else(|| unfit(&name, &value, definition.values.values().map(String::as_str)))?,
             ))
         };
-        self.values().map(encode).collect()
+        self.values(method).map(encode).collect()
     }
 
     /// The names and the values, which are the same in both protocols (RFC 3580 §3, RFC 7155 §4).
-    fn values(&self) -> impl Iterator<Item = (String, String)> {
+    fn values(&self, method: Option<LoginMethod>) -> impl Iterator<Item = (String, String)> {
         const WIRELESS: &str = "19";
-        let mut defaults = vec![
-            ("Calling-Station-Id", STATION.station_id()),
-            ("Service-Type", "2".into()),
-            ("Framed-MTU", "1400".into()),
-        ];
+        let mut defaults = vec![("Calling-Station-Id", STATION.station_id()), ("Service-Type", "2".into())];
+        match method.and_then(LoginMethod::non_eap) {
+            // MAC bypass has a station and a Service-Type of its own.
+            Some(NonEapMethod::Mab) => defaults.clear(),
+            Some(_) => {}
+            None => defaults.push(("Framed-MTU", "1400".into())),
+        }
         if let Some(ssid) = &self.ssid {
             defaults.extend([
                 ("Called-Station-Id", format!("{}:{ssid}", ACCESS_POINT.station_id())),
@@ -120,13 +112,6 @@ fn unfit<'a>(name: &str, value: &str, names: impl Iterator<Item = &'a str>) -> S
     let names = Vec::from_iter(names);
     let remedy = if names.is_empty() { String::new() } else { format!("; {}", nearest(value, names)) };
     format!("\"{value}\" does not fit the type of {name}{remedy}")
-}
-
-/// Spaces around the sign, and quotes around the value, are as in a file of FreeRADIUS.
-fn attribute(text: &str) -> Result<(String, String), String> {
-    let (name, value) = text.split_once('=').ok_or("write NAME=VALUE, as in NAS-Port=7")?;
-    let value = if name.ends_with(' ') { value.trim_start() } else { value };
-    Ok((name.trim().into(), value.strip_prefix('"').and_then(|value| value.strip_suffix('"')).unwrap_or(value).into()))
 }
 
 fn ssid(text: &str) -> Result<String, String> {

@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
+use panalab_common::access::NonEapMethod;
+use panalab_common::access::non_eap::MPPE_KEYS_DIFFER;
 use panalab_common::eap::Type;
 use panalab_common::eap::trace::{Trace, TunnelTrace};
 use panalab_common::explain::Field;
+use panalab_common::load::supplicant::{KEY_IS_MISSING, KEYS_DIFFER};
 use panalab_common::ops::cli::duration;
 use panalab_common::ops::login_flags::Login;
 use panalab_common::ops::unix_time;
@@ -17,7 +20,6 @@ use serde_json::{Map, Value, json};
 use super::Options;
 use super::findings::{self, Finding, Level, Sample};
 use super::target::{OwnView, Target};
-use crate::client::{KEY_IS_MISSING, KEYS_DIFFER};
 use crate::input::labelled;
 use crate::lens::Lens;
 use crate::login::Hop;
@@ -41,6 +43,7 @@ pub struct Screen<'a> {
     pub outcome: Outcome,
     pub findings: Vec<Finding>,
     user: &'a str,
+    non_eap: Option<NonEapMethod>,
     target: &'a Target,
     diagnosis: Option<Diagnosis>,
     verdict: Option<Verdict<'a>>,
@@ -78,10 +81,15 @@ impl<'a> Screen<'a> {
         let findings = hop.map(|hop| {
             findings::grade(&Sample { hop, chain: &chain, trusted: &login.trusted, now: Date::of(unix_time()) })
         });
+        let attributes =
+            hop.filter(|hop| !hop.is_at_edge() || hop.protocol == Protocol::Pana).map(|hop| attributes(hop, lens));
+        let (non_eap, attributes) = (login.credential.method().non_eap(), attributes.unwrap_or_default());
         let keys = match &own_view {
+            Ok(()) if non_eap.is_some() && attributes.iter().all(|(name, _)| name != "MS-MPPE-Recv-Key") => Keys::None,
+            Ok(()) if non_eap.is_some_and(|method| method != NonEapMethod::MsChapV2) => Keys::None,
             Ok(()) if trace.is_some_and(|trace| trace.negotiation.method == Some(Type::MD5)) => Keys::None,
             Ok(()) if target.protocol() != Protocol::Eapol => Keys::Match,
-            Err(refusal) if refusal.detail == KEYS_DIFFER => Keys::Differ,
+            Err(refusal) if [KEYS_DIFFER, MPPE_KEYS_DIFFER].contains(&&*refusal.detail) => Keys::Differ,
             Err(refusal) if refusal.detail == KEY_IS_MISSING => Keys::Missing,
             _ => Keys::Unchecked,
         };
@@ -100,10 +108,8 @@ impl<'a> Screen<'a> {
             took: verdict.as_ref().filter(|_| outcome != Outcome::Timeout).map_or(took, |verdict| verdict.took),
             keys,
             chain,
-            attributes: hop
-                .filter(|hop| !hop.is_at_edge() || hop.protocol == Protocol::Pana)
-                .map(|hop| attributes(hop, lens))
-                .unwrap_or_default(),
+            attributes,
+            non_eap,
             verdict,
         }
     }
@@ -127,7 +133,7 @@ impl<'a> Screen<'a> {
             "certainty": self.diagnosis.as_ref().map_or(Certainty::Proved, |diagnosis| diagnosis.certainty).name(),
             "detail": self.diagnosis.as_ref().map(|diagnosis| &diagnosis.detail),
             "cure": self.diagnosis.as_ref().map(|diagnosis| &diagnosis.cure).filter(|cure| !cure.is_empty()),
-            "method": self.trace().and_then(|trace| trace.negotiation.method).map(Type::keyword),
+            "method": self.trace().and_then(|trace| trace.negotiation.method).map(Type::keyword).or(self.non_eap.map(|method| method.keyword().into())),
             "inner_method": self.tunnel().and_then(|tunnel| tunnel.inner.method_name()),
             "methods_offered": Vec::from_iter(self.offered().iter().map(|method| method.keyword())),
             "tls_version": hello.map(|hello| hello.version.to_string()),
@@ -144,7 +150,8 @@ impl<'a> Screen<'a> {
     pub fn lines(&self) -> Vec<String> {
         let mut rows = Vec::from_iter(self.diagnosis.iter().flat_map(Diagnosis::rows));
         rows.extend(self.verdict.iter().flat_map(|verdict| &verdict.notes).map(|note| ("note", note.clone())));
-        rows.extend(self.trace().and_then(verdict::method_name).map(|method| ("method", method)));
+        let non_eap = self.non_eap.map(|method| method.name().into());
+        rows.extend(non_eap.or_else(|| self.trace().and_then(verdict::method_name)).map(|method| ("method", method)));
         rows.extend(
             (!self.offered().is_empty()).then(|| {
                 ("offered", verdict::list(self.offered().iter().map(|method| method.method_name()), "and then"))
@@ -179,13 +186,8 @@ impl<'a> Screen<'a> {
             rows.push(("findings", format!("{level} {id}: {detail} {hurts} {cure}")));
         }
         rows.extend((self.findings.is_empty() && !self.chain.is_empty()).then(|| ("findings", "none".into())));
-        let heading = format!(
-            "{}: {} at {} over {}",
-            self.outcome.name(),
-            self.user,
-            self.target,
-            self.target.protocol().title()
-        );
+        let heading =
+            format!("{}: {} at {} over {}", self.outcome.name(), self.user, self.target, self.target.protocol_title());
         std::iter::once(heading).chain(labelled(rows)).collect()
     }
 
@@ -201,8 +203,11 @@ impl<'a> Screen<'a> {
         self.trace().map_or(&[], |trace| &trace.negotiation.offered)
     }
 
-    /// The EAP Responses that have been answered.
+    /// The EAP Responses that have been answered, or the one request of a login without EAP.
     fn round_trips(&self) -> usize {
+        if self.non_eap.is_some() {
+            return self.verdict.as_ref().is_some_and(|verdict| verdict.outer.ending.is_some()).into();
+        }
         let is_unanswered =
             |hop: &Hop| hop.ending.is_none() && hop.step.is_some_and(|step| step.sender == Side::Client);
         self.verdict
@@ -213,6 +218,11 @@ impl<'a> Screen<'a> {
     fn keys_in_words(&self) -> Option<&'static str> {
         Some(match (self.keys, self.target.protocol()) {
             (Keys::Match, Protocol::Pana) => "match: the agent has proved that it holds our MSK",
+            (Keys::Match, _) if self.non_eap.is_some() => "match: the server's MS-MPPE keys are those that we derived",
+            (Keys::Differ, _) if self.non_eap.is_some() => {
+                "DIFFER: the server's MS-MPPE keys are not those that we derived"
+            }
+            (Keys::None, _) if self.non_eap == Some(NonEapMethod::MsChapV2) => "none: the server sent no MS-MPPE keys",
             (Keys::Match, _) => "match: the server's MSK is the one that we derived",
             (Keys::Differ, _) => "DIFFER: the server's MSK is not the one that we derived",
             (Keys::Missing, _) => "MISSING: the server sent no MSK",

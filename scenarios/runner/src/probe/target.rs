@@ -2,25 +2,25 @@
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
 use panalab_common::config::{DiameterSetup, Dictionaries, Overrides, PacSetup, resolve_with_port};
 use panalab_common::deviation::Tolerance;
 use panalab_common::eapol::supplicant::{End, Output};
-use panalab_common::load::{self, Clients};
+use panalab_common::load::{self, Clients, Stations};
 use panalab_common::net::pana::Connection;
 use panalab_common::net::supplicant::Port;
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::Failure;
-use panalab_common::ops::login_flags::Login;
-use panalab_common::radius::requester::Server;
-use panalab_common::radius::{Attribute, SharedSecret};
+use panalab_common::ops::login_flags::{Login, LoginFlags};
+use panalab_common::ops::radius_flags::{RadiusFlags, RadiusTarget};
+use panalab_common::radius::{AttributeList, SharedSecret, Transport};
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::{diameter, eapol, pana, radius};
 
 use super::request::RequestFlags;
-use crate::client::diameter::{DiameterClients, rename};
-use crate::client::radius::{Stations, shared_secret};
+use crate::diameter_clients::{DiameterClients, rename};
 use crate::scenario::format::Protocol;
 
 const HOST: &str = "probe.example.org";
@@ -29,14 +29,10 @@ const MAX_TIMEOUTS: u32 = 12;
 
 #[derive(clap::Args)]
 #[group(skip)]
-#[command(next_help_heading = "Target, of which one is needed", group = clap::ArgGroup::new("target").required(true))]
+#[command(next_help_heading = "Target, of which one is needed", group = clap::ArgGroup::new("target").args(["radius", "radsec"]).required(true))]
 pub struct TargetFlags {
-    /// A RADIUS server, at which we are an access point [default port: 1812]
-    #[arg(long, group = "target", value_name = "HOST[:PORT]", value_parser = |text: &str| resolve_with_port(text, radius::PORT))]
-    radius: Option<SocketAddr>,
-    /// Its shared secret. Other users of the machine can see it [default: the variable RADIUS_SECRET]
-    #[arg(long, value_name = "TEXT", conflicts_with_all = ["diameter", "pana", "interface"], allow_hyphen_values = true)]
-    secret: Option<String>,
+    #[command(flatten)]
+    pub radius: RadiusFlags,
     /// A Diameter server over TCP, at which we are a NAS [default port: 3868]
     #[arg(long, group = "target", value_name = "HOST[:PORT]", value_parser = |text: &str| resolve_with_port(text, diameter::PORT))]
     diameter: Option<SocketAddr>,
@@ -55,8 +51,8 @@ pub struct Target {
 }
 
 enum Place {
-    Radius(Server, Vec<(Attribute, Vec<u8>)>),
-    Diameter(SocketAddr, std::sync::Arc<diameter::Dictionary>, Vec<(diameter::AvpId, Vec<u8>)>),
+    Radius(RadiusTarget, Arc<radius::Dictionary>, AttributeList),
+    Diameter(SocketAddr, Arc<diameter::Dictionary>, Vec<(diameter::AvpId, Vec<u8>)>),
     Pana(SocketAddr),
     Wired(String),
 }
@@ -67,20 +63,20 @@ pub type OwnView = Result<(), Refusal>;
 impl Target {
     pub fn new(
         flags: &TargetFlags,
+        login: &LoginFlags,
         request: &RequestFlags,
         dictionaries: &Dictionaries,
         timeout: Duration,
     ) -> Result<Self, Failure> {
-        let place = match (flags.radius, flags.diameter, flags.pana) {
-            (Some(address), ..) => {
-                let server =
-                    Server { address, secret: shared_secret(flags.secret.clone())?, tolerance: Tolerance::default() };
-                Place::Radius(server, request.attributes(&dictionaries.radius).map_err(Failure::usage)?)
+        let place = match (flags.radius.target(login.tls_files())?, flags.diameter, flags.pana) {
+            (Some(target), ..) => {
+                let attributes = request.attributes(&dictionaries.radius, login.method).map_err(Failure::usage)?;
+                Place::Radius(target, dictionaries.radius.clone(), attributes)
             }
             (_, Some(address), _) => Place::Diameter(
                 address,
                 dictionaries.diameter.clone(),
-                request.avps(&dictionaries.diameter).map_err(Failure::usage)?,
+                request.avps(&dictionaries.diameter, login.method).map_err(Failure::usage)?,
             ),
             _ if let Some(flag) = request.first_given() => {
                 return Err(Failure::usage(format!(
@@ -103,7 +99,16 @@ impl Target {
     }
 
     pub fn secret(&self) -> Option<SharedSecret> {
-        if let Place::Radius(server, _) = &self.place { Some(server.secret.clone()) } else { None }
+        if let Place::Radius(target, ..) = &self.place { Some(target.server.secret.clone()) } else { None }
+    }
+
+    /// The protocol's name, with the transport of RADIUS unless that is UDP.
+    pub fn protocol_title(&self) -> &'static str {
+        match &self.place {
+            Place::Radius(target, ..) if target.server.transport == Transport::Tls => "RadSec",
+            Place::Radius(target, ..) if target.server.transport == Transport::Tcp => "RADIUS/TCP",
+            _ => self.protocol().title(),
+        }
     }
 
     /// Logs in, and logs out again where the protocol has a way to.
@@ -118,8 +123,9 @@ impl Target {
 
     async fn run(&self, login: &Login, observer: &Observer) -> Result<OwnView, Failure> {
         match &self.place {
-            Place::Radius(server, attributes) => {
-                let mut stations = Stations::new(server.clone(), &self.host, observer);
+            Place::Radius(target, dictionary, attributes) => {
+                let mut stations = Stations::new(target.clone(), &self.host, observer);
+                stations.use_dictionary(dictionary);
                 stations.attributes.clone_from(attributes);
                 // Three transmissions wait for one, two and four units of time.
                 (stations.settings().retransmit, stations.settings().count) = (self.timeout / 7, 3);
@@ -129,7 +135,8 @@ impl Target {
                 let mut setup = DiameterSetup::toward(*address, HOST, "");
                 rename(&mut setup, &self.host)?;
                 (setup.node.request_timeout, setup.node.dictionary) = (self.timeout, dictionary.clone());
-                let mut clients = DiameterClients::start(setup, Tolerance::default(), observer).await?;
+                let mut clients =
+                    DiameterClients::start(setup, login.credential.method(), Tolerance::default(), observer).await?;
                 clients.avps.clone_from(avps);
                 let silent = |_| {
                     Err(Reason::NoAnswer.because(format!(
@@ -172,24 +179,15 @@ impl Target {
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.place {
-            Place::Radius(Server { address, .. }, _) | Place::Diameter(address, ..) | Place::Pana(address) => {
-                address.fmt(f)
-            }
+            Place::Radius(target, ..) => target.server.address.fmt(f),
+            Place::Diameter(address, ..) | Place::Pana(address) => address.fmt(f),
             Place::Wired(name) => name.fmt(f),
         }
     }
 }
 
 async fn once(clients: &mut impl Clients, login: &Login) -> Result<OwnView, Failure> {
-    let (now, mut ended) = (Instant::now(), None);
-    clients
-        .begin(now, load::Login { due: now, identity: login.identity.clone(), credential: login.credential.clone() })?;
-    loop {
-        clients.advance(&mut |outcome| ended = Some(outcome)).await;
-        if let Some(outcome) = ended.take() {
-            return Ok(outcome.map(drop));
-        }
-    }
+    Ok(load::once(clients, &login.identity, &login.credential).await?.map(drop))
 }
 
 async fn at_port(port: &mut Port) -> OwnView {
@@ -210,6 +208,7 @@ async fn at_port(port: &mut Port) -> OwnView {
 
 /// The client's default settings, with this login.
 fn client_setup(login: &Login, agent: Option<SocketAddr>) -> Result<PacSetup, Failure> {
+    login.credential.eap_method().map_err(|refusal| Failure::usage(refusal.detail))?;
     let mut flags = Overrides::default();
     (flags.identity, flags.server) = (Some(login.identity.clone()), agent);
     let mut setup = PacSetup::load(None, flags, &None)?;

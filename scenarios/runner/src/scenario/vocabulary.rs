@@ -34,6 +34,7 @@ pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
     const CHARGING: &str = "cut-off postponed store-failed store-recovered";
     const HSS: &str = "denied deregistered not-notified notified registered resynchronised taken-over vectors";
     const PANA: &str = "dropped ended unsent";
+    const RADIUS: &str = "connection-closed connection-open connection-refused unanswered";
     let lists: &[&str] = match kind {
         Kind::Pac => &[
             ALL,
@@ -44,7 +45,8 @@ pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
             ALL,
             PANA,
             DIAMETER,
-            "enforce-failed enforcing established moved not-renewed record-lost release-failed unanswered restarted",
+            "enforce-failed enforcing established foreign-vlan moved not-renewed record-lost release-failed restarted",
+            RADIUS,
             CHARGING,
         ],
         Kind::Aaa => &[
@@ -52,6 +54,8 @@ pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
             DIAMETER,
             "abandoned accepted authorized cancelled cleared expired not-deregistered not-obeyed revised",
             "adopted arrived charged refunded departed recorded",
+            "dropped left-out no-radius unsent",
+            RADIUS,
             CHARGING,
             STORE,
             HSS,

@@ -7,7 +7,7 @@ use super::{Cryptobinding, Settings, keys, send, unexpected, whole};
 use crate::Random;
 use crate::eap::method::inner::{Conversation, Turn, identity_in};
 use crate::eap::method::tls::{self, Judge, Outcome, ServerInside, Tunnel};
-use crate::eap::method::{Account, Inner, Lookup};
+use crate::eap::method::{Account, Inner, Lookup, PasswordCheck};
 use crate::eap::{Code, Packet, Type};
 use crate::pki::Version;
 use crate::refusal::Refusal;
@@ -43,6 +43,12 @@ enum Awaiting {
 }
 
 impl Server {
+    /// The inner EAP packet in some application data, if one is expected.
+    fn inner_packet(&self, data: &[u8]) -> Option<Vec<u8>> {
+        let is_inner_eap = matches!(self.state, Awaiting::Eap) && !data.is_empty();
+        is_inner_eap.then(|| whole(self.version, Code::RESPONSE, self.inner_id, data).to_vec())
+    }
+
     fn converse(&mut self, tunnel: &mut Tunnel, id: u8, packet: &[u8]) -> Result<Awaiting, Refusal> {
         let conversation = self.conversation.as_mut().ok_or_else(|| unexpected("it has not started"))?;
         match conversation.receive(packet) {
@@ -113,8 +119,11 @@ impl ServerInside for Server {
     }
 
     fn name_in(&self, data: &[u8]) -> Option<String> {
-        let is_inner_eap = matches!(self.state, Awaiting::Eap) && !data.is_empty();
-        is_inner_eap.then(|| identity_in(&whole(self.version, Code::RESPONSE, self.inner_id, data))).flatten()
+        identity_in(&self.inner_packet(data)?)
+    }
+
+    fn password_check(&self, data: &[u8]) -> Option<PasswordCheck> {
+        self.conversation.as_ref()?.password_check(&self.inner_packet(data)?)
     }
 
     fn use_version(&mut self, version: u8) {

@@ -341,7 +341,7 @@ impl Server {
                 .keep(imsi, Shortcut { identity, protection, counter: counter.unwrap_or(0), network, is_taken: false });
         }
         let name = self.imsi.map(|imsi| imsi.to_string());
-        ServerStep::Success(Proven { name, keys: Some(keys), inner: None, is_resumed: counter.is_some() })
+        ServerStep::Success(Proven { name, keys: Some(keys), is_resumed: counter.is_some(), ..Proven::default() })
     }
 }
 

@@ -119,7 +119,7 @@ impl Attempt {
         let still_holds = || match (&earlier.evidence, &*self.judge) {
             (Evidence::Chain(chain), Judge::Certificate(_)) => self.verifier.readmits(chain),
             (Evidence::Password((then, inner)), Judge::Password(lookup)) => lookup(&then.name)
-                .is_ok_and(|now| now.name == then.name && now.secret == then.secret && now.inner.contains(inner)),
+                .is_ok_and(|now| now.name == then.name && now.password == then.password && now.inner.contains(inner)),
             _ => false,
         };
         (earlier.method == self.method && self.is_recent(&earlier) && still_holds()).then(|| {

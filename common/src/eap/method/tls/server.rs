@@ -7,7 +7,7 @@ use rustls::ServerConnection;
 use super::fragment::{Arrival, Fragment, Fragments, MORE, START};
 use super::resume::{Attempt, Evidence};
 use super::{Judge, Setup, Tunnel};
-use crate::eap::method::{Account, Inner, Proven, ServerMethod, ServerStep};
+use crate::eap::method::{Account, Inner, PasswordCheck, Proven, ServerMethod, ServerStep};
 use crate::eap::{Keys, Type};
 use crate::refusal::{Reason, Refusal};
 use crate::secret::Secret;
@@ -31,6 +31,11 @@ pub(in crate::eap::method) trait ServerInside: Send {
 
     /// The user's name in this application data, if [`Self::take`] would look one up.
     fn name_in(&self, _data: &[u8]) -> Option<String> {
+        None
+    }
+
+    /// The check that a password in this application data needs before [`Self::take`] can judge it.
+    fn password_check(&self, _data: &[u8]) -> Option<PasswordCheck> {
         None
     }
 
@@ -65,6 +70,8 @@ enum State {
     Talking,
     /// This application data waits while the server fetches the user that it names. It may hold a password.
     FindingUser(Secret),
+    /// This application data waits while the server checks its password.
+    CheckingPassword(Secret),
     /// Our last flight is out, and its acknowledgement ends the method.
     Finishing(Outcome),
     /// Our alert is out; the Failure waits until the peer has it (RFC 5216 §2.1.3).
@@ -118,7 +125,17 @@ impl Server {
             self.state = State::FindingUser(Secret::new(&data));
             return Ok(ServerStep::FindUser(name));
         }
-        self.answer(tunnel, id, &data)
+        self.check_password(tunnel, id, &data)
+    }
+
+    fn check_password(&mut self, tunnel: &mut Tunnel, id: u8, data: &[u8]) -> Result<ServerStep, Refusal> {
+        match self.inside.password_check(data).filter(|_| tunnel.is_established()) {
+            Some(check) => {
+                self.state = State::CheckingPassword(Secret::new(data));
+                Ok(ServerStep::CheckPassword(check))
+            }
+            None => self.answer(tunnel, id, data),
+        }
     }
 
     /// Hands the application data to the method inside, and sends whatever TLS has to send.
@@ -149,7 +166,8 @@ impl Server {
         if let Some(attempt) = &self.attempt {
             attempt.keep(resumed, || user.map_or_else(|| Evidence::Chain(tunnel.their_chain()), Evidence::Password));
         }
-        Ok(ServerStep::Success(Proven { name: Some(name), keys: Some(keys), inner, is_resumed }))
+        let certificate = tunnel.their_chain().first().map(|leaf| leaf.to_vec());
+        Ok(ServerStep::Success(Proven { name: Some(name), keys: Some(keys), inner, certificate, is_resumed }))
     }
 }
 
@@ -168,11 +186,13 @@ impl ServerMethod for Server {
     }
 
     fn resume(&mut self, id: u8) -> Result<ServerStep, Refusal> {
-        let state = std::mem::replace(&mut self.state, State::Talking);
-        let (State::FindingUser(data), Some(mut tunnel)) = (state, self.tunnel.take()) else {
-            return Err(Reason::ServerError.because("the method has announced no name"));
+        let idle = || Reason::ServerError.because("the method waits for nothing");
+        let mut tunnel = self.tunnel.take().ok_or_else(idle)?;
+        let step = match std::mem::replace(&mut self.state, State::Talking) {
+            State::FindingUser(data) => self.check_password(&mut tunnel, id, data.expose()),
+            State::CheckingPassword(data) => self.answer(&mut tunnel, id, data.expose()),
+            _ => Err(idle()),
         };
-        let step = self.answer(&mut tunnel, id, data.expose());
         self.tunnel = Some(tunnel);
         step
     }
@@ -212,7 +232,9 @@ impl ServerMethod for Server {
             State::Finishing(_) => tunnel
                 .input(&flight)
                 .and(Err(Reason::ProtocolError.because("the client sent data after the last flight"))),
-            State::FindingUser(_) => Err(Reason::ServerError.because("the user has not been fetched yet")),
+            State::FindingUser(_) | State::CheckingPassword(_) => {
+                Err(Reason::ServerError.because("the last response has not been judged yet"))
+            }
             State::Starting | State::Talking => self.talk(&mut tunnel, id, &flight),
         };
         self.tunnel = Some(tunnel);

@@ -12,7 +12,7 @@ use super::Method;
 use super::inner::{self, Conversation, Turn};
 use super::mschap::{self, Exchange};
 use super::tls::{self, COMMITMENT, Judge, Outcome, PeerInside, ServerInside, Tunnel};
-use super::{Account, Decision, Inner, Login, Lookup};
+use super::{Account, Decision, Inner, Login, Lookup, PasswordCheck};
 use crate::Random;
 use crate::eap::peer::Peer;
 use crate::eap::{Keys, Packet, Type};
@@ -177,6 +177,14 @@ impl ServerInside for Server {
         match avps.eap() {
             Some(packet) => inner::identity_in(&packet),
             None => String::from_utf8(avps.get(Id::USER_NAME)?.to_vec()).ok(),
+        }
+    }
+
+    fn password_check(&self, data: &[u8]) -> Option<PasswordCheck> {
+        let avps = Avps::parse(data).ok()?;
+        match avps.eap() {
+            Some(packet) => self.conversation.as_ref()?.password_check(&packet),
+            None => password::slow_check(&avps, &self.lookup),
         }
     }
 

@@ -10,9 +10,8 @@ use crate::Random;
 use crate::eap::Type;
 use crate::eap::method::mschap::{self, Exchange};
 use crate::eap::method::tls::Tunnel;
-use crate::eap::method::{Account, Inner, Login, Lookup, inner, md5};
-use crate::refusal::Refusal;
-use crate::secret::Secret;
+use crate::eap::method::{Account, Inner, Login, Lookup, PasswordCheck, StoredPassword, inner, md5};
+use crate::refusal::{Reason, Refusal};
 
 /// Each method, the AVP of its proof, and that of its challenge.
 const METHODS: [(Inner, Id, Option<Id>); 4] = [
@@ -39,23 +38,32 @@ struct Proof {
 }
 
 impl Proof {
-    fn new(tunnel: &Tunnel, inner: Inner, name: &[u8], password: &Secret, ours: &[u8]) -> Result<Self, Refusal> {
+    fn new(
+        tunnel: &Tunnel,
+        inner: Inner,
+        name: &[u8],
+        password: &StoredPassword,
+        ours: &[u8],
+    ) -> Result<Self, Refusal> {
         const LABEL: &[u8] = b"ttls challenge";
+        let unfit = || Reason::MethodNotAllowed.because(format!("{inner} needs the password in another form"));
+        let (clear, hash) = (|| password.clear.as_ref().ok_or_else(unfit), || password.nt_hash().ok_or_else(unfit));
         let (challenge, value, exchange) = match inner {
             Inner::Chap => {
                 let [challenge @ .., id] = *tunnel.export::<17>(LABEL, None)?;
-                (challenge.to_vec(), [&[id][..], &md5::digest(id, password, &challenge)].concat(), None)
+                (challenge.to_vec(), [&[id][..], &md5::digest(id, clear()?, &challenge)].concat(), None)
             }
             Inner::MsChap => {
                 let [challenge @ .., id] = *tunnel.export::<9>(LABEL, None)?;
-                (challenge.to_vec(), [&[id, 1][..], &[0; 24], &mschap::response(password, challenge)].concat(), None)
+                (challenge.to_vec(), [&[id, 1][..], &[0; 24], &mschap::response(&hash()?, challenge)].concat(), None)
             }
             Inner::MsChapV2 => {
                 let [challenge @ .., id] = *tunnel.export::<17>(LABEL, None)?;
-                let exchange = Exchange::new(password, name, &challenge, ours);
+                let exchange = Exchange::new(&hash()?, name, &challenge, ours);
                 (challenge.to_vec(), [&[id, 0], ours, &[0; 8], &exchange.response].concat(), Some(exchange))
             }
             _ => {
+                let password = clear()?;
                 let length = password.expose().len();
                 (
                     Vec::new(),
@@ -73,7 +81,7 @@ pub(super) fn send(tunnel: &mut Tunnel, login: &Login, random: &mut Random) -> R
     let (name, ours) = (login.identity.as_bytes(), random.random::<[u8; 16]>());
     let (inner, proof_id, challenge_id) =
         METHODS.into_iter().find(|(inner, ..)| *inner == login.inner).unwrap_or(METHODS[0]);
-    let proof = Proof::new(tunnel, inner, name, &login.password, &ours)?;
+    let proof = Proof::new(tunnel, inner, name, &StoredPassword::in_clear(login.password.clone()), &ours)?;
     let avps = [
         Some((Id::USER_NAME, name)),
         challenge_id.map(|id| (id, &proof.challenge[..])),
@@ -91,12 +99,15 @@ pub(super) fn check(tunnel: &mut Tunnel, avps: &Avps<'_>, lookup: &Lookup) -> Re
     if !account.inner.contains(&inner) {
         return Err(account.refuse(inner, Type::TTLS));
     }
-    let right = Proof::new(tunnel, inner, name, &account.secret, given.get(PEER_CHALLENGE).unwrap_or(&[0; 16]))?;
+    if inner == Inner::Pap {
+        let is_right = account.password.matches(unpadded(given));
+        return if is_right { Ok(Checked::Good(account, inner)) } else { Err(account.wrong_password(inner)) };
+    }
+    let right = Proof::new(tunnel, inner, name, &account.password, given.get(PEER_CHALLENGE).unwrap_or(&[0; 16]))?;
     if challenge.is_some_and(|id| avps.get(id) != Some(&right.challenge) || given.first() != right.value.first()) {
         return Err(unexpected(&format!("the {inner} challenge is not the one that this tunnel gives")));
     }
     let matches = match inner {
-        Inner::Pap => unpadded(given).ct_eq(unpadded(&right.value)),
         Inner::Chap => given.ct_eq(&right.value),
         _ => given.get(NT_RESPONSE..).unwrap_or_default().ct_eq(&right.value[NT_RESPONSE..]),
     };
@@ -108,6 +119,13 @@ pub(super) fn check(tunnel: &mut Tunnel, avps: &Avps<'_>, lookup: &Lookup) -> Re
     };
     tunnel.write(&avp::encode(&[(id, &[&right.value[..1], text.as_bytes()].concat())]))?;
     Ok(Checked::Answered(outcome))
+}
+
+/// The check that a PAP password needs before [`check`] can judge it.
+pub(super) fn slow_check(avps: &Avps<'_>, lookup: &Lookup) -> Option<PasswordCheck> {
+    let (given, name) = avps.get(Id::USER_PASSWORD).zip(avps.get(Id::USER_NAME))?;
+    let account = inner::find(lookup, name).ok().filter(|account| account.inner.contains(&Inner::Pap))?;
+    account.password.slow_check(unpadded(given))
 }
 
 fn unpadded(password: &[u8]) -> &[u8] {

@@ -1,7 +1,9 @@
 //! A hand-written RADIUS packet.
 
+use panalab_common::access::non_eap::chap_password;
 use panalab_common::config::Error;
-use panalab_common::radius::{Attribute, Authenticator, Builder, Code, Dictionary, Format, SharedSecret};
+use panalab_common::config::attributes::find_attribute;
+use panalab_common::radius::{Attribute, Authenticator, Builder, Code, Dictionary, Format, MAX_VALUE, SharedSecret};
 use panalab_common::secret::Secret;
 use toml::Value;
 
@@ -9,7 +11,6 @@ use super::{Composer, each, number, raw, text};
 use crate::lab::topology::RADIUS_SECRET;
 use crate::scenario::vocabulary;
 
-const MAX_VALUE: usize = 253;
 /// RFC 2865 §5.2.
 const MAX_PASSWORD: usize = 128;
 
@@ -32,10 +33,16 @@ impl Composer<'_> {
         let challenge = challenge.map_or(&authenticator[..], |(_, data, _)| data);
         let builder = attributes.iter().fold(Builder::new(code), |builder, (kind, data, written)| match *kind {
             Attribute::EAP_MESSAGE => builder.eap(data),
-            Attribute::USER_PASSWORD if !written.is_table() => builder.password(data, &secret, &authenticator),
-            Attribute::CHAP_PASSWORD if !written.is_table() => builder.chap_password(id, data, challenge),
+            Attribute::CHAP_PASSWORD if !written.is_table() => {
+                builder.bytes(*kind, chap_password(id, &Secret::new(data), challenge))
+            }
             kind => builder.bytes(kind, data),
         });
+        // Raw bytes go out as they are written, so one raw value of a hidden attribute turns the hiding off.
+        let is_hidden =
+            |name: &str| find_attribute(Dictionary::standard(), name).is_ok_and(|(known, _)| known.cipher.is_some());
+        let has_raw_secret = each(&self.send.avps).any(|(name, value)| value.is_table() && is_hidden(name));
+        let builder = if has_raw_secret { builder } else { builder.hiding(Dictionary::standard()) };
         let too_long = |_| self.source.error(self.send.avps.span(), "the packet is longer than 4096 bytes");
         builder.request(id, authenticator, &secret).map(|(bytes, _)| bytes).map_err(too_long)
     }
@@ -43,8 +50,8 @@ impl Composer<'_> {
     /// The attributes that carry one value on the wire, each with the value as it was written.
     fn attribute<'v>(&self, name: &str, value: &'v Value) -> Result<Vec<Encoded<'v>>, Error> {
         let dictionary = Dictionary::standard();
-        let definition =
-            dictionary.named_or_numbered(name).ok_or_else(|| self.unknown_avp(name, dictionary.names()))?;
+        let (definition, tag) =
+            find_attribute(dictionary, name).map_err(|_| self.unknown_avp(name, dictionary.names()))?;
         let kind = definition.standard();
         let is_password = matches!(kind, Some(Attribute::USER_PASSWORD | Attribute::CHAP_PASSWORD));
         let data = match (value, definition.format) {
@@ -58,10 +65,14 @@ impl Composer<'_> {
         let data =
             data.ok_or_else(|| self.bad_value(name, value, definition.values.iter().map(|(_, name)| &**name)))?;
         let most = if kind == Some(Attribute::USER_PASSWORD) && !value.is_table() { MAX_PASSWORD } else { MAX_VALUE };
-        let wrapped = match kind {
+        let is_plain = value.is_table() || tag.is_none() && definition.cipher.is_none();
+        let wrapped = if is_plain { Some(data) } else { definition.complete(tag, &data).map(|data| data.to_vec()) };
+        let wrapped = wrapped.and_then(|data| match kind {
             Some(kind) => (data.len() <= most || kind == Attribute::EAP_MESSAGE).then(|| vec![(kind, data)]),
-            None => dictionary.wrap(&definition, &data),
-        };
+            None => Some(Vec::from_iter(
+                dictionary.wrap(&definition.path, &data)?.iter().map(|(kind, data)| (kind, data.to_vec())),
+            )),
+        });
         let too_long = || {
             self.source.error(
                 self.send.avps.span(),

@@ -82,7 +82,7 @@ impl Node {
             (has("mobility"), Protocol::Mobility),
         ];
         let protocols = match kind {
-            Kind::Aaa => vec![Protocol::Diameter],
+            Kind::Aaa => [Protocol::Diameter].into_iter().chain(radius.then_some(Protocol::Radius)).collect(),
             Kind::Nas => fronts.into_iter().filter_map(|(is_on, protocol)| is_on.then_some(protocol)).collect(),
             _ => vec![Protocol::Pana],
         };

@@ -1,24 +1,25 @@
-//! Logins over Diameter-EAP, as from one NAS with many clients.
+//! Logins over Diameter, with or without EAP, as from one NAS with many clients.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use panalab_common::access::TerminationCause;
+use panalab_common::access::{LoginMethod, TerminationCause};
 use panalab_common::config::DiameterSetup;
 use panalab_common::deviation::{Deviation, Tolerance};
+use panalab_common::diameter::app::attributes::{self, Carrier};
 use panalab_common::diameter::app::eap::{self, Outcome};
+use panalab_common::diameter::app::nasreq;
 use panalab_common::diameter::app::session::ClientSession;
 use panalab_common::diameter::node::{Answer, Event};
-use panalab_common::diameter::{AvpId, Fault, ResultCode};
-use panalab_common::eap::passthrough::PassThrough;
-use panalab_common::load::{self, Clients, Login, Success};
+use panalab_common::diameter::{Application, AvpId, Fault, ResultCode};
+use panalab_common::load::supplicant::{Payload, Supplicant};
+use panalab_common::load::{self, Clients, Login, Success, TURN};
 use panalab_common::nai;
 use panalab_common::net::diameter::Diameter;
 use panalab_common::ops::cli::Failure;
 use panalab_common::ops::{Observer, sleep_until};
+use panalab_common::radius::{self, AttributeList};
 use panalab_common::refusal::{Reason, Refusal};
-
-use super::{Supplicant, TURN};
 
 struct Session {
     id: String,
@@ -55,9 +56,14 @@ pub fn rename(setup: &mut DiameterSetup, host: &str) -> Result<(), Failure> {
 impl<'a> DiameterClients<'a> {
     pub async fn start(
         mut setup: DiameterSetup,
+        method: LoginMethod,
         tolerance: Tolerance,
         observer: &'a Observer,
     ) -> Result<Self, Failure> {
+        if method.eap().is_none() && !setup.node.served.contains(&Application::NASREQ) {
+            setup.node.served.push(Application::NASREQ);
+            setup.node.advertised.push(Application::NASREQ.into());
+        }
         setup.listen.clear();
         // Sessions that stay must outlast the next load.
         setup.node.announces_restarts = false;
@@ -137,15 +143,17 @@ impl<'a> DiameterClients<'a> {
         let answer = answer?;
         session.supplicant.traffic.add(answer.message.bytes().len());
         session.binding.follow(&answer);
+        let attributes =
+            if session.supplicant.uses_eap() { AttributeList::default() } else { attributes::read(&answer.message) };
         let success = match Outcome::of(&answer.message) {
             Outcome::Continue(packet) => return self.respond(now, session, packet).map(|()| None),
             Outcome::Reject { refusal, .. } | Outcome::Unusable(refusal) => {
-                return Err(session.supplicant.failure(refusal));
+                return Err(session.supplicant.failure(attributes.iter(), refusal));
             }
             Outcome::Accept { packet, msk, lifetimes } => {
                 session.binding.grant(&answer.message, &lifetimes);
-                let success = session.supplicant.succeed(packet, msk.as_ref())?;
-                self.tolerate(&session.binding, session.supplicant.peer.deviations_in_success(packet))?;
+                let success = session.supplicant.succeed(packet, || Ok(msk), attributes.iter())?;
+                self.tolerate(&session.binding, session.supplicant.deviations_in_success(packet))?;
                 Success { logged_out: !self.stays, ..success }
             }
         };
@@ -173,10 +181,16 @@ impl<'a> DiameterClients<'a> {
     }
 
     fn respond(&mut self, now: Instant, mut session: Box<Session>, packet: &[u8]) -> Result<(), Refusal> {
-        let response = session.supplicant.respond(packet)?;
-        self.tolerate(&session.binding, session.supplicant.peer.take_deviation())?;
+        let (node, identity) = (&self.diameter.node, session.supplicant.identity.clone());
+        let request = match session.supplicant.respond(packet)? {
+            Payload::Eap(response) => eap::request(node, &session.binding, &session.id, &identity, &response),
+            Payload::Proof(proof) => {
+                let request = nasreq::request(node, &session.binding, &session.id, &identity);
+                attributes::add(request, proof, radius::Dictionary::standard(), Carrier::Authorization)
+            }
+        };
+        self.tolerate(&session.binding, session.supplicant.take_deviation())?;
         let (node, via) = (&mut self.diameter.node, session.binding.via().cloned());
-        let request = eap::request(node, &session.binding, &session.id, &session.supplicant.identity, &response);
         let request = self.avps.iter().fold(request, |request, (id, data)| request.bytes(*id, data));
         session.supplicant.traffic.add(request.length());
         node.send(now, session, request, via.as_ref());
@@ -191,11 +205,14 @@ impl Clients for DiameterClients<'_> {
         self.serial += 1;
         let id = format!("{}{}", self.session_prefix, self.serial);
         let begun = Supplicant::new(login).and_then(|supplicant| {
-            let binding = ClientSession::to(
+            let mut binding = ClientSession::to(
                 nai::realm(&supplicant.identity).or(self.default_realm.as_deref()).unwrap_or_default(),
             );
+            if !supplicant.uses_eap() {
+                binding.application = Application::NASREQ;
+            }
             let session = Session { id, supplicant, binding, success: None };
-            self.respond(now, Box::new(session), &PassThrough::start(self.serial as u8 % 128).1)
+            self.respond(now, Box::new(session), &Supplicant::opening(self.serial as u8))
         });
         begun.map_err(|refusal| Failure::usage(refusal.detail))
     }

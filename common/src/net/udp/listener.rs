@@ -1,12 +1,12 @@
-//! A front's UDP sockets, read and written in batches.
+//! A server's UDP sockets, read and written in batches.
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use panalab_common::net::udp::{Datagram, Drops, Inbox, Outgoing, Sockets};
-use panalab_common::ops::cli::Failure;
-use panalab_common::ops::{Observer, Protocol};
-use panalab_common::refusal::Dropped;
+use super::{Datagram, Drops, Inbox, Outgoing, Sockets};
+use crate::ops::cli::Failure;
+use crate::ops::{Observer, Protocol};
+use crate::refusal::Dropped;
 
 /// An iteration of the event loop costs about as much for one datagram as for ten. So during many concurrent logins,
 /// drained sockets are not read again for this long, like interrupt coalescing in a network card.
@@ -18,14 +18,18 @@ pub struct Listener {
     pub drops: Drops,
     pub outbox: Vec<Outgoing>,
     drained_at: Option<Instant>,
-    inbox: Inbox,
+    inbox: Option<Inbox>,
 }
 
 impl Listener {
     pub fn open(protocol: Protocol, addresses: &[SocketAddr], observer: &Observer) -> Result<Self, Failure> {
         let sockets = Sockets::bind(protocol, addresses, observer)?;
         sockets.announce();
-        Ok(Self { sockets, drops: Drops::default(), outbox: Vec::new(), drained_at: None, inbox: Inbox::default() })
+        Ok(Self::new(sockets))
+    }
+
+    pub fn new(sockets: Sockets) -> Self {
+        Self { sockets, drops: Drops::default(), outbox: Vec::new(), drained_at: None, inbox: None }
     }
 
     /// Passes the waiting datagrams to `take`. `logins` is the number of authentications in progress.
@@ -39,7 +43,7 @@ impl Listener {
             std::thread::sleep(COALESCING.saturating_sub(since.elapsed()));
         }
         let now = Instant::now();
-        let is_drained = self.sockets.receive_many(&mut self.inbox, |datagram| {
+        let is_drained = self.sockets.receive_many(self.inbox.get_or_insert_default(), |datagram| {
             take(now, &datagram).unwrap_or_else(|discard| self.drops.note(now, datagram.remote, discard));
         });
         self.drained_at = is_drained.then_some(now);

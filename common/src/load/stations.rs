@@ -1,25 +1,25 @@
 //! Logins over RADIUS, as from one access point with many stations.
 
+use std::sync::Arc;
 use std::time::Instant;
 
-use panalab_common::deviation::Deviation;
-use panalab_common::eap::passthrough::PassThrough;
-use panalab_common::eapol::Mac;
-use panalab_common::load::{self, Clients, Login, Success};
-use panalab_common::net::radius::Radius;
-use panalab_common::ops::cli::Failure;
-use panalab_common::ops::{Observer, sleep_until};
-use panalab_common::radius::requester::{Answer, Server, Settings};
-use panalab_common::radius::{Attribute, Builder, Code, ETHERNET, SharedSecret};
-use panalab_common::refusal::{Reason, Refusal};
-
-use super::{Supplicant, TURN};
-
-pub const SECRET_VARIABLE: &str = "RADIUS_SECRET";
+use super::supplicant::{Payload, Supplicant};
+use super::{Clients, Login, Outcome, Success, TURN};
+use crate::deviation::Deviation;
+use crate::eapol::Mac;
+use crate::net::radius::Radius;
+use crate::ops::cli::Failure;
+use crate::ops::radius_flags::RadiusTarget;
+use crate::ops::{Observer, sleep_until};
+use crate::radius::requester::{Answer, Server, Settings};
+use crate::radius::{Attribute, AttributeList, Attributes, Builder, Code, Dictionary, ETHERNET};
+use crate::refusal::{Reason, Refusal};
 
 pub struct Stations {
     /// More attributes for each request. One of a type that a request usually has takes the place of the usual one.
-    pub attributes: Vec<(Attribute, Vec<u8>)>,
+    pub attributes: AttributeList,
+    /// The attributes of the latest accept.
+    pub last_accept: AttributeList,
     radius: Radius<Box<Station>>,
     server: Server,
     observer: Observer,
@@ -34,25 +34,18 @@ struct Station {
     address: String,
 }
 
-/// The secret after `--secret`, or else the one in the environment.
-pub fn shared_secret(flag: Option<String>) -> Result<SharedSecret, Failure> {
-    let secret = flag.or_else(|| std::env::var(SECRET_VARIABLE).ok()).filter(|secret| !secret.is_empty());
-    let missing = || Failure::usage(format!("--radius needs --secret, or the variable {SECRET_VARIABLE}"));
-    secret.map(|secret| SharedSecret::new(secret.into())).ok_or_else(missing)
-}
-
 impl Stations {
     /// `name` is the access point's.
-    pub fn new(server: Server, name: &str, observer: &Observer) -> Self {
-        Self {
-            radius: Radius::new(Settings::default(), observer),
-            server,
-            observer: observer.clone(),
-            name: name.into(),
-            attributes: Vec::new(),
-            last_address: rand::random(),
-            is_behind: false,
-        }
+    pub fn new(RadiusTarget { server, tls }: RadiusTarget, name: &str, observer: &Observer) -> Self {
+        let mut radius = Radius::new(Settings::default(), observer);
+        radius.use_tls(tls);
+        let (attributes, last_accept, is_behind) = Default::default();
+        let (observer, last_address) = (observer.clone(), rand::random());
+        Self { attributes, last_accept, radius, server, observer, name: name.into(), last_address, is_behind }
+    }
+
+    pub fn use_dictionary(&mut self, dictionary: &Arc<Dictionary>) {
+        self.radius.use_dictionary(dictionary);
     }
 
     pub fn settings(&mut self) -> &mut Settings {
@@ -66,22 +59,27 @@ impl Stations {
         packet: &[u8],
         state: Option<&[u8]>,
     ) -> Result<(), Refusal> {
-        let response = station.supplicant.respond(packet)?;
-        self.tolerate(station.supplicant.peer.take_deviation())?;
+        let identity = station.supplicant.identity.clone();
+        let (response, proof) = match station.supplicant.respond(packet)? {
+            Payload::Eap(response) => (Some(response), Attributes(&[])),
+            Payload::Proof(proof) => (None, proof),
+        };
         let defaults = [
-            (Attribute::USER_NAME, station.supplicant.identity.as_bytes()),
+            (Attribute::USER_NAME, identity.as_bytes()),
             (Attribute::NAS_IDENTIFIER, self.name.as_bytes()),
             (Attribute::CALLING_STATION_ID, station.address.as_bytes()),
             (Attribute::NAS_PORT_TYPE, &ETHERNET.to_be_bytes()),
         ];
-        let is_kept = |(kind, value): &(Attribute, &[u8])| {
-            !value.is_empty() && self.attributes.iter().all(|(given, _)| given != kind)
-        };
+        let is_given = |kind: Attribute| self.attributes.iter().get(kind).is_some();
+        let is_kept =
+            |(kind, value): &(Attribute, &[u8])| !value.is_empty() && !is_given(*kind) && proof.get(*kind).is_none();
         let request = Builder::new(Code::ACCESS_REQUEST)
             .attributes(defaults.into_iter().filter(is_kept))
-            .attributes(self.attributes.iter().map(|(kind, value)| (*kind, &value[..])))
-            .each(Attribute::STATE, state)
-            .eap(&response);
+            .attributes(proof.filter(|(kind, _)| *kind == Attribute::VENDOR_SPECIFIC || !is_given(*kind)))
+            .attributes(self.attributes.iter())
+            .each(Attribute::STATE, state);
+        let request = response.iter().fold(request, |request, response| request.eap(response));
+        self.tolerate(station.supplicant.take_deviation())?;
         station.supplicant.traffic.add(request.length());
         self.radius.requester.send(now, station, request, vec![self.server.clone()]);
         Ok(())
@@ -97,9 +95,9 @@ impl Stations {
         &mut self,
         now: Instant,
         mut station: Box<Station>,
-        answer: &Answer,
+        answer: Answer,
     ) -> Result<Option<Success>, Refusal> {
-        let (attributes, supplicant) = (answer.attributes(), &mut station.supplicant);
+        let (attributes, supplicant) = (answer.attributes.iter(), &mut station.supplicant);
         supplicant.traffic.add(answer.length());
         self.tolerate(answer.deviation.clone())?;
         let packet = attributes.eap();
@@ -108,11 +106,16 @@ impl Stations {
                 self.respond(now, station, &packet.unwrap_or_default(), attributes.get(Attribute::STATE)).map(|()| None)
             }
             Code::ACCESS_ACCEPT => {
-                let success = supplicant.succeed(packet.as_deref(), answer.msk()?.as_ref())?;
-                self.tolerate(supplicant.peer.deviations_in_success(packet.as_deref())).map(|()| Some(success))
+                let success = supplicant.succeed(packet.as_deref(), || attributes.msk(), attributes)?;
+                self.tolerate(supplicant.deviations_in_success(packet.as_deref()))?;
+                self.last_accept = answer.attributes;
+                Ok(Some(success))
             }
-            code => Err(supplicant
-                .failure(Reason::AuthenticationRejected.because(format!("{} answered {code}", answer.server.address)))),
+            code => {
+                let rejected =
+                    Reason::AuthenticationRejected.because(format!("{} answered {code}", answer.server.address));
+                Err(supplicant.failure(attributes, rejected))
+            }
         }
     }
 }
@@ -126,27 +129,28 @@ impl Clients for Stations {
         let [_, _, _, a, b, c, d, e] = self.last_address.to_be_bytes();
         let begun = Supplicant::new(login).and_then(|supplicant| {
             let station = Station { supplicant, address: Mac([2, a, b, c, d, e]).station_id() };
-            self.respond(now, Box::new(station), &PassThrough::start(e / 2).1, None)
+            self.respond(now, Box::new(station), &Supplicant::opening(e), None)
         });
         self.is_behind = true;
         begun.map_err(|refusal| Failure::usage(refusal.detail))
     }
 
-    async fn advance(&mut self, record: &mut impl FnMut(load::Outcome)) {
+    async fn advance(&mut self, record: &mut impl FnMut(Outcome)) {
         if self.is_behind {
             tokio::task::yield_now().await;
         } else {
+            let deadline = self.radius.deadline();
             tokio::select! {
-                () = self.radius.sockets.readable() => {}
-                () = sleep_until(self.radius.requester.deadline()) => {}
+                () = self.radius.readable() => {}
+                () = sleep_until(deadline) => {}
             }
         }
         let now = Instant::now();
-        self.radius.receive(now);
-        self.radius.requester.expire(now);
+        self.radius.receive(0);
+        self.radius.expire(now);
         self.is_behind = loop {
             let Some((station, answer)) = self.radius.next_answer(now) else { break false };
-            let outcome = answer.and_then(|answer| self.take_answer(now, station, &answer));
+            let outcome = answer.and_then(|answer| self.take_answer(now, station, answer));
             outcome.transpose().into_iter().for_each(&mut *record);
             if now.elapsed() > TURN {
                 break true;

@@ -1,4 +1,4 @@
-//! What the spool remembers of the sessions of access points, so that it outlasts a restart: who has logged in, and
+//! What a store or a spool remembers of the sessions of access points, so that it outlasts a restart: who has logged in, and
 //! which accounting records belong together.
 //!
 //! An access point's records may carry a tunnel's outer name, which the client chose. And one that has restarted may use
@@ -6,11 +6,12 @@
 
 use std::net::IpAddr;
 
-use panalab_common::db::{Database, Error, Value, clock};
-use panalab_common::diameter::app::accounting::RecordType;
-use panalab_common::diameter::{Message, avp};
-use panalab_common::radius::{Attribute, Attributes};
 use sha2::{Digest, Sha256};
+
+use crate::db::{Database, Error, Value, clock};
+use crate::diameter::app::accounting::RecordType;
+use crate::diameter::{Message, avp};
+use crate::radius::{Attribute, Attributes, station};
 
 /// In seconds: for how long an access point retransmits a request, and how far two estimates of one event's time may
 /// differ.
@@ -83,17 +84,13 @@ impl LoginNames {
 
 /// The Calling-Station-Id. A MAC address is normalized to lower-case hex digits without separators.
 pub fn station_name(attributes: Attributes<'_>) -> Option<Vec<u8>> {
-    let given = attributes.get(Attribute::CALLING_STATION_ID)?;
-    let digits = Vec::from_iter(given.iter().filter(|byte| !b"-:.".contains(byte)).map(u8::to_ascii_lowercase));
-    let is_address = digits.len() == 12 && digits.iter().all(u8::is_ascii_hexdigit);
-    Some(if is_address { digits } else { given.to_vec() })
+    attributes.get(Attribute::CALLING_STATION_ID).map(|given| station::station_name(given).into_owned())
 }
 
 /// Identifies an access point by its source address and its NAS-Identifier or NAS-IP-Address, because several access
 /// points may share a source address behind a proxy.
 pub fn access_point(address: IpAddr, attributes: Attributes<'_>) -> Vec<u8> {
-    let name = attributes.get(Attribute::NAS_IDENTIFIER).or(attributes.get(Attribute::NAS_IP_ADDRESS));
-    [address.to_string().as_bytes(), name.unwrap_or_default(), &[]].join(&0)
+    [address.to_string().as_bytes(), attributes.access_point(), &[]].join(&0)
 }
 
 pub fn keep_login(database: &mut dyn Database, names: &[Vec<u8>], login: &Message) -> Result<(), Error> {

@@ -1,19 +1,24 @@
-//! The requests that the server sends to a NAS about a session, ASR and RAR (RFC 6733 §8.3, §8.5), and what it does
-//! when the NAS does not carry them out.
+//! The requests that the server sends to a NAS about a session, and what it does when the NAS does not carry them out.
+//! Over Diameter they are ASR and RAR (RFC 6733 §8.3, §8.5), and over RADIUS Disconnect and CoA requests (RFC 5176).
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use panalab_common::access::{AccessKind, Host, session_id};
+use panalab_common::access::{AccessKind, Attribute, AttributeList, Host, Station, TerminationCause, session_id};
 use panalab_common::diameter::Application;
 use panalab_common::diameter::app::session::Address;
 use panalab_common::ops::control::Responder;
+use panalab_common::ops::unix_time;
+use panalab_common::radius::orders::{Addressee, DynAuthError, Order};
+use panalab_common::radius::{ClientId, ErrorCause};
 use panalab_common::refusal::{Reason, Refusal};
 use serde_json::json;
 use tracing::info;
 
+use super::diameter::translation::add_attributes;
+use super::radius::state_of;
 use crate::auth::{Engine, NO_METHOD, Session};
-use crate::dispatch::{Context, Event, NasOrder, Role};
+use crate::dispatch::{Context, Event, NasOrder, RadiusAction, Reply, Role};
 use crate::identity::Users;
 
 /// A user who is removed or barred, and put back within this time, keeps their sessions.
@@ -34,22 +39,29 @@ enum RequestKind {
     Reauthenticate,
     /// Only a gateway on STa or SWm can ask for authorization alone. Any other NAS authenticates.
     Reauthorize,
+    /// The NAS is to apply some attributes.
+    Change,
 }
 
 /// Sends the requests, and schedules their retries.
 #[derive(Default)]
 pub struct OrderSender;
 
-/// One ASR or RAR, with all that is needed to send it after its session has gone.
+/// One order, with all that is needed to send it after its session has gone.
 #[derive(Clone)]
 struct ServerInitiatedRequest {
     kind: RequestKind,
     key: Arc<str>,
     user: Arc<str>,
     application: Application,
+    /// A home agent authorizes such a session again without an authentication.
+    is_binding: bool,
     host: Box<str>,
     realm: Box<str>,
     via: Host,
+    station: Option<Box<Station>>,
+    /// The attributes that the NAS is to apply.
+    attributes: AttributeList,
     /// The session's start and its number of renewals, which tell this grant from a later one under the same key.
     grant: (Instant, u32),
     refusals: u32,
@@ -85,15 +97,19 @@ impl Role for OrderSender {
 fn take_order(cx: &mut Context<'_>, key: &Arc<str>, order: &NasOrder) {
     let Some(session) = cx.engine.session(key) else { return };
     let kind = match order {
-        NasOrder::Abort | NasOrder::CutOff(_) | NasOrder::OperatorAbort(_) => RequestKind::Abort,
-        NasOrder::Reauthenticate | NasOrder::OperatorReauthenticate(_) => RequestKind::Reauthenticate,
+        NasOrder::Abort | NasOrder::CutOff(_) | NasOrder::Operator(Order::Disconnect(_), _) => RequestKind::Abort,
+        NasOrder::Reauthenticate | NasOrder::Operator(Order::Reauthenticate(_), _) => RequestKind::Reauthenticate,
         NasOrder::Reauthorize => RequestKind::Reauthorize,
+        NasOrder::Operator(Order::Change(_), _) => RequestKind::Change,
     };
-    let request = ServerInitiatedRequest::new(kind, key, session);
+    let mut request = ServerInitiatedRequest::new(kind, key, session);
+    request.attributes = match order {
+        NasOrder::Operator(Order::Change(attributes), _) => attributes.clone(),
+        _ if kind == RequestKind::Abort => AttributeList::default(),
+        _ => vlan_and_filter(cx.engine, session),
+    };
     match order {
-        NasOrder::OperatorAbort(responder) | NasOrder::OperatorReauthenticate(responder) => {
-            return request.send_for_operator(cx, responder.clone());
-        }
+        NasOrder::Operator(_, responder) => return request.send_for_operator(cx, responder.clone()),
         NasOrder::CutOff(refusal) => {
             let (user, reason) = (&*request.user, refusal.reason.code());
             cx.counters.count("cut-off", reason);
@@ -106,6 +122,13 @@ fn take_order(cx: &mut Context<'_>, key: &Arc<str>, order: &NasOrder) {
         NasOrder::Abort => {}
     }
     request.send_with_retry(cx);
+}
+
+/// An access point that does not authenticate again can still take the user's new VLAN and filter. With rules, only
+/// the next request shows which those are.
+fn vlan_and_filter(engine: &Engine, session: &Session) -> AttributeList {
+    let user = engine.settings().users.holder(&session.user).filter(|_| engine.settings().rules.is_empty());
+    user.map(|user| user.reply.without(|kind| kind != Attribute::FILTER_ID && !kind.is_of_tunnel())).unwrap_or_default()
 }
 
 /// Aborts the session after [`USER_GRACE`] if its user has then been removed or barred.
@@ -121,11 +144,11 @@ fn check_user_later(cx: &mut Context<'_>, key: Arc<str>) {
 /// `None` for a user who may keep the session, for a subscriber, and for a user of the identity source.
 fn why_forbidden(users: &Users, session: &Session) -> Option<Refusal> {
     let is_mobility = session.method == NO_METHOD || session.kind == AccessKind::HomeAgentEap;
-    match users.get(&session.user) {
+    match users.holder(&session.user) {
         _ if session.card.is_some() || session.is_external => None,
         None => Some(Reason::UnknownUser.because("the user has been removed")),
-        Some((_, user)) if user.barred => Some(Reason::Barred.because("the user has `barred = true`")),
-        Some((_, user)) if is_mobility && user.mobility.is_none() => {
+        Some(user) if user.barred => Some(Reason::Barred.because("the user has `barred = true`")),
+        Some(user) if is_mobility && user.mobility.is_none() => {
             Some(Reason::NoMobility.because("the user no longer has a `mobility_lifetime`"))
         }
         Some(_) => None,
@@ -138,10 +161,16 @@ impl ServerInitiatedRequest {
             kind,
             key: key.clone(),
             user: session.user.clone(),
-            application: session.kind.application(),
+            application: session.method.non_eap().map_or(session.kind.application(), |_| Application::NASREQ),
+            is_binding: matches!(
+                session.kind,
+                AccessKind::HomeAgentAuthentication | AccessKind::HomeAgentAuthorization
+            ),
             host: session.nas.host.clone(),
             realm: session.nas.realm.clone(),
             via: session.nas.via.clone(),
+            station: session.station.clone(),
+            attributes: AttributeList::default(),
             grant: (session.since, session.renewals),
             refusals: 0,
             detached_at: None,
@@ -157,7 +186,11 @@ impl ServerInitiatedRequest {
     fn send_for_operator(self, cx: &mut Context<'_>, responder: Responder) {
         self.send(cx, move |request, cx, outcome| match outcome {
             Ok(()) => {
-                let result = if request.kind == RequestKind::Abort { "disconnected" } else { "started" };
+                let result = match request.kind {
+                    RequestKind::Abort => "disconnected",
+                    RequestKind::Change => "changed",
+                    _ => "started",
+                };
                 responder
                     .row(json!({ "user": *request.user, "session_id": session_id(&request.key), "result": result }));
             }
@@ -248,25 +281,8 @@ impl ServerInitiatedRequest {
         cx: &mut Context<'_>,
         then: impl FnOnce(Self, &mut Context<'_>, Result<(), Refusal>) + Send + 'static,
     ) {
-        let (application, session, host) = (self.application, session_id(&self.key), Some(&*self.host));
-        let address = Address { application, session, realm: &self.realm, host, user: &self.user };
-        let message = match self.kind {
-            RequestKind::Abort => address.abort(cx.node),
-            _ if [Application::NASREQ, Application::MIP6_AUTH].contains(&application) => {
-                address.reauthorization(cx.node)
-            }
-            RequestKind::Reauthorize if application != Application::EAP => address.reauthorization(cx.node),
-            // An access point behind a RADIUS front cannot be made to authenticate, but can take a new VLAN and filter.
-            _ => {
-                let service = cx.engine.settings().users.get(&self.user).map(|(_, user)| user.service.clone());
-                service.unwrap_or_default().add_to(address.reauthentication(cx.node))
-            }
-        };
-        cx.send(message, Some(&self.via.clone()), move |_: &mut OrderSender, cx, answer| {
-            let outcome = answer.and_then(|answer| match answer.message.result() {
-                Some(code) if code.is_success() => Ok(()),
-                _ => Err(answer.message.refusal()),
-            });
+        let (sent, client) = (self.clone(), ClientId::parse(&self.via));
+        let finish = move |cx: &mut Context<'_>, outcome: Result<(), Refusal>| {
             if let Err(refusal) = &outcome {
                 let (user, reason, session_id) = (&*self.user, refusal.reason.code(), session_id(&self.key));
                 info!(
@@ -275,6 +291,67 @@ impl ServerInitiatedRequest {
                 );
             }
             then(self, cx, outcome);
+        };
+        match client {
+            Some(client) => sent.send_by_radius(cx, client, finish),
+            None => sent.send_by_diameter(cx, finish),
+        }
+    }
+
+    fn send_by_diameter(
+        self,
+        cx: &mut Context<'_>,
+        then: impl FnOnce(&mut Context<'_>, Result<(), Refusal>) + Send + 'static,
+    ) {
+        let (application, session, host) = (self.application, session_id(&self.key), Some(&*self.host));
+        let address = Address { application, session, realm: &self.realm, host, user: &self.user };
+        let with_attributes = |message| add_attributes(message, &self.attributes, cx.engine.settings());
+        let message = match self.kind {
+            RequestKind::Abort => address.abort(cx.node),
+            RequestKind::Change => with_attributes(address.reauthorization(cx.node)),
+            _ if self.is_binding => address.reauthorization(cx.node),
+            RequestKind::Reauthorize if application != Application::EAP => address.reauthorization(cx.node),
+            _ => with_attributes(address.reauthentication(cx.node)),
+        };
+        cx.send(message, Some(&self.via), move |_: &mut OrderSender, cx, answer| {
+            then(
+                cx,
+                answer.and_then(|answer| match answer.message.result() {
+                    Some(code) if code.is_success() => Ok(()),
+                    _ => Err(answer.message.refusal()),
+                }),
+            );
         });
+    }
+
+    fn send_by_radius(
+        self,
+        cx: &mut Context<'_>,
+        client: ClientId,
+        then: impl FnOnce(&mut Context<'_>, Result<(), Refusal>) + Send + 'static,
+    ) {
+        let order = match self.kind {
+            RequestKind::Abort => Order::Disconnect,
+            RequestKind::Change => Order::Change,
+            RequestKind::Reauthenticate | RequestKind::Reauthorize => Order::Reauthenticate,
+        };
+        let station = self.station.clone().unwrap_or_default();
+        let addressee = Addressee { user: &self.user, station: &station, state: &state_of(&self.key) };
+        let (request, fallback) = order(self.attributes.clone()).request(addressee, unix_time().as_secs() as u32);
+        let reply = Reply::to(move |_: &mut OrderSender, cx, outcome: Result<(), DynAuthError>| {
+            // No STR follows a Disconnect-ACK.
+            if outcome.is_ok() && self.kind == RequestKind::Abort && self.session(cx.engine).is_some() {
+                let cause = (TerminationCause::ADMINISTRATIVE, "its access point has disconnected it");
+                cx.engine.shard_mut(&self.key).end_reported(cx.now, &self.key, cause, None);
+            }
+            then(
+                cx,
+                outcome.map_err(|(refusal, cause)| match cause {
+                    Some(ErrorCause::SESSION_NOT_FOUND) => Reason::UnknownSession.because(refusal.detail),
+                    _ => refusal,
+                }),
+            );
+        });
+        cx.radius(RadiusAction::Order(client, request, fallback, reply));
     }
 }

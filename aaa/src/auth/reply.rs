@@ -1,0 +1,76 @@
+//! The attributes that an authenticated user gets: their own, those of the rule that matches, and a
+//! Chargeable-User-Identity.
+
+use hmac::{Hmac, KeyInit, Mac};
+use panalab_common::access::{Attribute, AttributeList};
+use panalab_common::refusal::Refusal;
+use sha2::Sha256;
+
+use super::{AccessRequest, Proven, Settings};
+use crate::config::User;
+use crate::rules::{Action, Facts, Rule};
+
+/// A refusal, with the words that a rule has for the user.
+pub(super) struct Denial {
+    pub refusal: Refusal,
+    pub message: Option<Box<str>>,
+}
+
+/// The attributes of the accept, and the rule that has decided. `user` is absent for a SIM card. `first_attributes`
+/// are those of the login's first request.
+pub(super) fn decide<'s>(
+    settings: &'s Settings,
+    (request, first_attributes): (&AccessRequest<'_>, &AttributeList),
+    (name, user): (&str, Option<&User>),
+    who: &Proven,
+) -> Result<(AttributeList, Option<&'s Rule>), Denial> {
+    let (rules, none) = (&settings.rules, AttributeList::default());
+    let rule = (!rules.is_empty()).then(|| {
+        let mut attributes = visible_attributes(request);
+        let unrepeated = first_attributes.without(|kind| attributes.iter().has(kind));
+        attributes.append(&unrepeated);
+        rules.decide(&Facts {
+            user: name,
+            groups: user.map_or(&[], |user| &user.groups),
+            default_realm: request.realm,
+            method: who.method,
+            sender: request.sender(),
+            client_name: request.client_name,
+            attributes: attributes.iter(),
+            certificate: who.certificate.as_deref(),
+            parsed_certificate: Default::default(),
+        })
+    });
+    let own = user.map_or(&none, |user| &user.reply);
+    let mut reply = match rule.flatten().map(|rule| (rule, &rule.action)) {
+        None => own.clone(),
+        Some((_, Action::Reply(attributes))) => rules.merge(own, attributes),
+        Some((rule, Action::Reject(why))) => {
+            return Err(Denial { refusal: rule.refusal(why), message: Some(why.clone()) });
+        }
+    };
+    if request.attributes.asks_for_cui() && !reply.iter().has(Attribute::CHARGEABLE_USER_IDENTITY) {
+        reply.push_each(Attribute::CHARGEABLE_USER_IDENTITY, chargeable_identity(settings, request, name));
+    }
+    Ok((reply, rule.flatten()))
+}
+
+/// The attributes that rules can see.
+pub(super) fn visible_attributes(request: &AccessRequest<'_>) -> AttributeList {
+    request.attributes.all().without(|kind| kind.is_hop_by_hop() || kind == Attribute::USER_PASSWORD)
+}
+
+/// RFC 4372: an alias that is the same at each login of a user in one visited network, and differs between networks.
+fn chargeable_identity(settings: &Settings, request: &AccessRequest<'_>, name: &str) -> Option<String> {
+    let operator =
+        request.attributes.all().iter().get(Attribute::OPERATOR_NAME).unwrap_or_default().to_ascii_lowercase();
+    let keyed = Hmac::<Sha256>::new_from_slice(settings.cui_key.expose()).ok()?;
+    let digest = keyed.chain_update([operator.len() as u8]).chain_update(operator).chain_update(name).finalize();
+    Some(hex::encode(&digest.into_bytes()[..16]))
+}
+
+impl From<Refusal> for Denial {
+    fn from(refusal: Refusal) -> Self {
+        Self { refusal, message: None }
+    }
+}

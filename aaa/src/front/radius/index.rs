@@ -1,0 +1,44 @@
+//! Finds a session by its station or its Acct-Session-Id, which is how an access point names it.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use panalab_common::access::Attributes;
+use panalab_common::radius::ClientId;
+use panalab_common::radius::station::StationKey;
+
+use crate::auth::Engine;
+
+/// The index is swept when it has grown to twice its size after the last sweep, and by at least this much.
+const MIN_GROWTH: usize = 1024;
+
+/// Sessions end in many ways. So an entry is checked when it is used, and those of ended sessions are swept out.
+#[derive(Default)]
+pub struct SessionIndex {
+    keys: HashMap<StationKey, Arc<str>>,
+    swept_size: usize,
+}
+
+impl SessionIndex {
+    /// Adds a session under what its access point has said of it. Returns the earlier session of the same station.
+    pub fn add(&mut self, engine: &Engine, key: &Arc<str>) -> Option<Arc<str>> {
+        if self.keys.len() > 2 * self.swept_size + MIN_GROWTH {
+            self.keys.retain(|_, key| engine.session(key).is_some());
+            self.swept_size = self.keys.len();
+        }
+        let session = engine.session(key)?;
+        let (client, station) = (ClientId::parse(&session.nas.via)?, session.station.as_ref()?.description.iter());
+        self.add_session_id(client.clone(), station, key);
+        let old = self.keys.insert(StationKey::of_station(client, station)?, key.clone());
+        old.filter(|old| old != key && engine.session(old).is_some())
+    }
+
+    /// Adds a session under the Acct-Session-Id in a request.
+    pub fn add_session_id(&mut self, client: ClientId, request: Attributes<'_>, key: &Arc<str>) {
+        self.keys.extend(StationKey::of_session(client, request).map(|name| (name, key.clone())));
+    }
+
+    pub fn find(&self, name: Option<StationKey>) -> Option<Arc<str>> {
+        self.keys.get(&name?).cloned()
+    }
+}

@@ -1,0 +1,109 @@
+//! The attributes that pass between a client's side and its server, and what the routes change in them.
+
+use std::sync::Arc;
+
+use panalab_common::access::SessionLifetimes;
+use panalab_common::config::attributes::chooses_vlan;
+use panalab_common::diameter::app::attributes;
+use panalab_common::nai;
+use panalab_common::radius::station::{OPERATOR_NAS_IDENTIFIER, REALM_NAMESPACE};
+use panalab_common::radius::{Attribute, AttributeList, ClientId, Code, Dictionary, microsoft};
+use tracing::warn;
+
+use super::{Answer, Backends, Granted};
+use crate::config::VLAN_REMEDY;
+
+/// The Class attributes of an accept take at most this many bytes. A Diameter server may send more than RADIUS carries.
+const MAX_CLASSES: usize = 1024;
+
+impl Backends {
+    pub fn dictionary(&self) -> &Arc<Dictionary> {
+        &self.radius.setup.listening.dictionary
+    }
+
+    /// Our name as a visited network.
+    pub fn operator_name(&self) -> Option<&str> {
+        self.radius.setup.operator_name.as_deref()
+    }
+
+    /// The attributes of a request as they go to a realm. `client` has sent the request, unless it is our own.
+    pub fn outbound(&self, realm: &str, mut attributes: AttributeList, client: Option<&ClientId>) -> AttributeList {
+        // RFC 8559 §3.1 and §3.4: only the visited network names itself and its access point.
+        let own_name = self.operator_name().filter(|own| nai::fit(own, realm).is_none());
+        if let Some(own) = own_name.filter(|_| !attributes.iter().has(Attribute::OPERATOR_NAME)) {
+            attributes.push(Attribute::OPERATOR_NAME, format!("{REALM_NAMESPACE}{own}"));
+            let token = client.map(|client| [&[OPERATOR_NAS_IDENTIFIER], client.to_string().as_bytes()].concat());
+            attributes.push_each(Attribute::EXTENDED, token);
+        }
+        match self.filters.of(realm) {
+            Some(route) => route.request.apply(attributes, self.dictionary()),
+            None => attributes,
+        }
+    }
+
+    /// The attributes of a challenge, a reject or an order that may pass from a realm to an access point.
+    pub fn inbound(&mut self, realm: &str, attributes: AttributeList) -> AttributeList {
+        self.warn_of_foreign_vlan(realm, &attributes);
+        match self.filters.of(realm).filter(|route| !route.reply.is_empty()) {
+            Some(route) => route.reply.restrict(&attributes, self.dictionary()),
+            None => attributes,
+        }
+    }
+
+    /// The attributes of an accept as they go to an access point, without those that `granted` has. The route may
+    /// change the lifetimes in there.
+    pub fn inbound_accept(&mut self, realm: &str, answer: &Answer, granted: &mut Granted<'_>) -> AttributeList {
+        let mut attributes = answer.attributes().without(SessionLifetimes::is_in);
+        if granted.msk.is_some() {
+            attributes = attributes.retaining(self.dictionary(), |path| !microsoft::is_key(path));
+        }
+        self.warn_of_foreign_vlan(realm, &attributes);
+        let Some(route) = self.filters.of(realm).filter(|route| !route.reply.is_empty()) else { return attributes };
+        granted.lifetimes.add_to_list(&mut attributes);
+        let attributes = route.reply.apply(attributes, self.dictionary());
+        let unlimited = SessionLifetimes { lifetime: None, timeout: None, ..granted.lifetimes };
+        granted.lifetimes = unlimited.overridden_by(attributes.iter());
+        attributes.without(SessionLifetimes::is_in)
+    }
+
+    /// Logs once for each route.
+    fn warn_of_foreign_vlan(&mut self, realm: &str, attributes: &AttributeList) {
+        let is_home = |home: &str| nai::fit(home, realm).is_some();
+        let is_foreign = !is_home(&self.home_realm) && !self.operator_name().is_some_and(is_home);
+        let is_unwarned = |pattern: &String| !self.warned_routes.contains(pattern);
+        let route = self.filters.of(realm).filter(|route| is_foreign && route.passes_vlan_unasked());
+        let Some(route) = route.map(|route| &route.realm).filter(|pattern| is_unwarned(pattern)) else { return };
+        let mut has_vlan = false;
+        attributes.for_each_item(self.dictionary(), |item| has_vlan |= item.definition.is_some_and(chooses_vlan));
+        if has_vlan {
+            self.counters.count("foreign-vlan", "");
+            warn!(
+                event = "foreign-vlan",
+                realm, route, "the foreign realm {realm} has chosen the VLAN of a local port; {VLAN_REMEDY}"
+            );
+            self.warned_routes.push(route.clone());
+        }
+    }
+}
+
+impl Answer {
+    /// The attributes that a proxy passes on. The front adds the name, and those that each hop makes itself.
+    pub fn attributes(&self) -> AttributeList {
+        let is_ours = |kind: Attribute| kind.is_hop_by_hop() || kind == Attribute::USER_NAME;
+        let message = match self {
+            Self::Radius(answer) => {
+                let is_challenge = answer.code == Code::ACCESS_CHALLENGE;
+                return answer
+                    .attributes
+                    .without(|kind| is_ours(kind) || is_challenge && kind == Attribute::ERROR_CAUSE);
+            }
+            Self::Diameter(answer) => &answer.message,
+        };
+        let mut classes = 0;
+        let passes = |(kind, value): &(Attribute, &[u8])| {
+            classes += if *kind == Attribute::CLASS { value.len() + 2 } else { 0 };
+            !is_ours(*kind) && (*kind != Attribute::CLASS || classes <= MAX_CLASSES)
+        };
+        attributes::read(message).iter().filter(passes).collect()
+    }
+}
