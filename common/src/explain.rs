@@ -99,10 +99,15 @@ impl Explanation {
     }
 
     /// The fields that a path such as `EAP-Payload/Type` leads to. Each step is sought at any depth below the last.
+    /// A RADIUS attribute may be followed by a colon and its tag.
     pub fn find(&self, path: &str) -> Vec<&Field> {
         fn search<'a>(fields: &'a [Field], name: &str, found: &mut Vec<&'a Field>) {
             for field in fields {
-                if [&field.name].into_iter().chain(&field.numbered).any(|own| own.eq_ignore_ascii_case(name)) {
+                let (bare, tag) = name.split_once(':').map_or((name, None), |(bare, tag)| (bare, Some(tag)));
+                let own_tag = field.header.as_deref().and_then(|header| header.strip_prefix("tag ")).unwrap_or("0");
+                let has_name =
+                    [&field.name].into_iter().chain(&field.numbered).any(|own| own.eq_ignore_ascii_case(bare));
+                if has_name && tag.is_none_or(|tag| tag == own_tag) {
                     found.push(field);
                 } else {
                     search(&field.fields, name, found);

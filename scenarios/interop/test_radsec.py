@@ -62,7 +62,7 @@ def test_a_client_whose_certificate_has_another_name_or_ca_is_refused(lab):
         "b",
         "--method=pap",
         "--timeout=2",
-        status=3,
+        status=1,
     )
     aaa.wait('"unknown-ca"')
 

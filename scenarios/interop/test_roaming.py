@@ -97,7 +97,7 @@ def test_a_coa_of_the_home_server_goes_back_to_the_access_point(lab):
     order = access_point.wait("Sent CoA-ACK").log().split("Received CoA-Request")[1]
     assert "Idle-Timeout = 5" in order and "Operator-Name" not in order
     foreign = 'User-Name = "dinah@example.net", Operator-Name = "1example.com"'
-    assert "Disconnect-NAK" in radclient(lab, "disconnect", foreign, 3799, status=1)
+    assert "Proxy-Request-Not-Routable" in radclient(lab, "disconnect", foreign, 3799, status=1)
     lab.run("aaa", "disconnect", "dinah@example.net")
     access_point.wait("Sent Disconnect-ACK")
     until("the session to end", lambda: not rows(lab.run("aaa", "sessions", "--json")))

@@ -68,7 +68,7 @@ def test_the_first_rule_that_matches_decides_and_the_log_names_it(lab, front):
     reply_to(lab, f'{LOGIN}, Called-Station-Id = "02-00-00-00-00-FE:guests"', code="Access-Reject")
     [rejected] = aaa.wait('"rejected"').events("rejected")
     assert rejected["reason"] == "rejected-by-rule" and "no guests" in rejected["message"]
-    assert [row.get("rule") for row in aaa.events("accepted")] == [2, 3, None, 4]
+    assert [row.get("rule") for row in aaa.events("accepted")] == ["2", "3", None, "4"]
     [decided] = rows(lab.run("aaa", "decide", "--json", "dinah@example.net", "--ssid=campus"))
     assert decided["attributes"]["Cisco-AVPair"] == "shell:priv-lvl=15"
 

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 from oracles import logged_key
-from ways import serve_front
+from ways import FRONTS, serve_either, serve_front
 
 from lab import ROOT, rows, until
 
@@ -29,11 +29,11 @@ def recipe(lab):
         shutil.copy(lab.folder / file, lab.folder / folder)
 
 
-def test_an_ike_sa_comes_up_on_our_msk_and_is_taken_down(lab, recipe):
+@pytest.mark.parametrize("front", FRONTS)
+def test_an_ike_sa_comes_up_on_our_msk_and_is_taken_down(lab, recipe, front):
     lab.append("aaa.toml", "[accounting]")
     lab.edit("client.conf", "default = 1", "default = 1\nike = 4")
-    aaa = lab.serve("aaa", "--keylog", "keys")
-    serve_front(lab)
+    aaa = serve_either(lab, front)
     gateway, client = charon(lab, "gateway"), charon(lab, "client")
     swanctl(lab, "client", "--initiate", "--ike", "lab", "--timeout", 20)
     assert all("ESTABLISHED" in swanctl(lab, name, "--list-sas") for name in ("client", "gateway"))

@@ -20,6 +20,7 @@ use ldap::Ldap;
 use mobility::ServerMobility;
 use panalab_common::access::{NonEapMethod, SessionLifetimes, mac_address};
 use panalab_common::config::diameter::{Diameter, Program, name};
+use panalab_common::config::filters::Filters;
 use panalab_common::config::radius::{RadiusListening, WhenUnavailable};
 use panalab_common::config::tls::Required;
 use panalab_common::config::{
@@ -187,6 +188,8 @@ pub struct AaaSetup {
     pub radius: RadiusSetup,
     pub rules: Arc<Rules>,
     pub ldap: Option<LdapSetup>,
+    /// Those of the routes with `action = "proxy"`.
+    pub filters: Filters,
     /// The key from which each Chargeable-User-Identity is made.
     pub cui_key: Option<Secret>,
     /// By the canonical form of their names.
@@ -291,6 +294,8 @@ impl AaaSetup {
         let groups = users.values().filter(|_| has_all_users).flat_map(|user| &user.groups).map(|group| &**group);
         let groups = Vec::from_iter(BTreeSet::from_iter(groups));
         let rules = rule::rules(source, &file.rule, dictionary, has_all_users.then_some(&groups))?;
+        let routes = file.diameter.iter().flat_map(|table| table.route_filters()).map(|route| (route.0.trim(), route));
+        let filters = Filters::new(source, routes, dictionary, false)?;
         let of_radius = &file.radius;
         if let Some(key) = file.session.cui_key.as_ref().filter(|key| key.len() < 16) {
             return Err(source.error(key.span(), "it must have at least 16 bytes"));
@@ -300,6 +305,7 @@ impl AaaSetup {
             radius,
             rules: rules.into(),
             ldap,
+            filters,
             cui_key: file.session.cui_key.as_ref().map(|key| Secret::new(key.as_bytes())),
             users,
             methods: methods.into(),

@@ -360,10 +360,11 @@ impl RouteTable {
             }
             route.action = action.0;
         }
-        if let Some(filter) = self.request.as_ref().or(self.reply.as_ref()).filter(|_| program == Program::Aaa) {
+        let may_filter = program != Program::Aaa || route.action == Action::Proxy;
+        if let Some(filter) = self.request.as_ref().or(self.reply.as_ref()).filter(|_| !may_filter) {
             return Err(source
-                .error(filter.span(), "a Diameter agent passes attributes on as they are")
-                .remedy("filter them in a route of `nas`"));
+                .error(filter.span(), "only a proxy changes the messages that it passes on")
+                .remedy("add: action = \"proxy\""));
         }
         let needs_peers = route.action != Action::Local && !(self.discover && route.action != Action::Redirect);
         if needs_peers == self.peers.is_empty() {

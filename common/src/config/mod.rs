@@ -11,6 +11,8 @@ pub mod client;
 pub mod diameter;
 mod dictionaries;
 mod error;
+#[doc(hidden)]
+pub mod filters;
 mod interface;
 mod key_index;
 mod location;

@@ -3,15 +3,12 @@
 use std::sync::Arc;
 
 use panalab_common::access::SessionLifetimes;
-use panalab_common::config::attributes::chooses_vlan;
 use panalab_common::diameter::app::attributes;
 use panalab_common::nai;
 use panalab_common::radius::station::{OPERATOR_NAS_IDENTIFIER, REALM_NAMESPACE};
 use panalab_common::radius::{Attribute, AttributeList, ClientId, Code, Dictionary, microsoft};
-use tracing::warn;
 
 use super::{Answer, Backends, Granted};
-use crate::config::VLAN_REMEDY;
 
 /// The Class attributes of an accept take at most this many bytes. A Diameter server may send more than RADIUS carries.
 const MAX_CLASSES: usize = 1024;
@@ -66,22 +63,12 @@ impl Backends {
         attributes.without(SessionLifetimes::is_in)
     }
 
-    /// Logs once for each route.
     fn warn_of_foreign_vlan(&mut self, realm: &str, attributes: &AttributeList) {
         let is_home = |home: &str| nai::fit(home, realm).is_some();
         let is_foreign = !is_home(&self.home_realm) && !self.operator_name().is_some_and(is_home);
-        let is_unwarned = |pattern: &String| !self.warned_routes.contains(pattern);
-        let route = self.filters.of(realm).filter(|route| is_foreign && route.passes_vlan_unasked());
-        let Some(route) = route.map(|route| &route.realm).filter(|pattern| is_unwarned(pattern)) else { return };
-        let mut has_vlan = false;
-        attributes.for_each_item(self.dictionary(), |item| has_vlan |= item.definition.is_some_and(chooses_vlan));
-        if has_vlan {
+        let dictionary = self.dictionary().clone();
+        if is_foreign && self.filters.warn_of_vlan(realm, attributes, &dictionary) {
             self.counters.count("foreign-vlan", "");
-            warn!(
-                event = "foreign-vlan",
-                realm, route, "the foreign realm {realm} has chosen the VLAN of a local port; {VLAN_REMEDY}"
-            );
-            self.warned_routes.push(route.clone());
         }
     }
 }

@@ -67,8 +67,6 @@ pub struct Backends {
     filters: Filters,
     /// The realm whose servers are our own.
     home_realm: String,
-    /// The routes that have been reported for letting a foreign realm choose a VLAN.
-    warned_routes: Vec<String>,
     /// The start of every Session-Id that this NAS makes (RFC 6733 §8.8).
     prefix: String,
     counters: Counters,
@@ -85,7 +83,6 @@ impl Backends {
             radius,
             filters: setup.filters.clone(),
             home_realm: setup.default_realm.clone(),
-            warned_routes: Vec::new(),
             prefix,
             counters: Counters::default(),
             observer: observer.clone(),

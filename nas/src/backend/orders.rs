@@ -182,11 +182,13 @@ impl Backends {
     /// Returns at least one session, and only sessions that the request's sender has authorized.
     fn sessions_named(&self, request: &Request, sessions: &impl SessionDirectory) -> Result<Vec<Id>, ErrorCause> {
         let (wanted, own_name) = (request.iter(), &self.radius.setup.nas_identifier);
-        // RFC 8559 §3.4: a route may have renamed the NAS, which then goes by our Operator-Name.
-        let is_by_operator = wanted
-            .operator_realm()
-            .zip(self.operator_name())
-            .is_some_and(|(given, own)| given.eq_ignore_ascii_case(own));
+        // RFC 8559 §3.4: the request may be for another visited network. If it is for ours, a route may have renamed the
+        // NAS, which then goes by our Operator-Name.
+        let operators = wanted.operator_realm().zip(self.operator_name());
+        let is_by_operator = operators.is_some_and(|(given, own)| given.eq_ignore_ascii_case(own));
+        if operators.is_some_and(|(given, own)| nai::fit(own, given).is_none()) {
+            return Err(ErrorCause::NOT_ROUTABLE);
+        }
         let nas_names = if is_by_operator { Attributes::default() } else { wanted };
         let addressee = Addressee { request: nas_names, own_name, own_addresses: local_addresses().collect() };
         // A session's station, if the sender authorized the session and the request is addressed to the session's NAS.

@@ -2,7 +2,6 @@
 
 mod charging;
 mod eapol;
-mod filters;
 mod mobility;
 mod pana;
 mod radius;
@@ -26,9 +25,9 @@ use serde::Deserialize;
 
 pub use charging::ChargingSetup;
 pub use eapol::{EapolFront, Enforcement, OnExit};
-pub use filters::{Filters, RealmFilters, VLAN_REMEDY};
 pub use mobility::MobilityFront;
 pub use pana::PanaFront;
+pub use panalab_common::config::filters::Filters;
 pub use radius::{RadiusBackend, RadiusFront, RadiusServer};
 
 /// The settings of `nas`.

@@ -1,32 +1,40 @@
 //! A stateful proxy (RFC 6733 §2.8.2). It follows the sessions of roaming users, and checks who sends requests about them.
 
+mod filters;
 mod sessions;
 
 use std::time::Instant;
 
+use filters::ProxyFilters;
 use panalab_common::access::{Host, session_id};
 use panalab_common::diameter::app::accounting::session_in_class;
 use panalab_common::diameter::node::{Answer, Request};
-use panalab_common::diameter::{Command, Fault, ResultCode};
+use panalab_common::diameter::{Command, Fault, Message, ResultCode, avp};
 use panalab_common::ops::control;
 use panalab_common::ops::metrics::Snapshot;
 use panalab_common::refusal::Refusal;
 use sessions::{ProxySession, ProxySessions};
 
+use crate::config::AaaSetup;
 use crate::dispatch::{AnswerHandler, Context, Event, Reply, Role};
 use crate::store::MAX_NAME;
 
 #[derive(Default)]
 pub struct Proxy {
     sessions: ProxySessions,
+    filters: Option<ProxyFilters>,
 }
 
 impl Role for Proxy {
+    fn configure(&mut self, _cx: &mut Context<'_>, setup: &AaaSetup) {
+        self.filters = Some(ProxyFilters::new(setup));
+    }
+
     fn handle(&mut self, cx: &mut Context<'_>, event: Event) -> Option<Event> {
         match event {
             Event::Forward(request) => match self.check(cx, &request) {
                 Ok((key, via)) => {
-                    let copy = (request.message.clone(), request.via.clone());
+                    let copy = (self.filter_request(&key, &request.message), request.via.clone());
                     let handler = AnswerHandler::new(move |proxy: &mut Self, cx, answer| {
                         proxy.pass_back(cx, &key, request, answer)
                     });
@@ -89,7 +97,25 @@ impl Proxy {
         Ok((key, via))
     }
 
-    fn pass_back(&mut self, cx: &mut Context<'_>, key: &str, request: Request, outcome: Result<Answer, Refusal>) {
+    fn filter_request(&mut self, key: &str, request: &Message) -> Message {
+        let (command, text) = (request.header.command, |id| request.text(id).unwrap_or_default());
+        match &mut self.filters {
+            Some(filters) if command == Command::RE_AUTH => filters
+                .inbound(self.sessions.get(key).map_or(text(avp::ORIGIN_REALM), |session| &session.realm), request),
+            Some(filters) if is_login(command) || command == Command::ACCOUNTING => {
+                filters.outbound(text(avp::DESTINATION_REALM), request)
+            }
+            _ => request.clone(),
+        }
+    }
+
+    fn pass_back(&mut self, cx: &mut Context<'_>, key: &str, request: Request, mut outcome: Result<Answer, Refusal>) {
+        if let (Some(filters), Ok(answer)) = (&mut self.filters, &mut outcome)
+            && is_login(request.message.header.command)
+        {
+            answer.message =
+                filters.inbound(request.message.text(avp::DESTINATION_REALM).unwrap_or_default(), &answer.message);
+        }
         let code =
             outcome.as_ref().ok().and_then(|answer| answer.message.result()).filter(|code| !code.is_protocol_error());
         match (request.message.header.command, code, &outcome) {
@@ -113,5 +139,9 @@ impl Proxy {
 }
 
 fn asks_for_access(command: Command) -> bool {
-    matches!(command, Command::DIAMETER_EAP | Command::AA | Command::MIP6)
+    is_login(command) || command == Command::MIP6
+}
+
+fn is_login(command: Command) -> bool {
+    matches!(command, Command::DIAMETER_EAP | Command::AA)
 }

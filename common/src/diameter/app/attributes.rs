@@ -3,7 +3,9 @@
 //! An attribute travels as the AVP of the same code, and a vendor's as that vendor's AVP. One that has no such form
 //! travels unchanged inside AVP 26, which has no M bit, so that another stack ignores it and ours loses nothing.
 
-use crate::diameter::{Avp, AvpId, Builder, Message, avp};
+use std::sync::Arc;
+
+use crate::diameter::{self, Avp, AvpId, Builder, Command, Message, avp};
 use crate::radius::{Attribute, AttributeList, Attributes, Cipher, Dictionary, Format, MAX_VALUE, microsoft};
 
 /// The Tunneling AVP must name two endpoints, which a VLAN does not have.
@@ -87,37 +89,59 @@ pub fn read(message: &Message) -> AttributeList {
         || message.all(avp::RADIUS_ATTRIBUTES).filter_map(|avp| avp.data.strip_prefix(&[0; 4])).flat_map(Attributes);
     let has_tagged_tunnels = unchanged().any(|(kind, _)| kind.is_of_tunnel());
     let (tunnels, mut tag) = (message.all(avp::TUNNELING).count(), 0);
-    for avp @ Avp { id, data, .. } in message.avps() {
-        match (id, u8::try_from(id.code).map(Attribute)) {
-            (avp::TUNNELING, _) if !has_tagged_tunnels && tag < 31 => {
-                tag += u8::from(tunnels > 1);
-                read_tunnel(avp, tag, &mut list);
-            }
-            (avp::CHAP_AUTH, _) => {
-                let parts = [avp::CHAP_IDENT, avp::CHAP_RESPONSE].map(|id| avp.data_in(id).unwrap_or_default());
-                list.push(Attribute::CHAP_PASSWORD, parts.concat());
-            }
-            (avp::USER_PASSWORD, _) => {
-                // One that is too long must count as malformed, and not as absent.
-                list.push(Attribute::USER_PASSWORD, &*Cipher::Password.pad(data).unwrap_or_else(|| vec![0].into()));
-            }
-            (AvpId { vendor: 0, .. }, Ok(kind)) => {
-                let is_carried = !kind.is_hop_by_hop() && !kind.is_of_tunnel() && !WITHOUT_AVP.contains(&kind.0);
-                list.push_each(kind, Some(data).filter(|_| is_carried && data.len() <= MAX_VALUE));
-            }
-            (AvpId { vendor, code }, Ok(_)) if !data.is_empty() => {
-                let (path, dictionary) = ([Attribute::VENDOR_SPECIFIC.0.into(), vendor, code], Dictionary::standard());
-                let padded = match dictionary.get(&path).and_then(|known| known.cipher) {
-                    Some(cipher) => cipher.pad(data),
-                    None => Some(data.to_vec().into()),
-                };
-                padded.and_then(|data| dictionary.wrap(&path, &data)).iter().for_each(|wrapped| list.append(wrapped));
-            }
-            _ => {}
+    for avp in message.avps() {
+        if avp.id == avp::TUNNELING && !has_tagged_tunnels && tag < 31 {
+            tag += u8::from(tunnels > 1);
+            read_tunnel(avp, tag, &mut list);
         }
+        read_avp(avp, &mut list);
     }
     list.extend(unchanged().filter(|(kind, _)| !kind.is_hop_by_hop()));
     list
+}
+
+/// The same message with other attributes in place of those that [`read`] gives.
+pub fn replace(
+    message: &Message,
+    attributes: &AttributeList,
+    dictionaries: (&Arc<diameter::Dictionary>, &Dictionary),
+) -> Message {
+    let has_no_attribute = |avp: &Avp<'_>| {
+        let mut list = AttributeList::default();
+        read_avp(*avp, &mut list);
+        list.is_empty() && ![avp::TUNNELING, avp::RADIUS_ATTRIBUTES].contains(&avp.id)
+    };
+    let kept = Builder::new(dictionaries.0, message.header).avps(message.avps().filter(has_no_attribute));
+    let carrier =
+        if message.header.command == Command::ACCOUNTING { Carrier::Accounting } else { Carrier::Authorization };
+    add(kept, attributes.iter(), dictionaries.1, carrier).finish()
+}
+
+/// Reads any AVP but Tunneling and AVP 26.
+fn read_avp(avp @ Avp { id, data, .. }: Avp<'_>, list: &mut AttributeList) {
+    match (id, u8::try_from(id.code).map(Attribute)) {
+        (avp::CHAP_AUTH, _) => {
+            let parts = [avp::CHAP_IDENT, avp::CHAP_RESPONSE].map(|id| avp.data_in(id).unwrap_or_default());
+            list.push(Attribute::CHAP_PASSWORD, parts.concat());
+        }
+        (avp::USER_PASSWORD, _) => {
+            // One that is too long must count as malformed, and not as absent.
+            list.push(Attribute::USER_PASSWORD, &*Cipher::Password.pad(data).unwrap_or_else(|| vec![0].into()));
+        }
+        (AvpId { vendor: 0, .. }, Ok(kind)) => {
+            let is_carried = !kind.is_hop_by_hop() && !kind.is_of_tunnel() && !WITHOUT_AVP.contains(&kind.0);
+            list.push_each(kind, Some(data).filter(|_| is_carried && data.len() <= MAX_VALUE));
+        }
+        (AvpId { vendor, code }, Ok(_)) if !data.is_empty() => {
+            let (path, dictionary) = ([Attribute::VENDOR_SPECIFIC.0.into(), vendor, code], Dictionary::standard());
+            let padded = match dictionary.get(&path).and_then(|known| known.cipher) {
+                Some(cipher) => cipher.pad(data),
+                None => Some(data.to_vec().into()),
+            };
+            padded.and_then(|data| dictionary.wrap(&path, &data)).iter().for_each(|wrapped| list.append(wrapped));
+        }
+        _ => {}
+    }
 }
 
 /// An AVP that the dictionary lacks gets no M bit.

@@ -182,7 +182,7 @@ impl Lab<'_> {
 
     /// A path is relative to the scenario, but the node's file is written elsewhere.
     fn anchor_paths(&self, table: &mut Table) {
-        let tls = ["eap.tls", "diameter.tls"]
+        let tls = ["eap.tls", "diameter.tls", "radius.tls", "ldap"]
             .into_iter()
             .flat_map(|table| ["cert", "key", "ca", "crl"].map(|key| format!("{table}.{key}")));
         let anchor = |value: &mut Value| {
@@ -190,7 +190,7 @@ impl Lab<'_> {
                 *path = self.home.join(&path).display().to_string();
             }
         };
-        for key in tls.chain(["password_file", "diameter.dictionaries"].map(String::from)) {
+        for key in tls.chain(["password_file", "diameter.dictionaries", "radius.dictionaries"].map(String::from)) {
             match get_mut(table, &key) {
                 Some(Value::Array(paths)) => paths.iter_mut().for_each(anchor),
                 path => path.into_iter().for_each(anchor),

@@ -26,7 +26,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use panalab_certs::Authority;
-use panalab_common::config::{Dictionaries, Error, Source, resolve};
+use panalab_common::config::{Error, Source, resolve};
 use panalab_common::explain::Secrets;
 
 use hub::Hub;
@@ -105,10 +105,7 @@ pub async fn run(case: &Case, setting: &Setting, scratch: PathBuf, number: usize
     let seed = setting.seed.or(draft.seed).unwrap_or_else(|| rand::random::<u32>().into());
     let loopback: IpAddr =
         if draft.network == format::Network::Ipv6 { Ipv6Addr::LOCALHOST.into() } else { Ipv4Addr::LOCALHOST.into() };
-    let lens = Lens::new(
-        Dictionaries { diameter: topology.dictionary(source, &draft), ..Dictionaries::default() },
-        setting.secrets,
-    );
+    let lens = Lens::new(topology.dictionaries(source, &draft), setting.secrets);
     let (processes, programs, ports, outlets, logins) = Default::default();
     let (home, network) =
         (std::path::absolute(source.beside(".")).map_err(trouble)?, Network::new(loopback, lens, seed));

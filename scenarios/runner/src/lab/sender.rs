@@ -39,8 +39,8 @@ pub enum Outlet {
 impl Lab<'_> {
     /// Success means that an answer came, whatever it says.
     pub async fn send(&mut self, send: &Send) -> Result<Outcome, String> {
-        let dictionary = self.network.lens.dictionary.clone();
-        let composer = Composer { source: self.source, send, dictionary: &dictionary };
+        let lens = self.network.lens.clone();
+        let composer = Composer { source: self.source, send, dictionary: &lens.dictionary, attributes: &lens.radius };
         let edge = Edge::new(composer.sender(), &send.to, composer.protocol());
         let answered = match edge.protocol {
             Protocol::Pana => self.send_pana(&composer, &edge).await?,

@@ -3,10 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use panalab_common::config::{At, Error, Source, nearest};
+use panalab_common::config::{At, Dictionaries, Error, Source, nearest};
 use panalab_common::deviation::DeviationId;
 use panalab_common::diameter::Dictionary;
 use panalab_common::load::Plan;
+use panalab_common::radius;
 
 use super::Action;
 use super::expect::{Expect, Messages};
@@ -19,6 +20,7 @@ struct Sense<'a> {
     source: &'a Source,
     topology: Topology,
     dictionary: Arc<Dictionary>,
+    attributes: Arc<radius::Dictionary>,
     /// The nodes, and those who send hand-written messages.
     parties: Vec<String>,
     /// The clients and servers that a load joins directly.
@@ -42,7 +44,8 @@ pub fn check(source: &Source, scenario: &Scenario) -> Checked {
         .collect();
     let loads = steps.iter().filter_map(|step| step.load.as_ref());
     let loads = loads.filter_map(|load| Some([load.client.as_str(), load.server.as_ref()?])).collect();
-    let validate = Sense { source, loads, dictionary: topology.dictionary(source, scenario), topology, parties };
+    let Dictionaries { diameter: dictionary, radius: attributes } = topology.dictionaries(source, scenario);
+    let validate = Sense { source, loads, dictionary, attributes, topology, parties };
     if let Some((_, text)) = scenario.files.iter().find(|(name, _)| !is_file_name(name)) {
         return Err(source.error(text.span(), "a file's name here cannot hold a folder"));
     }
@@ -98,7 +101,13 @@ impl Sense<'_> {
             Action::Command(_) => (&[Kind::Aaa, Kind::Nas, Kind::Pac], "an aaa, a nas or a pac"),
             Action::Send(send) => {
                 self.node(&send.to, span)?;
-                return Composer { source: self.source, send, dictionary: &self.dictionary }.check();
+                return Composer {
+                    source: self.source,
+                    send,
+                    dictionary: &self.dictionary,
+                    attributes: &self.attributes,
+                }
+                .check();
             }
             Action::Load(load) => self.load(load).map(|()| (&[Kind::Pac][..], "a pac"))?,
             Action::Probe(_) => {
@@ -294,14 +303,17 @@ impl Sense<'_> {
         ))
     }
 
-    fn field(&self, path: &str, span: Range<usize>) -> Checked {
+    fn field<'p>(&self, path: &'p str, span: Range<usize>) -> Checked {
         let is_known = |name: &&str| {
             name.starts_with("AVP-")
                 || name.starts_with("Attribute-")
-                || vocabulary::fields(&self.dictionary).any(|known| known.eq_ignore_ascii_case(name))
+                || vocabulary::fields(&self.dictionary, &self.attributes).any(|known| known.eq_ignore_ascii_case(name))
         };
-        match path.split('/').map(str::trim).find(|name| !is_known(name)) {
-            Some(name) => self.word("field", name, vocabulary::fields(&self.dictionary), span),
+        let untagged = |name: &'p str| {
+            name.split_once(':').filter(|(_, tag)| matches!(tag.parse(), Ok(0..32_u8))).map_or(name, |(bare, _)| bare)
+        };
+        match path.split('/').map(str::trim).map(untagged).find(|name| !is_known(name)) {
+            Some(name) => self.word("field", name, vocabulary::fields(&self.dictionary, &self.attributes), span),
             None => Ok(()),
         }
     }

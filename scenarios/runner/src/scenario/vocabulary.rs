@@ -34,7 +34,7 @@ pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
     const CHARGING: &str = "cut-off postponed store-failed store-recovered";
     const HSS: &str = "denied deregistered not-notified notified registered resynchronised taken-over vectors";
     const PANA: &str = "dropped ended unsent";
-    const RADIUS: &str = "connection-closed connection-open connection-refused unanswered";
+    const RADIUS: &str = "connection-closed connection-open connection-refused foreign-vlan unanswered";
     let lists: &[&str] = match kind {
         Kind::Pac => &[
             ALL,
@@ -45,7 +45,7 @@ pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
             ALL,
             PANA,
             DIAMETER,
-            "enforce-failed enforcing established foreign-vlan moved not-renewed record-lost release-failed restarted",
+            "enforce-failed enforcing established moved not-renewed record-lost release-failed restarted",
             RADIUS,
             CHARGING,
         ],
@@ -77,9 +77,9 @@ pub fn reasons() -> impl Iterator<Item = &'static str> {
     Reason::ALL.iter().map(|reason| reason.code()).chain(others)
 }
 
-pub fn fields(dictionary: &Dictionary) -> impl Iterator<Item = &str> {
+pub fn fields<'a>(dictionary: &'a Dictionary, attributes: &'a radius::Dictionary) -> impl Iterator<Item = &'a str> {
     let pana = AvpCode::KNOWN.iter().filter_map(|code| code.name());
-    let radius = radius::Dictionary::standard().names();
+    let radius = attributes.names();
     HEADER_FIELDS
         .split(' ')
         .chain(pana)

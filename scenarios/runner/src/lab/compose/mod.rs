@@ -22,6 +22,7 @@ pub struct Composer<'a> {
     pub source: &'a Source,
     pub send: &'a Send,
     pub dictionary: &'a Arc<Dictionary>,
+    pub attributes: &'a panalab_common::radius::Dictionary,
 }
 
 impl Composer<'_> {

@@ -3,7 +3,7 @@
 use panalab_common::access::non_eap::chap_password;
 use panalab_common::config::Error;
 use panalab_common::config::attributes::find_attribute;
-use panalab_common::radius::{Attribute, Authenticator, Builder, Code, Dictionary, Format, MAX_VALUE, SharedSecret};
+use panalab_common::radius::{Attribute, Authenticator, Builder, Code, Format, MAX_VALUE, SharedSecret};
 use panalab_common::secret::Secret;
 use toml::Value;
 
@@ -40,16 +40,16 @@ impl Composer<'_> {
         });
         // Raw bytes go out as they are written, so one raw value of a hidden attribute turns the hiding off.
         let is_hidden =
-            |name: &str| find_attribute(Dictionary::standard(), name).is_ok_and(|(known, _)| known.cipher.is_some());
+            |name: &str| find_attribute(self.attributes, name).is_ok_and(|(known, _)| known.cipher.is_some());
         let has_raw_secret = each(&self.send.avps).any(|(name, value)| value.is_table() && is_hidden(name));
-        let builder = if has_raw_secret { builder } else { builder.hiding(Dictionary::standard()) };
+        let builder = if has_raw_secret { builder } else { builder.hiding(self.attributes) };
         let too_long = |_| self.source.error(self.send.avps.span(), "the packet is longer than 4096 bytes");
         builder.request(id, authenticator, &secret).map(|(bytes, _)| bytes).map_err(too_long)
     }
 
     /// The attributes that carry one value on the wire, each with the value as it was written.
     fn attribute<'v>(&self, name: &str, value: &'v Value) -> Result<Vec<Encoded<'v>>, Error> {
-        let dictionary = Dictionary::standard();
+        let dictionary = self.attributes;
         let (definition, tag) =
             find_attribute(dictionary, name).map_err(|_| self.unknown_avp(name, dictionary.names()))?;
         let kind = definition.standard();

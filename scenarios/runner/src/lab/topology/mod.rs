@@ -6,8 +6,7 @@ mod routes;
 use std::sync::Arc;
 
 pub use node::{Kind, Node, PEER_LISTS};
-use panalab_common::config::{Error, Source};
-use panalab_common::diameter::Dictionary;
+use panalab_common::config::{Dictionaries, Error, Source};
 use toml::Value;
 
 use super::journal::Way;
@@ -177,17 +176,18 @@ impl Topology {
         reaches(one, other) || reaches(other, one)
     }
 
-    /// The standard dictionary and all that the nodes load. One that is broken is for its node to report.
-    pub fn dictionary(&self, source: &Source, scenario: &Scenario) -> Arc<Dictionary> {
-        let mut dictionary = Dictionary::standard();
-        for path in self.nodes.iter().flat_map(|node| texts(&node.table, "diameter.dictionaries")) {
+    /// The standard dictionaries and all that the nodes load. One that is broken is for its node to report.
+    pub fn dictionaries(&self, source: &Source, scenario: &Scenario) -> Dictionaries {
+        let read = |path: &str| {
             let written = scenario.files.iter().find(|(name, _)| path.rsplit('/').next() == Some(name));
-            let file = written
-                .map(|(name, text)| Source::new(&source.beside(name), text))
-                .or_else(|| Source::read(&source.beside(path)).ok());
-            file.into_iter().for_each(|file| _ = file.add_to(Arc::make_mut(&mut dictionary)));
-        }
-        dictionary
+            let written = written.map(|(name, text)| Source::new(&source.beside(name), text));
+            written.or_else(|| Source::read_dictionary(&source.beside(path)).ok())
+        };
+        let files = |key| self.nodes.iter().flat_map(move |node| texts(&node.table, key)).filter_map(read);
+        let mut all = Dictionaries::default();
+        files("diameter.dictionaries").for_each(|file| _ = file.add_to(Arc::make_mut(&mut all.diameter)));
+        files("radius.dictionaries").for_each(|file| _ = file.add_to_radius(Arc::make_mut(&mut all.radius)));
+        all
     }
 
     /// Fills in the agent, the routes and the peers that a node's table leaves out.

@@ -1,14 +1,21 @@
 //! What the routes change in the attributes that pass them, whichever protocol a route has.
 
-use panalab_common::config::attributes::FilterTable;
-use panalab_common::config::diameter::RouteFilters;
-use panalab_common::config::{At, Error, Source};
-use panalab_common::nai;
-use panalab_common::radius::{Attribute, Dictionary, Filter};
+use super::attributes::{FilterTable, chooses_vlan};
+use super::diameter::RouteFilters;
+use super::{At, Error, Source};
+use crate::nai;
+use crate::radius::{Attribute, AttributeList, Dictionary, Filter};
+
+const VLAN_REMEDY: &str =
+    "add to the route: reply.remove = [\"vlan\"]; or, if that is meant, name \"vlan\" in `reply.allow`";
 
 /// The filters of every route.
 #[derive(Clone, Debug, Default)]
-pub struct Filters(Vec<RealmFilters>);
+pub struct Filters {
+    routes: Vec<RealmFilters>,
+    /// The routes whose VLAN the log has warned of.
+    warned: Vec<String>,
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RealmFilters {
@@ -19,7 +26,7 @@ pub struct RealmFilters {
 }
 
 impl Filters {
-    pub(super) fn new<'a>(
+    pub fn new<'a>(
         source: &Source,
         routes: impl Iterator<Item = (&'a str, RouteFilters<'a>)>,
         dictionary: &Dictionary,
@@ -44,22 +51,37 @@ impl Filters {
         if let Some(place) = default_route.filter(|_| has_access_points && all.len() > 1) {
             source.doubt(place.span(), format!("any foreign realm can choose the VLAN of a local port; {VLAN_REMEDY}"));
         }
-        Ok(Self(all))
+        Ok(Self { routes: all, warned: Vec::new() })
     }
 
     /// The filters of the route that a realm takes.
     pub fn of(&self, realm: &str) -> Option<&RealmFilters> {
-        let fits = self.0.iter().filter_map(|route| Some((nai::fit(&route.realm, realm)?, route)));
+        let fits = self.routes.iter().filter_map(|route| Some((nai::fit(&route.realm, realm)?, route)));
         fits.max_by_key(|(fit, _)| *fit).map(|(_, route)| route)
+    }
+
+    /// Logs, once for each route, that a foreign realm has chosen a VLAN. Returns whether it has logged.
+    pub fn warn_of_vlan(&mut self, realm: &str, attributes: &AttributeList, dictionary: &Dictionary) -> bool {
+        let route = self.of(realm).filter(|route| route.passes_vlan_unasked() && !self.warned.contains(&route.realm));
+        let Some(route) = route.map(|route| &route.realm) else { return false };
+        let mut has_vlan = false;
+        attributes.for_each_item(dictionary, |item| has_vlan |= item.definition.is_some_and(chooses_vlan));
+        if has_vlan {
+            tracing::warn!(
+                event = "foreign-vlan",
+                realm,
+                route,
+                "the foreign realm {realm} has chosen the VLAN of a local port; {VLAN_REMEDY}"
+            );
+            self.warned.push(route.clone());
+        }
+        has_vlan
     }
 }
 
-pub const VLAN_REMEDY: &str =
-    "add to the route: reply.remove = [\"vlan\"]; or, if that is meant, name \"vlan\" in `reply.allow`";
-
 impl RealmFilters {
     /// Whether a server's VLAN reaches the access point, though the file does not say that it may.
-    pub fn passes_vlan_unasked(&self) -> bool {
+    fn passes_vlan_unasked(&self) -> bool {
         let group = Attribute::TUNNEL_PRIVATE_GROUP_ID;
         self.reply.allowed.is_none() && self.reply.passes(&[group.0.into()]) && !self.reply.set.iter().has(group)
     }
