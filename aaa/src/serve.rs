@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 
 use panalab_common::config::Operation;
 use panalab_common::db::{self, Caller, Database, Error, Store, outbox};
+use panalab_common::diameter::Application;
+use panalab_common::diameter::node::Settings;
 use panalab_common::net::diameter::Diameter;
 use panalab_common::ops::cli::{Exit, Failure, Recording};
 use panalab_common::ops::control::{Command, Responder};
@@ -181,7 +183,12 @@ impl Process {
     /// Returns the names of the changed settings that only a restart applies.
     fn reconfigure(&mut self, mut setup: AaaSetup, stored: StoreSnapshot) -> Vec<&'static str> {
         let (now, alias) = (Instant::now(), self.links.node.settings().alias.clone());
+        // An open link keeps the applications of its capabilities exchange.
+        let has_nasreq = |node: &Settings| node.served.contains(&Application::NASREQ);
+        let gains_nasreq = has_nasreq(&setup.diameter.node) && !has_nasreq(self.links.node.settings());
+        let has_links = self.links.node.peers().any(|peer| peer.state == "open");
         let fixed = [
+            (gains_nasreq && has_links).then_some("logins without EAP over the open Diameter links"),
             (setup.operation != self.operation).then_some("[control] and [metrics]"),
             (setup.store.location != self.server.scheduler().store.location).then_some("store.url"),
             (!self.access_points.reconfigure(&setup.radius, &self.observer)).then_some("radius.listen"),

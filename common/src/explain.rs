@@ -103,11 +103,12 @@ impl Explanation {
     pub fn find(&self, path: &str) -> Vec<&Field> {
         fn search<'a>(fields: &'a [Field], name: &str, found: &mut Vec<&'a Field>) {
             for field in fields {
-                let (bare, tag) = name.split_once(':').map_or((name, None), |(bare, tag)| (bare, Some(tag)));
+                let is_called = |name: &str| {
+                    [&field.name].into_iter().chain(&field.numbered).any(|own| own.eq_ignore_ascii_case(name))
+                };
                 let own_tag = field.header.as_deref().and_then(|header| header.strip_prefix("tag ")).unwrap_or("0");
-                let has_name =
-                    [&field.name].into_iter().chain(&field.numbered).any(|own| own.eq_ignore_ascii_case(bare));
-                if has_name && tag.is_none_or(|tag| tag == own_tag) {
+                if is_called(name) || name.split_once(':').is_some_and(|(bare, tag)| tag == own_tag && is_called(bare))
+                {
                     found.push(field);
                 } else {
                     search(&field.fields, name, found);

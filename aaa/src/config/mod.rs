@@ -237,11 +237,13 @@ impl AaaSetup {
         let has_credit = file.credit.is_some() || file.prepaid.is_some();
         store.is_needed |= has_sim || has_credit || file.accounting.is_some() || file.cluster.is_some();
         let has_users = !file.user.is_empty() || store.is_in_use() || file.ldap.is_some();
+        let has_logins_without_eap =
+            file.user.iter().any(|user| user.has_non_eap_method()) || store.is_in_use() || file.ldap.is_some();
         let roles = [
             (has_users, Application::EAP),
             (file.accounting.is_some(), Application::ACCOUNTING),
             (has_credit, Application::CREDIT),
-            (has_users || file.mobility.is_some(), Application::NASREQ),
+            (has_logins_without_eap || file.mobility.is_some(), Application::NASREQ),
             (file.mobility.is_some(), Application::MIP6_IKE),
             (file.mobility.is_some(), Application::MIP6_AUTH),
             (file.mobility.is_some(), Application::IKE_SK),

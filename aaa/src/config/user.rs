@@ -127,6 +127,12 @@ pub struct User {
     inner: Box<[Inner]>,
 }
 
+impl UserTable {
+    pub(super) fn has_non_eap_method(&self) -> bool {
+        self.methods.iter().flat_map(|methods| methods.iter()).any(|method| method.0.eap().is_none())
+    }
+}
+
 impl User {
     /// The methods allowed inside a tunnel that the password's form can serve, best first.
     pub fn inner(&self) -> impl Iterator<Item = Inner> {

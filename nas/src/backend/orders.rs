@@ -208,10 +208,12 @@ impl Backends {
             is_named.then_some((session.key.id, session.is_proxied))
         };
         let is_identified = IDENTIFYING.iter().any(|kind| wanted.has(*kind));
-        let all: Vec<_> = match wanted.text(Attribute::ACCT_SESSION_ID).and_then(|name| self.key_of(name)) {
-            _ if !is_identified => Vec::new(),
-            Some(key) => sessions.get(key.id).and_then(if_named).into_iter().collect(),
-            None => sessions.all().filter_map(if_named).collect(),
+        // A NAS behind us may make identifiers that look like ours, so a key that fits no session decides nothing.
+        let key = wanted.text(Attribute::ACCT_SESSION_ID).and_then(|name| self.key_of(name));
+        let all: Vec<_> = match key.and_then(|key| sessions.get(key.id)).and_then(if_named) {
+            Some(only) => vec![only],
+            None if is_identified => sessions.all().filter_map(if_named).collect(),
+            None => Vec::new(),
         };
         // RFC 8559 §4.3.2: only the access point can say which attributes it supports.
         let is_proxied = !all.is_empty() && all.iter().all(|(_, is_proxied)| *is_proxied);
