@@ -11,4 +11,5 @@ mod pana;
 mod pana_network;
 mod radius;
 mod sequences;
+mod translation;
 mod vectors;
