@@ -88,6 +88,24 @@ def test_mac_bypass_takes_every_usual_spelling_and_only_a_listed_device(lab, fro
     assert reasons(aaa, 2)[0] == "unknown-user"
 
 
+def test_a_user_with_the_very_address_comes_before_a_pattern(lab):
+    add_user(lab, "00:11:22:*", ["mab"], "")
+    add_user(lab, "00-11-22-AA-BB-CC", ["md5"], 'password = "own"\nvlan = "admin"')
+    serve_either(lab, "aaa")
+    reply_to(lab, pap("001122aabbcc", "001122aabbcc"), code="Access-Reject")
+    assert lab.login(*SERVER, "-U", "001122aabbcd", "--method=mab")["method"] == "mab"
+    assert lab.login(*SERVER, "-U", "001122aabbcc", "-P", "own")["attributes"]["Tunnel-Private-Group-Id"] == "admin"
+
+
+def test_a_request_without_eap_cannot_end_a_session_by_its_state(lab):
+    serve_either(lab, "aaa", "require_message_authenticator = false")
+    lab.login(*SERVER)
+    [session] = rows(lab.run("aaa", "sessions", "--json"))
+    state = session["session_id"].removeprefix("radius;")
+    assert "Access-Reject" in radclient(lab, "auth", pap(ALICE, "wrong", f"State = 0x{state}"), status=1)
+    assert len(rows(lab.run("aaa", "sessions", "--json"))) == 1
+
+
 @pytest.mark.parametrize("front", FRONTS)
 @pytest.mark.parametrize("is_waived", [False, True])
 def test_a_waiver_of_the_message_authenticator_never_covers_eap(lab, front, is_waived):

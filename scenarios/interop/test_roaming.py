@@ -71,6 +71,40 @@ def test_a_route_strips_the_foreign_vlan_and_sets_its_own(lab):
     assert visited.events("foreign-vlan") == []
 
 
+@pytest.mark.parametrize("setting", ['remove = ["vlan"]', "set.vlan = 5"])
+def test_no_other_form_of_a_foreign_vlan_passes(lab, setting):
+    forms = """Aruba-User-Vlan = 99, Egress-VLANID = 99, Cisco-AVPair = ["tunnel-private-group-id=99", "a=1"], \
+        Vendor-Specific = { hex = "000039e7 0206 00000063 00" }"""
+    lab.append("aaa.toml", f'[[rule]]\nwhen = {{ user = "alice@example.net" }}\nreply = {{ {forms} }}')
+    add_front(lab)
+    serve_aaa(lab), serve_visited(lab, 1812, f"reply.{setting}")
+    alice = pap("alice@example.net", "wonderland")
+    direct, filtered = ([line for line in reply_to(lab, alice, port) if "99" in line[-4:] or "39e7" in line or "a=1" in line] for port in (1812, 2812))
+    assert len(direct) >= 5
+    assert [line for line in filtered if not line.startswith(("State", "Class"))] == ['Cisco-AVPair = "a=1"']
+
+
+def test_a_server_reaches_only_its_own_sessions_and_only_those_that_it_names(lab):
+    access_point = free_radius(lab, 1900, PASSWORD, "-xx")
+    lab.append("aaa.toml", DINAH)
+    add_front(lab)
+    serve_aaa(lab)
+    other = '[[radius.server]]\naddress = "127.0.0.1:1999"\nsecret = "another"\nrealms = ["example.com"]'
+    visited = serve_visited(lab, 1812, f'realms = ["example.net"]\n{other}', 'coa_listen = ["127.0.0.1:3799"]', "coa_port = 1901")
+    for host in (1, 2):
+        reply_to(lab, f'{LOGIN}, Calling-Station-Id = "02-00-00-00-00-0{host}", Framed-IP-Address = 10.0.0.{host}', 2812)
+    dinah = 'User-Name = "dinah@example.net"'
+    assert "NAK" in radclient(lab, "disconnect", dinah, 3799, secret="another", status=1)
+    assert "Unsupported-Service" in radclient(lab, "coa", f"{dinah}, Service-Type = Authorize-Only, State = 0x01", 3799, status=1)
+    assert "ACK" in radclient(lab, "disconnect", f"{dinah}, Framed-IP-Address = 10.0.0.2", 3799)
+    assert access_point.log().count("Received Disconnect-Request") == 1 and "00-01" not in access_point.log()
+    # After a restart the proxy knows no session, and finds the access point by the Operator-NAS-Identifier.
+    visited.stop(signal.SIGKILL)
+    lab.serve("nas", "-f", "visited.toml")
+    lab.run("aaa", "disconnect", rows(lab.run("aaa", "sessions", "--json"))[0]["session_id"])
+    access_point.wait("Sent Disconnect-ACK", 2)
+
+
 def test_accounting_waits_in_the_spool_across_a_restart_until_free_radius_answers(lab):
     visited = serve_visited(lab, 1900, "accounting_port = 1902")
     record = 'User-Name = "dinah@example.net", Acct-Status-Type = Start, Acct-Session-Id = "7", Cisco-AVPair = "a=1"'

@@ -78,6 +78,11 @@ def test_the_first_rule_that_matches_decides_and_the_log_names_it(lab, front):
     [
         ('when = { Called-Staton-Id = "x" }\nreply = {}', "Called-Station-Id"),
         ('reply = { Idle-Timeout = "soon" }', "Idle-Timeout"),
+        ("reply = { vlan = true }", "a VLAN is a number"),
+        ("reply = { Session-Timeout = [1, 2] }", "takes no list"),
+        ('reply = { Class = "0x1" }', "odd number"),
+        ('when = { client = "127.0.0.1/33" }\nreply = {}', "not a network"),
+        ('when = { realm = "@example.net" }\nreply = {}', "can never match"),
         ("reply = { Cisco-AVPar = 'x' }", "Cisco-AVPair"),
         ('when = { group = "staff", ssid = "campus", method = "pap" }\nreply = {}', "can never match"),
         ('when = { method = "pap", certificate.ou = "Printers" }\nreply = {}', "can never match"),
@@ -89,6 +94,36 @@ def test_a_wrong_rule_is_an_error_at_its_line(lab, rule, words):
     check = lab.start("aaa", "check")
     assert check.child.wait(30) == 2
     assert f"aaa.toml:{line}:" in check.log() and words in check.log()
+
+
+def test_a_client_cannot_choose_the_user_or_the_realm_that_a_rule_sees(lab):
+    for name in ("guest", "Guest"):
+        lab.append("aaa.toml", f'[[user]]\nname = "{name}"\nmethods = ["ttls", "pap"]\npassword = "{name}"')
+    for when in ('realm = "staff.example.net"', 'user = "Guest"'):
+        lab.append("aaa.toml", f"[[rule]]\nwhen = {{ {when} }}\nreply = {{ vlan = 7 }}")
+    aaa = serve_either(lab, "aaa")
+    Way("ttls", "1.3", "pap").write_supplicant(lab, user="guest", password="guest")
+    lab.edit("supplicant.conf", "anonymous@example.net", "anonymous@staff.example.net")
+    eapol_test(lab)
+    reply_to(lab, pap("Guest", "Guest"))
+    assert [(row["user"], row.get("rule")) for row in aaa.events("accepted")] == [("guest", None), ("Guest", "2")]
+
+
+def test_a_stored_user_has_a_hash_and_a_group_with_a_space(lab):
+    lab.append("aaa.toml", '[[rule]]\nwhen = { group = "Domain Users" }\nreply = { Idle-Timeout = 7 }')
+    stored = ["--nt-hash=8846f7eaee8fb117ad06bdd830b7586c", "--groups=staff, Domain Users"]
+    lab.run("aaa", "user", "add", "nt@example.net", *stored)
+    serve_either(lab, "aaa")
+    assert "Idle-Timeout = 7" in reply_to(lab, pap("nt@example.net", "password"))
+
+
+def test_an_import_keeps_what_a_later_default_entry_would_only_add(lab):
+    own = 'bob Cleartext-Password := "b"\n\tIdle-Timeout = 1, Filter-Id = "own", Fall-Through = Yes\n\n'
+    lab.write("users", own + 'DEFAULT\n\tIdle-Timeout = 2, Filter-Id += "all", Framed-MTU = 1400\n')
+    lab.append("aaa.toml", lab.run("aaa", "import-freeradius", "--users=users"))
+    serve_either(lab, "aaa")
+    wanted = {"Idle-Timeout = 1", 'Filter-Id = "own"', 'Filter-Id = "all"', "Framed-MTU = 1400"}
+    assert wanted <= {*reply_to(lab, pap("bob", "b"))}
 
 
 def test_a_pattern_admits_any_certificate_of_our_ca_and_a_rule_reads_its_fields(lab):
@@ -148,7 +183,8 @@ def test_the_records_say_who_had_an_address_at_noon(lab, front):
         for kind, time in zip(("Start", "Stop"), times, strict=True):
             record = f"""Acct-Status-Type = {kind}, User-Name = "{name}@example.net", Acct-Session-Id = "{name}"
                 Event-Timestamp = {noon + time}, Framed-IP-Address = 10.1.2.3, NAS-Identifier = "switch-{port}"
-                NAS-Port-Id = "Gi1/0/{port}", Calling-Station-Id = "02-00-00-00-00-0{port}", Cisco-AVPair = "a=b" """
+                NAS-Port-Id = "Gi1/0/{port}", Calling-Station-Id = "02-00-00-00-00-0{port}", Cisco-AVPair = "a=b"
+                MS-CHAP2-Response = 0x{"73656372657421" * 7}00"""
             radclient(lab, "acct", record, 1813)
     aaa.wait('"recorded"', 6)
 
@@ -161,6 +197,7 @@ def test_the_records_say_who_had_an_address_at_noon(lab, front):
         "Gi1/0/1",
         "a=b",
     )
-    for flag in ("--station=0200.0000.0002", "--nas=switch-2", "--port=Gi1/0/2"):
+    for flag in ("--station=0200.0000.0002", "--nas=switch-2", "--port=Gi1/0/2", "--acct-session=late"):
         assert [row["user"] for row in found(flag)] == ["late@example.net"] * 2
     assert found("--address=10.1.2.4") == []
+    assert not any(b"secret!" in path.read_bytes() for path in lab.folder.glob("aaa.db*"))

@@ -61,6 +61,14 @@ struct Answer {
 pub async fn decide(file: &Path, question: Question, results: Results) -> Result<Exit, Failure> {
     let mut setup = AaaSetup::load(file, &None)?;
     let (attributes, certificate) = (question.attributes(&setup)?, question.certificate()?);
+    let is_listed = |address| setup.radius.listening.clients.iter().any(|client| client.network.contains(address));
+    if let Some(address) =
+        question.client.as_ref().and_then(|text| text.parse().ok()).filter(|address| !is_listed(*address))
+    {
+        return Err(Failure::usage(format!(
+            "no [[radius.client]] has the address {address}, so its requests are dropped"
+        )));
+    }
     let users = load_users(&mut setup, &question.user).await?;
     let mut answer = Answer::default();
     let outcome = question.find(&users, &setup).and_then(|(name, user, method)| {

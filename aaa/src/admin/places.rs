@@ -32,6 +32,9 @@ pub struct Place {
     /// Only those with this NAS-Port-Id or NAS-Port
     #[arg(long)]
     port: Option<String>,
+    /// Only those with this Acct-Session-Id, which is the session's name at its access point
+    #[arg(long, value_name = "ID")]
+    acct_session: Option<String>,
 }
 
 impl Place {
@@ -43,8 +46,8 @@ impl Place {
     }
 
     pub fn admits(&self, Record { message, via, .. }: &Record) -> bool {
-        let Self { address, station, nas, port } = self;
-        if address.is_none() && [station, nas, port].iter().all(|text| text.is_none()) {
+        let Self { address, station, nas, port, acct_session } = self;
+        if address.is_none() && [station, nas, port, acct_session].iter().all(|text| text.is_none()) {
             return true;
         }
         let list = radius_accounting::read_request(message);
@@ -57,7 +60,9 @@ impl Place {
         let is_port = |wanted: &String| {
             PORT.iter().filter_map(|kind| shown_value(attributes, *kind)).any(|port| port.eq_ignore_ascii_case(wanted))
         };
-        address.is_none_or(|address| addresses(attributes, address).any(|holds| holds))
+        let is_session = |wanted: &String| attributes.get(Attribute::ACCT_SESSION_ID) == Some(wanted.as_bytes());
+        acct_session.as_ref().is_none_or(is_session)
+            && address.is_none_or(|address| addresses(attributes, address).any(|holds| holds))
             && station.as_ref().is_none_or(is_station)
             && nas.as_ref().is_none_or(|wanted| {
                 nas_names(message, attributes, via).iter().any(|name| name.eq_ignore_ascii_case(wanted))

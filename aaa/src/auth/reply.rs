@@ -32,7 +32,7 @@ pub(super) fn decide<'s>(
         rules.decide(&Facts {
             user: name,
             groups: user.map_or(&[], |user| &user.groups),
-            default_realm: request.realm,
+            default_realm: &rules.default_realm,
             method: who.method,
             sender: request.sender(),
             client_name: request.client_name,

@@ -295,7 +295,13 @@ impl AaaSetup {
         let has_all_users = !file.rule.is_empty() && !store.is_in_use() && ldap.is_none();
         let groups = users.values().filter(|_| has_all_users).flat_map(|user| &user.groups).map(|group| &**group);
         let groups = Vec::from_iter(BTreeSet::from_iter(groups));
-        let rules = rule::rules(source, &file.rule, dictionary, has_all_users.then_some(&groups))?;
+        let rules = rule::rules(
+            source,
+            &file.rule,
+            &radius,
+            has_all_users.then_some(&groups),
+            users.keys().map(|name| &**name),
+        )?;
         let routes = file.diameter.iter().flat_map(|table| table.route_filters()).map(|route| (route.0.trim(), route));
         let filters = Filters::new(source, routes, dictionary, false)?;
         let of_radius = &file.radius;

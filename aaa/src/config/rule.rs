@@ -1,7 +1,7 @@
 //! The `[[rule]]` tables.
 
+use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::Arc;
 
 use panalab_common::access::LoginMethod;
 use panalab_common::config::attributes::{Mistake, OpenTable, encode_value, find_attribute, value_text, values_of};
@@ -14,6 +14,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use toml::Value;
 
+use super::RadiusSetup;
 use super::user::reply_attributes;
 use crate::rules::{Action, CertificateField, Condition, Expected, Pattern, Rule, Rules, Subject};
 
@@ -45,19 +46,28 @@ pub(super) struct RuleTable {
     reject: Option<At<String>>,
 }
 
-/// `known_groups` are all the groups that a user can be in, if the file has all the users.
-pub(super) fn rules(
+/// `known_groups` are all the groups that a user can be in, if the file has all the users. `names` are those of the file's
+/// users.
+pub(super) fn rules<'n>(
     source: &Source,
     tables: &[At<RuleTable>],
-    dictionary: &Arc<Dictionary>,
+    radius: &RadiusSetup,
     known_groups: Option<&[&str]>,
+    names: impl Iterator<Item = &'n str>,
 ) -> Result<Rules, Error> {
     if let Some(table) = tables.get(MAX_RULES) {
         return Err(source.error(table.span(), format!("there are more than {MAX_RULES} rules")).remedy("use groups"));
     }
-    let mut all: Vec<Rule> = Vec::new();
+    let (mut all, dictionary) = (Vec::<Rule>::new(), &radius.listening.dictionary);
+    let mut spellings = HashMap::<String, Vec<&str>>::new();
+    names
+        .take_while(|_| !tables.is_empty())
+        .for_each(|name| spellings.entry(name.to_lowercase()).or_default().push(name));
+    // Where two users differ only in letter case, a rule that names one of them must not match the other.
+    let has_twin =
+        |name: &str| spellings.get(&name.to_lowercase()).is_some_and(|all| all.len() > 1 && all.contains(&name));
     for table in tables {
-        let rule = table.rule(source, table.span(), all.len() + 1, dictionary)?;
+        let rule = table.rule(source, table.span(), all.len() + 1, dictionary, &has_twin)?;
         let place = table.when.0.first().map_or(table.span(), |(key, _)| key.span());
         if let Some(earlier) = all.iter().find(|earlier| earlier.shadows(&rule)) {
             return Err(source
@@ -81,7 +91,7 @@ pub(super) fn rules(
         }
         all.push(rule);
     }
-    Ok(Rules { all, dictionary: dictionary.clone() })
+    Ok(Rules { all, dictionary: dictionary.clone(), default_realm: radius.realm.clone() })
 }
 
 impl RuleTable {
@@ -91,6 +101,7 @@ impl RuleTable {
         table: Range<usize>,
         number: usize,
         dictionary: &Dictionary,
+        has_twin: &dyn Fn(&str) -> bool,
     ) -> Result<Rule, Error> {
         let action = match (&self.reply, &self.reject) {
             (Some(reply), None) => Action::Reply(reply_attributes(source, reply, dictionary)?),
@@ -111,20 +122,37 @@ impl RuleTable {
         };
         let mut conditions = Vec::new();
         for (key, value) in &self.when.0 {
-            conditions.extend(read_conditions(key, value, dictionary).map_err(|fault| fault.at(source, key.span()))?);
+            conditions.extend(
+                read_conditions(key, value, dictionary, has_twin).map_err(|fault| fault.at(source, key.span()))?,
+            );
         }
         Ok(Rule { number, name: self.name.as_ref().map(|name| name.as_str().into()), conditions, action })
     }
 }
 
-fn read_conditions(key: &str, value: &Value, dictionary: &Dictionary) -> Result<Vec<Condition>, Mistake> {
-    let of_name =
-        |text: &str| Ok(network(text).map_or_else(|| Expected::Text(Pattern::of_name(text)), Expected::Network));
+fn read_conditions(
+    key: &str,
+    value: &Value,
+    dictionary: &Dictionary,
+    has_twin: &dyn Fn(&str) -> bool,
+) -> Result<Vec<Condition>, Mistake> {
+    let of_name = |text: &str| match network(text) {
+        Some(network) => Ok(Expected::Network(network)),
+        None if text.split_once('/').is_some_and(|(address, _)| network(address).is_some()) => {
+            Err(Mistake::new(format!("\"{text}\" is not a network")))
+        }
+        None => Ok(Expected::Text(Pattern::of_name(text))),
+    };
     let any_case = |text: &str| Ok(Expected::Text(Pattern::any_case(text)));
     let one = match key {
-        "user" => condition(key, Subject::User, value, |text| Ok(Expected::Text(Pattern::of_name(text)))),
+        "user" => condition(key, Subject::User, value, |text| {
+            Ok(Expected::Text(if has_twin(text) { Pattern::exact_case(text) } else { Pattern::of_name(text) }))
+        }),
         "group" => condition(key, Subject::Group, value, any_case),
-        "realm" => condition(key, Subject::Realm, value, any_case),
+        "realm" => condition(key, Subject::Realm, value, |text| match text.contains('@') {
+            true => Err(Mistake::new("this rule can never match: a realm has no @")),
+            false => any_case(text),
+        }),
         "client" => condition(key, Subject::Client, value, of_name),
         "nas" => condition(key, Subject::Nas, value, of_name),
         "method" => condition(key, Subject::Method, value, |word| {

@@ -134,6 +134,10 @@ impl UserTable {
 }
 
 impl User {
+    pub fn may_bypass(&self) -> bool {
+        self.non_eap_methods.contains(&NonEapMethod::Mab)
+    }
+
     /// The methods allowed inside a tunnel that the password's form can serve, best first.
     pub fn inner(&self) -> impl Iterator<Item = Inner> {
         let allowed = if self.inner.is_empty() { Inner::ALL } else { &self.inner };
@@ -308,7 +312,7 @@ impl UserDraft<'_> {
 
 /// Whether a name is a pattern. A user with a password may have a `*` in a name of their own.
 pub fn is_pattern(name: &str, user: &User) -> bool {
-    name.contains('*') && (user.methods.contains(&Type::TLS) || user.non_eap_methods.contains(&NonEapMethod::Mab))
+    name.contains('*') && (user.methods.contains(&Type::TLS) || user.may_bypass())
 }
 
 /// Says why the password's form cannot serve a method.

@@ -8,7 +8,7 @@ use std::net::Ipv6Addr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use panalab_common::access::{NonEapMethod, mac_address};
+use panalab_common::access::mac_address;
 use panalab_common::eap::Type;
 use panalab_common::eap::method::Method;
 use panalab_common::nai;
@@ -66,9 +66,8 @@ impl UserTable {
         let mut patterns = Vec::from_iter(patterns.map(|(name, _)| (Pattern::of_name(name), name.clone())));
         patterns.sort_by_key(|(pattern, name)| (std::cmp::Reverse(pattern.particularity()), name.clone()));
         // A store may have one address in two spellings. The later entry wins, so a barred one comes last.
-        let mut devices =
-            Vec::from_iter(by_name.iter().filter(|(_, user)| user.non_eap_methods.contains(&NonEapMethod::Mab)));
-        devices.sort_by_key(|(name, user)| (user.barred, *name));
+        let mut devices = Vec::from_iter(by_name.iter().filter(|(name, _)| mac_address(name.as_bytes()).is_some()));
+        devices.sort_by_key(|(name, user)| (user.may_bypass(), user.barred, *name));
         Self {
             by_folded_name,
             patterns,
@@ -132,20 +131,25 @@ impl Users {
         self.first_pattern(name, |user| user.methods.contains(&Type::TLS))
     }
 
-    /// The device with this MAC address that may use MAC bypass, and the name that its session has.
+    /// The device with this MAC address that may use MAC bypass, and the name that its session has. A user with
+    /// this very address comes before any pattern, whatever that user's methods.
     pub fn device(&self, address: [u8; 6]) -> Option<(Arc<str>, &User)> {
-        let listed = self.tables.iter().find_map(|table| table.by_name.get_key_value(table.by_address.get(&address)?));
-        listed.map(|(name, user)| (name.clone(), user)).or_else(|| {
-            let name = hex::encode(address);
-            let user = self.first_pattern(&name, |user| user.non_eap_methods.contains(&NonEapMethod::Mab))?;
-            Some((name.into(), user))
-        })
+        if let Some((name, user)) = self.listed_device(address) {
+            return user.may_bypass().then(|| (name.clone(), user));
+        }
+        let name = hex::encode(address);
+        self.first_pattern(&name, User::may_bypass).map(|user| (name.into(), user))
     }
 
     /// The user who has a session under this name, whether by that name or by a pattern.
     pub fn holder(&self, name: &str) -> Option<&User> {
         let device = || Some(self.device(mac_address(name.as_bytes())?)?.1);
         self.get(name).map(|(_, user)| user).or_else(device).or_else(|| self.certificate_pattern(name))
+    }
+
+    /// The user whose name is this MAC address, in any spelling.
+    fn listed_device(&self, address: [u8; 6]) -> Option<(&Arc<str>, &User)> {
+        self.tables.iter().find_map(|table| table.by_name.get_key_value(table.by_address.get(&address)?))
     }
 
     fn first_pattern(&self, name: &str, suits: impl Fn(&User) -> bool) -> Option<&User> {

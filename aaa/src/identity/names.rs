@@ -3,6 +3,7 @@
 
 use std::borrow::Cow;
 
+use panalab_common::access::mac_address;
 use panalab_common::nai;
 use panalab_common::refusal::{Reason, Refusal};
 use unicode_normalization::UnicodeNormalization;
@@ -15,7 +16,8 @@ impl Users {
     pub fn resolve(&self, given: &str, realms: &[&str]) -> Result<Found<'_>, Refusal> {
         let similar = || {
             let fetched = || self.fetched.as_ref()?.answer_to(given);
-            self.first_of(&spellings(given, realms))?.or_else(fetched).ok_or_else(|| unknown(given))
+            let device = || self.listed_device(mac_address(given.as_bytes())?);
+            self.first_of(&spellings(given, realms))?.or_else(fetched).or_else(device).ok_or_else(|| unknown(given))
         };
         self.get(given).map_or_else(similar, Ok)
     }

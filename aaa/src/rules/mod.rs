@@ -19,6 +19,8 @@ pub use pattern::Pattern;
 pub struct Rules {
     pub all: Vec<Rule>,
     pub dictionary: Arc<Dictionary>,
+    /// The realm of a user whose name has none. The request's realm would be the client's own choice.
+    pub default_realm: String,
 }
 
 #[derive(Debug)]

@@ -39,7 +39,8 @@ impl Pattern {
     /// Whether it matches all that `other` does.
     pub fn covers(&self, other: &Self) -> bool {
         let covers_addresses = |digits: &str| other.digits.as_ref().is_some_and(|theirs| theirs.starts_with(digits));
-        matches(&self.text, &other.text) || self.digits.as_deref().is_some_and(covers_addresses)
+        let covers_case = self.ignores_case || !other.ignores_case;
+        covers_case && matches(&self.text, &other.text) || self.digits.as_deref().is_some_and(covers_addresses)
     }
 
     /// Whether it can match a MAC address in every spelling.

@@ -115,7 +115,8 @@ impl Column {
                     .map(|_| word.to_ascii_lowercase())
                     .map_err(|known| unlike(&format!("among {}", known.join(", "))))
             })?,
-            Kind::Groups => list(text, |group| Ok(group.into()))?,
+            // A group's name may have spaces.
+            Kind::Groups => list_of(text.split([',', ';', '|']).map(str::trim), ",", |group| Ok(group.into()))?,
             Kind::Vlan => (*text.parse::<Vlan>().map_err(|_| unlike("from 1 to 4094, or a name"))?.0).into(),
             Kind::Flag => match &*text.to_ascii_lowercase() {
                 "true" | "yes" | "on" | "1" => 1.into(),
@@ -152,9 +153,10 @@ impl Column {
 
     pub fn json(&self, value: &Value) -> serde_json::Value {
         match (self.kind, value) {
-            (Kind::Apns | Kind::Uris | Kind::Methods | Kind::InnerMethods | Kind::Groups, _) => {
+            (Kind::Apns | Kind::Uris | Kind::Methods | Kind::InnerMethods, _) => {
                 value.text().unwrap_or_default().split_whitespace().collect()
             }
+            (Kind::Groups, _) => value.text().unwrap_or_default().split_terminator(',').collect(),
             (_, Value::Null) => serde_json::Value::Null,
             (Kind::Flag, Value::Number(number)) => json!(*number != 0),
             (Kind::Vlan, Value::Text(text)) if let Ok(number) = text.parse::<u16>() => json!(number),
@@ -185,13 +187,21 @@ fn sqn(text: &str) -> Option<i64> {
 }
 
 fn list(text: &str, word: impl Fn(&str) -> Result<String, String>) -> Result<Value, String> {
+    list_of(text.split([' ', ',', ';', '|']), " ", word)
+}
+
+fn list_of<'a>(
+    parts: impl Iterator<Item = &'a str>,
+    separator: &str,
+    word: impl Fn(&str) -> Result<String, String>,
+) -> Result<Value, String> {
     let mut words = Vec::new();
-    for given in text.split([' ', ',', ';', '|']).filter(|word| !word.is_empty()) {
+    for given in parts.filter(|word| !word.is_empty()) {
         words.extend(Some(word(given)?).filter(|word| !words.contains(word)));
     }
     match words.len() {
         0 => Ok(Value::Null),
-        1..=MAX_WORDS => Ok(Value::Text(words.join(" "))),
+        1..=MAX_WORDS => Ok(Value::Text(words.join(separator))),
         _ => Err(format!("a list has more than {MAX_WORDS} entries")),
     }
 }

@@ -53,7 +53,12 @@ impl Table for Users {
             "",
             "The password's hash by argon2, bcrypt or crypt, for PAP and GTC",
         ),
-        Column::new(&["groups", "group"], Kind::Groups, "", "The groups that rules can match"),
+        Column::new(
+            &["groups", "group"],
+            Kind::Groups,
+            "",
+            "The groups that rules can match, with commas between them",
+        ),
     ];
 
     fn complete(entry: &mut Entry<Self>, _: Option<&Entry<Self>>) -> Result<(), RowError> {
@@ -93,7 +98,7 @@ impl Entry<Users> {
             nt_hash: self.text("nt_hash").map(str::trim),
             password_hash: self.text("password_hash").map(str::trim),
             bind_name: None,
-            groups: self.words("groups").collect(),
+            groups: self.text("groups").unwrap_or_default().split_terminator(',').collect(),
             reply: Default::default(),
             vlan: self.text("vlan"),
             mobility: ["mobility_key", "home_address", "home_agent"].map(|column| self.text(column)),

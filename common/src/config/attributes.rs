@@ -9,6 +9,7 @@ use toml::Value;
 
 use super::{At, Error, Source, nearest};
 use crate::radius::dictionary::Definition;
+use crate::radius::filter::chooses_vlan;
 use crate::radius::{Attribute, AttributeList, Dictionary, Filter, Format, MAX_PACKET, microsoft};
 
 /// In a table of attributes, this key stands for the three that name a VLAN. In a list of names, it stands for all that
@@ -54,7 +55,10 @@ pub fn find_attribute(dictionary: &Dictionary, name: &str) -> Result<(Definition
     let tagged = name.rsplit_once(':').and_then(|(bare, tag)| Some((bare, Some(tag.parse().ok()?))));
     let (bare, tag) = tagged.unwrap_or((name, None));
     let unknown = || {
-        let remedy = format!("{}; a vendor's dictionary can add attributes", nearest(bare, dictionary.names()));
+        let remedy = format!(
+            "{}; a vendor's dictionary can add attributes",
+            nearest(bare, dictionary.names().chain([VLAN_KEY]))
+        );
         Mistake::new(format!("unknown attribute `{bare}`")).remedy(remedy.replace("?;", "? Also,"))
     };
     let definition = dictionary.named_or_numbered(bare.trim()).ok_or_else(unknown)?;
@@ -67,6 +71,9 @@ pub fn find_attribute(dictionary: &Dictionary, name: &str) -> Result<(Definition
 /// The bytes of a value, without a tag or padding. Unless the attribute is text, 0x before a value makes it bytes in hex.
 pub fn encode_value(definition: &Definition, text: &str) -> Result<Vec<u8>, Mistake> {
     let in_hex = text.strip_prefix("0x").filter(|_| definition.format != Format::Text).map(hex::decode);
+    if definition.format == Format::Bytes && matches!(in_hex, Some(Err(hex::FromHexError::OddLength))) {
+        return Err(Mistake::new(format!("the value of {} has an odd number of hex digits", definition.name)));
+    }
     let data = in_hex.and_then(Result::ok).or_else(|| definition.encode(text)).filter(|data| !data.is_empty());
     data.ok_or_else(|| unfit(definition, text))
 }
@@ -113,14 +120,6 @@ pub fn values_of(value: &Value) -> &[Value] {
     value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
 }
 
-/// Whether an attribute can put a port in a VLAN.
-pub fn chooses_vlan(definition: &Definition) -> bool {
-    let name = definition.name.to_ascii_lowercase();
-    definition.standard().is_some_and(Attribute::is_of_tunnel)
-        || name.contains("vlan")
-        || name == "airespace-interface-name"
-}
-
 impl Mistake {
     pub fn new(text: impl Into<String>) -> Self {
         Self { text: text.into(), remedy: None }
@@ -147,6 +146,9 @@ impl OpenTable {
     pub fn attributes(&self, source: &Source, dictionary: &Dictionary) -> Result<AttributeList, Error> {
         let mut list = AttributeList::default();
         for (name, value) in &self.0 {
+            if values_of(value).len() > 1 && has_one_value(dictionary, name) {
+                return Err(source.error(name.span(), format!("a packet has one {}, so it takes no list", **name)));
+            }
             for value in values_of(value) {
                 list.append(
                     &attribute_to_send(dictionary, name, value).map_err(|fault| fault.at(source, name.span()))?,
@@ -208,23 +210,45 @@ impl FilterTable {
         if let Some(span) = self.add.span_of(VLAN_KEY) {
             return Err(source.error(span, "a port has one VLAN, so none can be added").remedy("move it to `set`"));
         }
+        // A VLAN that is set must not stand beside one in a vendor's attribute.
+        let replaced = self.set.span_of(VLAN_KEY).and_then(|_| paths_of(dictionary, VLAN_KEY).ok()).unwrap_or_default();
         Ok(Filter {
             allowed: self.allow.as_deref().map(paths).transpose()?,
-            removed: paths(&self.remove)?,
+            removed: [paths(&self.remove)?, replaced].concat(),
             set: self.set.attributes(source, dictionary)?,
             added: self.add.attributes(source, dictionary)?,
         })
     }
 }
 
+/// RFC 2865 §5.44: of the standard numbers, only these three can repeat, and the tagged ones.
+fn has_one_value(dictionary: &Dictionary, name: &str) -> bool {
+    const REPEATABLE: [&str; 3] = ["Framed-Compression", "Framed-AppleTalk-Network", "Egress-VLANID"];
+    let is_single = |known: Definition| {
+        known.standard().is_some()
+            && matches!(known.format, Format::Number(_))
+            && !known.has_tag
+            && !REPEATABLE.contains(&&*known.name)
+    };
+    name.eq_ignore_ascii_case(VLAN_KEY) || find_attribute(dictionary, name).is_ok_and(|(known, _)| is_single(known))
+}
+
 fn attribute_to_send(dictionary: &Dictionary, name: &str, value: &Value) -> Result<AttributeList, Mistake> {
     if name.eq_ignore_ascii_case(VLAN_KEY) {
-        return encode_attribute(dictionary, name, &value.as_str().map_or_else(|| value.to_string(), str::to_owned));
+        let text = value.as_str().map(str::to_owned).or(value.as_integer().map(|number| number.to_string()));
+        return encode_attribute(
+            dictionary,
+            name,
+            &text.ok_or_else(|| Mistake::new("a VLAN is a number, or a name in quotes"))?,
+        );
     }
     let (definition, tag) = find_attribute(dictionary, name)?;
     let is_of_login = |kind: Attribute| {
         kind.is_hop_by_hop()
-            || matches!(kind, Attribute::USER_PASSWORD | Attribute::CHAP_PASSWORD | Attribute::EAP_KEY_NAME)
+            || matches!(
+                kind,
+                Attribute::USER_NAME | Attribute::USER_PASSWORD | Attribute::CHAP_PASSWORD | Attribute::EAP_KEY_NAME
+            )
     };
     if definition.standard().is_some_and(is_of_login) || microsoft::is_key(&definition.path) {
         return Err(Mistake::new(format!("{} cannot be set, because the login itself makes it", definition.name)));

@@ -1,9 +1,10 @@
 //! What the routes change in the attributes that pass them, whichever protocol a route has.
 
-use super::attributes::{FilterTable, chooses_vlan};
+use super::attributes::FilterTable;
 use super::diameter::RouteFilters;
 use super::{At, Error, Source};
 use crate::nai;
+use crate::radius::filter::{chooses_vlan, is_vlan_pair};
 use crate::radius::{Attribute, AttributeList, Dictionary, Filter};
 
 const VLAN_REMEDY: &str =
@@ -65,7 +66,9 @@ impl Filters {
         let route = self.of(realm).filter(|route| route.passes_vlan_unasked() && !self.warned.contains(&route.realm));
         let Some(route) = route.map(|route| &route.realm) else { return false };
         let mut has_vlan = false;
-        attributes.for_each_item(dictionary, |item| has_vlan |= item.definition.is_some_and(chooses_vlan));
+        attributes.for_each_item(dictionary, |item| {
+            has_vlan |= item.definition.is_some_and(chooses_vlan) || is_vlan_pair(item)
+        });
         if has_vlan {
             tracing::warn!(
                 event = "foreign-vlan",

@@ -186,7 +186,7 @@ impl RadiusKeys<'_> {
             let key = |one: &Client| (one.network, one.transport, one.certificate_name.clone());
             if clients.iter().any(|earlier| key(earlier) == key(&client)) {
                 let place = table.address.as_ref().map_or(table.span(), At::span);
-                return Err(source.error(place, "this client is listed twice"));
+                return Err(source.error(place, "this client is listed twice").remedy("keep one of its two tables"));
             }
             clients.push(client);
         }
@@ -206,6 +206,13 @@ impl RadiusKeys<'_> {
         udp.extend(Vec::from_iter(accounting.iter().filter(|address| !udp.contains(address))));
         let is_of_accounting = |address: &&SocketAddr| [ACCOUNTING_PORT, OLD_ACCOUNTING_PORT].contains(&address.port());
         accounting.extend(udp.iter().chain(&plain).filter(is_of_accounting));
+        let all = || udp.iter().chain(&plain).chain(&secured);
+        for (table, client) in self.clients.iter().zip(&clients) {
+            if client.network.first_address().is_ipv6() && all().all(SocketAddr::is_ipv4) {
+                let place = table.address.as_ref().map_or(table.span(), At::span);
+                source.doubt(place, "this client has an IPv6 address, and `listen` has none; add \"[::]:1812\"");
+            }
+        }
         let with = |transport| move |address| (address, transport);
         Ok(RadiusListening {
             udp,

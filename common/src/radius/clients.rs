@@ -19,6 +19,9 @@ pub enum Transport {
     Tls,
 }
 
+/// The length of the tag in a client's token.
+const TAG: usize = 12;
+
 /// An address with its host bits cleared, and how many of those there are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Network {
@@ -153,6 +156,35 @@ impl Clients {
             let found = self.at(id.address, *transport).find(|client| client.certificate_name == id.certificate_name);
             Some((found?, *transport))
         })
+    }
+}
+
+impl Client {
+    /// The Operator-NAS-Identifier of the sender at this address (RFC 8559 §3.4): a tag, and the address under a mask.
+    /// Both come from the secret, so the token outlasts a restart.
+    pub fn token(&self, address: IpAddr) -> Vec<u8> {
+        let id = self.id(address);
+        let tag = &self.secret.digest(&[b"token of ", id.to_string().as_bytes()])[..TAG];
+        let octets = match id.address {
+            IpAddr::V4(address) => address.octets().to_vec(),
+            IpAddr::V6(address) => address.octets().to_vec(),
+        };
+        [tag, &self.masked(tag, &octets)].concat()
+    }
+
+    /// The sender that has this token, if it is one of this client's.
+    pub fn read_token(&self, token: &[u8]) -> Option<ClientId> {
+        let (tag, masked) = token.split_at_checked(TAG)?;
+        let octets = self.masked(tag, masked);
+        let address = <[u8; 4]>::try_from(&*octets)
+            .map(IpAddr::from)
+            .or(<[u8; 16]>::try_from(&*octets).map(IpAddr::from))
+            .ok()?;
+        (self.network.contains(address) && self.token(address) == token).then(|| self.id(address))
+    }
+
+    fn masked(&self, tag: &[u8], octets: &[u8]) -> Vec<u8> {
+        octets.iter().zip(self.secret.digest(&[b"mask of ", tag])).map(|(octet, mask)| octet ^ mask).collect()
     }
 }
 

@@ -1,5 +1,6 @@
 //! What a proxy changes in the attributes that pass a route in one direction.
 
+use super::dictionary::{Definition, Item};
 use super::{Attribute, AttributeList, Dictionary, microsoft};
 
 /// The steps apply in the order of the fields. A path also stands for the attributes that are nested in it.
@@ -21,7 +22,9 @@ impl Filter {
     /// Whether an attribute with this path passes.
     pub fn passes(&self, path: &[u32]) -> bool {
         let covers = |paths: &[Vec<u32>]| paths.iter().any(|other| path.starts_with(other));
-        Self::is_essential(path) || self.allowed.as_deref().is_none_or(covers) && !covers(&self.removed)
+        // A container that cannot be taken apart has only its own path, and may hold what is removed.
+        let is_removed = covers(&self.removed) || self.removed.iter().any(|inner| inner.starts_with(path));
+        Self::is_essential(path) || self.allowed.as_deref().is_none_or(covers) && !is_removed
     }
 
     /// The name, the credentials, the keys, and the type of an accounting record always pass.
@@ -46,7 +49,8 @@ impl Filter {
 
     /// Only takes attributes away.
     pub fn restrict(&self, attributes: &AttributeList, dictionary: &Dictionary) -> AttributeList {
-        attributes.retaining(dictionary, |path| self.passes(path))
+        let passes_vlan = self.passes(&[Attribute::TUNNEL_PRIVATE_GROUP_ID.0.into()]);
+        attributes.retaining_items(dictionary, |item| self.passes(&item.path) && (passes_vlan || !is_vlan_pair(item)))
     }
 
     pub fn apply(&self, attributes: AttributeList, dictionary: &Dictionary) -> AttributeList {
@@ -61,5 +65,23 @@ impl Filter {
         let added = self.added.without(is_settled);
         passed.append(&added);
         passed
+    }
+}
+
+/// Whether an attribute can put a port in a VLAN.
+pub fn chooses_vlan(definition: &Definition) -> bool {
+    let name = definition.name.to_ascii_lowercase();
+    definition.standard().is_some_and(Attribute::is_of_tunnel)
+        || name.contains("vlan")
+        || name == "airespace-interface-name"
+}
+
+/// Whether a value is an AV pair, such as Cisco's, whose text chooses a VLAN.
+pub fn is_vlan_pair(item: &Item<'_>) -> bool {
+    let is_pair = |known: &Definition| known.name.to_ascii_lowercase().replace('-', "").ends_with("avpair");
+    item.definition.is_some_and(is_pair) && {
+        let key = String::from_utf8_lossy(item.data.split(|byte| b"=*".contains(byte)).next().unwrap_or_default())
+            .to_ascii_lowercase();
+        key.contains("vlan") || key.contains("tunnel-")
     }
 }

@@ -1,5 +1,7 @@
 //! A list of attributes that is kept or passed on.
 
+use std::borrow::Cow;
+
 use std::fmt;
 
 use zeroize::Zeroizing;
@@ -81,14 +83,18 @@ impl AttributeList {
 
     /// The list with only the values whose paths pass. A Vendor-Specific that loses some of its values is split.
     pub fn retaining(&self, dictionary: &Dictionary, passes: impl Fn(&[u32]) -> bool) -> Self {
+        self.retaining_items(dictionary, |item| passes(&item.path))
+    }
+
+    pub fn retaining_items(&self, dictionary: &Dictionary, passes: impl Fn(&Item<'_>) -> bool) -> Self {
         let mut kept = Self::with_capacity(self.0.len());
         for (kind, value) in reassembled(self.iter()) {
             let items = dictionary.items(kind, &value);
-            if value.len() <= super::MAX_VALUE && items.iter().all(|item| passes(&item.path)) {
+            if matches!(value, Cow::Borrowed(_)) && items.iter().all(&passes) {
                 kept.push(kind, &value);
             } else {
                 let wrapped = |item: &Item<'_>| dictionary.wrap(&item.path, item.data);
-                items.iter().filter(|item| passes(&item.path)).filter_map(wrapped).for_each(|one| kept.append(&one));
+                items.iter().filter(|item| passes(item)).filter_map(wrapped).for_each(|one| kept.append(&one));
             }
         }
         kept

@@ -4,7 +4,7 @@ mod attributes;
 mod clients;
 pub mod dictionary;
 mod explain;
-mod filter;
+pub mod filter;
 mod hiding;
 mod list;
 pub mod microsoft;

@@ -16,7 +16,7 @@ pub const RETRANSMISSION: Settings = Settings {
 };
 
 /// The Service-Type that asks for a new authorization.
-const AUTHORIZE_ONLY: u32 = 17;
+pub const AUTHORIZE_ONLY: u32 = 17;
 /// §3: what names the access point and the station. These are sent in every order.
 const STATION_IDS: [Attribute; 5] = [
     Attribute::NAS_IP_ADDRESS,

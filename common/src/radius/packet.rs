@@ -70,10 +70,21 @@ impl Code {
 #[derive(Clone)]
 pub struct SharedSecret(Arc<(Secret, Hmac<Md5>)>);
 
+impl PartialEq for SharedSecret {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.0 == other.0.0
+    }
+}
+
 impl SharedSecret {
     pub fn new(secret: Secret) -> Self {
         let keyed = Hmac::new_from_slice(secret.expose()).expect("HMAC takes a key of any length");
         Self(Arc::new((secret, keyed)))
+    }
+
+    /// HMAC-MD5 with the secret as its key.
+    pub(super) fn digest(&self, parts: &[&[u8]]) -> [u8; 16] {
+        parts.iter().fold(self.0.1.clone(), |keyed, part| keyed.chain_update(part)).finalize().into_bytes().into()
     }
 
     pub(super) fn bytes(&self) -> &[u8] {

@@ -30,7 +30,7 @@ const DESCRIPTION: [Attribute; 14] = [
 ];
 
 /// RFC 5176 §3: the identifiers that an access point may learn or change during a session, and reports in its accounting.
-pub(super) const REPORTED_IDS: [Attribute; 6] = [
+pub const REPORTED_IDS: [Attribute; 6] = [
     Attribute::CHARGEABLE_USER_IDENTITY,
     Attribute::ACCT_SESSION_ID,
     Attribute::ACCT_MULTI_SESSION_ID,

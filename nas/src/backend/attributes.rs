@@ -1,12 +1,14 @@
 //! The attributes that pass between a client's side and its server, and what the routes change in them.
 
+use std::net::IpAddr;
+
 use std::sync::Arc;
 
 use panalab_common::access::SessionLifetimes;
 use panalab_common::diameter::app::attributes;
 use panalab_common::nai;
 use panalab_common::radius::station::{OPERATOR_NAS_IDENTIFIER, REALM_NAMESPACE};
-use panalab_common::radius::{Attribute, AttributeList, ClientId, Code, Dictionary, microsoft};
+use panalab_common::radius::{Attribute, AttributeList, Client, Code, Dictionary, microsoft};
 
 use super::{Answer, Backends, Granted};
 
@@ -24,12 +26,19 @@ impl Backends {
     }
 
     /// The attributes of a request as they go to a realm. `client` has sent the request, unless it is our own.
-    pub fn outbound(&self, realm: &str, mut attributes: AttributeList, client: Option<&ClientId>) -> AttributeList {
+    pub fn outbound(
+        &self,
+        realm: &str,
+        mut attributes: AttributeList,
+        client: Option<(&Client, IpAddr)>,
+    ) -> AttributeList {
         // RFC 8559 §3.1 and §3.4: only the visited network names itself and its access point.
         let own_name = self.operator_name().filter(|own| nai::fit(own, realm).is_none());
         if let Some(own) = own_name.filter(|_| !attributes.iter().has(Attribute::OPERATOR_NAME)) {
             attributes.push(Attribute::OPERATOR_NAME, format!("{REALM_NAMESPACE}{own}"));
-            let token = client.map(|client| [&[OPERATOR_NAS_IDENTIFIER], client.to_string().as_bytes()].concat());
+            let token = client
+                .filter(|_| attributes.iter().operator_nas_identifier().is_none())
+                .map(|(client, address)| [vec![OPERATOR_NAS_IDENTIFIER], client.token(address)].concat());
             attributes.push_each(Attribute::EXTENDED, token);
         }
         match self.filters.of(realm) {

@@ -10,7 +10,8 @@ use panalab_common::diameter::app::session::AUTHORIZE_ONLY;
 use panalab_common::diameter::{Command, Fault, ResultCode, avp, node};
 use panalab_common::nai;
 use panalab_common::net::ethernet::local_addresses;
-use panalab_common::radius::station::station_name;
+use panalab_common::radius::requester::Server;
+use panalab_common::radius::station::{REPORTED_IDS, station_name};
 use panalab_common::radius::{Attribute, AttributeList, Attributes, Code, ErrorCause, Request, orders};
 use tracing::warn;
 
@@ -26,6 +27,10 @@ const IDENTIFYING: [Attribute; 6] = [
     Attribute::NAS_PORT,
     Attribute::NAS_PORT_ID,
 ];
+
+/// What names one station, whoever its user is.
+const STATION_NAMES: [Attribute; 3] =
+    [Attribute::CALLING_STATION_ID, Attribute::ACCT_SESSION_ID, Attribute::FRAMED_IP_ADDRESS];
 
 pub enum OrderRequest {
     Diameter(node::Request),
@@ -82,7 +87,7 @@ impl Backends {
                     };
                     return Resolution::Orders(all.into_iter().filter_map(|id| sessions.get(id)).map(order).collect());
                 }
-                Err(_) if let Some(copy) = self.copy_to_route(&request) => {
+                Err(_) if let Some(copy) = self.copy_to_route(&request, sessions) => {
                     return Resolution::Route(copy, OrderSender::Radius(Rc::new((request, OnceCell::new()))));
                 }
                 Err(cause) => {
@@ -167,10 +172,23 @@ impl Backends {
     }
 
     /// The request as it may be passed on, if it has an Operator-Name and its sender serves the realm of its user
-    /// (RFC 8559 §4.3.1).
-    fn copy_to_route(&mut self, request: &Request) -> Option<Request> {
+    /// (RFC 8559 §4.3.1). A station whose session we know is reached only through that session, which has its owner.
+    fn copy_to_route(&mut self, request: &Request, sessions: &impl SessionDirectory) -> Option<Request> {
         let realm = request.iter().operator_realm().and(nai::realm(request.iter().text(Attribute::USER_NAME)?))?;
-        self.radius.setup.route(realm).find(|listed| listed.server.address.ip() == request.path.remote.ip())?;
+        self.radius.setup.route(realm).find(|listed| has_sent(&listed.server, request))?;
+        let is_named = |session: SessionView<'_>| {
+            let station = sessions.station(session.key.id);
+            request.iter().filter(|(kind, _)| STATION_NAMES.contains(kind)).any(|(kind, value)| {
+                Attributes(&station)
+                    .values(kind)
+                    .any(|own| station_name(own).eq_ignore_ascii_case(&station_name(value)))
+            })
+        };
+        if request.iter().values(Attribute::USER_NAME).count() > 1
+            || sessions.all().filter(|session| session.has_access).any(is_named)
+        {
+            return None;
+        }
         let is_kept =
             |attribute: &(Attribute, &[u8])| orders::is_identifier(attribute) || attribute.0 == Attribute::STATE;
         let mut copy = request.clone();
@@ -194,7 +212,7 @@ impl Backends {
         // A session's station, if the sender authorized the session and the request is addressed to the session's NAS.
         let station_of = |session: &SessionView<'_>| {
             let Upstream::Radius(upstream) = session.upstream else { return None };
-            let is_sender = upstream.server.as_ref()?.address.ip() == request.path.remote.ip();
+            let is_sender = has_sent(upstream.server.as_ref()?, request);
             (is_sender && session.has_access)
                 .then(|| sessions.station(session.key.id))
                 .filter(|station| addressee.serves(Attributes(station)))
@@ -217,7 +235,9 @@ impl Backends {
         };
         // RFC 8559 §4.3.2: only the access point can say which attributes it supports.
         let is_proxied = !all.is_empty() && all.iter().all(|(_, is_proxied)| *is_proxied);
+        let asks_for_authorization = wanted.number(Attribute::SERVICE_TYPE) == Some(orders::AUTHORIZE_ONLY);
         let found = match unsupported(request).filter(|_| !is_proxied) {
+            None if asks_for_authorization => Err(ErrorCause::UNSUPPORTED_SERVICE),
             Some(cause) => Err(cause),
             None if !is_identified => Err(ErrorCause::MISSING_ATTRIBUTE),
             None if all.is_empty() => Err(ErrorCause::SESSION_NOT_FOUND),
@@ -237,10 +257,16 @@ impl Backends {
                 station.values(kind).any(|theirs| theirs == value) || self.session_id(key).as_bytes() == value
             }
             Attribute::NAS_PORT => station.get(kind) == Some(value),
+            _ if REPORTED_IDS.contains(&kind) => !station.has(kind) || station.values(kind).any(|known| known == value),
             _ if kind == Attribute::USER_NAME || !IDENTIFYING.contains(&kind) => true,
             _ => station.get(kind).is_some_and(|ours| station_name(ours).eq_ignore_ascii_case(&station_name(value))),
         })
     }
+}
+
+/// Several servers may share an address, and then their secrets tell them apart.
+fn has_sent(server: &Server, request: &Request) -> bool {
+    server.address.ip() == request.path.remote.ip() && server.secret == request.client.secret
 }
 
 /// The attributes of an order that are for the access point to apply.

@@ -14,7 +14,7 @@ use panalab_common::access::{Addresses, AttributeList, SessionLifetimes, Termina
 use panalab_common::deviation::Tolerance;
 use panalab_common::mobility::home_agent::{Association, Claim, Proof};
 use panalab_common::ops::metrics::Counters;
-use panalab_common::radius::ClientId;
+use panalab_common::radius::{Client, ClientId};
 use panalab_common::refusal::Refusal;
 use panalab_common::secret::Secret;
 
@@ -152,6 +152,11 @@ pub trait Front {
 
     /// See [`Fronts::access_point`].
     fn access_point(&self, _number: u32) -> Option<&ClientId> {
+        None
+    }
+
+    /// The entry that lists an access point.
+    fn listing_of(&self, _id: &ClientId) -> Option<&Client> {
         None
     }
     /// The access point's Acct-Session-Id for a session.

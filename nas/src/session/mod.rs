@@ -344,7 +344,7 @@ impl Core {
             Some(request) => request.without(|kind| kind.is_hop_by_hop() || kind == Attribute::USER_NAME),
             None => self.fronts.station(id).into(),
         };
-        let client = front.access_point(id.1);
+        let client = front.access_point(id.1).and_then(|id| Some((front.listing_of(id)?, id.address)));
         let attributes = self.backends.outbound(session.upstream.realm(), attributes, client);
         let request = LoginRequest {
             key: session.key(id),

@@ -32,7 +32,11 @@ impl Core {
         let realm = self.charging.realm_for(current.as_ref().unwrap_or(&claimed).realm);
         let record = AccessPointRecord {
             address: request.path.remote.ip(),
-            attributes: self.backends.outbound(realm, request.attributes.clone(), Some(&request.client_id())),
+            attributes: self.backends.outbound(
+                realm,
+                request.attributes.clone(),
+                Some((&request.client, request.path.remote.ip())),
+            ),
             dictionary: self.backends.dictionary(),
             current,
             claimed,

@@ -16,11 +16,10 @@ use toml::Value;
 use tracing::warn;
 
 #[derive(clap::Args)]
-#[group(id = "files", required = true, multiple = true, args = ["users", "clients"])]
 #[command(after_help = "Exit status: 0 if every line is carried over, 1 if some are not.")]
 pub struct FreeRadiusFiles {
     /// The `users` file, which is also known as mods-config/files/authorize
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", required_unless_present = "clients")]
     users: Option<PathBuf>,
     /// The file clients.conf
     #[arg(long, value_name = "FILE")]

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use panalab_common::access::mac_address;
 use panalab_common::config::Source;
-use panalab_common::config::attributes::{OpenTable, encode_attribute, find_attribute};
+use panalab_common::config::attributes::{OpenTable, encode_attribute, find_attribute, values_of};
 use panalab_common::eap::method::NtHash;
 use panalab_common::nai;
 use panalab_common::radius::Dictionary;
@@ -35,8 +35,8 @@ struct Converter<'a> {
     dictionary: &'a Dictionary,
     has_tunnels: bool,
     import: &'a mut Import,
-    /// Each user so far, and whether later entries count for the user too.
-    users: Vec<(String, bool)>,
+    /// Each user so far. One for whom later entries count too has the reply that those add to.
+    users: Vec<(String, Option<Table>)>,
     rules: Vec<Vec<(&'static str, Value)>>,
 }
 
@@ -100,7 +100,7 @@ impl Converter<'_> {
         keys.extend(checks.password.clone().filter(|_| !is_device).map(|(key, text)| (key, text.into())));
         keys.extend(checks.rejects.then_some(("barred", true.into())));
         let reply = self.reply(entry);
-        keys.extend((!reply.is_empty()).then(|| ("reply", reply.into())));
+        keys.extend((!reply.is_empty()).then(|| ("reply", reply.clone().into())));
         self.import.table("user", keys);
         // The password counted only where the entry's conditions held.
         if !checks.when.is_empty() && !checks.when.contains_key("user") {
@@ -108,7 +108,7 @@ impl Converter<'_> {
             let elsewhere = ("reject", "this user may not log in here".into());
             self.add_rule(entry, Checks::default().when_for(name.as_str().into()), elsewhere);
         }
-        self.users.push((name, falls_through(entry)));
+        self.users.push((name, falls_through(entry).then_some(reply)));
         Ok(())
     }
 
@@ -123,25 +123,31 @@ impl Converter<'_> {
         } else if falls_through(entry) && !checks.rejects {
             return Err((entry.line, "only one rule applies to a login, so none can fall through".into()));
         }
-        let earlier = self.users.iter().filter(|(_, falls_through)| *falls_through).map(|(name, _)| name.clone());
-        let users = Vec::from_iter(earlier.chain(later));
+        let earlier =
+            Vec::from_iter(self.users.iter().filter_map(|(name, reply)| Some((name.clone(), reply.clone()?))));
+        let users = Vec::from_iter(earlier.iter().map(|(name, _)| name.clone()).chain(later));
         // An unknown name is rejected in any case.
         if users.is_empty() && checks.rejects {
             return Ok(());
         } else if users.is_empty() {
-            return Err((entry.line, "it counts for none of the file's users".into()));
+            return Err((entry.line, "no user comes after it, and none before it has Fall-Through".into()));
         }
         let action = if checks.rejects { self.rejection(entry) } else { ("reply", self.reply(entry).into()) };
-        let is_for_all = self.users.iter().all(|(_, falls_through)| *falls_through);
+        // A rule replaces a user's attributes, where the operators = and += keep them.
+        for (name, own) in earlier.iter().filter(|_| !checks.rejects) {
+            if let Some(merged) = action.1.as_table().and_then(|later| merged_reply(own, later, entry)) {
+                self.add_rule(entry, checks.when_for(name.as_str().into()), ("reply", merged.into()));
+            }
+        }
+        let is_for_all = earlier.len() == self.users.len();
         self.add_rule(entry, if is_for_all { checks.when } else { checks.when_for(users.into()) }, action);
         Ok(())
     }
 
     /// A rule that an earlier one leaves no login to is not written, as the server would refuse its file.
     fn add_rule(&mut self, entry: &Entry, when: Table, action: (&'static str, Value)) {
-        let values = |value: &Value| value.as_array().cloned().unwrap_or_else(|| vec![value.clone()]);
         let follows = |(key, wider): (&String, &Value)| {
-            when.get(key).is_some_and(|own| values(own).iter().all(|one| values(wider).contains(one)))
+            when.get(key).is_some_and(|own| values_of(own).iter().all(|one| values_of(wider).contains(one)))
         };
         if self.rules.iter().any(|earlier| earlier[1].1.as_table().is_some_and(|earlier| earlier.iter().all(follows))) {
             return self.import.leave_out(
@@ -172,9 +178,18 @@ impl Converter<'_> {
                     checks.accepts_anybody = true
                 }
                 ":=" | "=" if item.is("Auth-Type") && value.eq_ignore_ascii_case("Local") => {}
+                "==" if name.to_ascii_lowercase().ends_with("group")
+                    && find_attribute(self.dictionary, name).is_err() =>
+                {
+                    return Err((
+                        *line,
+                        format!("give the users `groups`, and write a rule with when.group in place of {name}"),
+                    ));
+                }
                 "==" | "=*" | "!*" if !value.contains('*') && !checks.when.contains_key(name) => {
-                    let (definition, _) =
-                        find_attribute(self.dictionary, name).map_err(|_| (*line, format!("no request has {name}")))?;
+                    let (definition, _) = find_attribute(self.dictionary, name).map_err(|_| {
+                        (*line, format!("{name} is no attribute of a request, so no rule can match it"))
+                    })?;
                     let is_text = *operator == "==";
                     let fault = is_text
                         .then(|| encode_attribute(self.dictionary, name, value).err())
@@ -232,6 +247,21 @@ impl Checks {
     fn when_for(&self, users: Value) -> Table {
         [("user".to_owned(), users)].into_iter().chain(self.when.clone()).collect()
     }
+}
+
+/// A user's reply after that of a later entry. `None` if the two have no attribute in common.
+fn merged_reply(own: &Table, later: &Table, entry: &Entry) -> Option<Table> {
+    let mut merged = own.clone();
+    for (name, value) in later {
+        let operator = entry.replies.iter().find(|item| item.name == *name).map(|item| item.operator);
+        let value = match (own.get(name), operator) {
+            (Some(first), Some("=")) => first.clone(),
+            (Some(first), Some("+=")) => [values_of(first), values_of(value)].concat().into(),
+            _ => value.clone(),
+        };
+        merged.insert(name.clone(), value);
+    }
+    (merged.len() < own.len() + later.len()).then_some(merged)
 }
 
 fn falls_through(entry: &Entry) -> bool {

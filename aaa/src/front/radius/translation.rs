@@ -6,6 +6,7 @@ use std::sync::{Arc, LazyLock};
 use panalab_common::Random;
 use panalab_common::access::{AccessKind, AttributeList, Host, Station, UserScope};
 use panalab_common::nai;
+use panalab_common::radius::orders::AUTHORIZE_ONLY;
 use panalab_common::radius::{Attribute, Builder, Code, ErrorCause, Request};
 use rand::RngExt;
 
@@ -14,8 +15,6 @@ use crate::auth::{AccessRequest, CardAttributes, Challenge, Engine, Grant, Purpo
 /// A Session-Id is this prefix, and then its State in hex.
 const PREFIX: &str = "radius;";
 const STATE_LENGTH: usize = 16;
-/// The Service-Type that asks for an authorization alone.
-const AUTHORIZE_ONLY: u32 = 17;
 
 static ALL_USERS: LazyLock<UserScope> = LazyLock::new(UserScope::default);
 
@@ -47,7 +46,13 @@ impl Login {
     pub fn new(request: Request, via: Host, default_realm: &Arc<str>, engine: &Engine, random: &mut Random) -> Self {
         let given = request.iter().get(Attribute::STATE).and_then(|state| state.try_into().ok());
         let given = given.map(|state| (state, session_id_of(&state)));
-        let is_its_own = |id: &str| engine.shard(id).owner(id).is_some_and(|owner| owner.via == &*via);
+        // A request without EAP may be unsigned, so it has no say over a session that EAP has begun.
+        let is_of_its_kind = |id: &str| {
+            request.iter().has(Attribute::EAP_MESSAGE)
+                || engine.session(id).is_some_and(|session| session.method.eap().is_none())
+        };
+        let is_its_own =
+            |id: &str| engine.shard(id).owner(id).is_some_and(|owner| owner.via == &*via) && is_of_its_kind(id);
         let (state, session_id) =
             given.filter(|(_, id)| !request.begins_login() || is_its_own(id)).unwrap_or_else(|| {
                 let state = random.random();

@@ -29,7 +29,7 @@ use super::source::read_text;
 use super::tls::Required;
 use super::tolerance::{DeviationName, tolerance};
 use super::{At, EapTls, Error, KeyLog, LoginMethodName, Operation, Source};
-use crate::access::LoginMethod;
+use crate::access::{LoginMethod, NonEapMethod};
 use crate::deviation::Tolerance;
 use crate::eap::Type;
 use crate::eap::method::{Inner, sim};
@@ -225,6 +225,10 @@ impl PacFile {
         let identity =
             flags.identity.as_deref().filter(|name| !name.is_empty()).or(self.identity.as_deref().map(String::as_str));
         let method = match flags.method.or(self.method.as_ref().map(|method| method.0)) {
+            // The file's password is for the file's own method.
+            Some(method @ LoginMethod::NonEap(NonEapMethod::Mab)) if flags.method.is_some() => {
+                return Ok(Credential { method, password: from_flags, tls: None, sim: None });
+            }
             Some(method @ LoginMethod::NonEap(_)) => {
                 return Ok(Credential { method, password: self.password(source, from_flags)?, tls: None, sim: None });
             }

@@ -109,7 +109,9 @@ pub fn replace(
     let has_no_attribute = |avp: &Avp<'_>| {
         let mut list = AttributeList::default();
         read_avp(*avp, &mut list);
-        list.is_empty() && ![avp::TUNNELING, avp::RADIUS_ATTRIBUTES].contains(&avp.id)
+        let is_of_tunnel =
+            avp.id.vendor == 0 && u8::try_from(avp.id.code).is_ok_and(|code| Attribute(code).is_of_tunnel());
+        list.is_empty() && !is_of_tunnel && ![avp::TUNNELING, avp::RADIUS_ATTRIBUTES].contains(&avp.id)
     };
     let kept = Builder::new(dictionaries.0, message.header).avps(message.avps().filter(has_no_attribute));
     let carrier =

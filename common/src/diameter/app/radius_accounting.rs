@@ -5,6 +5,7 @@ use super::attributes::{self, Carrier};
 use crate::access::TerminationCause;
 use crate::diameter::{Builder, Message, avp};
 use crate::radius::acct_status::{INTERIM, START, STOP};
+use crate::radius::dictionary::Item;
 use crate::radius::{Attribute, AttributeList, Attributes, Dictionary};
 
 /// What is added to an Acct-Terminate-Cause to make a Termination-Cause.
@@ -37,14 +38,16 @@ pub fn add_request(record: Builder, request: Attributes<'_>, user: &str, diction
         Attribute::USER_NAME => *value == user.as_bytes(),
         Attribute::ACCT_STATUS_TYPE => number(*kind).is_some_and(|status| record_type(status) != RecordType::EVENT),
         Attribute::ACCT_SESSION_TIME | Attribute::ACCT_TERMINATE_CAUSE | Attribute::EVENT_TIMESTAMP => value.len() == 4,
-        // A password has no place in a record.
-        Attribute::USER_PASSWORD | Attribute::CHAP_PASSWORD => true,
         kind => {
             value.len() == 4
                 && (PACKETS.contains(&kind) || OCTETS.iter().any(|(low, high)| [*low, *high].contains(&kind)))
         }
     };
     let rest = AttributeList::from_iter(request.filter(|attribute| !is_in_record(attribute)));
+    // A password or a key has no place in a record.
+    let is_secret = |item: &Item<'_>| item.definition.is_some_and(|known| known.is_secret);
+    let rest =
+        rest.without(|kind| kind == Attribute::CHAP_PASSWORD).retaining_items(dictionary, |item| !is_secret(item));
     let record = attributes::add(
         record.number(avp::ORIGIN_AAA_PROTOCOL, RADIUS_ORIGIN),
         rest.iter(),

@@ -18,7 +18,7 @@ use panalab_common::ops::cli::Failure;
 use panalab_common::ops::metrics::Counters;
 use panalab_common::radius::orders::RETRANSMISSION;
 use panalab_common::radius::{
-    Attribute, AttributeList, Builder, ClientId, Code, ErrorCause, MAX_SILENT_SESSION, Request, acct_status,
+    Attribute, AttributeList, Builder, Client, ClientId, Code, ErrorCause, MAX_SILENT_SESSION, Request, acct_status,
 };
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::timers::earliest;
@@ -216,6 +216,10 @@ impl Front for AccessPoints {
 
     fn access_point(&self, number: u32) -> Option<&ClientId> {
         Some(&self.sessions.get(number)?.access_point)
+    }
+
+    fn listing_of(&self, id: &ClientId) -> Option<&Client> {
+        Some(self.sessions.radius.clients().of(id)?.0)
     }
 
     fn accounting_session(&self, number: u32) -> Option<&str> {

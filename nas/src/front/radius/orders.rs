@@ -6,7 +6,7 @@ use panalab_common::nai;
 use panalab_common::ops::unix_time;
 use panalab_common::radius::orders::{self, Addressee, Fallback, Order};
 use panalab_common::radius::requester::Answer;
-use panalab_common::radius::{Attribute, Builder, ClientId, Code, ErrorCause, Request};
+use panalab_common::radius::{Attribute, Builder, Code, ErrorCause, Request};
 use panalab_common::refusal::{Reason, Refusal};
 
 use super::sessions::Sessions;
@@ -56,8 +56,10 @@ impl Sessions {
         let realm = request.iter().operator_realm().ok_or(ErrorCause::NOT_ROUTABLE)?;
         let is_visited = own_realm.is_some_and(|own| own.eq_ignore_ascii_case(realm));
         let target = if is_visited {
-            let client =
-                request.iter().operator_nas_identifier().and_then(|token| ClientId::parse(str::from_utf8(token).ok()?));
+            let client = request
+                .iter()
+                .operator_nas_identifier()
+                .and_then(|token| self.radius.clients().iter().find_map(|client| client.read_token(token)));
             client.and_then(|client| self.radius.order_target(&client).ok()).ok_or(ErrorCause::NAS_MISMATCH)?
         } else {
             let fits = self.radius.clients().iter().filter_map(|client| {

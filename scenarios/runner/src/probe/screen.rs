@@ -287,10 +287,28 @@ fn diagnose(
         (None, _) => {
             let is_unsigned = refusal.reason == Reason::NoAnswer
                 && verdict.is_some_and(|verdict| verdict.outer.radius.unsigned_answer.is_some());
+            let is_of_connection =
+                ["no TLS connection", "no TCP connection"].iter().any(|start| refusal.detail.starts_with(start));
             let detail = refusal.detail.replace("the `ca` file", "the file after --ca");
             (if is_unsigned { Cause::NoMessageAuthenticator } else { refusal.reason.into() })
                 .proved(format!("{}.", verdict::capital(&detail)))
-                .cure(if is_unsigned { "Make the server add Message-Authenticator." } else { cure_for(refusal.reason) })
+                .cure(match () {
+                    () if is_unsigned => "Make the server add Message-Authenticator.",
+                    () if is_of_connection => cure_for_connection(refusal.reason),
+                    () => cure_for(refusal.reason),
+                })
+        }
+    }
+}
+
+/// For a connection of RADIUS over TCP or TLS that has not opened, or has closed.
+fn cure_for_connection(reason: Reason) -> &'static str {
+    match reason {
+        Reason::UnknownCa => "Name the CA of the RadSec server's certificate with --radsec-ca.",
+        Reason::CertificateName => "Give --radsec-name one of the names in the certificate.",
+        Reason::CertificateExpired | Reason::CertificateNotYetValid => cure_for(reason),
+        _ => {
+            "Check the port, and whether it expects TLS. A server also closes the connection of a client whose address, certificate or secret it does not know; its log says which."
         }
     }
 }
