@@ -79,7 +79,10 @@ def test_no_other_form_of_a_foreign_vlan_passes(lab, setting):
     add_front(lab)
     serve_aaa(lab), serve_visited(lab, 1812, f"reply.{setting}")
     alice = pap("alice@example.net", "wonderland")
-    direct, filtered = ([line for line in reply_to(lab, alice, port) if "99" in line[-4:] or "39e7" in line or "a=1" in line] for port in (1812, 2812))
+    direct, filtered = (
+        [line for line in reply_to(lab, alice, port) if "99" in line[-4:] or "39e7" in line or "a=1" in line]
+        for port in (1812, 2812)
+    )
     assert len(direct) >= 5
     assert [line for line in filtered if not line.startswith(("State", "Class"))] == ['Cisco-AVPair = "a=1"']
 
@@ -90,12 +93,18 @@ def test_a_server_reaches_only_its_own_sessions_and_only_those_that_it_names(lab
     add_front(lab)
     serve_aaa(lab)
     other = '[[radius.server]]\naddress = "127.0.0.1:1999"\nsecret = "another"\nrealms = ["example.com"]'
-    visited = serve_visited(lab, 1812, f'realms = ["example.net"]\n{other}', 'coa_listen = ["127.0.0.1:3799"]', "coa_port = 1901")
+    visited = serve_visited(
+        lab, 1812, f'realms = ["example.net"]\n{other}', 'coa_listen = ["127.0.0.1:3799"]', "coa_port = 1901"
+    )
     for host in (1, 2):
-        reply_to(lab, f'{LOGIN}, Calling-Station-Id = "02-00-00-00-00-0{host}", Framed-IP-Address = 10.0.0.{host}', 2812)
+        reply_to(
+            lab, f'{LOGIN}, Calling-Station-Id = "02-00-00-00-00-0{host}", Framed-IP-Address = 10.0.0.{host}', 2812
+        )
     dinah = 'User-Name = "dinah@example.net"'
     assert "NAK" in radclient(lab, "disconnect", dinah, 3799, secret="another", status=1)
-    assert "Unsupported-Service" in radclient(lab, "coa", f"{dinah}, Service-Type = Authorize-Only, State = 0x01", 3799, status=1)
+    assert "Unsupported-Service" in radclient(
+        lab, "coa", f"{dinah}, Service-Type = Authorize-Only, State = 0x01", 3799, status=1
+    )
     assert "ACK" in radclient(lab, "disconnect", f"{dinah}, Framed-IP-Address = 10.0.0.2", 3799)
     assert access_point.log().count("Received Disconnect-Request") == 1 and "00-01" not in access_point.log()
     # After a restart the proxy knows no session, and finds the access point by the Operator-NAS-Identifier.

@@ -34,8 +34,8 @@ def test_all_that_version_3_holds_is_still_there(lab, version_3):
     assert [user["name"] for user in rows(lab.run("aaa", "user", "list", "--json"))] == ["dinah@example.net"]
     assert [account["time"] for account in rows(lab.run("aaa", "account", "list", "--json"))] == [20, 20]
     assert len(rows(lab.run("aaa", "records", "--json", "--user=dinah@example.net"))) == 2
-    found = [rows(lab.run("aaa", "records", "--json", f"--nas={name}")) for name in ("nas.example.org", "other")]
-    assert [len(records) for records in found] == [2, 0]
+    for flag, count in (("--nas=edge.example.org", 2), ("--station=127.0.0.1", 2), ("--station=127.0.0.2", 0)):
+        assert len(rows(lab.run("aaa", "records", "--json", "--user=dinah@example.net", flag))) == count
     lab.serve("aaa"), lab.serve("nas").wait('"peer-up"')
     assert lab.login("-U", "dinah@example.net", "-P", "cheshire")["event"] == "authenticated"
 
