@@ -1,4 +1,4 @@
-"""Every method over RADIUS: eapol_test against aaa alone and behind nas, and pac through nas against hostapd and FreeRADIUS."""
+"""Every method over RADIUS: eapol_test at aaa, alone and behind nas; and pac through nas at hostapd and FreeRADIUS."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""A roaming chain: radclient or eapol_test, nas as the visited proxy, FreeRADIUS as the federation's, and the home server."""
+"""A roaming chain: an outside client, nas as the visited proxy, FreeRADIUS as the next, and the home server."""
 
 import signal
 
@@ -30,7 +30,8 @@ def serve_visited(lab, port, server="", keys="", client=""):
     """nas on port 2812, which asks the server on `port`."""
     own = f'listen = ["127.0.0.1:2812"]\noperator_name = "example.org"\n{keys}'
     entry = f'secret = "{RADIUS_SECRET}"'
-    tables = f'[[radius.client]]\naddress = "127.0.0.1"\n{entry}\n{client}\n[[radius.server]]\naddress = "127.0.0.1:{port}"\n{entry}'
+    tables = f'[[radius.client]]\naddress = "127.0.0.1"\n{entry}\n{client}\n'
+    tables += f'[[radius.server]]\naddress = "127.0.0.1:{port}"\n{entry}'
     lab.write("visited.toml", f"[radius]\n{own}\n{tables}\n{server}")
     return lab.serve("nas", "-f", "visited.toml")
 

@@ -19,7 +19,7 @@ reject = "Staff may not use the guest network"
 when = { group = "staff", ssid = "campus" }
 reply = { vlan = "staff", Cisco-AVPair = ["shell:priv-lvl=15"] }
 [[rule]]
-when = { port_type = "wired", nas = "core-*", method = "pap", realm = "example.net", client = ["127.0.0.0/8", "nas.example.org"] }
+when = { port_type = "wired", nas = "core*", method = "pap", realm = "example.net", client = ["127.0.0.0/8", "nas.*"] }
 reply = { vlan = 30 }
 [[rule]]
 when = { Framed-IP-Address = "10.1.0.0/16" }
