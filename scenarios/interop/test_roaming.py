@@ -19,6 +19,8 @@ reply = { Idle-Timeout = 600, Class = "0x686f6d65", Cisco-AVPair = ["a=1", "b=2"
 when = { Operator-Name = "1example.org", Aruba-Location-Id = "hall", Connect-Info = "fast" }
 reply = { Reply-Message = "All three arrived" }
 """
+# Makes FreeRADIUS take accounting on port 1902.
+ACCOUNTING = "listen {\ntype = acct\nipaddr = 127.0.0.1\nport = 1902\n}\naccounting {\nok\n}\nrecv-coa {"
 LOGIN = pap(
     "dinah@example.net",
     "cheshire",
@@ -120,8 +122,7 @@ def test_accounting_waits_in_the_spool_across_a_restart_until_free_radius_answer
     record = 'User-Name = "dinah@example.net", Acct-Status-Type = Start, Acct-Session-Id = "7", Cisco-AVPair = "a=1"'
     assert "Accounting-Response" in radclient(lab, "acct", record, 2812)
     visited.stop(signal.SIGKILL)
-    listener = "listen {\ntype = acct\nipaddr = 127.0.0.1\nport = 1902\n}\naccounting {\nok\n}\nrecv-coa {"
-    server = free_radius(lab, 1900, PASSWORD, "-xx", edits={"recv-coa {": listener})
+    server = free_radius(lab, 1900, PASSWORD, "-xx", edits={"recv-coa {": ACCOUNTING})
     lab.serve("nas", "-f", "visited.toml")
     forwarded = server.wait("Sent Accounting-Response").log().split("Received Accounting-Request")[1]
     assert all(
@@ -145,3 +146,25 @@ def test_a_coa_of_the_home_server_goes_back_to_the_access_point(lab):
     lab.run("aaa", "disconnect", "dinah@example.net")
     access_point.wait("Sent Disconnect-ACK")
     until("the session to end", lambda: not rows(lab.run("aaa", "sessions", "--json")))
+
+
+def test_a_federations_proxy_routes_an_order_by_its_operator_name(lab):
+    visited = free_radius(lab, 1900, PASSWORD, "-xx")
+    member = 'coa_port = 1901\noperator_realms = ["example.com"]'
+    serve_visited(lab, 1812, keys='coa_listen = ["127.0.0.1:3799"]', client=member)
+    order = 'User-Name = "dinah@example.net", Operator-Name = "1{}", Operator-NAS-Identifier = 0x0102'
+    assert "Disconnect-ACK" in radclient(lab, "disconnect", order.format("example.com"), 3799)
+    passed = visited.log().split("Received Disconnect-Request")[1]
+    assert 'Operator-Name = "1example.com"' in passed and "Operator-NAS-Identifier = 0x0102" in passed
+    assert "Proxy-Request-Not-Routable" in radclient(lab, "disconnect", order.format("example.edu"), 3799, status=1)
+
+
+def test_the_records_of_a_pana_client_reach_free_radius(lab):
+    server = free_radius(lab, 1812, "wonderland", "-xx", edits={"recv-coa {": ACCOUNTING})
+    entry = f'address = "127.0.0.1"\nsecret = "{RADIUS_SECRET}"\naccounting_port = 1902'
+    lab.write("nas.toml", f"[accounting]\n[[radius.server]]\n{entry}")
+    lab.serve("nas")
+    lab.login()
+    records = server.wait("Sent Accounting-Response", 2).log().split("Received Accounting-Request")[1:]
+    assert "Acct-Status-Type = Start" in records[0] and "Acct-Status-Type = Stop" in records[1]
+    assert all('User-Name = "alice@example.net"' in record for record in records)

@@ -1,7 +1,7 @@
 //! RADIUS attributes as Diameter AVPs, and back (RFC 7155 §4, RFC 4005 §9).
 //!
 //! An attribute travels as the AVP of the same code, and a vendor's as that vendor's AVP. One that has no such form
-//! travels unchanged inside AVP 26, which has no M bit, so that another stack ignores it and ours loses nothing.
+//! travels unchanged inside AVP 240, which has no M bit, so that another stack ignores it and ours loses nothing.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::radius::{Attribute, AttributeList, Attributes, Cipher, Dictionary, Fo
 /// The Tunneling AVP must name two endpoints, which a VLAN does not have.
 const NO_ENDPOINT: &[u8] = b"00-00-00-00-00-00";
 const CHAP_WITH_MD5: u32 = 5;
-/// After this many AVPs the rest go in AVP 26, so that a packet of tiny attributes does not grow fivefold.
+/// After this many AVPs the rest go in AVP 240, so that a packet of tiny attributes does not grow fivefold.
 const MAX_AVPS: usize = 200;
 /// The attributes that a packet may have several of (RFC 2865 §5.44, and the RFCs that add attributes).
 const REPEATABLE: [u8; 22] =
@@ -19,7 +19,7 @@ const REPEATABLE: [u8; 22] =
 /// The attributes that Diameter has only in accounting.
 const OF_ACCOUNTING: [u8; 8] = [41, 44, 45, 46, 50, 51, 68, 86];
 /// The attributes whose codes Diameter does not use, or uses with another meaning or form.
-const WITHOUT_AVP: [u8; 13] = [3, 26, 29, 40, 42, 43, 47, 48, 49, 52, 53, 55, 92];
+const WITHOUT_AVP: [u8; 14] = [3, 26, 29, 40, 42, 43, 47, 48, 49, 52, 53, 55, 92, 240];
 
 /// What the message that gets the attributes is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,7 +73,7 @@ pub fn add(message: Builder, attributes: Attributes<'_>, dictionary: &Dictionary
     add_unchanged(message, &unchanged)
 }
 
-/// Adds attributes as they are, inside AVP 26. Its Vendor-Id is zero.
+/// Adds attributes as they are, inside AVP 240. Four zero bytes before them tell it from other uses of that code.
 pub fn add_unchanged(message: Builder, attributes: &AttributeList) -> Builder {
     if attributes.is_empty() {
         return message;
@@ -119,7 +119,7 @@ pub fn replace(
     add(kept, attributes.iter(), dictionaries.1, carrier).finish()
 }
 
-/// Reads any AVP but Tunneling and AVP 26.
+/// Reads any AVP but Tunneling and AVP 240.
 fn read_avp(avp @ Avp { id, data, .. }: Avp<'_>, list: &mut AttributeList) {
     match (id, u8::try_from(id.code).map(Attribute)) {
         (avp::CHAP_AUTH, _) => {
