@@ -102,7 +102,7 @@ def test_aaa_fragments_to_framed_mtu(lab, nodes):
 
 
 def test_eapol_test_logs_in_with_md5_after_a_nak(lab, nodes):
-    lab.edit("aaa.toml", '["md5"]', '["tls", "md5"]')
+    lab.edit("aaa.toml", '["md5"', '["tls", "md5"')
     lab.serve("aaa")
     log = run_eapol_test(lab, nodes, supplicant_file(lab, "MD5"))
     assert log.index("Building EAP-Nak") < log.index("CTRL-EVENT-EAP-SUCCESS")
