@@ -21,7 +21,7 @@ use serde_json::{Value, json};
 use crate::config::{AaaSetup, User};
 use crate::identity::{FetchedUsers, UserTable, Users};
 use crate::ldap::Directory;
-use crate::rules::{Action, Facts};
+use crate::rules::Facts;
 use crate::store::{self, Caller};
 
 const WIRELESS: u32 = 19;
@@ -116,11 +116,7 @@ impl Answer {
         }
         self.lines.push(rule.map_or("  no rule matches".into(), |rule| format!("  {rule} matches")));
         self.object.insert("rule".into(), json!(rule.map(|rule| rule.label())));
-        let reply = match rule.map(|rule| (rule, &rule.action)) {
-            None => user.reply.clone(),
-            Some((_, Action::Reply(attributes))) => rules.merge(&user.reply, attributes),
-            Some((rule, Action::Reject(why))) => return Err(rule.refusal(why)),
-        };
+        let reply = rules.reply(&user.reply, rule).map_err(|(rule, why)| rule.refusal(why))?;
         let (lifetimes, mut sent) =
             (user.lifetimes.overridden_by(reply.iter()), reply.without(SessionLifetimes::is_in));
         lifetimes.add_to_list(&mut sent);

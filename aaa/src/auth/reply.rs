@@ -8,7 +8,7 @@ use sha2::Sha256;
 
 use super::{AccessRequest, Proven, Settings};
 use crate::config::User;
-use crate::rules::{Action, Facts, Rule};
+use crate::rules::{Facts, Rule};
 
 /// A refusal, with the words that a rule has for the user.
 pub(super) struct Denial {
@@ -42,13 +42,8 @@ pub(super) fn decide<'s>(
         })
     });
     let own = user.map_or(&none, |user| &user.reply);
-    let mut reply = match rule.flatten().map(|rule| (rule, &rule.action)) {
-        None => own.clone(),
-        Some((_, Action::Reply(attributes))) => rules.merge(own, attributes),
-        Some((rule, Action::Reject(why))) => {
-            return Err(Denial { refusal: rule.refusal(why), message: Some(why.clone()) });
-        }
-    };
+    let denial = |(rule, why): (&Rule, &str)| Denial { refusal: rule.refusal(why), message: Some(why.into()) };
+    let mut reply = rules.reply(own, rule.flatten()).map_err(denial)?;
     if request.attributes.asks_for_cui() && !reply.iter().has(Attribute::CHARGEABLE_USER_IDENTITY) {
         reply.push_each(Attribute::CHARGEABLE_USER_IDENTITY, chargeable_identity(settings, request, name));
     }

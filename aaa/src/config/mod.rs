@@ -18,7 +18,7 @@ use foldhash::{HashMap, HashMapExt};
 use hss::{Hss, ServerSim, SubscriberTable, Swx};
 use ldap::Ldap;
 use mobility::ServerMobility;
-use panalab_common::access::{NonEapMethod, SessionLifetimes, mac_address};
+use panalab_common::access::{SessionLifetimes, mac_address};
 use panalab_common::config::diameter::{Diameter, Program, name};
 use panalab_common::config::filters::Filters;
 use panalab_common::config::radius::{RadiusListening, WhenUnavailable};
@@ -188,7 +188,7 @@ pub struct AaaSetup {
     pub radius: RadiusSetup,
     pub rules: Arc<Rules>,
     pub ldap: Option<LdapSetup>,
-    /// Those of the routes with `action = "proxy"`.
+    /// The attribute filters of the Diameter routes. Only a route with `action = "proxy"` has one that is not empty.
     pub filters: Filters,
     /// The key from which each Chargeable-User-Identity is made.
     pub cui_key: Option<Secret>,
@@ -236,9 +236,9 @@ impl AaaSetup {
         let mut store = StoreSetup::new(source, file.store.as_ref())?;
         let has_credit = file.credit.is_some() || file.prepaid.is_some();
         store.is_needed |= has_sim || has_credit || file.accounting.is_some() || file.cluster.is_some();
-        let has_users = !file.user.is_empty() || store.is_in_use() || file.ldap.is_some();
-        let has_logins_without_eap =
-            file.user.iter().any(|user| user.has_non_eap_method()) || store.is_in_use() || file.ldap.is_some();
+        let has_outside_users = store.is_in_use() || file.ldap.is_some();
+        let has_users = has_outside_users || !file.user.is_empty();
+        let has_logins_without_eap = has_outside_users || file.user.iter().any(|user| user.has_non_eap_method());
         let roles = [
             (has_users, Application::EAP),
             (file.accounting.is_some(), Application::ACCOUNTING),
@@ -292,7 +292,7 @@ impl AaaSetup {
             .as_ref()
             .map(|table| table.setup(source, table.span(), &radius.realm, methods.tls.as_ref()))
             .transpose()?;
-        let has_all_users = !file.rule.is_empty() && !store.is_in_use() && ldap.is_none();
+        let has_all_users = !file.rule.is_empty() && !has_outside_users;
         let groups = users.values().filter(|_| has_all_users).flat_map(|user| &user.groups).map(|group| &**group);
         let groups = Vec::from_iter(BTreeSet::from_iter(groups));
         let rules = rule::rules(
@@ -376,7 +376,7 @@ fn read_users(
     let (mut users, mut devices) = (HashMap::with_capacity(tables.len()), BTreeSet::new());
     for table in tables {
         let user = read(table)?;
-        let address = mac_address(table.name.as_bytes()).filter(|_| user.non_eap_methods.contains(&NonEapMethod::Mab));
+        let address = mac_address(table.name.as_bytes()).filter(|_| user.may_bypass());
         if users.insert(Arc::from(nai::canonical(&table.name)), user).is_some()
             || address.is_some_and(|one| !devices.insert(one))
         {

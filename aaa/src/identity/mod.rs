@@ -40,7 +40,7 @@ pub struct UserTable {
     by_folded_name: HashMap<Box<str>, Vec<Arc<str>>>,
     /// The names that are patterns, the most particular first.
     patterns: Vec<(Pattern, Arc<str>)>,
-    /// The names of the devices that may use MAC bypass, by their addresses.
+    /// The names that are MAC addresses, by those addresses.
     by_address: HashMap<[u8; 6], Arc<str>>,
     has_non_eap_methods: bool,
     realms: BTreeSet<Box<str>>,
@@ -66,15 +66,13 @@ impl UserTable {
         let mut patterns = Vec::from_iter(patterns.map(|(name, _)| (Pattern::of_name(name), name.clone())));
         patterns.sort_by_key(|(pattern, name)| (std::cmp::Reverse(pattern.particularity()), name.clone()));
         // A store may have one address in two spellings. The later entry wins, so a barred one comes last.
-        let mut devices = Vec::from_iter(by_name.iter().filter(|(name, _)| mac_address(name.as_bytes()).is_some()));
-        devices.sort_by_key(|(name, user)| (user.may_bypass(), user.barred, *name));
+        let mut devices =
+            Vec::from_iter(by_name.iter().filter_map(|(name, user)| Some((mac_address(name.as_bytes())?, name, user))));
+        devices.sort_by_key(|(_, name, user)| (user.may_bypass(), user.barred, *name));
         Self {
             by_folded_name,
             patterns,
-            by_address: devices
-                .into_iter()
-                .filter_map(|(name, _)| Some((mac_address(name.as_bytes())?, name.clone())))
-                .collect(),
+            by_address: devices.into_iter().map(|(address, name, _)| (address, name.clone())).collect(),
             has_non_eap_methods: by_name.values().any(|user| !user.non_eap_methods.is_empty()),
             realms: realms.into_iter().map(Box::from).collect(),
             named_methods: methods_that_carry_names().filter(is_used).collect(),

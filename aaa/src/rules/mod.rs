@@ -57,6 +57,16 @@ pub struct Facts<'a> {
 }
 
 impl Rules {
+    /// The attributes of the accept for a user who has `own`, under the rule that has matched. The error is that rule
+    /// and its text, if the rule rejects.
+    pub fn reply<'r>(&self, own: &AttributeList, rule: Option<&'r Rule>) -> Result<AttributeList, (&'r Rule, &'r str)> {
+        match rule.map(|rule| (rule, &rule.action)) {
+            None => Ok(own.clone()),
+            Some((_, Action::Reply(attributes))) => Ok(self.merge(own, attributes)),
+            Some((rule, Action::Reject(why))) => Err((rule, why)),
+        }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.all.is_empty()
     }
@@ -66,7 +76,7 @@ impl Rules {
     }
 
     /// The user's own attributes, and the rule's in place of any that both have.
-    pub fn merge(&self, of_user: &AttributeList, of_rule: &AttributeList) -> AttributeList {
+    fn merge(&self, of_user: &AttributeList, of_rule: &AttributeList) -> AttributeList {
         of_user.overridden_by(of_rule, &self.dictionary)
     }
 }

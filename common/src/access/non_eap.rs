@@ -36,7 +36,7 @@ pub enum Proof<'a> {
     },
 }
 
-/// A client's login, which has yet to see its answer.
+/// The client's side of one such login: what its Access-Request carries, and what is needed to check the answer.
 pub struct Attempt {
     /// The attributes that prove the password.
     pub attributes: AttributeList,

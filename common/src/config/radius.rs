@@ -140,7 +140,7 @@ pub struct RadiusKeys<'a> {
     pub max_connections: &'a Option<At<usize>>,
 }
 
-/// Where an end listens, and for whom.
+/// The addresses at which a program takes RADIUS requests, and the clients that may send them.
 #[derive(Clone, Debug)]
 pub struct RadiusListening {
     pub udp: Vec<SocketAddr>,

@@ -7,7 +7,7 @@ use toml::Value;
 
 use super::{Import, split_value};
 
-/// What has no effect on the packets that a client may send.
+/// The keys of a `client` block that can be left out without a word, as they change nothing that `aaa` accepts.
 const HARMLESS: [&str; 3] = ["nas_type", "nastype", "limit_proxy_state"];
 
 #[derive(Default)]

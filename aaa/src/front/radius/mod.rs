@@ -29,7 +29,7 @@ pub struct RadiusFront {
     /// The realm of a name that has none.
     realm: Arc<str>,
     when_unavailable: WhenUnavailable,
-    /// Whether a role acts on each grant.
+    /// Whether accounting, prepaid credit or the cluster must see each successful login before its Access-Accept.
     shows_grants: bool,
     index: SessionIndex,
     /// The last sender, and its name in the engine. Most requests come from the same one as the request before.
