@@ -1,4 +1,4 @@
-"""Whatever python-diameter and Wireshark find in the commands that we serve must be in our dictionaries."""
+"""Whatever python-diameter and Wireshark find in the commands that we define must be in our dictionaries."""
 
 import re
 from collections import Counter
@@ -13,22 +13,27 @@ from diameter.message.avp.dictionary import AVP_DICTIONARY, AVP_VENDOR_DICTIONAR
 from lab import ROOT
 
 WIRESHARK = Path("/usr/share/wireshark/diameter")
-TGPP = 10415
+TGPP, ETSI = 10415, 13019
 COMMANDS = (
     *("Aa", "DiameterEap", "Accounting", "CreditControl", "ReAuth", "AbortSession", "SessionTermination"),
     *("UserAuthorization", "ServerAssignment", "LocationInfo", "MultimediaAuth"),
     *("RegistrationTermination", "PushProfile"),
+    *("UpdateLocation", "CancelLocation", "AuthenticationInformation", "InsertSubscriberData", "DeleteSubscriberData"),
+    *("PurgeUe", "Reset", "Notify", "MeIdentityCheck"),
+    *("UserData", "ProfileUpdate", "SubscribeNotifications", "PushNotification"),
 )
 FOUR_BYTES = {"Integer32", "Unsigned32", "Float32", "Enumerated", "Time", "AppId", "VendorId"}
 EIGHT_BYTES = {"Integer64", "Unsigned64", "Float64"}
 
 NOT_CARRIED = {
-    # python-diameter has one class for each command code, so Rx and Gx are mixed in.
-    *((code, TGPP) for code in (501, 513, 517, 519, 1000, 1001, 1002, 1006, 1008, 1009, 1022, 1023, 1024, 1049, 1050)),
+    # python-diameter has one class for each command code, so S7a is mixed in.
+    (1641, TGPP),
     # It takes these from RFC 4740, where 3GPP has its own of the same names.
     *((code, 0) for code in (376, 377, 378, 382, 393)),
-    (1483, TGPP),  # Service-Type of TS 29.272, for MMTel-SService-Type.
     (3508, TGPP),  # Radio-Frequency of TS 29.468, for that of TS 32.299.
+    *((code, TGPP) for code in (1728, 1729, 1730)),  # TS 29.272 has these only after Release 18.
+    # Wireshark's Media-Component-Description has members that only ETSI's Gq' carries.
+    *((code, ETSI) for code in (311, 456, 462)),
 }
 OTHER_FORMAT = {
     "Framed-IPX-Network",  # Unsigned32 in RFC 7155, and text in Wireshark.
