@@ -274,6 +274,20 @@ def alone_pap(bench: Bench) -> None:
     alone(bench, 0.3, 100_000, [*MD5, "--method=pap"], "md5")
 
 
+def pap_floor(bench: Bench) -> None:
+    """The least that a PAP login can cost: its two datagrams and its hashes, without a user, a session or a cache"""
+    user = [*MD5, "--method=pap"]
+    with bench.lab() as lab:
+        with on(SERVER):
+            server = free_radius(lab, 1900, "wonderland", "-t")
+            bare = lab.start(
+                str(lab.programs / "examples/baseline"), "pap", "127.0.0.1:1812", RADIUS_SECRET, "wonderland"
+            )
+        theirs = metered([server], bench.count(25_000), stations(lab, 1900, *user))
+        least = metered([bare.wait("ready")], bench.count(100_000), stations(lab, 1812, *user))
+        bench.compare(0.3, ("FreeRADIUS", theirs), ("a bare responder", least))
+
+
 def alone_peap(bench: Bench) -> None:
     """A PEAP login with MS-CHAPv2 over RADIUS in aaa alone: TLS 1.2, P-256, X25519, 64 in flight"""
     users = '"anonymous@example.net" PEAP\n"carol@example.net" MSCHAPV2 "christmas" [2]\n'
@@ -531,6 +545,7 @@ def main() -> None:
         radius_tls,
         alone_md5,
         alone_pap,
+        pap_floor,
         alone_peap,
         sessions,
         keyed,

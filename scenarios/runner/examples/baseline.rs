@@ -1,12 +1,15 @@
-//! What the benchmark holds our servers against: a bare TLS handshake, and a bare UDP echo.
+//! What the benchmark holds our servers against: a bare TLS handshake, a bare UDP echo, and a bare PAP responder.
 
 use std::error::Error;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use clap::Parser;
 use nix::time::ClockId;
+use panalab_common::net::udp::{Listener, Outgoing};
+use panalab_common::ops::{Observer, Protocol};
+use panalab_common::radius::{Builder, Code, Discard, Packet, SharedSecret};
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -26,6 +29,8 @@ enum Command {
     Echo { address: SocketAddr },
     /// Send datagrams of a login's mean size to an echo, from many sockets that each have one in flight
     Ping { address: SocketAddr, count: usize, sockets: usize },
+    /// Accept each signed Access-Request that has this password. Look up no user, and keep no session and no answer
+    Pap { address: SocketAddr, secret: String, password: String },
 }
 
 fn main() -> Outcome {
@@ -45,6 +50,30 @@ fn main() -> Outcome {
                 clients.join_all().await.into_iter().collect()
             })
         }
+        Command::Pap { address, secret, password } => {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            runtime.block_on(pap(address, &SharedSecret::new(secret.into()), password.as_bytes()))
+        }
+    }
+}
+
+/// It reads and writes in the same batches as `aaa` under a crowd.
+async fn pap(address: SocketAddr, secret: &SharedSecret, password: &[u8]) -> Outcome {
+    let (mut listener, mut answers) = (Listener::open(Protocol::Radius, &[address], &Observer::default())?, Vec::new());
+    println!("ready");
+    loop {
+        listener.sockets.readable().await;
+        listener.receive(usize::MAX, |_, datagram| {
+            let request = Packet::parse(datagram.bytes)?;
+            request.verify_request(secret)?;
+            let is_right = request.password(secret).is_some_and(|given| given.expose() == password);
+            let answer = Builder::new(if is_right { Code::ACCESS_ACCEPT } else { Code::ACCESS_REJECT });
+            let bytes = answer.answer(request.id, request.authenticator, secret).map_err(|_| Discard::Length)?;
+            answers.push(Outgoing { local: datagram.local, remote: datagram.remote, bytes });
+            Ok::<_, Discard>(())
+        });
+        listener.outbox.append(&mut answers);
+        listener.flush(Instant::now());
     }
 }
 
