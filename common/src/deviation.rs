@@ -222,6 +222,11 @@ impl Tolerance {
         Self { exceptions: ids.into_iter().fold(self.exceptions, |bits, id| bits | 1 << id as u32), ..self }
     }
 
+    #[doc(hidden)]
+    pub fn is_strict(self) -> bool {
+        self.is_strict
+    }
+
     /// Refuses, by name, a deviation that is not tolerated.
     pub fn check(self, deviation: &Deviation) -> Result<(), Refusal> {
         if self.exceptions & 1 << deviation.id as u32 != 0 {

@@ -101,25 +101,11 @@ impl Explanation {
     /// The fields that a path such as `EAP-Payload/Type` leads to. Each step is sought at any depth below the last.
     /// A RADIUS attribute may be followed by a colon and its tag.
     pub fn find(&self, path: &str) -> Vec<&Field> {
-        fn search<'a>(fields: &'a [Field], name: &str, found: &mut Vec<&'a Field>) {
-            for field in fields {
-                let is_called = |name: &str| {
-                    [&field.name].into_iter().chain(&field.numbered).any(|own| own.eq_ignore_ascii_case(name))
-                };
-                let own_tag = field.header.as_deref().and_then(|header| header.strip_prefix("tag ")).unwrap_or("0");
-                if is_called(name) || name.split_once(':').is_some_and(|(bare, tag)| tag == own_tag && is_called(bare))
-                {
-                    found.push(field);
-                } else {
-                    search(&field.fields, name, found);
-                }
-            }
-        }
         let mut found = Vec::new();
         let mut scopes = vec![self.fields.as_slice()];
         for name in path.split('/') {
             found = Vec::new();
-            scopes.iter().for_each(|scope| search(scope, name.trim(), &mut found));
+            scopes.iter().for_each(|scope| Field::search(scope, name.trim(), &mut found));
             scopes = found.iter().map(|field| field.fields.as_slice()).collect();
         }
         found
@@ -127,6 +113,20 @@ impl Explanation {
 }
 
 impl Field {
+    /// Adds to `found` the fields of this name, at any depth.
+    pub fn search<'a>(fields: &'a [Self], name: &str, found: &mut Vec<&'a Self>) {
+        for field in fields {
+            let is_called =
+                |name: &str| [&field.name].into_iter().chain(&field.numbered).any(|own| own.eq_ignore_ascii_case(name));
+            let own_tag = field.header.as_deref().and_then(|header| header.strip_prefix("tag ")).unwrap_or("0");
+            if is_called(name) || name.split_once(':').is_some_and(|(bare, tag)| tag == own_tag && is_called(bare)) {
+                found.push(field);
+            } else {
+                Self::search(&field.fields, name, found);
+            }
+        }
+    }
+
     pub(crate) fn new(name: impl Into<String>, value: impl ToString) -> Self {
         Self { name: name.into(), value: value.to_string(), ..Self::default() }
     }

@@ -181,6 +181,8 @@ enum ApplicationEntry {
 pub enum Program {
     Aaa,
     Nas,
+    /// A mock or a scripted client of a scenario.
+    Script,
 }
 
 /// All that a Diameter node runs with.
@@ -245,6 +247,7 @@ impl At<Diameter> {
         }
         node.is_agent = program == Program::Aaa && node.routes.iter().any(|route| route.action != Action::Local);
         node.is_stateful = node.routes.iter().any(|route| route.action == Action::Proxy);
+        node.is_scripted = program == Program::Script;
         self.choose_applications(&mut node, roles);
         let paths =
             self.dictionaries.iter().map(|name| source.named(name, |path| path.metadata()).map(|(path, _)| path));
@@ -304,8 +307,9 @@ impl At<Diameter> {
             .filter(|route| route.action == Action::Proxy)
             .flat_map(|route| route.application.map_or(PROXIED.to_vec(), |only| vec![only]));
         let relays = routed.clone().any(|route| matches!(route.action, Action::Relay | Action::Redirect));
+        let serves_eap = !node.is_agent && !node.is_scripted;
         let mut served: Vec<_> =
-            proxied.chain(roles.iter().copied()).chain((!node.is_agent).then_some(Application::EAP)).collect();
+            proxied.chain(roles.iter().copied()).chain(serves_eap.then_some(Application::EAP)).collect();
         served.sort();
         served.dedup();
         node.advertised = match &self.applications {

@@ -24,14 +24,17 @@ impl Dictionaries {
     pub fn load(paths: &[PathBuf]) -> Result<Self, Error> {
         let mut all = Self::default();
         for path in paths {
-            let source = Source::read_dictionary(path)?;
-            if radius::Dictionary::is_its_format(source.text()) {
-                source.add_to_radius(Arc::make_mut(&mut all.radius))?;
-            } else {
-                source.add_to(Arc::make_mut(&mut all.diameter))?;
-            }
+            all.add(&Source::read_dictionary(path)?)?;
         }
         Ok(all)
+    }
+
+    pub fn add(&mut self, source: &Source) -> Result<(), Error> {
+        if radius::Dictionary::is_its_format(source.text()) {
+            source.add_to_radius(Arc::make_mut(&mut self.radius))
+        } else {
+            source.add_to(Arc::make_mut(&mut self.diameter))
+        }
     }
 }
 
@@ -62,7 +65,8 @@ impl Source {
         })
     }
 
-    fn error_in_line(&self, line: usize, message: String) -> Error {
+    /// `line` counts from 1.
+    pub fn error_in_line(&self, line: usize, message: String) -> Error {
         let start = self.text().split_inclusive('\n').take(line.saturating_sub(1)).map(str::len).sum();
         self.error(start..self.text().len(), message)
     }

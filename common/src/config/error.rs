@@ -69,11 +69,17 @@ impl Error {
         text
     }
 
+    /// Without its place and its remedy.
+    pub fn message(&self) -> &str {
+        &self.0.message
+    }
+
+    pub fn line(&self) -> Option<usize> {
+        self.0.place.as_ref().map(|(text, span)| text[..span.start].matches('\n').count() + 1)
+    }
+
     fn location(&self) -> String {
-        match &self.0.place {
-            Some((text, span)) => format!("{}:{}", self.0.file, text[..span.start].matches('\n').count() + 1),
-            None => self.0.file.clone(),
-        }
+        self.line().map_or_else(|| self.0.file.clone(), |line| format!("{}:{line}", self.0.file))
     }
 }
 

@@ -13,8 +13,8 @@ use super::{At, DeviationName, Error, KeyLog, Source, resolve_host, tolerance};
 use crate::deviation::Tolerance;
 use crate::pki::Context;
 use crate::radius::{
-    ACCOUNTING_PORT, Client, Clients, DYNAMIC_PORT, Dictionary, Network, PORT, SharedSecret, TLS_PORT, TLS_SECRET,
-    Transport,
+    ACCOUNTING_PORT, Client, Clients, Code, DYNAMIC_PORT, Dictionary, Network, PORT, SharedSecret, TLS_PORT,
+    TLS_SECRET, Transport,
 };
 use crate::secret::Secret;
 use crate::{choice, tls_table};
@@ -148,18 +148,34 @@ pub struct RadiusListening {
     /// The addresses that are for accounting.
     pub accounting: Vec<SocketAddr>,
     pub clients: Clients,
-    /// It serves Disconnect and CoA requests, in place of logins and accounting.
-    pub serves_orders: bool,
+    pub served: Served,
     pub max_connections: usize,
     pub tls: Option<Context>,
     pub dictionary: Arc<Dictionary>,
 }
 
+/// The kinds of requests that a listener takes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Served {
+    /// With their accounting, and Status-Server.
+    #[default]
+    Logins,
+    /// Disconnect and CoA requests.
+    Orders,
+    All,
+}
+
+impl Served {
+    pub fn includes(self, code: Code) -> bool {
+        code.is_request() && (self == Self::All || code.is_order() == (self == Self::Orders))
+    }
+}
+
 impl Default for RadiusListening {
     fn default() -> Self {
-        let (udp, streams, accounting, clients, serves_orders, max_connections, tls) = Default::default();
+        let (udp, streams, accounting, clients, served, max_connections, tls) = Default::default();
         let dictionary = Dictionary::standard().clone();
-        Self { udp, streams, accounting, clients, serves_orders, max_connections, tls, dictionary }
+        Self { udp, streams, accounting, clients, served, max_connections, tls, dictionary }
     }
 }
 
@@ -223,7 +239,7 @@ impl RadiusKeys<'_> {
                 .collect(),
             accounting,
             clients: Clients::new(clients),
-            serves_orders: false,
+            served: Served::Logins,
             max_connections: source.bounded(self.max_connections, 1..=1_000_000, 512)?,
             tls,
             dictionary,

@@ -58,6 +58,10 @@ macro_rules! choice {
 pub struct At<T>(toml::Spanned<T>);
 
 impl<T> At<T> {
+    pub fn new(span: Range<usize>, value: T) -> Self {
+        Self(toml::Spanned::new(span, value))
+    }
+
     pub fn span(&self) -> Range<usize> {
         self.0.span()
     }

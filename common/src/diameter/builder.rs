@@ -40,6 +40,12 @@ impl Builder {
         avps.into_iter().fold(self, Self::avp)
     }
 
+    /// Adds AVPs that are encoded already, or any other bytes.
+    pub fn encoded(mut self, avps: &[u8]) -> Self {
+        self.bytes.extend_from_slice(avps);
+        self
+    }
+
     #[inline]
     pub fn bytes(self, id: AvpId, data: impl AsRef<[u8]>) -> Self {
         let flags = self.dictionary.flags(id);

@@ -19,8 +19,8 @@ pub struct Advertised {
 
 impl From<Application> for Advertised {
     fn from(application: Application) -> Self {
-        // Only the interfaces to an HSS are advertised as 3GPP's.
-        let is_vendors = matches!(application, Application::SWX | Application::CX);
+        // TS 29.273 has STa and SWm advertised without a vendor.
+        let is_vendors = application.is_of_hss() || matches!(application, Application::GX | Application::RX);
         Self { application, vendor: is_vendors.then_some(super::Experimental::VENDOR) }
     }
 }

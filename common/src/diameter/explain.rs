@@ -12,21 +12,13 @@ use crate::wire::location;
 
 /// Explains any bytes that were sent as a Diameter message.
 pub fn explain(bytes: &Bytes, dictionary: &Dictionary, secrets: Secrets) -> Explanation {
-    let mut explanation = Explanation { protocol: "diameter", ..Explanation::default() };
     let Some(message) = Message::parse(bytes.clone()) else {
-        (explanation.name, explanation.label) = ("Diameter".into(), "Diameter".into());
-        explanation.malformed = Some("it is shorter than a header".into());
-        explanation.fields.push(Field::bytes("Data", bytes));
-        return explanation;
+        let malformed = Explanation::of_malformed("diameter", bytes, "it is shorter than a header");
+        return Explanation { name: "Diameter".into(), label: "Diameter".into(), ..malformed };
     };
-    let header = message.header;
+    let (header, mut explanation) = (message.header, outline(&message, dictionary));
     let (purpose, reference) = describe(&header);
     (explanation.purpose, explanation.reference) = (purpose.into(), reference.into());
-    explanation.name = dictionary.abbreviation(&header);
-    explanation.label = match message.result().filter(|_| !header.is_request()) {
-        Some(code) => format!("{} {}", explanation.name, code.0),
-        None => explanation.name.clone(),
-    };
     explanation.malformed = check_frame(&message, dictionary).err().map(|fault| fault.text);
     explanation.fields = vec![
         Field::new("Version", bytes[0]).from(&bytes[..1]),
@@ -42,14 +34,27 @@ pub fn explain(bytes: &Bytes, dictionary: &Dictionary, secrets: Secrets) -> Expl
         Field::bytes("End-to-End-Id", &bytes[16..20]),
     ];
     explanation.fields.extend(Explainer { dictionary, secrets }.avps(message.avps(), 0));
-    explanation.subtype = credit_subtype(&message).map(|letter| format!("{}-{letter}", explanation.name));
     explanation.summary = summary(&message, &explanation, dictionary);
     explanation
 }
 
+/// Only the name, the label and the subtype of a message.
+pub fn outline(message: &Message, dictionary: &Dictionary) -> Explanation {
+    let name = dictionary.abbreviation(&message.header);
+    let result = (!message.header.is_request()).then(|| message.result()).flatten();
+    let label = result.map_or_else(|| name.clone(), |code| format!("{name} {}", code.0));
+    let subtype = credit_subtype(message).map(|letter| format!("{name}-{letter}"));
+    Explanation { protocol: "diameter", name, label, subtype, ..Explanation::default() }
+}
+
+/// Explains one AVP, and those inside it.
+pub fn explain_avp(avp: Avp<'_>, dictionary: &Dictionary, secrets: Secrets) -> Field {
+    Explainer { dictionary, secrets }.value(avp, 0).from(avp.data)
+}
+
 /// The letter for the CC-Request-Type: initial, update, termination or event.
 fn credit_subtype(message: &Message) -> Option<char> {
-    let kind = message.number(avp::CC_REQUEST_TYPE).filter(|_| message.header.command == Command::CREDIT_CONTROL)?;
+    let kind = (message.header.command == Command::CREDIT_CONTROL).then(|| message.number(avp::CC_REQUEST_TYPE))??;
     "IUTE".chars().nth(kind.checked_sub(1)? as usize)
 }
 
@@ -60,7 +65,7 @@ fn credit_application<'a>(message: &Message, dictionary: &'a Dictionary) -> Opti
         _ if message.header.command != Command::CREDIT_CONTROL => None,
         Application::CREDIT if context.ends_with("32251@3gpp.org") => Some("Gy"),
         Application::CREDIT if context.ends_with("@3gpp.org") => Some("Ro"),
-        Application(16_777_238) => Some("Gx"),
+        Application::GX => Some("Gx"),
         Application(16_777_266) => Some("Gxx"),
         Application(16_777_267) => Some("S9"),
         Application(16_777_303) => Some("Sd"),

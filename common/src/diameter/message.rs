@@ -151,8 +151,9 @@ impl<'a> Avp<'a> {
         if flags & Self::VENDOR != 0 { 12 } else { 8 }
     }
 
+    /// Appends the AVP, with its header and its padding.
     #[inline]
-    pub(super) fn write(&self, out: &mut Vec<u8>) {
+    pub fn write(&self, out: &mut Vec<u8>) {
         let length = (Self::header_length(self.flags) + self.data.len()) as u32;
         let header = [self.id.code, u32::from(self.flags) << 24 | length & 0xff_ffff];
         out.extend_from_slice(header.map(u32::to_be_bytes).as_flattened());
@@ -256,6 +257,13 @@ impl Message {
 
     pub fn bytes(&self) -> &Bytes {
         &self.bytes
+    }
+
+    /// A copy in which nothing else differs, not even a wrong version or length.
+    pub fn with_identifiers(&self, hop_by_hop: u32, end_to_end: u32) -> Self {
+        let mut bytes = self.bytes.to_vec();
+        bytes[12..HEADER].copy_from_slice([hop_by_hop, end_to_end].map(u32::to_be_bytes).as_flattened());
+        Self::built(Header { hop_by_hop, end_to_end, ..self.header }, bytes)
     }
 
     pub fn avps(&self) -> Avps<'_> {

@@ -22,10 +22,10 @@ pub use capabilities::Advertised;
 pub use codes::{Application, Command, DisconnectCause, Experimental, ResultCode, Status};
 pub use deviations::DeviationFault;
 pub use dictionary::Dictionary;
-pub use explain::explain;
+pub use explain::{explain, explain_avp, outline};
 pub use message::{Avp, AvpId, Avps, Flags, HEADER, Header, MAX_MESSAGE, Message, Unframed, frame_length};
 pub use redirect::RedirectUsage;
-pub use validate::{Fault, validate};
+pub use validate::{Fault, MAX_DEPTH, validate};
 pub use watchdog::Health;
 
 /// Diameter's registered port for TCP.

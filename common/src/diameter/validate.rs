@@ -9,7 +9,7 @@ use crate::refusal::{Reason, Refusal};
 use crate::wire::Reader;
 
 /// How deep grouped AVPs may nest.
-pub(super) const MAX_DEPTH: usize = 16;
+pub const MAX_DEPTH: usize = 16;
 /// An offending AVP is echoed up to this length.
 const MAX_ECHO: usize = 4096;
 /// Error-Message may quote the request, so it is cut too.

@@ -7,7 +7,7 @@ use crate::explain::{Field, Secrets, flag_letters};
 use crate::wire::Reader;
 
 /// A summary of the packet, and its fields.
-pub(crate) fn explain(bytes: &[u8], secrets: Secrets) -> (String, Vec<Field>) {
+pub fn explain(bytes: &[u8], secrets: Secrets) -> (String, Vec<Field>) {
     let packet = match Packet::parse(bytes) {
         Ok(packet) => packet,
         Err(_) if bytes.is_empty() => return ("EAP-Start".into(), Vec::new()),

@@ -15,7 +15,8 @@ pub mod trace;
 
 #[doc(hidden)]
 pub use deviations::unterminated;
-pub(crate) use explain::explain;
+#[doc(hidden)]
+pub use explain::explain;
 pub use packet::Type;
 #[doc(hidden)]
 pub use packet::{Code, Malformed, Packet};

@@ -135,7 +135,7 @@ impl Clients for Stations {
         begun.map_err(|refusal| Failure::usage(refusal.detail))
     }
 
-    async fn advance(&mut self, record: &mut impl FnMut(Outcome)) {
+    async fn advance(&mut self, record: &mut impl FnMut(u64, Outcome)) {
         if self.is_behind {
             tokio::task::yield_now().await;
         } else {
@@ -150,8 +150,9 @@ impl Clients for Stations {
         self.radius.expire(now);
         self.is_behind = loop {
             let Some((station, answer)) = self.radius.next_answer(now) else { break false };
+            let number = station.supplicant.number;
             let outcome = answer.and_then(|answer| self.take_answer(now, station, answer));
-            outcome.transpose().into_iter().for_each(&mut *record);
+            outcome.transpose().into_iter().for_each(|outcome| record(number, outcome));
             if now.elapsed() > TURN {
                 break true;
             }

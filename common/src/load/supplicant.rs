@@ -23,6 +23,8 @@ const MAX_ROUNDS: u16 = 1024;
 pub struct Supplicant {
     /// The outer one.
     pub identity: String,
+    /// That of its [`Login`].
+    pub number: u64,
     pub traffic: Traffic,
     method: Method,
     due: Instant,
@@ -42,7 +44,7 @@ pub enum Payload<'a> {
 }
 
 impl Supplicant {
-    pub fn new(Login { due, identity, credential }: Login) -> Result<Self, Refusal> {
+    pub fn new(Login { number, due, identity, credential }: Login) -> Result<Self, Refusal> {
         let method = match credential.method.non_eap() {
             Some(method) => {
                 let password = credential.password.clone().unwrap_or_else(|| Secret::new(b""));
@@ -50,7 +52,8 @@ impl Supplicant {
             }
             None => Method::Eap(credential.peer(&identity)?),
         };
-        Ok(Self { identity: credential.outer_identity(&identity), traffic: Traffic::default(), method, due, rounds: 0 })
+        let identity = credential.outer_identity(&identity);
+        Ok(Self { identity, number, traffic: Traffic::default(), method, due, rounds: 0 })
     }
 
     /// The EAP Identity request with which a NAS begins. Pass it to [`Self::respond`], whatever the method.

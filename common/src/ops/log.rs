@@ -11,10 +11,11 @@ use std::time::SystemTime;
 
 use serde_json::{Map, Value};
 use tracing::field::{Field, Visit};
-use tracing::{Event, Level, Subscriber};
+use tracing::{Dispatch, Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
+use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
@@ -90,16 +91,27 @@ pub(super) fn start(logging: &Logging) {
     let _ = tracing_subscriber::registry().with(lines).with(ours).try_init();
 }
 
+/// A log for a node that runs inside another program. `take` gets each line as the object that JSON would show.
+pub fn redirected(is_verbose: bool, take: impl Fn(Value) + Send + Sync + 'static) -> Dispatch {
+    let ours = Targets::new().with_target("panalab", if is_verbose { Level::DEBUG } else { Level::INFO });
+    tracing_subscriber::registry().with(Redirection(take)).with(ours).into()
+}
+
+struct Redirection<F>(F);
+
+impl<S: Subscriber, F: Fn(Value) + 'static> Layer<S> for Redirection<F> {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        self.0(Fields::of(event).0.into());
+    }
+}
+
 impl<S, N> FormatEvent<S, N> for LogFormat
 where
     S: Subscriber + for<'a> LookupSpan<'a>,
     N: for<'a> FormatFields<'a> + 'static,
 {
     fn format_event(&self, _: &FmtContext<'_, S, N>, mut out: Writer<'_>, event: &Event<'_>) -> fmt::Result {
-        let level = *event.metadata().level();
-        let mut fields = Fields::new(level);
-        event.record(&mut fields);
-        fields.write(*self, level, &mut out)
+        Fields::of(event).write(*self, *event.metadata().level(), &mut out)
     }
 }
 
@@ -110,6 +122,12 @@ impl Fields {
         let mut fields = Self(Map::new());
         fields.put("time", humantime::format_rfc3339_micros(SystemTime::now()).to_string());
         fields.put("level", level.as_str().to_ascii_lowercase());
+        fields
+    }
+
+    fn of(event: &Event<'_>) -> Self {
+        let mut fields = Self::new(*event.metadata().level());
+        event.record(&mut fields);
         fields
     }
 

@@ -16,7 +16,7 @@ pub mod table;
 mod tasks;
 pub mod user_flags;
 pub mod workers;
-mod writer;
+pub mod writer;
 
 use std::time::{Duration, Instant};
 

@@ -16,7 +16,7 @@ static ALL: Mutex<Vec<Weak<Shared>>> = Mutex::new(Vec::new());
 
 /// A file, and a bounded queue before it. Each record is taken whole or not at all.
 #[derive(Clone, Debug)]
-pub(super) struct QueuedFile(Arc<Shared>);
+pub struct QueuedFile(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {

@@ -13,7 +13,6 @@ pub fn explain(bytes: &[u8], dictionary: &Dictionary, secrets: Secrets) -> Expla
         Ok(packet) => packet,
         Err(fault) => return Explanation::of_malformed("radius", bytes, fault),
     };
-    let name = packet.code.name().map_or_else(|| format!("RADIUS-{}", packet.code.0), str::to_owned);
     let (purpose, reference) = describe(packet.code);
     let mut fields = vec![
         Field::new("Code", packet.code.0).meaning(packet.code.name()).from(&bytes[..1]),
@@ -35,8 +34,14 @@ pub fn explain(bytes: &[u8], dictionary: &Dictionary, secrets: Secrets) -> Expla
     }
     gists.extend(packet.attributes.number(Attribute::ERROR_CAUSE).map(|cause| ErrorCause(cause).to_string()));
     gists.extend(packet.attributes.text(Attribute::USER_NAME).filter(|_| gists.is_empty()).map(str::to_owned));
-    let (label, summary, purpose, reference) = (name.clone(), gists.join(", "), purpose.into(), reference.into());
-    Explanation { protocol: "radius", name, label, summary, purpose, reference, fields, ..Explanation::default() }
+    let (summary, purpose, reference) = (gists.join(", "), purpose.into(), reference.into());
+    Explanation { summary, purpose, reference, fields, ..outline(packet.code) }
+}
+
+/// An explanation that has only the names of a packet.
+pub fn outline(code: Code) -> Explanation {
+    let name = code.name().map_or_else(|| format!("RADIUS-{}", code.0), str::to_owned);
+    Explanation { protocol: "radius", label: name.clone(), name, ..Explanation::default() }
 }
 
 /// One field for each value in a run of attributes, vendors' attributes included, without any nesting.

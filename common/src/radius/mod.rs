@@ -18,11 +18,11 @@ pub mod station;
 pub use attributes::{Attribute, Attributes, ErrorCause, MAX_VALUE};
 pub use clients::{Client, ClientId, Clients, Network, Transport};
 pub use dictionary::{Dictionary, Format};
-pub use explain::{by_name, explain, values};
+pub use explain::{by_name, explain, outline, values};
 pub use filter::Filter;
 pub use hiding::Cipher;
 pub use list::AttributeList;
-pub use packet::{Authenticator, Builder, Code, MAX_PACKET, Packet, SharedSecret, packet_length};
+pub use packet::{Authenticator, Builder, Code, MAX_PACKET, Packet, SharedSecret, assemble, packet_length, sign_again};
 pub use receiver::{Arrival, Path, Receiver, Request};
 pub use replies::{Replies, Sighting};
 

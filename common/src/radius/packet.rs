@@ -56,7 +56,7 @@ impl Code {
     }
 
     /// Such a request's authenticator is random. That of any other is a hash.
-    pub(super) fn has_random_authenticator(self) -> bool {
+    pub fn has_random_authenticator(self) -> bool {
         matches!(self, Self::ACCESS_REQUEST | Self::STATUS_SERVER)
     }
 
@@ -111,6 +111,37 @@ pub fn packet_length(stream: &[u8]) -> Result<Option<usize>, Discard> {
     match stream.first_chunk().map(|[_, _, high, low]| usize::from(u16::from_be_bytes([*high, *low]))) {
         Some(length) if !(HEADER..=MAX_PACKET).contains(&length) => Err(Discard::Length),
         length => Ok(length),
+    }
+}
+
+/// The bytes of a packet with these attributes. Nothing is signed or hidden.
+pub fn assemble(code: Code, id: u8, authenticator: &Authenticator, attributes: &[u8]) -> Vec<u8> {
+    let [.., high, low] = (HEADER + attributes.len()).to_be_bytes();
+    [&[code.0, id, high, low][..], authenticator, attributes].concat()
+}
+
+/// Hides the passwords and keys of a packet that has been revealed and changed, and signs it again. The packet may be
+/// malformed. `request` is the authenticator of the request that it answers, or `None` if it is a request.
+pub fn sign_again(packet: &mut [u8], request: Option<&Authenticator>, secret: &SharedSecret, dictionary: &Dictionary) {
+    let Some((header, attributes)) = packet.split_first_chunk_mut::<HEADER>() else { return };
+    let is_random = request.is_none() && Code(header[0]).has_random_authenticator();
+    if !is_random {
+        header[AUTHENTICATOR].copy_from_slice(request.unwrap_or(&[0; 16]));
+    }
+    let authenticator = header[AUTHENTICATOR].try_into().unwrap_or_default();
+    let [high, low, ..] = secret.sign(&[header, attributes]);
+    let hidden = Attributes(attributes).hidden_values(dictionary);
+    mask_all(attributes, &hidden, secret, &authenticator, Direction::Hide(u16::from_be_bytes([high, low])));
+    let mut rest = Attributes(attributes);
+    if rest.any(|(kind, value)| kind == Attribute::MESSAGE_AUTHENTICATOR && value.len() == SIGNATURE.len()) {
+        let end = attributes.len() - rest.0.len();
+        attributes[end - SIGNATURE.len()..end].fill(0);
+        let signature = secret.sign(&[header, attributes]);
+        attributes[end - SIGNATURE.len()..end].copy_from_slice(&signature);
+    }
+    if !is_random {
+        let hash = secret.hash(&[header, attributes]);
+        header[AUTHENTICATOR].copy_from_slice(&hash);
     }
 }
 
@@ -198,6 +229,11 @@ impl Builder {
 
     pub fn length(&self) -> usize {
         self.bytes.len()
+    }
+
+    /// The attributes so far, with their passwords and keys still in the clear.
+    pub fn written(&self) -> Attributes<'_> {
+        Attributes(&self.bytes[HEADER..])
     }
 
     pub fn has(&self, kind: Attribute) -> bool {

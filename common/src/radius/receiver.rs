@@ -29,8 +29,8 @@ pub struct Request {
     pub client: Arc<Client>,
     /// With their hidden values revealed.
     pub attributes: AttributeList,
-    id: u8,
-    authenticator: Authenticator,
+    pub id: u8,
+    pub authenticator: Authenticator,
 }
 
 /// What a packet turns out to be.
@@ -85,9 +85,7 @@ impl Receiver {
 
     /// Signs an answer, and keeps it for the request's copies. It fails if the answer does not fit a packet.
     pub fn answer(&mut self, request: &Request, answer: Builder) -> Result<Vec<u8>, Refusal> {
-        let answer = answer.each(Attribute::PROXY_STATE, request.iter().values(Attribute::PROXY_STATE));
-        let bytes =
-            answer.hiding(&self.dictionary).answer(request.id, &request.authenticator, &request.client.secret)?;
+        let bytes = request.sign(answer, &self.dictionary)?;
         if request.code != Code::STATUS_SERVER {
             self.replies.keep(request.path.remote, (request.id, &request.authenticator), &bytes);
         }
@@ -127,6 +125,12 @@ impl Receiver {
 impl Request {
     pub fn iter(&self) -> Attributes<'_> {
         self.attributes.iter()
+    }
+
+    /// Ends an answer with the request's Proxy-State, and signs it.
+    pub fn sign(&self, answer: Builder, dictionary: &Dictionary) -> Result<Vec<u8>, Refusal> {
+        let answer = answer.each(Attribute::PROXY_STATE, self.iter().values(Attribute::PROXY_STATE));
+        answer.hiding(dictionary).answer(self.id, &self.authenticator, &self.client.secret)
     }
 
     pub fn client_id(&self) -> ClientId {

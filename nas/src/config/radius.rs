@@ -6,7 +6,7 @@ use std::time::Duration;
 use panalab_common::config::attributes::FilterTable;
 use panalab_common::config::diameter::{RouteFilters, name};
 use panalab_common::config::radius::{
-    RadiusListening, TransportName, WhenUnavailable, certificate_name, shared_secret,
+    RadiusListening, Served, TransportName, WhenUnavailable, certificate_name, shared_secret,
 };
 use panalab_common::config::{At, DeviationName, Error, Source, Time, resolve_with_port, tolerance};
 use panalab_common::deviation::Tolerance;
@@ -181,7 +181,7 @@ impl Radius {
             listening: RadiusListening {
                 udp: source.addresses(&radius.coa_listen)?,
                 clients: Clients::new(servers.iter().map(RadiusServer::as_client).collect()),
-                serves_orders: true,
+                served: Served::Orders,
                 tls: listening.tls.clone(),
                 dictionary: listening.dictionary.clone(),
                 ..RadiusListening::default()

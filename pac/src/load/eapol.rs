@@ -11,7 +11,7 @@ use panalab_common::net::ethernet::{Hearing, Interface, MAX_FRAME};
 use panalab_common::net::udp::Drops;
 use panalab_common::ops::cli::Failure;
 use panalab_common::ops::{Observer, sleep_until};
-use panalab_common::refusal::{Reason, Refusal};
+use panalab_common::refusal::Reason;
 use panalab_common::timers::{Deadline, Timers};
 use rand::RngExt;
 
@@ -26,12 +26,13 @@ pub struct Hosts<'a> {
     last_address: u64,
     drops: Drops,
     observer: &'a Observer,
-    outcomes: Vec<Result<Success, Refusal>>,
+    outcomes: Vec<(u64, load::Outcome)>,
     buffer: Vec<u8>,
 }
 
 struct Host {
     supplicant: Supplicant,
+    number: u64,
     due: Instant,
     traffic: Traffic,
     deadline: Deadline,
@@ -87,8 +88,8 @@ impl<'a> Hosts<'a> {
         }
         self.timers.set(&address, &mut host.deadline, host.supplicant.deadline().filter(|_| outcome.is_none()));
         if let Some(outcome) = outcome {
+            self.outcomes.push((host.number, outcome));
             self.running.remove(&address);
-            self.outcomes.push(outcome);
         }
     }
 
@@ -110,19 +111,21 @@ impl<'a> Hosts<'a> {
 impl Clients for Hosts<'_> {
     const PROTOCOL: &'static str = "eapol";
 
-    fn begin(&mut self, now: Instant, Login { due, identity, credential }: Login) -> Result<(), Failure> {
+    fn begin(&mut self, now: Instant, Login { number, due, identity, credential }: Login) -> Result<(), Failure> {
         self.last_address = self.last_address.wrapping_add(1);
         let [_, _, _, a, b, c, d, e] = self.last_address.to_be_bytes();
         // The first byte marks an address that no vendor was given.
         let address = Mac([2, a, b, c, d, e]);
         let supplicant = Supplicant::new(self.settings.clone(), address, credential.peers(identity));
-        self.running
-            .insert(address, Host { supplicant, due, traffic: Traffic::default(), deadline: Deadline::default() });
+        self.running.insert(
+            address,
+            Host { supplicant, number, due, traffic: Traffic::default(), deadline: Deadline::default() },
+        );
         self.with(now, address, |host| host.supplicant.start(now));
         Ok(())
     }
 
-    async fn advance(&mut self, record: &mut impl FnMut(load::Outcome)) {
+    async fn advance(&mut self, record: &mut impl FnMut(u64, load::Outcome)) {
         if self.outcomes.is_empty() {
             tokio::select! {
                 () = self.interface.readable() => self.receive(),
@@ -133,6 +136,6 @@ impl Clients for Hosts<'_> {
         while let Some(address) = self.timers.pop_due(now) {
             self.with(now, address, |host| host.supplicant.expire(now));
         }
-        self.outcomes.drain(..).for_each(&mut *record);
+        self.outcomes.drain(..).for_each(|(number, outcome)| record(number, outcome));
     }
 }

@@ -7,14 +7,13 @@ use panalab_common::load::{self, Clients, Login, Plan, Success};
 use panalab_common::net::pana::Connection;
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::Failure;
-use panalab_common::refusal::Refusal;
 use tokio::task::JoinSet;
 
 pub struct PanaClients<'a> {
     setup: PacSetup,
     plan: &'a Plan,
     observer: &'a Observer,
-    running: JoinSet<(Box<Connection>, Result<Success, Refusal>)>,
+    running: JoinSet<(Box<Connection>, u64, load::Outcome)>,
     idle: std::collections::VecDeque<Box<Connection>>,
 }
 
@@ -31,7 +30,7 @@ impl<'a> PanaClients<'a> {
 impl Clients for PanaClients<'_> {
     const PROTOCOL: &'static str = "pana";
 
-    fn begin(&mut self, _now: Instant, Login { due, identity, credential }: Login) -> Result<(), Failure> {
+    fn begin(&mut self, _now: Instant, Login { number, due, identity, credential }: Login) -> Result<(), Failure> {
         let mut connection = match self.idle.pop_front() {
             Some(connection) => connection,
             None => Box::new(Connection::open(&self.setup, self.observer)?),
@@ -47,18 +46,19 @@ impl Clients for PanaClients<'_> {
                 Ok(success) if !stays => Ok(Success { logged_out: connection.log_out().await, ..success }),
                 outcome => outcome,
             };
-            (connection, outcome)
+            (connection, number, outcome)
         });
         Ok(())
     }
 
-    async fn advance(&mut self, record: &mut impl FnMut(load::Outcome)) {
+    async fn advance(&mut self, record: &mut impl FnMut(u64, load::Outcome)) {
         let Some(first) = self.running.join_next().await else { return std::future::pending().await };
         for ended in std::iter::once(first).chain(std::iter::from_fn(|| self.running.try_join_next())) {
-            let (connection, outcome) = ended.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
+            let (connection, number, outcome) =
+                ended.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
             // After a failure the agent may still hold a login for this address, so it is not used again.
             self.idle.extend(outcome.is_ok().then_some(connection));
-            record(outcome);
+            record(number, outcome);
         }
     }
 }

@@ -8,8 +8,9 @@ use panalab_certs::KeyKind;
 use panalab_common::deviation::DeviationId;
 use panalab_common::ops::cli::{self, Exit, Failure, Logging, Results};
 use panalab_common::ops::manual::ManualCommand;
+use tokio::task::LocalSet;
 
-use crate::{decode, explain, init, lab, load, probe, run, schema};
+use crate::{decode, explain, init, lab, load, probe, run, schema, serve, transcript};
 
 /// A lab for network-access authentication.
 #[derive(Parser)]
@@ -31,6 +32,10 @@ enum Command {
     Explain(explain::Options),
     /// Run scenario files, or folders of them
     Run(run::Options),
+    /// Keep a scenario's mocks and servers running for real equipment, and draw each message as it passes
+    Serve(serve::Options),
+    /// Turn the Diameter or RADIUS sessions in a capture into a scenario for their client, or a mock of their server
+    Script(transcript::Options),
     /// Write a working lab: the three programs' files, certificates, and sample scenarios
     Init {
         /// A folder, made if need be. Files that are there already are kept
@@ -46,7 +51,7 @@ enum Command {
     },
     /// List the PANA, EAPOL, RADIUS, Diameter and Mobile IPv6 messages in a pcap or pcapng file
     Decode(decode::Options),
-    /// Log many users in and out at a Diameter or RADIUS server, and report the rate, the latency and the failures
+    /// Log many users in and out at a server, or run a scenario's steps many times, and report the rate, the latency and the failures
     Load(Box<load::Options>),
     /// List the known deviations of equipment from the standards, which `strict` refuses and `tolerate` names
     Deviations,
@@ -64,7 +69,9 @@ pub fn main() -> ExitCode {
     let Arguments { command, results, logging } = Arguments::parse();
     cli::run(&logging, async {
         match command {
-            Command::Run(options) => tokio::task::LocalSet::new().run_until(run::run(options, results, &logging)).await,
+            Command::Run(options) => LocalSet::new().run_until(run::run(options, results, &logging)).await,
+            Command::Serve(options) => LocalSet::new().run_until(serve::run(options, results, &logging)).await,
+            Command::Script(options) => transcript::run(&options, results),
             Command::Init { dir } => init::write_lab(&dir, &results),
             Command::Certs { dir, rsa } => {
                 init::write_certificates(&dir, if rsa { KeyKind::Rsa2048 } else { KeyKind::P256 }, &results)
@@ -72,7 +79,7 @@ pub fn main() -> ExitCode {
             Command::Probe(options) => probe::run(*options, results).await,
             Command::Explain(options) => explain::run(&options, results, &logging),
             Command::Decode(options) => decode::run(&options, results, &logging),
-            Command::Load(options) => load::run(*options, results).await,
+            Command::Load(options) => LocalSet::new().run_until(load::run(*options, results)).await,
             Command::Deviations => Ok(list_deviations(&results)),
             Command::Manual(command) => command.run::<Arguments>(),
             Command::Schema { kind } => {

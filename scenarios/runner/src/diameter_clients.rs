@@ -217,7 +217,7 @@ impl Clients for DiameterClients<'_> {
         begun.map_err(|refusal| Failure::usage(refusal.detail))
     }
 
-    async fn advance(&mut self, record: &mut impl FnMut(load::Outcome)) {
+    async fn advance(&mut self, record: &mut impl FnMut(u64, load::Outcome)) {
         self.pump();
         if self.answers.is_empty() {
             self.wait().await
@@ -227,7 +227,8 @@ impl Clients for DiameterClients<'_> {
         self.pump();
         let now = Instant::now();
         while let Some((session, answer)) = self.answers.pop_front_if(|_| now.elapsed() < TURN) {
-            self.take_answer(now, session, answer).transpose().into_iter().for_each(&mut *record);
+            let number = session.supplicant.number;
+            self.take_answer(now, session, answer).transpose().into_iter().for_each(|outcome| record(number, outcome));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What `decode` and `explain` have in common: the flags that name their input, and their buffered output.
+//! What `decode`, `explain` and `script` have in common: the flags that name their input, and their buffered output.
 
 use std::io::Write;
 use std::ops::ControlFlow;
@@ -27,7 +27,7 @@ pub struct Input {
     keylog: Vec<PathBuf>,
     /// Another dictionary: FreeRADIUS's for RADIUS; ours, Wireshark's or go-diameter's for Diameter
     #[arg(long, value_name = "FILE")]
-    dictionary: Vec<PathBuf>,
+    pub dictionary: Vec<PathBuf>,
 }
 
 /// Standard output, written in large blocks, and never across the progress bar.

@@ -17,6 +17,9 @@ mod report;
 mod run;
 mod scenario;
 mod schema;
+mod script;
+mod serve;
+mod transcript;
 mod verdict;
 
 pub use cli::main;
@@ -26,5 +29,5 @@ pub use decode::explain_silently;
 /// Reads a scenario file and renders any error, for the fuzz target.
 #[doc(hidden)]
 pub fn parse_scenario(path: &std::path::Path) {
-    let _ = scenario::find(&[path.into()]).map_err(|error| error.render());
+    let _ = scenario::find(&[path.into()], &scenario::Purpose::Run).map_err(|error| error.render());
 }

@@ -1,9 +1,11 @@
-//! `panalab load`: plays the client and the NAS at once, straight at a Diameter or RADIUS server.
+//! `panalab load`: runs a scenario's steps as a load, or plays the client and the NAS of many logins at once, straight at a
+//! Diameter or RADIUS server.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use panalab_common::config::{DiameterSetup, PacSetup, resolve};
+use panalab_common::explain::Secrets;
 use panalab_common::load::{self, Plan, Stations, Users};
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::{Exit, Failure, Recording, Results};
@@ -13,11 +15,23 @@ use panalab_common::refusal::Reason;
 use panalab_nas::config::{NasRole, NasSetup};
 
 use crate::diameter_clients::{self, DiameterClients};
+use crate::lab::{self, Run, Setting};
+use crate::scenario::{self, Purpose};
+use crate::{report, run};
 
 const HOST: &str = "load.example.org";
 
 #[derive(clap::Args)]
 pub struct Options {
+    /// A scenario whose steps are the load, in place of logins. --users then names its CSV file
+    #[arg(value_name = "SCENARIO", conflicts_with_all = ["UserFlags", "RadiusFlags", "Recording", "server", "nas", "host", "user_count", "stay"])]
+    scenario: Option<PathBuf>,
+    /// If the scenario has a matrix: the case whose values hold this text
+    #[arg(long, value_name = "TEXT", requires = "scenario")]
+    filter: Option<String>,
+    /// Leave a report of the scenario in this folder, with plots of the rate and the latency
+    #[arg(long, value_name = "DIR", requires = "scenario")]
+    report: Option<PathBuf>,
     #[command(flatten)]
     user: UserFlags,
     /// The Diameter server's address and port, over TCP
@@ -38,6 +52,9 @@ pub struct Options {
 }
 
 pub async fn run(options: Options, results: Results) -> Result<Exit, Failure> {
+    if let Some(file) = &options.scenario {
+        return of_steps(file, &options, results).await;
+    }
     let (observer, plan, file) = (Observer::new(&options.recording)?, &options.plan, options.user.existing_file());
     let overrides = Users::overrides(plan, options.user.clone().overrides());
     if file.is_none() && overrides.identity.is_none() {
@@ -53,6 +70,26 @@ pub async fn run(options: Options, results: Results) -> Result<Exit, Failure> {
     target.server.tolerance = setup.pana.tolerance;
     load::run(&mut Stations::new(target, options.host.as_deref().unwrap_or(HOST), &observer), &users, plan, results)
         .await
+}
+
+async fn of_steps(file: &Path, options: &Options, results: Results) -> Result<Exit, Failure> {
+    options.plan.check().map_err(Failure::usage)?;
+    let case = scenario::find_one(file, options.filter.as_deref(), &Purpose::Load(Box::new(options.plan.clone())))?;
+    options.report.iter().try_for_each(|folder| report::prepare(folder))?;
+    let mut setting = Setting::new(Secrets::Hidden)?;
+    setting.shows_progress = !results.json;
+    let mut runs = [lab::run(&case, &setting, 0).await?];
+    let [Run { loads, failures, .. }] = &runs;
+    loads.iter().for_each(|summary| results.print(summary.object.clone(), &summary.lines));
+    let outcome = match (loads.first().map(|summary| summary.exit), failures.first()) {
+        (Some(Exit::Success) | None, Some(failure)) => Err(Failure::Other(Exit::Rejected, failure.to_string())),
+        (exit, _) => Ok(exit.unwrap_or(Exit::Success)),
+    };
+    if let Some(folder) = &options.report {
+        run::hide_secrets((&[case], &mut runs), (&[], &mut []))?;
+        report::write(folder, &runs, &[])?;
+    }
+    outcome
 }
 
 async fn at_diameter_server(

@@ -7,7 +7,6 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use indicatif::{ProgressBar, ProgressStyle};
-use panalab_certs::KeyKind;
 use panalab_common::explain::Secrets;
 use panalab_common::ops::cli::{Exit, Failure, Logging, Results, duration};
 use panalab_common::ops::operator::Operator;
@@ -18,7 +17,7 @@ use crate::lab::{self, Run, Setting};
 use crate::report::redaction::Redaction;
 use crate::report::terminal::Detail;
 use crate::report::{self, Skipped};
-use crate::scenario::{self, Case};
+use crate::scenario::{self, Case, Purpose};
 
 /// Up to this many cases, each shows its ladder unasked.
 const FEW: usize = 4;
@@ -58,9 +57,9 @@ pub struct Options {
 }
 
 pub async fn run(options: Options, results: Results, logging: &Logging) -> Result<Exit, Failure> {
-    let mut cases = scenario::find(&options.paths)?;
+    let mut cases = scenario::find(&options.paths, &Purpose::Run)?;
     if let Some(filter) = &options.filter {
-        cases.retain(|case| format!("{} {}", case.name, case.title).to_lowercase().contains(&filter.to_lowercase()));
+        cases.retain(|case| case.holds(filter));
         if cases.is_empty() {
             return Err(Failure::usage(format!("no case holds \"{filter}\"; --list shows them")));
         }
@@ -115,7 +114,7 @@ pub async fn run(options: Options, results: Results, logging: &Logging) -> Resul
 }
 
 /// A failure may quote the line of a matrix, so each case hides the secrets of all the cases of its file.
-fn hide_secrets(
+pub fn hide_secrets(
     (cases, runs): (&[Case], &mut [Run]),
     (skipped, unrun): (&[Case], &mut [Skipped]),
 ) -> Result<(), Failure> {
@@ -132,21 +131,9 @@ fn hide_secrets(
 
 async fn run_all(cases: Vec<Case>, options: &Options, show: impl Fn(&Run)) -> Result<Vec<Run>, Failure> {
     let mut signals = Operator::new()?;
-    let scratch = tempfile::Builder::new().prefix("panalab-").tempdir();
-    let scratch = scratch.map_err(|error| Failure::usage(format!("cannot make a temporary folder: {error}")))?;
-    let certificates = scratch.path().join("certs");
-    let setting = Rc::new(Setting {
-        authority: panalab_certs::generate(&certificates, KeyKind::P256)
-            .map_err(|error| Failure::usage(error.to_string()))?,
-        certificates,
-        programs: std::env::current_exe()
-            .ok()
-            .and_then(|us| Some(us.parent()?.to_owned()))
-            .filter(|folder| folder.join("aaa").is_file()),
-        secrets: if options.secrets { Secrets::Shown } else { Secrets::Hidden },
-        seed: options.seed,
-        postgres: options.postgres.clone(),
-    });
+    let mut setting = Setting::new(if options.secrets { Secrets::Shown } else { Secrets::Hidden })?;
+    (setting.seed, setting.postgres) = (options.seed, options.postgres.clone());
+    let setting = Rc::new(setting);
     // Most of a case's time is spent waiting.
     let jobs =
         options.jobs.map_or_else(|| 4 * std::thread::available_parallelism().map_or(1, usize::from), usize::from);
@@ -157,8 +144,8 @@ async fn run_all(cases: Vec<Case>, options: &Options, show: impl Fn(&Run)) -> Re
         while let Some((index, case)) =
             waiting.next_if(|(_, case)| running.len() < if case.exclusive { 1 } else { jobs })
         {
-            let (setting, folder) = (setting.clone(), scratch.path().to_owned());
-            running.spawn_local(async move { (index, lab::run(&case, &setting, folder, index).await) });
+            let setting = setting.clone();
+            running.spawn_local(async move { (index, lab::run(&case, &setting, index).await) });
         }
         let ended = tokio::select! {
             ended = running.join_next() => ended,

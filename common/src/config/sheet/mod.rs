@@ -37,7 +37,23 @@ impl Sheet {
     /// Each wanted column has several names, compared by their letters and digits. `None` if no row has one of the
     /// first `leading` columns. `headings` are those of a file that has none of its own.
     pub fn read(path: &Path, wanted: &[&[&str]], leading: usize, headings: &[String]) -> Result<Option<Self>, Error> {
-        let source = Source::read(path)?;
+        Self::find(Source::read(path)?, (wanted, leading), headings, Qualifiers::find)
+    }
+
+    /// For a file whose columns mean nothing to us, so that no column says how another is to be read.
+    pub fn of_any_columns(source: Source, wanted: &[String]) -> Result<Option<Self>, Error> {
+        let names = Vec::from_iter(wanted.iter().map(|name| [name.as_str()]));
+        let wanted = Vec::from_iter(names.iter().map(|names| &names[..]));
+        Self::find(source, (&wanted, wanted.len()), &[], |_, _, _, _| Ok(Qualifiers::default()))
+    }
+
+    fn find(
+        source: Source,
+        (wanted, leading): (&[&[&str]], usize),
+        headings: &[String],
+        qualifiers: impl FnOnce(&Source, &Layout, &[&[&str]], &[Option<usize>]) -> Result<Qualifiers, Error>,
+    ) -> Result<Option<Self>, Error> {
+        let path = source.path();
         if let Some(long) = source.text().lines().position(|line| line.len() > MAX_LINE) {
             return Err(Error::new(path, format!("line {} is longer than {} KiB", long + 1, MAX_LINE >> 10)));
         }
@@ -57,7 +73,7 @@ impl Sheet {
         };
         let Some(layout) = layout else { return Ok(None) };
         let (headings, places) = (&layout.headings, places(&layout.headings));
-        let qualifiers = Qualifiers::find(&source, &layout, wanted, &places)?;
+        let qualifiers = qualifiers(&source, &layout, wanted, &places)?;
         let is_unused =
             |index: &usize| !places.contains(&Some(*index)) && !qualifiers.has(*index) && !headings[*index].is_empty();
         let ignored = Vec::from_iter((0..headings.len()).filter(is_unused).map(|index| headings[index].clone()));

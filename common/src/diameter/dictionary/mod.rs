@@ -17,6 +17,9 @@ use super::{Application, Avp, AvpId, Command, Header};
 
 /// Standard AVPs below this code are found by index, without hashing.
 const DIRECT_CODES: usize = 1024;
+/// The interfaces of 3GPP that have no application of their own.
+const INTERFACES: [(Application, &str); 3] =
+    [(Application::CREDIT, "Gy"), (Application::CREDIT, "Ro"), (Application::ACCOUNTING, "Rf")];
 
 /// What is wrong with a dictionary file.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -102,6 +105,8 @@ struct CommandDefinition {
     /// That of a command whose grammars name none.
     application: Option<Application>,
     forms: Vec<Form>,
+    /// How many commands were defined before it.
+    rank: usize,
 }
 
 /// All that is known about AVPs and commands. What is added later replaces what came before.
@@ -133,7 +138,10 @@ impl Dictionary {
                 include_str!("charging.dict"),
                 include_str!("mobility.dict"),
                 include_str!("keys.dict"),
-                include_str!("names.dict"),
+                include_str!("gx.dict"),
+                include_str!("rx.dict"),
+                include_str!("s6a.dict"),
+                include_str!("sh.dict"),
             ] {
                 dictionary.add_text(text).expect("the built-in dictionaries are valid");
             }
@@ -201,15 +209,44 @@ impl Dictionary {
         }
     }
 
+    /// An application by its name, which may lack its `3GPP-`. Gy and Ro are Credit-Control, and Rf is Base-Accounting.
+    pub fn application_named(&self, wanted: &str) -> Option<Application> {
+        let is_called =
+            |name: &str| [name, name.trim_start_matches("3GPP-")].iter().any(|name| name.eq_ignore_ascii_case(wanted));
+        let listed = self.applications.iter().map(|(application, name)| (*application, name.as_str()));
+        listed.chain(INTERFACES).find(|(_, name)| is_called(name)).map(|(application, _)| application)
+    }
+
+    pub fn application_names(&self) -> impl Iterator<Item = &str> {
+        let listed = self.applications.values().map(|name| name.trim_start_matches("3GPP-"));
+        listed.chain(INTERFACES.iter().map(|(_, name)| *name))
+    }
+
+    /// The AVPs that a message must have, if its command has a grammar.
+    pub fn required_avps(&self, header: &Header) -> Option<impl Iterator<Item = AvpId>> {
+        Some(self.form(header)?.grammar.required().map(|(_, rule)| rule.id))
+    }
+
     /// The header that an abbreviation such as `DER` stands for, in its first application, with both identifiers zero.
     pub fn header_named(&self, abbreviation: &str) -> Option<Header> {
+        self.header_named_in(abbreviation, None)
+    }
+
+    /// Where two commands share an abbreviation, as with the PUR of S6a and of Sh, this takes the application's own, or
+    /// else the one that was defined first.
+    pub fn header_named_in(&self, abbreviation: &str, application: Option<Application>) -> Option<Header> {
         use super::Flags;
         let abbreviation = abbreviation.to_ascii_uppercase();
         let (stem, request) = match abbreviation.strip_suffix('R') {
             Some(stem) => (stem, true),
             None => (abbreviation.strip_suffix('A')?, false),
         };
-        let (command, definition) = self.commands.iter().find(|(_, definition)| definition.stem == stem)?;
+        let is_foreign = |definition: &CommandDefinition| {
+            let mut own = definition.forms.iter().map(|form| form.application).chain([definition.application]);
+            application.is_some() && !own.any(|own| own == application)
+        };
+        let named = self.commands.iter().filter(|(_, definition)| definition.stem == stem);
+        let (command, definition) = named.min_by_key(|(_, definition)| (is_foreign(definition), definition.rank))?;
         let form = definition.forms.iter().find(|form| form.request == request);
         let flag = |set, flag| if set { flag } else { Flags::NONE };
         Some(Header {
@@ -272,6 +309,7 @@ impl Dictionary {
 
     /// Names a command, unless it has a name.
     fn name_command(&mut self, command: Command, name: &str) -> &mut CommandDefinition {
+        let rank = self.commands.len();
         self.commands.entry(command).or_insert_with(|| {
             let words: Vec<_> = name.trim_start_matches("3GPP-").split('-').collect();
             let stem: String = match words[..] {
@@ -283,6 +321,7 @@ impl Dictionary {
                 stem: stem.to_ascii_uppercase(),
                 application: None,
                 forms: Vec::new(),
+                rank,
             }
         })
     }

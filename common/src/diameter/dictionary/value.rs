@@ -91,7 +91,7 @@ impl Kind {
     }
 
     /// The value of a whole number of this format.
-    pub(in crate::diameter) fn integer(self, data: &[u8]) -> Option<i64> {
+    pub fn integer(self, data: &[u8]) -> Option<i64> {
         match self {
             Self::Integer32 | Self::Enumerated => Some(i32::from_be_bytes(data.try_into().ok()?).into()),
             Self::Unsigned32 => Some(u32::from_be_bytes(data.try_into().ok()?).into()),
@@ -137,10 +137,9 @@ impl Dictionary {
                     is_named(name.strip_prefix("DIAMETER_")) || is_named(Some(&format!("DIAMETER_{name}")))
                 })
         };
-        let digits = Vec::from_iter(
-            text.trim_start_matches('+').chars().map(|digit| digit.to_digit(10).map(|digit| digit as u8)),
-        );
-        let digits = digits.into_iter().collect::<Option<Vec<_>>>().unwrap_or_default();
+        let digits = text.trim_start_matches('+').chars().map(|digit| digit.to_digit(10).map(|digit| digit as u8));
+        let digits = matches!(id, MSISDN | VISITED_PLMN_ID).then(|| digits.collect::<Option<Vec<_>>>()).flatten();
+        let digits = digits.unwrap_or_default();
         let number = match (id, &digits[..]) {
             (MSISDN, [_, ..]) => return Some(telephony_digits(&digits)),
             // TS 24.008 §10.5.1.3: the country's three digits, then the network's third, first and second.
@@ -152,7 +151,8 @@ impl Dictionary {
                 Experimental::KNOWN.iter().find(|code| is_result(code.name())).map(|code| code.0)
             }
             (avp::AUTH_APPLICATION_ID | avp::ACCT_APPLICATION_ID, _) => {
-                self.applications.iter().find(|(_, name)| is_named(Some(name))).map(|(application, _)| application.0)
+                let listed = self.applications.iter().find(|(_, name)| is_named(Some(name))).map(|(found, _)| *found);
+                listed.or_else(|| self.application_named(text)).map(|application| application.0)
             }
             _ => None,
         };
@@ -174,8 +174,10 @@ impl Definition {
 
     /// The data for a value written as [`Kind::show`] writes it, or by its name.
     pub fn encode(&self, text: &str) -> Option<Vec<u8>> {
-        let named =
-            self.values.iter().find(|(_, name)| name.eq_ignore_ascii_case(text)).map(|(value, _)| value.to_string());
+        let is_it = |name: &str| {
+            [name, name.trim_start_matches("DIAMETER_")].iter().any(|name| name.eq_ignore_ascii_case(text))
+        };
+        let named = self.values.iter().find(|(_, name)| is_it(name)).map(|(value, _)| value.to_string());
         let text = named.as_deref().unwrap_or(text);
         Some(match self.kind {
             Kind::Integer32 | Kind::Enumerated => text.parse::<i32>().ok()?.to_be_bytes().into(),

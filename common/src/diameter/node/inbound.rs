@@ -12,7 +12,7 @@ use crate::diameter::deviations::{self, DeviationFault};
 use crate::diameter::duplicates::{Fingerprint, Sighting};
 use crate::diameter::rights::Rights;
 use crate::diameter::routing::{Action, PeerRule, Route};
-use crate::diameter::validate::{check_end, check_header, validate};
+use crate::diameter::validate::{check_end, check_frame, check_header, validate};
 use crate::diameter::{
     Application, Builder, Command, Fault, Flags, Header, Message, ResultCode, Status, avp, redirect,
 };
@@ -31,7 +31,7 @@ pub struct Request {
     pub via: Host,
     /// The users that this peer may ask about.
     pub scope: UserScope,
-    pub(super) link: LinkId,
+    pub(crate) link: LinkId,
     fingerprint: Option<Fingerprint>,
 }
 
@@ -89,6 +89,13 @@ impl<T> Node<T> {
     /// Answers with an error. A protocol error has the E bit and the generic grammar. Any other follows the command's
     /// own, with what that needs copied from the request; if that cannot be, it too is generic (RFC 6733 §7.1.5).
     pub fn refuse(&mut self, request: Request, fault: &Fault) {
+        let (peer, command) = (request.via.clone(), self.settings.dictionary.abbreviation(&request.message.header));
+        self.refuse_quietly(request, fault);
+        self.notice(Notice::Rejected { peer, command, code: fault.code, refusal: fault.refusal() });
+    }
+
+    /// Like [`Self::refuse`], for a caller that logs the refusal itself.
+    pub fn refuse_quietly(&mut self, request: Request, fault: &Fault) {
         let (message, dictionary) = (&request.message, &self.settings.dictionary);
         let ours = [avp::RESULT_CODE, avp::ORIGIN_HOST, avp::ORIGIN_REALM];
         let is_sound =
@@ -102,9 +109,7 @@ impl<T> Node<T> {
             self.answer_with(&request, fault.code.into(), if needed.is_some() { Flags::NONE } else { Flags::ERROR });
         let copied = needed.into_iter().flatten().filter(|avp| avp.id != avp::SESSION_ID);
         let answer = fault.report(copied.fold(answer, |answer, avp| answer.bytes(avp.id, avp.data)));
-        let command = dictionary.abbreviation(&message.header);
         self.settle_request(&request, answer, Memory::Forgotten);
-        self.notice(Notice::Rejected { peer: request.via, command, code: fault.code, refusal: fault.refusal() });
     }
 
     /// The part of reading a request that needs no state, and so can be done for many at once, on any thread.
@@ -137,6 +142,9 @@ impl<T> Node<T> {
     }
 
     pub(super) fn take_request(&mut self, now: Instant, mut request: Request, inspection: Inspection) {
+        if self.settings.is_scripted {
+            return self.take_scripted_request(request);
+        }
         let mut disposition = self.dispose(&request);
         if self.settings.is_agent
             && matches!(disposition, Ok(Disposition::Serve))
@@ -168,6 +176,19 @@ impl<T> Node<T> {
                 let message = request.message.clone();
                 self.start(now, Pending::new(Owner::Peer(request), message, None));
             }
+        }
+    }
+
+    fn take_scripted_request(&mut self, request: Request) {
+        let Request { message, via, .. } = &request;
+        let checked = check_frame(message, &self.settings.dictionary)
+            .and_then(|()| self.rights_of(via).map_or(Ok(()), |rights| rights.check(via, message)))
+            .and_then(
+                |()| if self.settings.tolerance_for(via).is_strict() { self.check(message, via) } else { Ok(()) },
+            );
+        match checked {
+            Ok(()) => self.outputs.push_back(Output::Event(Event::Request(request))),
+            Err(fault) => self.refuse(request, &fault),
         }
     }
 

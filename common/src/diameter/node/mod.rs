@@ -65,6 +65,9 @@ pub struct Settings {
     pub is_agent: bool,
     /// Whether the caller sees each request that we proxy, and each RAR and ASR that we forward.
     pub is_stateful: bool,
+    /// Whether the caller takes every request of every application, whatever its destination, and copies of requests too.
+    /// Unless the node is strict, a request is not validated.
+    pub is_scripted: bool,
     /// A name that we share with other nodes, and take requests for.
     pub alias: Option<String>,
     pub dictionary: Arc<Dictionary>,
@@ -94,6 +97,7 @@ impl Settings {
             routes: Vec::new(),
             is_agent: false,
             is_stateful: false,
+            is_scripted: false,
             alias: None,
             dictionary: Dictionary::standard(),
             mandatory_bit: MandatoryBit::default(),

@@ -8,7 +8,7 @@ use super::{Answer, Event, LinkId, Node, Notice, Output, Request};
 use crate::access::{Host, TerminationCause, UserScope};
 use crate::diameter::routing::{PeerRule, Security};
 use crate::diameter::validate::check_frame;
-use crate::diameter::{Builder, Command, Fault, Flags, Header, Message, ResultCode, avp, redirect};
+use crate::diameter::{Application, Builder, Command, Fault, Flags, Header, Message, ResultCode, avp, redirect};
 use crate::refusal::{Reason, Refusal};
 use crate::timers::Deadline;
 
@@ -20,6 +20,8 @@ const MAX_REDIRECT_HOSTS: usize = 16;
 /// Who waits for the answer.
 pub(super) enum Owner<T> {
     Us(T),
+    /// The application, which has written the request itself, and takes any answer as it is.
+    Script(T),
     Peer(Request),
     /// The application, which proxies the request for this peer.
     Proxy(T, Host),
@@ -58,7 +60,7 @@ impl<T> Pending<T> {
     /// The peer that a forwarded request came from.
     pub fn source(&self) -> Option<&Host> {
         match &self.owner {
-            Owner::Us(_) | Owner::Nobody => None,
+            Owner::Us(_) | Owner::Script(_) | Owner::Nobody => None,
             Owner::Proxy(_, via) => Some(via),
             Owner::Peer(request) => Some(&request.via),
         }
@@ -78,6 +80,27 @@ impl<T> Node<T> {
         message.header.end_to_end = self.next_end_to_end();
         let waits_until = (!wait.is_zero()).then(|| now + wait);
         self.start(now, Pending { waits_until, ..Pending::new(Owner::Us(token), message, via.cloned()) });
+    }
+
+    /// Sends a request to one peer. Only its Hop-by-Hop Identifier changes, and it is never sent again or elsewhere.
+    /// Exactly one [`Event::Answer`] follows, with an answer that has not been validated.
+    pub fn send_unchanged(&mut self, now: Instant, token: T, request: Message, peer: &str) {
+        let mut pending = Pending::new(Owner::Script(token), request, None);
+        let is_open = |link: &LinkId| self.links.get(link).is_some_and(|link| link.health().is_some());
+        let found = self.peers.get_key_value(peer).and_then(|(host, peer)| Some((peer.link.filter(is_open)?, host)));
+        let Some((link, host)) = found.map(|(link, host)| (link, host.clone())) else {
+            let obstacle = self.obstacle(peer, Application::COMMON);
+            return self.conclude(now, pending, Err(obstacle));
+        };
+        if let Some(refusal) = self.overload() {
+            return self.conclude(now, pending, Err(refusal));
+        }
+        let hop = self.next_timed_hop(now);
+        let sent = pending.message.with_identifiers(hop, pending.message.header.end_to_end);
+        self.transmit(link, sent);
+        pending.sent = Some((link, host));
+        self.pending_bytes += pending.message.bytes().len();
+        self.pending.insert(hop, pending);
     }
 
     /// Like [`Self::send`], for a request from [`Event::Passing`]. Pass the outcome to [`Self::pass_back`].
@@ -107,11 +130,16 @@ impl<T> Node<T> {
     }
 
     pub(super) fn start(&mut self, now: Instant, pending: Pending<T>) {
-        if self.pending.len() >= self.settings.max_pending || self.pending_bytes > MAX_PENDING_BYTES {
-            let text = format!("{} requests already await an answer at {}", self.pending.len(), self.settings.host);
-            return self.conclude(now, pending, Err(Reason::Overloaded.because(text)));
+        match self.overload() {
+            Some(refusal) => self.conclude(now, pending, Err(refusal)),
+            None => self.dispatch(now, pending, None),
         }
-        self.dispatch(now, pending, None);
+    }
+
+    fn overload(&self) -> Option<Refusal> {
+        let text = || format!("{} requests already await an answer at {}", self.pending.len(), self.settings.host);
+        (self.pending.len() >= self.settings.max_pending || self.pending_bytes > MAX_PENDING_BYTES)
+            .then(|| Reason::Overloaded.because(text()))
     }
 
     pub(super) fn take_answer(&mut self, now: Instant, link: LinkId, via: Host, message: Message) {
@@ -132,6 +160,7 @@ impl<T> Node<T> {
         let code = header.flags.has(Flags::ERROR).then(|| message.result()).flatten();
         let answer = Answer { message, via };
         match code {
+            _ if matches!(pending.owner, Owner::Script(_)) => self.conclude(now, pending, Ok(answer)),
             Some(ResultCode::UNABLE_TO_DELIVER | ResultCode::TOO_BUSY) => self.retry(now, pending, Ok(answer)),
             Some(ResultCode::REDIRECT_INDICATION) if pending.redirects < MAX_REDIRECTS => {
                 let targets = self.redirect_targets(&answer.message);
@@ -198,6 +227,9 @@ impl<T> Node<T> {
     }
 
     fn retry(&mut self, now: Instant, mut pending: Pending<T>, last_failure: Result<Answer, Refusal>) {
+        if matches!(pending.owner, Owner::Script(_)) {
+            return self.conclude(now, pending, last_failure);
+        }
         // RFC 6733 §3: an error answer shows that the request was not served, so it is no duplicate.
         pending.is_repeat |= last_failure.is_err();
         pending.last_failure = Some(Box::new(last_failure));
@@ -253,7 +285,7 @@ impl<T> Node<T> {
             }
         });
         match pending.owner {
-            Owner::Us(token) | Owner::Proxy(token, _) => {
+            Owner::Us(token) | Owner::Script(token) | Owner::Proxy(token, _) => {
                 self.outputs.push_back(Output::Event(Event::Answer(token, outcome)))
             }
             Owner::Peer(request) => self.pass_back(request, outcome),
@@ -295,7 +327,9 @@ impl<T> Node<T> {
     }
 
     fn check_answer(&mut self, pending: &Pending<T>, Answer { message, via }: &Answer) -> Result<(), Fault> {
-        if pending.source().is_some() {
+        if matches!(pending.owner, Owner::Script(_)) {
+            return Ok(());
+        } else if pending.source().is_some() {
             return check_frame(message, &self.settings.dictionary);
         }
         self.check(message, via)?;

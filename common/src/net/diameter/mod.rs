@@ -6,6 +6,7 @@ mod link;
 mod notice;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -18,7 +19,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::Random;
 use crate::config::DiameterSetup;
-use crate::diameter::node::{Connection, Event, LinkId, Node, Notice, Output};
+use crate::diameter::node::{Connection, Event, LinkId, Node, Notice, Output, Request};
 use crate::diameter::routing::Security;
 use crate::diameter::{MAX_MESSAGE, frame_length};
 use crate::ops::cli::Failure;
@@ -110,9 +111,13 @@ impl<T> Diameter<T> {
 
     /// Waits until the network has done something, and tells the node. It may be cancelled.
     pub async fn wait(&mut self) {
-        if let Some(report) = self.reports.recv().await {
-            self.take(Instant::now(), report);
-        }
+        std::future::poll_fn(|context| self.poll_wait(context)).await;
+    }
+
+    pub fn poll_wait(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        self.reports
+            .poll_recv(context)
+            .map(|report| report.into_iter().for_each(|report| self.take(Instant::now(), report)))
     }
 
     /// Carries out what the node wants, up to its next event. When there is none, all that it sent is on its way.
@@ -244,13 +249,7 @@ impl<T> Diameter<T> {
                 let tls = (security == Security::Tls).then(|| (self.setup.tls.clone(), host));
                 self.links.insert(link, Handle::dial(link, address, tls, &self.shared));
             }
-            Output::Send(id, message) => {
-                self.observe(Direction::Sent, id, message.bytes());
-                if let Some(link) = self.links.get_mut(&id) {
-                    self.dirty.extend(link.unsent.is_empty().then_some(id));
-                    link.unsent.extend_from_slice(message.bytes());
-                }
-            }
+            Output::Send(id, message) => self.write(id, message.bytes()),
             Output::Proceed(id) => self.order(id, Order::Proceed),
             Output::StartTls(id, host) => self.order(id, Order::StartTls(self.setup.tls.clone(), host)),
             Output::Close(id) => match self.links.remove(&id) {
@@ -268,6 +267,19 @@ impl<T> Diameter<T> {
             }
             Output::Notice(notice) => self.notices.log(&notice),
             Output::Event(_) => {}
+        }
+    }
+
+    /// Answers a request of a scripted node with any bytes.
+    pub fn answer_with_bytes(&mut self, request: &Request, bytes: &Bytes) {
+        self.write(request.link, bytes);
+    }
+
+    fn write(&mut self, id: LinkId, message: &Bytes) {
+        self.observe(Direction::Sent, id, message);
+        if let Some(link) = self.links.get_mut(&id) {
+            self.dirty.extend(link.unsent.is_empty().then_some(id));
+            link.unsent.extend_from_slice(message);
         }
     }
 

@@ -33,7 +33,7 @@ pub(super) struct Intake {
 impl Intake {
     pub fn take(&mut self, now: Instant, path: Path, names: Option<&Names>, bytes: &[u8]) -> Result<(), Discard> {
         let packet = Packet::parse(bytes);
-        let is_served = |code: Code| code.is_request() && code.is_order() == self.setup.serves_orders;
+        let is_served = |code: Code| self.setup.served.includes(code);
         // RFC 6614 §2.5: on a connection, a request of a kind that is not served gets an answer that says so.
         let is_declined = |code: Code| path.transport != Transport::Udp && code.is_order();
         let packet = match packet {

@@ -17,7 +17,7 @@ use tracing::{info, warn};
 use super::udp::{Drops, Listener, Outgoing, Sockets};
 use crate::Random;
 use crate::config::client_address;
-use crate::config::radius::RadiusListening;
+use crate::config::radius::{RadiusListening, Served};
 use crate::ops::cli::Failure;
 use crate::ops::metrics::Counters;
 use crate::ops::{Observer, Protocol};
@@ -61,7 +61,7 @@ impl<T> Radius<T> {
     }
 
     pub fn listen(&mut self, setup: &RadiusListening) -> Result<(), Failure> {
-        let protocol = if setup.serves_orders { Protocol::Dynamic } else { Protocol::Radius };
+        let protocol = if setup.served == Served::Orders { Protocol::Dynamic } else { Protocol::Radius };
         self.listener = Listener::open(protocol, &setup.udp, &self.intake.observer)?;
         setup.streams.iter().try_for_each(|(address, transport)| self.connections.listen(*address, *transport))?;
         let bound = setup.udp.iter().zip(self.listener.sockets.addresses());
@@ -138,6 +138,12 @@ impl<T> Radius<T> {
     /// Queues an answer until [`Self::flush`]. It fails if the answer does not fit a packet.
     pub fn answer(&mut self, request: &Request, answer: Builder) -> Result<(), Refusal> {
         self.intake.answer(request, answer)
+    }
+
+    /// Queues any bytes as the answer. A copy of the request is served as a new one.
+    pub fn answer_with_bytes(&mut self, request: &Request, bytes: Vec<u8>) {
+        self.leave(request);
+        self.intake.answers.push((request.path, bytes));
     }
 
     /// Rejects an Access-Request that belongs to no session, and logs that.

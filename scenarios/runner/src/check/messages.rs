@@ -1,18 +1,15 @@
 //! Expectations about the wire: sequences, counts, fields and gaps.
 
-use std::net::Ipv6Addr;
-
 use std::time::Duration;
 
 use panalab_common::config::{At, Error};
-use panalab_common::explain::{Explanation, Field};
 use panalab_common::ops::cli::duration;
-use toml::Value;
 
 use super::{Judge, list};
 use crate::lab::journal::Seen;
 use crate::scenario::expect::{Count, Expect, Messages};
-use crate::scenario::vocabulary::{self, ANY_RUN};
+use crate::scenario::vocabulary::ANY_RUN;
+use crate::script::{Conditions, Reading};
 
 impl Judge<'_> {
     pub(super) fn wire(&self, expect: &Expect) -> Vec<Error> {
@@ -31,43 +28,47 @@ impl Judge<'_> {
         sequences
             .chain(links)
             .flatten()
-            .chain(expect.messages.iter().flat_map(|wanted| self.messages(wanted)))
+            .chain(
+                expect
+                    .messages
+                    .iter()
+                    .zip(&self.compiled.messages)
+                    .flat_map(|(wanted, fields)| self.messages(wanted, fields)),
+            )
             .collect()
     }
 
     fn sequence(&self, wanted: &At<Vec<String>>, what: &str, counts: impl Fn(&Seen) -> bool) -> Option<Error> {
-        let found: Vec<_> = self
-            .record
-            .messages_since(self.since)
-            .iter()
-            .filter(|seen| counts(seen))
-            .map(|seen| seen.explain(self.lens))
-            .collect();
-        let differs = !fits_sequence(wanted, &found, vocabulary::matches);
+        let found: Vec<_> =
+            self.record.messages_since(self.since).iter().filter(|seen| counts(seen)).map(Seen::reading).collect();
+        let lens = self.scope.lens;
+        let differs = !fits_sequence(wanted, &found, |pattern, message: &Reading| message.is(pattern, lens));
         differs.then(|| {
             self.miss(
                 wanted.span(),
                 &format!("{what} differ"),
                 &list(wanted.iter()),
-                &list(found.iter().map(|message| &message.label)),
+                &list(found.iter().map(|message| &message.outline(lens).label)),
             )
         })
     }
 
-    fn messages(&self, wanted: &At<Messages>) -> Vec<Error> {
+    fn messages(&self, wanted: &At<Messages>, [with, has]: &[Conditions; 2]) -> Vec<Error> {
         let is = |node: &Option<At<String>>, name: &str| node.as_ref().is_none_or(|node| **node == name);
         let sent = self
             .record
             .messages_since(self.since)
             .iter()
             .filter(|seen| is(&wanted.from, &seen.way.from) && is(&wanted.to, &seen.way.to));
-        let has = |seen: &Seen, message: &Explanation| {
-            wanted.with.iter().all(|(path, value)| fits(value, &message.find(path), &seen.bytes))
-        };
-        let found: Vec<_> = sent
-            .map(|seen| (seen, seen.explain(self.lens)))
-            .filter(|(seen, message)| vocabulary::matches(&wanted.is, message) && has(seen, message))
-            .collect();
+        let (scope, mut found) = (self.scope, Vec::new());
+        for (seen, message) in
+            sent.map(|seen| (seen, seen.reading())).filter(|(_, message)| message.is(&wanted.is, scope.lens))
+        {
+            match with.unmet(Some(&message), scope) {
+                Ok(unmet) => found.extend(unmet.is_none().then_some((seen, message))),
+                Err(mistake) => return vec![mistake.error(self.source)],
+            }
+        }
         let (kind, nth) = (&*wanted.is, wanted.nth.map(usize::from));
         // A gap needs two.
         let needed = nth.unwrap_or(1).max(1 + usize::from(wanted.gap.is_some()));
@@ -89,30 +90,31 @@ impl Judge<'_> {
         for (index, (seen, message)) in
             found.iter().enumerate().filter(|(index, _)| nth.is_none_or(|nth| nth == index + 1))
         {
-            let which = format!("{} number {}, from {} to {}", message.label, index + 1, seen.way.from, seen.way.to);
-            for (path, value) in
-                wanted.has.iter().filter(|(path, value)| !fits(value, &message.find(path), &seen.bytes))
-            {
-                let shown = message.find(path).into_iter().map(|field| {
-                    field
-                        .meaning
-                        .iter()
-                        .fold(format!("\"{}\"", field.value), |text, meaning| format!("{text} ({meaning})"))
-                });
-                misses.push(self.miss(
-                    wanted.has.span(),
-                    &format!("{path} differs in {which}"),
-                    &value.to_string(),
-                    &list(shown),
-                ));
-            }
+            let which = || {
+                format!(
+                    "{} number {}, from {} to {}",
+                    message.outline(scope.lens).label,
+                    index + 1,
+                    seen.way.from,
+                    seen.way.to
+                )
+            };
+            misses.extend(has.iter().filter_map(|condition| match condition.holds(Some(message), scope) {
+                Ok(true) => None,
+                Ok(false) => {
+                    let ((wanted, found), what) =
+                        (condition.contrast(Some(message), scope), format!("{} differs in {}", condition.key, which()));
+                    Some(self.miss(condition.span.clone(), &what, &wanted, &list(found.into_iter())))
+                }
+                Err(mistake) => Some(mistake.error(self.source)),
+            }));
             if let (Some([least, most]), Some((before, _))) =
                 (wanted.gap, index.checked_sub(1).and_then(|index| found.get(index)))
             {
                 let gap = seen.time.duration_since(before.time).unwrap_or(Duration::ZERO);
                 let range = format!("from {} to {}", duration(least.0), duration(most.0));
                 misses.extend((!(least.0..=most.0).contains(&gap)).then(|| {
-                    self.miss(wanted.is.span(), &format!("the gap differs before {which}"), &range, &duration(gap))
+                    self.miss(wanted.is.span(), &format!("the gap differs before {}", which()), &range, &duration(gap))
                 }));
             }
             if !misses.is_empty() {
@@ -140,40 +142,6 @@ fn fits_sequence<T>(patterns: &[String], items: &[T], matches: impl Fn(&str, &T)
     covered.last() == Some(&true)
 }
 
-/// `message` holds the bytes of the fields.
-fn fits(wanted: &Value, found: &[&Field], message: &[u8]) -> bool {
-    match wanted {
-        Value::Boolean(present) => *present != found.is_empty(),
-        Value::Array(values) => {
-            values.len() == found.len() && values.iter().zip(found).all(|(value, field)| fits(value, &[field], message))
-        }
-        Value::String(text) => found.iter().any(|field| {
-            let is_same_address = text.parse::<Ipv6Addr>().is_ok_and(|wanted| field.value.parse() == Ok(wanted));
-            field.value == *text
-                || is_same_address
-                || field
-                    .position(message)
-                    .is_some_and(|place| !place.is_empty() && hex::encode(&message[place]) == *text)
-                || field.meaning.as_ref() == Some(text)
-                || compares(text, &field.value) == Some(true)
-        }),
-        other => found.iter().any(|field| field.value == other.to_string()),
-    }
-}
-
-/// `<= 500` and its kin, against the number that a value begins with.
-fn compares(wanted: &str, found: &str) -> Option<bool> {
-    let bound = wanted.trim_start_matches(['<', '>', '=']);
-    let order = found.split(' ').next()?.parse::<i128>().ok()?.cmp(&bound.trim().parse().ok()?);
-    match wanted.strip_suffix(bound)? {
-        "<" => Some(order.is_lt()),
-        "<=" => Some(order.is_le()),
-        ">" => Some(order.is_gt()),
-        ">=" => Some(order.is_ge()),
-        _ => None,
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -194,14 +162,5 @@ mod tests {
         {
             assert!(!fits(patterns, items), "{patterns} against {items}");
         }
-    }
-
-    #[test]
-    fn comparisons_are_of_numbers() {
-        assert_eq!(
-            [compares("<= 500", "500"), compares("< 500", "500"), compares(">90", "100 bytes")],
-            [Some(true), Some(false), Some(true)]
-        );
-        assert_eq!([compares("500", "500"), compares("< 5", "five")], [None, None]);
     }
 }

@@ -9,13 +9,16 @@ use std::time::{Duration, SystemTime};
 
 use panalab_common::config::{At, Error, Source};
 use panalab_common::ops::cli::duration;
+use panalab_common::refusal::Reason;
 
 pub use logins::Login;
 
+use crate::lab::endpoint::Exchange;
 use crate::lab::journal::{Entry, Record};
 use crate::lens::Lens;
 use crate::scenario::expect::{Expect, Outcome};
 use crate::scenario::format::Step;
+use crate::script::{CompiledSend, CompiledStep, Scope};
 
 /// How many things a miss lists as found.
 const MOST_LISTED: usize = 40;
@@ -31,15 +34,49 @@ pub struct Done {
     pub exit: Option<i32>,
     pub output: String,
     pub rows: usize,
+    /// When the message came that a `receive` step has waited for.
+    pub since: Option<SystemTime>,
+    /// A mock or a scripted client has sent a request, and so the step needs an answer.
+    pub needs_answer: bool,
+    /// Why that request did not succeed.
+    pub reason: Option<Reason>,
+}
+
+impl Done {
+    /// A sender without a table of its own takes any answer as a success, in a load as it does outside one.
+    pub fn of_exchange(send: &CompiledSend, exchange: &Exchange, lens: &Lens) -> Self {
+        let (outcome, refusal) = match &exchange.answer {
+            Ok(answer) if answer.is_positive() => (Outcome::Success, None),
+            Ok(answer) => {
+                let refusal = answer.diameter.as_ref().map(|message| message.refusal());
+                let refusal = refusal.unwrap_or_else(|| {
+                    Reason::AuthenticationRejected
+                        .because(format!("the answer is {}", answer.explanation(lens).headline()))
+                });
+                (if send.is_declared { Outcome::Rejected } else { Outcome::Success }, Some(refusal))
+            }
+            Err(refusal) => (Outcome::Timeout, Some(refusal.clone())),
+        };
+        let (reason, output) =
+            refusal.map(|refusal| (refusal.reason, format!("{}: {}", send.name, refusal.detail))).unzip();
+        Self {
+            outcomes: vec![outcome],
+            needs_answer: true,
+            reason,
+            output: output.unwrap_or_default(),
+            ..Self::default()
+        }
+    }
 }
 
 pub struct Judge<'a> {
     pub source: &'a Source,
     pub step: &'a At<Step>,
+    pub compiled: &'a CompiledStep,
+    pub scope: Scope<'a>,
     pub since: SystemTime,
     pub done: &'a Done,
     pub record: &'a Record,
-    pub lens: &'a Lens,
     /// The logins of earlier steps.
     pub earlier: &'a [Login],
 }
@@ -60,6 +97,11 @@ impl Judge<'_> {
         (logins, misses)
     }
 
+    /// The misses of a step in a load, which sees only its own request and answer.
+    pub fn exchange(&self, expect: &Expect) -> Vec<Error> {
+        [self.outcome(expect), self.wire(expect)].concat()
+    }
+
     fn outcome(&self, expect: &Expect) -> Vec<Error> {
         let Done { outcomes, took, .. } = self.done;
         let word = |outcome: &Outcome| format!("{outcome:?}").to_ascii_lowercase();
@@ -67,6 +109,8 @@ impl Judge<'_> {
         // An action that fails must not pass unseen, as an empty list of sessions from a misspelt command would.
         let must_succeed = match self.step.command {
             Some(_) => expect.exit.is_none(),
+            // A step that names the messages may well name a refusal.
+            None if self.done.needs_answer => !expect.checks_wire() || outcomes.contains(&Outcome::Timeout),
             None => self.step.expect.is_none() && self.step.wait.is_none() && self.step.send.is_none(),
         };
         let wanted = expect.result.as_ref().map(|wanted| (**wanted, wanted.span()));
@@ -74,9 +118,14 @@ impl Judge<'_> {
         if let Some((wanted, span)) = wanted.filter(|(wanted, _)| outcomes.iter().any(|found| found != wanted)) {
             let causes = self
                 .entries()
-                .filter(|entry| !entry.text("reason").is_empty() || entry.event() == "summary")
+                .filter(|entry| {
+                    !entry.text("reason").is_empty()
+                        || ["unmatched", "rule-failed"].contains(&entry.event())
+                        || entry.event() == "summary" && self.step.steps.is_none()
+                })
                 .map(quote);
-            let causes: Vec<_> = self.done.output.lines().map(str::to_owned).chain(causes).take(6).collect();
+            let causes: Vec<_> =
+                self.done.output.lines().map(str::to_owned).take(MOST_LISTED).chain(causes.take(6)).collect();
             let miss = self.miss(span, "the result differs", &word(&wanted), &list(outcomes.iter().map(word)));
             misses.push(if causes.is_empty() { miss } else { miss.remedy(causes.join("\n")) });
         }

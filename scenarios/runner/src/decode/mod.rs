@@ -1,6 +1,6 @@
 //! `panalab decode`: lists the messages of our protocols in a capture, and takes them apart.
 
-mod filter;
+pub mod filter;
 
 use std::time::Duration;
 

@@ -39,6 +39,7 @@ impl Pages {
         }
         let evidence = verdict.diagnosis.as_ref().map_or(&[][..], |diagnosis| &diagnosis.evidence);
         self.site.add(Section {
+            loads: Vec::new(),
             slug: format!("frame-{}", verdict.began.frame),
             topic: topic.into(),
             title: account.who().into(),

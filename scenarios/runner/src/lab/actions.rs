@@ -8,15 +8,16 @@ use panalab_common::explain::Secrets;
 use serde_json::Value;
 use tokio::process::Command;
 
-use super::compose::sender_host;
 use super::journal::Record;
 use super::process::{self, Process};
-use super::topology::{Edge, Kind, Node, RADIUS_SECRET};
+use super::topology::{Edge, Kind, Node, RADIUS_SECRET, sender_host};
 use super::{Lab, hub, keys};
 use crate::check::Done;
 use crate::scenario::Action;
 use crate::scenario::expect::Outcome;
-use crate::scenario::format::{Load, Protocol, Step};
+use crate::scenario::format::{Protocol, Step};
+use crate::scenario::load::Load;
+use crate::script::CompiledStep;
 
 /// How a client's attempt can end.
 const OUTCOMES: [&str; 4] = ["authenticated", "rejected", "timeout", "exited"];
@@ -24,7 +25,7 @@ const OUTCOMES: [&str; 4] = ["authenticated", "rejected", "timeout", "exited"];
 type Acted<T = ()> = Result<T, String>;
 
 impl Lab<'_> {
-    pub async fn act(&mut self, action: &Action<'_>, step: &Step) -> Acted<Done> {
+    pub async fn act(&mut self, action: &Action<'_>, step: &Step, compiled: &CompiledStep) -> Acted<Done> {
         let (names, since) = (action.nodes().0, SystemTime::now());
         let mut done = Done { nodes: names.to_vec(), ..Done::default() };
         let exit = step.expect.as_ref().and_then(|expect| expect.exit.as_ref());
@@ -34,7 +35,8 @@ impl Lab<'_> {
             Action::Kill(_) => self.end(names, Signal::SIGKILL).await?,
             Action::Reload(name) => done.outcomes.push(self.reload(name, step).await?),
             Action::Authenticate(_) => done.outcomes = self.authenticate(names).await?,
-            Action::Load(load) => done.outcomes.push(self.load(load).await?),
+            Action::Load(load) => done.outcomes.push(self.load(names, load).await?),
+            Action::Flows(load, members) => return self.run_flows(load, step, (members, &compiled.members)).await,
             Action::Ping(_) | Action::Reauthenticate(_) => {
                 let word = if matches!(action, Action::Ping(_)) { "ping" } else { "reauth" };
                 for name in names {
@@ -56,17 +58,25 @@ impl Lab<'_> {
                 }
             }
             Action::Move(name) => self.network.with(|state| {
-                state.flows.iter().filter(|flow| flow.way.from == ***name).for_each(|flow| flow.relocate())
+                state.associations.iter().filter(|one| one.way.from == ***name).for_each(|one| one.relocate())
             }),
-            Action::Command(words) => return self.command(&names[0], &words[1..]).await,
-            Action::Send(send) => done.outcomes.push(self.send(send).await?),
-            Action::Fault(fault) => self.network.with(|state| state.faults.add(fault)),
+            Action::Command(_) => {
+                let words =
+                    compiled.command.iter().map(|word| Ok(word.evaluate(self.flow.scope())?.text().into_owned()));
+                let words = words.collect::<Result<Vec<_>, _>>().map_err(|mistake| self.blame(mistake))?;
+                return self.command(&names[0], &words).await;
+            }
+            Action::Send(_) if let Some(send) = &compiled.send => return self.send(send).await,
+            Action::Receive(pattern) => done.since = Some(self.receive(pattern).await),
+            Action::Fault(_) if let Some(fault) = &compiled.fault => {
+                self.network.with(|state| state.faults.add(fault, &self.flow.values))
+            }
             Action::Heal => {
                 self.network.journal.change(|_| self.network.with(|state| state.faults.heal()));
                 self.await_links().await?;
             }
             Action::Sleep(time) => tokio::time::sleep(*time).await,
-            Action::Steps(_) => {}
+            Action::Steps(_) | Action::Send(_) | Action::Fault(_) => {}
         }
         Ok(done)
     }
@@ -75,7 +85,7 @@ impl Lab<'_> {
     pub async fn start(&mut self, names: &[String], exit: Option<&At<i32>>) -> Acted {
         for name in names {
             self.stock(name).await?;
-            self.launch(name, exit.is_some())?;
+            self.launch(name, exit.is_some()).await?;
             let (since, ready) =
                 (self.running(name)?.started, self.programs.get(name).map(|(_, ready)| ready.as_deref()));
             let is_ready = |record: &mut Record| {
@@ -136,10 +146,10 @@ impl Lab<'_> {
         Ok(Outcome::Success)
     }
 
-    async fn load(&mut self, load: &Load) -> Acted<Outcome> {
-        let (since, node) = (SystemTime::now(), self.node(&load.client)?);
+    async fn load(&mut self, client: &[String], load: &Load) -> Acted<Outcome> {
+        let (since, node) = (SystemTime::now(), self.node(&client.concat())?);
         let mut flags = load.flags();
-        flags.extend(load.users.iter().map(|file| format!("--users={}", self.home.join(file).display())));
+        flags.extend(load.users.iter().map(|file| format!("--users={}", self.home.join(&**file).display())));
         let mut command = match &load.server {
             None => self.program_of(&node),
             Some(server) => {
@@ -181,7 +191,7 @@ impl Lab<'_> {
         }
         let since = SystemTime::now();
         for name in names {
-            self.launch(name, false)?;
+            self.launch(name, false).await?;
         }
         let mut outcomes = Vec::new();
         for name in names {
@@ -249,8 +259,18 @@ impl Lab<'_> {
         })
     }
 
-    fn launch(&mut self, name: &str, may_exit: bool) -> Acted {
+    async fn launch(&mut self, name: &str, may_exit: bool) -> Acted {
         let node = self.node(name)?;
+        if self.processes.get(name).is_some_and(Process::is_running) {
+            return Err(format!("{name} is running already"));
+        } else if node.kind.is_scripted() {
+            self.write_file(&node)?;
+            let setup =
+                self.endpoint_setup(&node).map_err(|error| format!("cannot start {name}: {}", error.message()))?;
+            let process = Process::scripted(setup, &self.script, &self.network).await;
+            self.processes.insert(name.into(), process.map_err(|error| format!("cannot start {name}: {error}"))?);
+            return Ok(());
+        }
         let command = match self.programs.get(name).map(|(words, _)| words.split_first()) {
             Some(None) => return Err(format!("the command of {name} is empty")),
             Some(Some((program, arguments))) => {

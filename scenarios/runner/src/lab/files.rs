@@ -74,6 +74,7 @@ impl Lab<'_> {
             fill(&mut table, "diameter.host", &*node.host);
             fill(&mut table, "diameter.realm", &*node.realm);
             fill(&mut table, "diameter.listen", vec![&*any_port]);
+            node.kind.is_scripted().then(|| fill(&mut table, "diameter.request_timeout", "3s"));
             // Nodes come and go within seconds here.
             fill(&mut table, "diameter.reconnect", "500ms");
         }
@@ -124,6 +125,7 @@ impl Lab<'_> {
             }
         }
         self.replace_names(&mut table, node)?;
+        self.tap_fixed_addresses(&mut table, node);
         Ok(table)
     }
 
@@ -144,7 +146,16 @@ impl Lab<'_> {
     }
 
     fn fill_radius(&self, table: &mut Table, node: &Node, any_port: &str) -> Result<(), String> {
-        if node.has("radius.server") {
+        if node.kind == Kind::Client && node.has("radius") {
+            // Its servers' Disconnect and CoA requests come through taps.
+            let secret = tables(table, "radius.server")
+                .find_map(|server| Some(("secret".to_owned(), server.get("secret")?.clone())));
+            let from_tap = Table::from_iter(
+                [("address".into(), self.network.loopback.to_string().into())].into_iter().chain(secret),
+            );
+            fill(table, "radius.listen", vec![any_port]);
+            fill(table, "radius.client", vec![from_tap]);
+        } else if node.has("radius.server") && !node.kind.is_scripted() {
             fill(table, "radius.coa_listen", vec![any_port]);
             fill(table, "radius.nas_identifier", &*node.host);
         }
@@ -170,8 +181,9 @@ impl Lab<'_> {
                 }
             }
         }
+        let secret = text(&node.table, "radius.secret").unwrap_or(RADIUS_SECRET);
         for list in ["radius.client", "radius.server"] {
-            items(table, list).filter_map(Value::as_table_mut).for_each(|entry| fill(entry, "secret", RADIUS_SECRET));
+            items(table, list).filter_map(Value::as_table_mut).for_each(|entry| fill(entry, "secret", secret));
         }
         Ok(())
     }

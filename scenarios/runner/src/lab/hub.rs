@@ -91,8 +91,10 @@ impl Hub {
 
     /// Passes a frame through the faults to the way's end.
     pub fn carry(self: &Rc<Self>, network: &Network, way: &Way, frame: Bytes) {
-        let (hub, to) = (self.clone(), way.to.clone());
-        network.carry(way, frame, move |frame| hub.cable(&to).into_iter().for_each(|cable| _ = cable.ours.send(frame)));
+        let hub = self.clone();
+        let deliver =
+            move |way: &Way, frame: &[u8]| hub.cable(&way.to).into_iter().for_each(|cable| _ = cable.ours.send(frame));
+        network.carry(&Rc::new(way.clone()), frame, deliver);
     }
 
     /// Whether a packet with these source addresses gets past a NAS's enforcement point.

@@ -1,6 +1,7 @@
 //! All that was seen in one run: the nodes' logs, and the messages on the wire.
 
-use std::cell::{Ref, RefCell};
+use std::cell::{Cell, Ref, RefCell};
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::SystemTime;
 
@@ -12,6 +13,7 @@ use tokio::sync::Notify;
 
 use crate::lens::Lens;
 use crate::scenario::format::Protocol;
+use crate::script::Reading;
 
 /// One line that a node wrote, or its exit.
 #[derive(Debug)]
@@ -25,12 +27,23 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// The line has the time of its own `time` field, if it has one.
+    pub fn new(node: &str, fields: Value) -> Self {
+        let time = fields["time"].as_str().and_then(|time| humantime::parse_rfc3339(time).ok());
+        Self { node: node.into(), time: time.unwrap_or_else(SystemTime::now), fields, taken: false }
+    }
+
     pub fn text(&self, field: &str) -> &str {
         self.fields[field].as_str().unwrap_or_default()
     }
 
     pub fn event(&self) -> &str {
         self.text("event")
+    }
+
+    /// Whether the runner needs it to follow a node, however many other lines are left out.
+    fn is_essential(&self) -> bool {
+        ["exited", "ready", "listening", "summary", "peer-up", "peer-down", "peer-unreachable"].contains(&self.event())
     }
 
     /// The id of the deviation that it reports.
@@ -56,6 +69,8 @@ pub struct Fate {
     pub duplicated: bool,
     pub delayed: bool,
     pub hand_written: bool,
+    /// A fault has made it.
+    pub inserted: bool,
     pub in_tls: bool,
 }
 
@@ -67,6 +82,7 @@ impl Fate {
             (self.duplicated, "duplicated"),
             (self.delayed, "delayed"),
             (self.hand_written, "hand-written"),
+            (self.inserted, "inserted by a fault"),
             (self.in_tls, "in TLS"),
         ];
         let marks = marks.into_iter().filter(|(applies, _)| *applies).map(|(_, word)| word.to_owned());
@@ -83,6 +99,8 @@ pub struct Way {
     /// The port of the end that began the connection.
     pub port: u16,
     pub toward_listener: bool,
+    /// The address of that end, if it has dialled a node's fixed `listen`.
+    pub dialer: Option<IpAddr>,
 }
 
 impl Way {
@@ -110,8 +128,24 @@ impl Seen {
         lens.explain(self.way.protocol, &self.bytes)
     }
 
+    pub fn reading(&self) -> Reading {
+        Reading::new(self.way.protocol, self.bytes.clone())
+    }
+
     pub fn diameter(&self) -> Option<diameter::Message> {
         diameter::Message::parse(self.bytes.clone()).filter(|_| self.way.protocol == Protocol::Diameter)
+    }
+
+    /// Whether it may be the answer to a request that went the other way.
+    pub fn answers(&self, request: &Self) -> bool {
+        let identifier = |seen: &Self| match seen.way.protocol {
+            Protocol::Diameter => seen.bytes.get(12..16).map(<[u8]>::to_vec),
+            Protocol::Radius => seen.bytes.get(1..2).map(<[u8]>::to_vec),
+            _ => None,
+        };
+        self.way.protocol == request.way.protocol
+            && identifier(self) == identifier(request)
+            && !self.reading().is_request()
     }
 
     /// Disconnect and CoA requests, and their answers.
@@ -154,29 +188,72 @@ impl Record {
 
 /// The record, shared by the tasks that add to it and the step that waits on it.
 #[derive(Clone, Default)]
-pub struct Journal(Rc<(RefCell<Record>, Notify)>);
+pub struct Journal(Rc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    record: RefCell<Record>,
+    changed: Notify,
+    messages: Quota,
+    entries: Quota,
+}
+
+/// Keeps the record from growing with a long load, or with a flood at a mock.
+#[derive(Default)]
+struct Quota {
+    /// How many more may be recorded, if there is a limit.
+    room: Cell<Option<usize>>,
+    left_out: Cell<u64>,
+}
+
+impl Quota {
+    fn admit(&self) -> bool {
+        let is_full = self.room.get() == Some(0);
+        self.room.update(|room| room.map(|room| room.saturating_sub(1)));
+        self.left_out.update(|count| count + u64::from(is_full));
+        !is_full
+    }
+}
 
 impl Journal {
     pub fn read(&self) -> Ref<'_, Record> {
-        self.0.0.borrow()
+        self.0.record.borrow()
     }
 
     pub fn change<T>(&self, change: impl FnOnce(&mut Record) -> T) -> T {
-        self.0.1.notify_waiters();
-        change(&mut self.0.0.borrow_mut())
+        self.0.changed.notify_waiters();
+        change(&mut self.0.record.borrow_mut())
     }
 
-    pub fn see(&self, seen: Seen) {
-        self.change(|record| {
-            record.messages.insert(record.messages.partition_point(|earlier| earlier.time <= seen.time), seen)
-        });
+    /// Sets how many more messages, and how many more log lines, are recorded. Gives the numbers of those that the last
+    /// limit has left out.
+    pub fn limit(&self, room: Option<usize>) -> [u64; 2] {
+        [&self.0.messages, &self.0.entries].map(|quota| {
+            quota.room.set(room);
+            quota.left_out.take()
+        })
+    }
+
+    pub fn see(&self, seen: impl FnOnce() -> Seen) {
+        if self.0.messages.admit() {
+            let seen = seen();
+            self.change(|record| {
+                record.messages.insert(record.messages.partition_point(|earlier| earlier.time <= seen.time), seen)
+            });
+        }
+    }
+
+    pub fn add(&self, entry: Entry) {
+        if entry.is_essential() || self.0.entries.admit() {
+            self.change(|record| record.entries.push(entry));
+        }
     }
 
     /// Waits until `look` finds something. It looks again after every change.
     pub async fn until<T>(&self, mut look: impl FnMut(&mut Record) -> Option<T>) -> T {
         loop {
-            let changed = self.0.1.notified();
-            if let Some(found) = look(&mut self.0.0.borrow_mut()) {
+            let changed = self.0.changed.notified();
+            if let Some(found) = look(&mut self.0.record.borrow_mut()) {
                 return found;
             }
             changed.await;

@@ -12,13 +12,18 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
 
 use super::fault::{Faults, Passage};
+use super::fronts::{Fronts, INNER_ACCOUNTING};
 use super::journal::{Entry, Fate, Journal, Seen, Way};
 use super::topology::{Door, Edge};
 use super::{tcp_tap, udp_tap};
 use crate::lens::Lens;
 use crate::scenario::format::Protocol;
+
+/// What [`State::listeners`] calls the RADIUS listener that is only for accounting.
+pub const ACCOUNTING: &str = "radius-accounting";
 
 #[derive(Clone)]
 pub struct Network {
@@ -28,37 +33,54 @@ pub struct Network {
     state: Rc<RefCell<State>>,
 }
 
+#[derive(Default)]
 pub struct State {
     pub faults: Faults,
     /// Where each node listens, by the protocol's name in its log.
     pub listeners: BTreeMap<(String, String), SocketAddr>,
     /// The nodes whose logs show what passes inside TLS.
     pub witnesses: Vec<String>,
+    pub mocks: Vec<String>,
     /// What a node is really talking to, by the address of the tap that it sees. Each way leads away from the node.
     pub disguises: BTreeMap<(String, SocketAddr), Way>,
     /// The address that an edge's traffic comes from, where its listener must tell its clients apart by that.
     pub sources: BTreeMap<Edge, IpAddr>,
-    pub flows: Vec<Rc<udp_tap::Flow>>,
+    pub associations: Vec<Rc<udp_tap::Association>>,
     /// The hand-written message that is on its way to a tap.
     pub hand_written: Option<Bytes>,
+    /// Why the last connection from a tap to each node could not be opened.
+    pub dial_errors: BTreeMap<String, String>,
+    /// The taps at each node's fixed addresses. They close when the node ends.
+    pub fronts: BTreeMap<String, Fronts>,
     taps: BTreeMap<Edge, SocketAddr>,
     tasks: JoinSet<()>,
 }
 
+/// Where a tap listens, and what it stands before.
+pub struct Tap {
+    pub edge: Edge,
+    pub address: SocketAddr,
+    /// Where it sends, if that is not the listener of the edge's node.
+    pub target: Option<SocketAddr>,
+    /// Set for a tap that outside equipment reaches. It closes when this is cancelled.
+    pub life: Option<CancellationToken>,
+}
+
+impl Tap {
+    pub fn new(edge: Edge, address: SocketAddr) -> Self {
+        Self { edge, address, target: None, life: None }
+    }
+
+    /// The direction from one dialer to the listener.
+    pub fn way(&self, dialer: SocketAddr) -> Way {
+        let is_outside = self.life.is_some() && self.target.is_none();
+        Way { dialer: is_outside.then(|| dialer.ip()), ..self.edge.way(dialer.port()) }
+    }
+}
+
 impl Network {
     pub fn new(loopback: IpAddr, lens: Lens, seed: u64) -> Self {
-        let (listeners, witnesses, disguises, sources, flows, hand_written, taps, tasks) = Default::default();
-        let state = State {
-            faults: Faults::new(seed),
-            listeners,
-            witnesses,
-            disguises,
-            sources,
-            flows,
-            hand_written,
-            taps,
-            tasks,
-        };
+        let state = State { faults: Faults::new(seed), ..State::default() };
         Self { loopback, journal: Journal::default(), lens, state: Rc::new(RefCell::new(state)) }
     }
 
@@ -71,10 +93,15 @@ impl Network {
         if let Some(address) = self.with(|state| state.taps.get(edge).copied()) {
             return Ok(address);
         }
-        let address =
-            if edge.protocol == Protocol::Diameter { tcp_tap::open(self, edge)? } else { udp_tap::open(self, edge)? };
+        // Disconnect and CoA requests go to where an access point's own requests came from.
+        let own = self.source(&Edge::new(&edge.to, &edge.from, edge.protocol)).filter(|_| edge.door == Door::Dynamic);
+        let address = self.open(Tap::new(edge.clone(), SocketAddr::new(own.unwrap_or(self.loopback), 0)))?;
         self.with(|state| state.taps.insert(edge.clone(), address));
         Ok(address)
+    }
+
+    pub fn open(&self, tap: Tap) -> io::Result<SocketAddr> {
+        if tap.edge.protocol == Protocol::Diameter { tcp_tap::open(self, tap) } else { udp_tap::open(self, tap) }
     }
 
     /// Where the far end of an edge listens now. If not for what the edge speaks, then wherever it does: the two ends
@@ -84,9 +111,12 @@ impl Network {
             Door::Main => edge.protocol.name(),
             Door::Tls => "diameter-tls",
             Door::Dynamic => "radius-coa",
+            Door::Accounting => ACCOUNTING,
         };
         self.with(|state| {
-            [wanted, "diameter", "diameter-tls"]
+            // A mock takes Disconnect and CoA requests where it takes all others.
+            let takes_orders = edge.door == Door::Dynamic && state.mocks.contains(&edge.to);
+            [if takes_orders { "radius" } else { wanted }, "diameter", "diameter-tls"]
                 .iter()
                 .find_map(|name| state.listeners.get(&(edge.to.clone(), (*name).to_owned())).copied())
         })
@@ -104,28 +134,43 @@ impl Network {
         });
     }
 
+    /// Like [`Self::spawn`], and the task also ends when `life` is cancelled.
+    pub fn spawn_for(&self, life: Option<CancellationToken>, task: impl Future<Output = ()> + 'static) {
+        match life {
+            Some(life) => self.spawn(async move { _ = life.run_until_cancelled_owned(task).await }),
+            None => self.spawn(task),
+        }
+    }
+
     pub fn close(&self) {
-        drop(self.with(|state| (std::mem::take(&mut state.tasks), std::mem::take(&mut state.flows))));
+        drop(self.with(|state| (std::mem::take(&mut state.tasks), std::mem::take(&mut state.associations))));
     }
 
     /// Applies the faults to a message, and records it.
     pub fn pass(&self, way: &Way, bytes: Bytes) -> Passage {
         let hand_written = self.with(|state| state.hand_written.take_if(|ours| *ours == bytes)).is_some();
         let passage = self.with(|state| state.faults.apply(way, bytes, Some(&self.lens)));
-        self.journal.see(Seen {
+        let seen = |way: &Way, bytes: &Bytes, fate| Seen {
             time: SystemTime::now(),
             way: way.clone(),
-            bytes: passage.bytes.clone(),
-            fate: Fate { hand_written, ..passage.fate.clone() },
-        });
+            bytes: bytes.clone(),
+            fate,
+        };
+        self.journal.see(|| seen(way, &passage.bytes, Fate { hand_written, ..passage.fate.clone() }));
+        if let Some((way, bytes)) = &passage.sequel {
+            self.journal.see(|| seen(way, bytes, Fate { delayed: true, ..Fate::default() }));
+        }
         passage
     }
 
     /// Passes a datagram or a frame, and delivers it as late and as often as its fate has it.
-    pub fn carry(&self, way: &Way, bytes: Bytes, deliver: impl Fn(&[u8]) + 'static) {
-        let passage = self.pass(way, bytes);
+    pub fn carry(&self, way: &Rc<Way>, bytes: Bytes, deliver: impl Fn(&Way, &[u8]) + 'static) {
+        let (passage, way) = (self.pass(way, bytes), way.clone());
         let wait = passage.delay + passage.held_back;
-        let deliver = move || (0..passage.copies()).for_each(|_| deliver(&passage.bytes));
+        let deliver = move || {
+            (0..passage.copies()).for_each(|_| deliver(&way, &passage.bytes));
+            passage.sequel.iter().for_each(|(way, bytes)| deliver(way, bytes));
+        };
         if wait.is_zero() {
             return deliver();
         }
@@ -138,18 +183,19 @@ impl Network {
     /// Takes a line of a node's log, and learns from it.
     pub fn note(&self, entry: Entry) {
         match entry.event() {
-            "listening" => {
-                let key = (entry.node.clone(), entry.text("protocol").to_owned());
-                self.with(|state| {
-                    state.listeners.extend(entry.text("address").parse().ok().map(|address| (key, address)))
-                });
+            "listening" if let Ok(address) = entry.text("address").parse::<SocketAddr>() => {
+                let name = if address.ip() == INNER_ACCOUNTING { ACCOUNTING } else { entry.text("protocol") };
+                self.with(|state| state.listeners.insert((entry.node.clone(), name.into()), address));
             }
             // The system may give its port to a node of another run.
-            "exited" => self.with(|state| state.listeners.retain(|(node, _), _| *node != entry.node)),
-            "message" => return self.seen_inside_tls(&entry).into_iter().for_each(|seen| self.journal.see(seen)),
+            "exited" => self.with(|state| {
+                state.listeners.retain(|(node, _), _| *node != entry.node);
+                state.fronts.remove(&entry.node);
+            }),
+            "message" => return self.seen_inside_tls(&entry).into_iter().for_each(|seen| self.journal.see(|| seen)),
             _ => {}
         }
-        self.journal.change(|record| record.entries.push(entry));
+        self.journal.add(entry);
     }
 
     /// A message is taken from its sender's log, or from its receiver's if the sender is not ours.

@@ -14,8 +14,10 @@ use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 use tokio::process::Command;
 
+use super::endpoint::{Endpoint, Setup};
 use super::journal::Entry;
 use super::network::Network;
+use crate::script::Script;
 
 const NODE_FLAG: &str = "--as-node-of";
 const MAX_LINE: u64 = 4 << 20;
@@ -50,14 +52,27 @@ pub fn command(program: impl AsRef<std::ffi::OsStr>, folder: &Path) -> std::io::
 
 /// A running node. Dropping it kills its process group.
 pub struct Process {
-    id: Pid,
+    body: Body,
     running: Rc<Cell<bool>>,
     /// The step that ends it expects that.
     pub may_exit: bool,
     pub started: SystemTime,
 }
 
+enum Body {
+    System(Pid),
+    /// A mock or a scripted client, which runs inside the runner.
+    Scripted(Endpoint),
+}
+
 impl Process {
+    pub async fn scripted(setup: Setup, script: &Rc<Script>, network: &Network) -> Result<Self, String> {
+        let (started, running) = (SystemTime::now(), Rc::new(Cell::new(true)));
+        let flag = running.clone();
+        let endpoint = Endpoint::start(setup, script, network, move || flag.set(false)).await?;
+        Ok(Self { body: Body::Scripted(endpoint), running, may_exit: false, started })
+    }
+
     /// All that it writes goes into the journal, and then an `exited` event.
     pub fn spawn(mut command: Command, node: &str, network: &Network) -> std::io::Result<Self> {
         let started = SystemTime::now();
@@ -77,26 +92,34 @@ impl Process {
             let (status, ..) = tokio::join!(waiting, read(output, &node, &network), read(errors, &node, &network));
             let status = status.and_then(|status| status.code().or(status.signal().map(|signal| 128 + signal)));
             let fields = json!({ "event": "exited", "status": status, "message": format!("exited with status {}", status.unwrap_or(-1)) });
-            network.note(Entry { node, time: SystemTime::now(), fields, taken: false });
+            network.note(Entry::new(&node, fields));
         });
-        Ok(Self { id, running, may_exit: false, started })
+        Ok(Self { body: Body::System(id), running, may_exit: false, started })
     }
 
     pub fn is_running(&self) -> bool {
         self.running.get()
     }
 
+    pub fn endpoint(&self) -> Option<&Endpoint> {
+        if let Body::Scripted(endpoint) = &self.body { Some(endpoint) } else { None }
+    }
+
     pub fn signal(&self, signal: Signal) {
-        if self.is_running() {
-            let _ = kill(self.id, signal);
+        match &self.body {
+            _ if !self.is_running() => {}
+            Body::System(id) => _ = kill(*id, signal),
+            Body::Scripted(endpoint) if signal == Signal::SIGKILL => endpoint.kill(),
+            Body::Scripted(endpoint) => endpoint.stop(),
         }
     }
 }
 
 impl Drop for Process {
     fn drop(&mut self) {
-        if self.is_running() {
-            let _ = killpg(self.id, Signal::SIGKILL);
+        match &self.body {
+            Body::System(id) if self.is_running() => _ = killpg(*id, Signal::SIGKILL),
+            _ => self.signal(Signal::SIGKILL),
         }
     }
 }
@@ -107,11 +130,7 @@ async fn read(stream: Option<impl AsyncRead + Unpin>, node: &str, network: &Netw
     while (&mut stream).take(MAX_LINE).read_until(b'\n', &mut line).await.is_ok_and(|length| length > 0) {
         let fields = serde_json::from_slice(&line).ok().filter(|fields: &Value| fields["event"].is_string());
         let fields = fields.unwrap_or_else(|| json!({ "message": String::from_utf8_lossy(&line).trim_end() }));
-        let time = fields["time"]
-            .as_str()
-            .and_then(|time| humantime::parse_rfc3339(time).ok())
-            .unwrap_or_else(SystemTime::now);
-        network.note(Entry { node: node.to_owned(), time, fields, taken: false });
+        network.note(Entry::new(node, fields));
         line.clear();
     }
 }

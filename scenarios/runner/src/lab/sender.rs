@@ -10,20 +10,27 @@ use panalab_common::config::client_address;
 use panalab_common::diameter::{Application, Builder, Command, Message, ResultCode, avp};
 use panalab_common::pana::message as pana;
 use panalab_common::pana::message::SessionId;
-use panalab_common::radius::Code;
+use panalab_common::radius::SharedSecret;
+use panalab_common::secret::Secret;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tokio_util::codec::FramedRead;
 
-use super::compose::{Composer, NOT_BY_HAND, sender_host};
+use super::endpoint::Exchange;
 use super::framing::{DiameterCodec, Frame};
 use super::journal::{Fate, Record, Seen};
-use super::topology::{ACCESS_REALM, Door, Edge};
+use super::topology::{ACCESS_REALM, Door, Edge, RADIUS_SECRET, sender_host};
 use super::{Lab, hub};
+use crate::check::Done;
 use crate::scenario::expect::Outcome;
-use crate::scenario::format::{Protocol, Send};
+use crate::scenario::format::Protocol;
+use crate::script::draft::diameter::{DiameterRequest, Identity};
+use crate::script::draft::pana::PanaMessage;
+use crate::script::draft::radius::RadiusPacket;
+use crate::script::draft::{Draft, EapolFrame};
+use crate::script::{CompiledSend, Mistake, Reading};
 
 /// How long an answer is awaited. A datagram or a frame that is dropped gets none, and scenarios wait that out.
 const PANA_TIMEOUT: Duration = Duration::from_millis(700);
@@ -37,37 +44,66 @@ pub enum Outlet {
 }
 
 impl Lab<'_> {
-    /// Success means that an answer came, whatever it says.
-    pub async fn send(&mut self, send: &Send) -> Result<Outcome, String> {
-        let lens = self.network.lens.clone();
-        let composer = Composer { source: self.source, send, dictionary: &lens.dictionary, attributes: &lens.radius };
-        let edge = Edge::new(composer.sender(), &send.to, composer.protocol());
-        let answered = match edge.protocol {
-            Protocol::Pana => self.send_pana(&composer, &edge).await?,
-            Protocol::Diameter => self.send_diameter(&composer, &edge).await?,
-            Protocol::Radius => self.send_radius(&composer, edge).await?,
-            Protocol::Mobility => return Err(NOT_BY_HAND.into()),
-            Protocol::Eapol => self.send_eapol(&composer, &edge).await?,
+    pub async fn send(&mut self, send: &CompiledSend) -> Result<Done, String> {
+        if self.topology.get(&send.from).is_some_and(|node| node.kind.is_scripted()) {
+            return self.send_from_endpoint(send).await;
+        }
+        let edge = Edge::new(&send.from, send.to.as_deref().unwrap_or_default(), send.draft.protocol());
+        let answer = match &send.draft {
+            Draft::Pana(message) => self.send_pana(message, &edge).await?,
+            Draft::Diameter(request) => self.send_diameter((send, request), &edge).await?,
+            Draft::Radius(packet) => self.send_radius(packet, edge).await?,
+            Draft::Eapol(frame) => self.send_eapol(frame, &edge).await?,
         };
-        Ok(if answered { Outcome::Success } else { Outcome::Timeout })
+        self.own_messages.extend(answer.as_ref().map(Seen::reading));
+        // Any answer is a success here, whatever it says.
+        Ok(Done {
+            outcomes: vec![if answer.is_some() { Outcome::Success } else { Outcome::Timeout }],
+            ..Done::default()
+        })
     }
 
-    async fn send_pana(&mut self, composer: &Composer<'_>, edge: &Edge) -> Result<bool, String> {
+    async fn send_from_endpoint(&mut self, send: &CompiledSend) -> Result<Done, String> {
+        let endpoint = self.processes.get(&*send.from).and_then(|process| process.endpoint()).cloned();
+        let endpoint = endpoint.ok_or_else(|| format!("{} is not running", send.from))?;
+        let exchange = endpoint.exchange(send, &mut self.flow, false).await.map_err(|mistake| self.blame(mistake))?;
+        let mut done = Done::of_exchange(send, &exchange, &self.network.lens);
+        let dial_error = send.to.as_ref().and_then(|to| self.network.with(|state| state.dial_errors.get(to).cloned()));
+        done.output = dial_error.filter(|_| exchange.answer.is_err()).unwrap_or(done.output);
+        let Exchange { request, answer } = exchange;
+        self.own_messages.extend(request.into_iter().chain(answer));
+        Ok(done)
+    }
+
+    /// Keeps a template's mistake, so that the step's failure can point at the template.
+    pub(super) fn blame(&mut self, mistake: Mistake) -> String {
+        self.mistake.insert(mistake).text()
+    }
+
+    /// The bytes of a message that a step has made.
+    fn own(&mut self, protocol: Protocol, made: Result<Vec<u8>, Mistake>) -> Result<Bytes, String> {
+        let bytes = Bytes::from(made.map_err(|mistake| self.blame(mistake))?);
+        self.own_messages.push(Reading::new(protocol, bytes.clone()));
+        Ok(bytes)
+    }
+
+    async fn send_pana(&mut self, message: &PanaMessage, edge: &Edge) -> Result<Option<Seen>, String> {
         let (session, sequence) = expected_numbers(&self.network.journal.read(), edge);
-        let bytes = Bytes::from(composer.pana(session, sequence).map_err(|error| error.to_string())?);
+        let bytes = self.own(Protocol::Pana, message.compose(session, sequence, self.flow.scope()))?;
         let since = SystemTime::now();
         if self.topology.get(&edge.from).is_some() {
             let link = format!("{}/{}", edge.from, edge.to);
-            let flow = self.network.with(|state| state.flows.iter().rfind(|flow| flow.way.is_on(&link)).cloned());
-            let flow = flow.ok_or_else(|| {
+            let found = self.network.with(|state| state.associations.iter().rfind(|one| one.way.is_on(&link)).cloned());
+            let association = found.ok_or_else(|| {
                 format!(
                     "nothing has passed between {} and {} yet, so there is no address to send from",
                     edge.from, edge.to
                 )
             })?;
-            let way = if flow.way.from == edge.from { flow.way.clone() } else { flow.way.back() };
-            flow.deliver(&self.network, &way, &bytes);
-            self.network.journal.see(Seen {
+            let onward = &*association.way;
+            let way = if onward.from == edge.from { onward.clone() } else { onward.back() };
+            association.deliver(&self.network, &way, &bytes);
+            self.network.journal.see(|| Seen {
                 time: since,
                 way,
                 bytes,
@@ -76,21 +112,22 @@ impl Lab<'_> {
         } else {
             self.send_datagram(edge, bytes)?;
         }
-        Ok(self.answer(edge, since, PANA_TIMEOUT, |_| true).await.is_some())
+        Ok(self.answer(edge, since, PANA_TIMEOUT, |_| true).await)
     }
 
-    async fn send_radius(&mut self, composer: &Composer<'_>, mut edge: Edge) -> Result<bool, String> {
-        self.last_identifier += 1;
-        let (since, id) = (SystemTime::now(), self.last_identifier as u8);
-        let bytes = composer.radius(id).map_err(|error| error.to_string())?;
-        if matches!(Code(bytes[0]), Code::DISCONNECT_REQUEST | Code::COA_REQUEST) {
+    async fn send_radius(&mut self, packet: &RadiusPacket, mut edge: Edge) -> Result<Option<Seen>, String> {
+        self.last_identifier = self.last_identifier.wrapping_add(1);
+        let (since, id, secret) =
+            (SystemTime::now(), self.last_identifier, SharedSecret::new(Secret::new(RADIUS_SECRET.as_bytes())));
+        let bytes = self.own(Protocol::Radius, packet.compose_signed(id, &secret, self.flow.scope()))?;
+        if packet.code.is_order() {
             edge.door = Door::Dynamic;
         }
-        self.send_datagram(&edge, bytes.into())?;
-        Ok(self.answer(&edge, since, RADIUS_TIMEOUT, |seen| seen.bytes.get(1) == Some(&id)).await.is_some())
+        self.send_datagram(&edge, bytes)?;
+        Ok(self.answer(&edge, since, RADIUS_TIMEOUT, |seen| seen.bytes.get(1) == Some(&id)).await)
     }
 
-    async fn send_eapol(&mut self, composer: &Composer<'_>, edge: &Edge) -> Result<bool, String> {
+    async fn send_eapol(&mut self, frame: &EapolFrame, edge: &Edge) -> Result<Option<Seen>, String> {
         let to = self.hub.address_of(&edge.to).ok_or_else(|| format!("{} has no interface", edge.to))?;
         let last_id = |seen: &Seen| {
             let frame = panalab_common::eapol::Frame::parse(&seen.bytes).ok().filter(|_| seen.way.from == edge.to)?;
@@ -98,11 +135,11 @@ impl Lab<'_> {
         };
         let id = self.network.journal.read().messages.iter().rev().find_map(last_id).unwrap_or_default();
         let (since, from) = (SystemTime::now(), hub::address(self.topology.place(&edge.from)));
-        let frame = Bytes::from(composer.eapol([from, to], id).map_err(|error| error.to_string())?);
+        let frame = self.own(Protocol::Eapol, frame.compose([from, to], id, self.flow.scope()))?;
         self.network.with(|state| state.hand_written = Some(frame.clone()));
         self.hub.learn(from, &edge.from);
         self.hub.carry(&self.network, &edge.way(0), frame);
-        Ok(self.answer(edge, since, PANA_TIMEOUT, |_| true).await.is_some())
+        Ok(self.answer(edge, since, PANA_TIMEOUT, |_| true).await)
     }
 
     fn send_datagram(&mut self, edge: &Edge, bytes: Bytes) -> Result<(), String> {
@@ -118,10 +155,18 @@ impl Lab<'_> {
         Ok(())
     }
 
-    async fn send_diameter(&mut self, composer: &Composer<'_>, edge: &Edge) -> Result<bool, String> {
+    async fn send_diameter(
+        &mut self,
+        request: (&CompiledSend, &DiameterRequest),
+        edge: &Edge,
+    ) -> Result<Option<Seen>, String> {
         let realm = self.topology.get(&edge.to).map(|node| node.realm.clone()).unwrap_or_default();
-        self.last_identifier += 1;
-        let bytes = Bytes::from(composer.diameter(&realm, self.last_identifier).map_err(|error| error.to_string())?);
+        let made = self.flow.diameter_request(
+            request,
+            Identity { host: &sender_host(&edge.from), realm: ACCESS_REALM },
+            &realm,
+        );
+        let bytes = self.own(Protocol::Diameter, made.map(|request| request.bytes.into()))?;
         let is_open = matches!(self.outlets.get(edge), Some(Outlet::Diameter(queue)) if !queue.is_closed());
         if !is_open {
             let tap = self.tap(edge)?;
@@ -136,7 +181,7 @@ impl Lab<'_> {
             }
         }
         self.network.with(|state| state.hand_written = Some(bytes.clone()));
-        Ok(self.exchange(edge, bytes).await.is_some())
+        Ok(self.exchange(edge, bytes).await)
     }
 
     fn capabilities(&self, edge: &Edge, tap: SocketAddr) -> Bytes {

@@ -29,7 +29,7 @@ impl Lab<'_> {
         let is_stuck = |edge: &&Edge| {
             let has_refused =
                 record.entries_since(SystemTime::UNIX_EPOCH).any(|entry| entry.is(&edge.to, &["link-refused"]));
-            self.topology.get(&edge.to).is_some_and(|node| node.kind.is_ours())
+            self.topology.get(&edge.to).is_some_and(|node| !node.kind.is_outside())
                 && !has_refused
                 && !self.is_decided(&record, edge)
         };
@@ -128,7 +128,7 @@ impl Lab<'_> {
         });
         match latest(from, to).map(|entry| (entry.event(), entry.text("reason"))) {
             Some(("peer-up", _)) => {
-                !to.kind.is_ours() || latest(to, from).is_some_and(|entry| entry.event() == "peer-up")
+                to.kind.is_outside() || latest(to, from).is_some_and(|entry| entry.event() == "peer-up")
             }
             Some(("peer-unreachable", reason)) => {
                 refused || to.kind == Kind::Server || !["peer-unreachable", "server-error"].contains(&reason)

@@ -7,17 +7,23 @@ use panalab_common::explain::Secrets;
 use tokio::time::timeout;
 
 use super::Lab;
-use super::journal::Mark;
-use super::topology::Kind;
+use super::journal::{Mark, Record, Seen};
+use super::topology::{Kind, Node};
 use crate::check::{Done, Judge};
 use crate::report::redaction::hide_in_command;
 use crate::scenario::Action;
 use crate::scenario::expect::Expect;
 use crate::scenario::format::{Scenario, Step};
+use crate::script::CompiledStep;
 
-const STEP_TIMEOUT: Duration = Duration::from_secs(30);
+pub const STEP_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long an expectation that is not met may wait for a log line or a message that is on its way.
 const GRACE: Duration = Duration::from_secs(2);
+
+/// How long a `receive` step waits for the answer to the request that it has seen.
+const ANSWER_TIME: Duration = Duration::from_secs(1);
+/// How many of a step's last messages its templates can look back on.
+const LOOKED_BACK_ON: usize = 256;
 
 type Played = Result<(), Vec<Error>>;
 
@@ -32,30 +38,91 @@ impl Lab<'_> {
             });
             matches!(first, Some(Action::Start(_)))
         };
-        // Servers first, so that no dial is wasted.
-        let automatic = self.topology.nodes.iter().rev().filter(|node| !matches!(node.kind, Kind::Pac | Kind::Server));
-        let names: Vec<_> = automatic.map(|node| node.name.clone()).filter(|name| !is_started_by_step(name)).collect();
-        let mut previous = SystemTime::now();
-        let started = timeout(STEP_TIMEOUT, self.start(&names, None))
-            .await
-            .unwrap_or_else(|_| Err("the nodes did not start in time".into()));
-        started.map_err(|text| vec![Error::new(self.source.path(), text)])?;
-        self.play_steps(&scenario.step, &mut previous).await?;
-        let unused: Vec<_> = self.network.with(|state| state.faults.unused().map(|fault| fault.span()).collect());
-        let remedy = "no message fitted it; a field can be set only to a value of its own length, and not inside TLS";
-        let errors: Vec<_> =
-            unused.into_iter().map(|span| self.source.error(span, "this fault never struck").remedy(remedy)).collect();
+        let (mut previous, script) = (SystemTime::now(), self.script.clone());
+        self.start_all(|node| !matches!(node.kind, Kind::Pac | Kind::Server) && !is_started_by_step(&node.name))
+            .await?;
+        self.play_steps(&scenario.step, &script.steps, &mut previous).await?;
+        let errors: Vec<_> = self.network.with(|state| {
+            let remedy =
+                "no message fitted it; a field can be set only to a value of its own length, and not inside TLS";
+            let never_struck = |span| self.source.error(span, "this fault never struck").remedy(remedy);
+            state
+                .faults
+                .unused()
+                .map(|(fault, mistake)| {
+                    mistake.map_or(never_struck(fault.span()), |mistake| mistake.error(self.source))
+                })
+                .collect()
+        });
         if errors.is_empty() { Ok(()) } else { Err(errors) }
     }
 
+    /// Works out the scenario's values, adds its faults, and starts the chosen nodes.
+    pub async fn start_all(&mut self, is_chosen: impl Fn(&Node) -> bool) -> Played {
+        self.flow.begin().map_err(|mistake| vec![mistake.error(self.source)])?;
+        self.network
+            .with(|state| self.script.faults.iter().for_each(|fault| state.faults.add(fault, &self.flow.values)));
+        // Servers first, so that no dial is wasted.
+        let names = Vec::from_iter(
+            self.topology.nodes.iter().rev().filter(|node| is_chosen(node)).map(|node| node.name.clone()),
+        );
+        let started = timeout(STEP_TIMEOUT, self.start(&names, None)).await;
+        started
+            .unwrap_or_else(|_| Err("the nodes did not start in time".into()))
+            .map_err(|text| vec![Error::new(self.source.path(), text)])
+    }
+
     /// `previous` is when the step before began: an event may come between its action and the wait for it.
-    async fn play_steps(&mut self, steps: &[At<Step>], previous: &mut SystemTime) -> Played {
-        for step in steps {
-            for _ in 0..step.repeat.map_or(1, usize::from) {
-                Box::pin(self.play_step(step, previous)).await.inspect_err(|_| self.mark_failure(step))?;
+    async fn play_steps(&mut self, steps: &[At<Step>], compiled: &[CompiledStep], previous: &mut SystemTime) -> Played {
+        for (step, compiled) in steps.iter().zip(compiled) {
+            for round in 1.. {
+                let played = Box::pin(self.play_step(step, compiled, previous)).await;
+                let is_over =
+                    played.and_then(|()| self.flow.end_round(step, compiled, round).map_err(|error| vec![error]));
+                if is_over.inspect_err(|_| self.mark_failure(step))? {
+                    break;
+                }
             }
         }
         Ok(())
+    }
+
+    /// Waits for a message that no earlier step has received, and for its answer. Gives the message's time.
+    pub(super) async fn receive(&mut self, pattern: &str) -> SystemTime {
+        let (journal, lens) = (&self.network.journal, &self.network.lens);
+        let taken = self.received.entry(pattern.to_ascii_uppercase()).or_insert(SystemTime::UNIX_EPOCH);
+        let mut checked = *taken;
+        let found = journal.until(|record| {
+            let mut new = record
+                .messages_since(checked)
+                .iter()
+                .filter(|seen| seen.time > *taken)
+                .inspect(|seen| checked = seen.time);
+            new.find(|seen| !seen.fate.lost && seen.reading().is(pattern, lens)).cloned()
+        });
+        let message = found.await;
+        let is_request = message.reading().is_request();
+        *taken = message.time;
+        let answers =
+            |seen: &&Seen| seen.way.from == message.way.to && seen.way.to == message.way.from && seen.answers(&message);
+        let answer = |record: &mut Record| record.messages_since(message.time).iter().find(answers).cloned();
+        let answer = if is_request { timeout(ANSWER_TIME, journal.until(answer)).await.ok() } else { None };
+        self.own_messages.extend(std::iter::once(&message).chain(&answer).map(Seen::reading));
+        message.time
+    }
+
+    /// Lets the templates see what has passed on the wire. A step's own request and answer stay the latest.
+    fn look_back(&mut self) {
+        let record = self.network.journal.read();
+        let new = record.messages_since(self.looked_back);
+        let arrived = new[new.len().saturating_sub(LOOKED_BACK_ON)..]
+            .iter()
+            .filter(|seen| seen.time > self.looked_back && !seen.fate.lost);
+        arrived
+            .map(Seen::reading)
+            .chain(self.own_messages.iter().cloned())
+            .for_each(|message| self.flow.remember(message));
+        self.looked_back = new.last().map_or(self.looked_back, |seen| seen.time);
     }
 
     /// A group of steps has no mark of its own, unless its own expectation fails.
@@ -70,7 +137,7 @@ impl Lab<'_> {
         });
     }
 
-    async fn play_step(&mut self, step: &At<Step>, previous: &mut SystemTime) -> Played {
+    async fn play_step(&mut self, step: &At<Step>, compiled: &CompiledStep, previous: &mut SystemTime) -> Played {
         let (since, began, source) = (SystemTime::now(), Instant::now(), self.source);
         let action = step.actions().pop();
         let fail = |text: String| {
@@ -79,33 +146,52 @@ impl Lab<'_> {
                 text,
             )]
         };
-        let limit = step.timeout.map_or(STEP_TIMEOUT, |time| time.0)
-            + step
-                .sleep
-                .as_deref()
-                .copied()
-                .or(step.load.as_ref().and_then(|load| load.duration.as_ref()?.parse().ok()))
-                .map_or(Duration::ZERO, |time| time.0);
+        let scheduled = match &action {
+            Some(Action::Sleep(time)) => *time,
+            // Each request of a flow has a time limit of its own.
+            Some(Action::Flows(..)) if step.timeout.is_none() => Duration::from_secs(u32::MAX.into()),
+            Some(Action::Load(load) | Action::Flows(load, _)) => {
+                load.plan().map(|plan| plan.scheduled_time()).unwrap_or_default()
+            }
+            _ => Duration::ZERO,
+        };
+        let limit = step.timeout.map_or(STEP_TIMEOUT, |time| time.0) + scheduled;
+        self.look_back();
+        if !matches!(action, None | Some(Action::Sleep(_) | Action::Fault(_) | Action::Heal | Action::Steps(_))) {
+            self.own_messages.clear();
+        }
         let overdue = |what: &str| format!("{what} in {}", humantime::format_duration(limit));
         let mut done = match &action {
-            Some(Action::Steps(group)) => self.play_steps(group, previous).await.map(|()| Done::default())?,
+            Some(Action::Steps(group)) => {
+                self.play_steps(group, &compiled.members, previous).await.map(|()| Done::default())?
+            }
             action => {
                 self.network.journal.change(|record| {
                     record.marks.push(Mark {
                         time: since,
-                        text: describe(step, action.as_ref(), self.setting.secrets),
+                        text: describe(step, compiled, action.as_ref(), self.setting.secrets),
                         has_failed: false,
                     })
                 });
                 match action {
-                    Some(action) => timeout(limit, self.act(action, step))
-                        .await
-                        .unwrap_or_else(|_| Err(overdue("the step did not finish")))
-                        .map_err(fail)?,
+                    Some(action) => {
+                        let late = if let Action::Receive(kind) = action {
+                            format!("no {} came", ***kind)
+                        } else {
+                            "the step did not finish".into()
+                        };
+                        let acted = timeout(limit, self.act(action, step, compiled))
+                            .await
+                            .unwrap_or_else(|_| Err(overdue(&late)));
+                        acted.map_err(|text| {
+                            self.mistake.take().map_or_else(|| fail(text), |mistake| vec![mistake.error(source)])
+                        })?
+                    }
                     None => Done::default(),
                 }
             }
         };
+        let since = done.since.map_or(since, |earlier| earlier.min(since));
         let earliest = if action.is_none() { *previous } else { since };
         for (wait, (node, events)) in step.wait.iter().flat_map(|wait| wait.iter().map(move |entry| (wait, entry))) {
             for event in events.all() {
@@ -117,20 +203,23 @@ impl Lab<'_> {
             }
         }
         (done.took, *previous) = (began.elapsed(), since);
-        let settled = self.settle(since).await;
+        // The journal has only the beginning of a load of steps, so it cannot show that the load's logins have settled.
+        let settled = if matches!(action, Some(Action::Flows(..))) { Ok(()) } else { self.settle(since).await };
         self.check_survival().map_err(fail)?;
         if step.expect.as_ref().is_some_and(|expect| expect.checks_absence()) {
             settled.map_err(fail)?;
         }
-        self.judge(step, since, &done).await
+        self.look_back();
+        self.judge(step, compiled, since, &done).await.inspect(|()| self.look_back())
     }
 
-    async fn judge(&mut self, step: &At<Step>, since: SystemTime, done: &Done) -> Played {
+    async fn judge(&mut self, step: &At<Step>, compiled: &CompiledStep, since: SystemTime, done: &Done) -> Played {
         let nothing = Expect::default();
         let expect = step.expect.as_deref().unwrap_or(&nothing);
-        let (journal, lens) = (&self.network.journal, &self.network.lens);
+        let (journal, scope) = (&self.network.journal, self.flow.scope());
         let verdict = |record: &_| {
-            Judge { source: self.source, step, since, done, record, lens, earlier: &self.logins }.verdict(expect)
+            Judge { source: self.source, step, compiled, scope, since, done, record, earlier: &self.logins }
+                .verdict(expect)
         };
         let _ = timeout(GRACE, journal.until(|record| verdict(record).1.is_empty().then_some(()))).await;
         let (logins, misses) = verdict(&journal.read());
@@ -157,7 +246,7 @@ impl Lab<'_> {
 }
 
 /// The step in a few words, for the ladder.
-fn describe(step: &Step, action: Option<&Action<'_>>, secrets: Secrets) -> String {
+fn describe(step: &Step, compiled: &CompiledStep, action: Option<&Action<'_>>, secrets: Secrets) -> String {
     let nodes = action.map(|action| action.nodes().0.join(", ")).unwrap_or_default();
     match action {
         Some(Action::Start(_)) => format!("start {nodes}"),
@@ -166,6 +255,7 @@ fn describe(step: &Step, action: Option<&Action<'_>>, secrets: Secrets) -> Strin
         Some(Action::Reload(_)) => format!("reload {nodes}"),
         Some(Action::Authenticate(_)) => format!("authenticate {nodes}"),
         Some(Action::Load(load)) => format!("load {nodes} {}", load.flags().join(" ")),
+        Some(Action::Flows(load, _)) => format!("load {}", load.flags().join(" ")).trim_end().into(),
         Some(Action::Ping(_)) => format!("ping from {nodes}"),
         Some(Action::Probe(_)) => format!("probe from {nodes}"),
         Some(Action::Reauthenticate(_)) => format!("re-authenticate {nodes}"),
@@ -173,7 +263,11 @@ fn describe(step: &Step, action: Option<&Action<'_>>, secrets: Secrets) -> Strin
         Some(Action::Move(_)) => format!("move {nodes}"),
         Some(Action::Command(words)) if secrets == Secrets::Hidden => hide_in_command(words),
         Some(Action::Command(words)) => words.join(" "),
-        Some(Action::Send(send)) => format!("send {} to {nodes}", *send.message),
+        Some(Action::Send(send)) => match compiled.send.as_ref().and_then(|send| send.to.as_ref()) {
+            Some(to) => format!("send {} to {to}", *send.message),
+            None => format!("send {}", *send.message),
+        },
+        Some(Action::Receive(kind)) => format!("receive {}", ***kind),
         Some(Action::Fault(_)) => "add a fault".into(),
         Some(Action::Heal) => "heal".into(),
         Some(Action::Sleep(time)) => format!("sleep {}", humantime::format_duration(*time)),

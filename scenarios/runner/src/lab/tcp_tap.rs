@@ -1,87 +1,141 @@
 //! The tap on a Diameter link. It cuts the stream into messages, until the stream turns out to be TLS.
 
+use std::cell::Cell;
 use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
+use socket2::{Domain, Socket, Type};
 use tokio::io::AsyncWriteExt;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::mpsc;
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender, WeakUnboundedSender};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::codec::FramedRead;
 
 use super::framing::{DiameterCodec, Frame};
 use super::journal::Way;
-use super::network::Network;
-use super::topology::Edge;
+use super::network::{Network, Tap};
 
-pub fn open(network: &Network, edge: &Edge) -> io::Result<SocketAddr> {
-    let listener = std::net::TcpListener::bind((network.loopback, 0))?;
-    listener.set_nonblocking(true)?;
-    let (address, listener) = (listener.local_addr()?, TcpListener::from_std(listener)?);
-    let (wire, edge) = (network.clone(), edge.clone());
-    network.spawn(async move {
+/// How much is read, and written, in one call.
+const BATCH: usize = 64 << 10;
+/// A direction is not read while this much of it waits to be written.
+const MAX_QUEUED: usize = 64 << 20;
+const PAUSE: Duration = Duration::from_millis(100);
+
+/// Bytes, and their time if they are delayed.
+type Queued = (Option<Instant>, Bytes);
+
+pub fn open(network: &Network, tap: Tap) -> io::Result<SocketAddr> {
+    let socket = Socket::new(Domain::for_address(tap.address), Type::STREAM, None)?;
+    socket.set_nonblocking(true).and(socket.set_reuse_address(true))?;
+    tap.address.is_ipv6().then(|| socket.set_only_v6(true)).transpose()?;
+    socket.bind(&tap.address.into()).and_then(|()| socket.listen(1024))?;
+    let listener = TcpListener::from_std(socket.into())?;
+    let (address, wire) = (listener.local_addr()?, network.clone());
+    network.spawn_for(tap.life.clone(), async move {
         loop {
-            match listener.accept().await {
-                Ok((dialer, from)) => {
-                    let way = edge.way(from.port());
-                    let (network, target) = (wire.clone(), wire.target(&edge));
-                    wire.spawn(async move { _ = join(&network, way, dialer, target).await });
-                }
-                Err(_) => sleep(Duration::from_millis(100)).await,
-            }
+            let Ok((dialer, from)) = listener.accept().await else {
+                sleep(PAUSE).await;
+                continue;
+            };
+            let (way, network, target) = (tap.way(from), wire.clone(), wire.target(&tap.edge));
+            wire.spawn(async move { _ = join(&network, way, dialer, target).await });
         }
     });
     Ok(address)
 }
 
 async fn join(network: &Network, way: Way, dialer: TcpStream, target: Option<SocketAddr>) -> io::Result<()> {
-    let listener = TcpStream::connect(target.ok_or(io::ErrorKind::ConnectionRefused)?).await?;
+    let (mut target, dialled) = (target.ok_or(io::ErrorKind::ConnectionRefused)?, dialer.local_addr()?);
+    // A node gives the address at which it was reached as its Host-IP-Address.
+    if target.ip().is_unspecified() && target.is_ipv4() == dialled.is_ipv4() {
+        target.set_ip(dialled.ip());
+    }
+    let listener = TcpStream::connect(target).await;
+    network.with(|state| match &listener {
+        Ok(_) => state.dial_errors.remove(&way.to),
+        Err(error) => state.dial_errors.insert(way.to.clone(), format!("cannot connect to {target}: {error}")),
+    });
+    let listener = listener?;
     for (stream, outward) in [(&dialer, way.clone()), (&listener, way.back())] {
         stream.set_nodelay(true)?;
         let key = (outward.from.clone(), stream.local_addr()?);
         network.with(|state| state.disguises.insert(key, outward));
     }
     let ((from_dialer, to_dialer), (from_listener, to_listener)) = (dialer.into_split(), listener.into_split());
-    tokio::join!(carry(network, way.back(), from_listener, to_dialer), carry(network, way, from_dialer, to_listener));
+    let [(onward, onward_queue), (back, back_queue)] = [(); 2].map(|()| mpsc::unbounded_channel());
+    let (way_back, waiting) = (way.back(), [(); 2].map(|()| Cell::new(0)));
+    let reverse = [back.downgrade(), onward.downgrade()];
+    tokio::join!(
+        read(network, &way, from_dialer, (onward, &reverse[0]), &waiting[0]),
+        read(network, &way_back, from_listener, (back, &reverse[1]), &waiting[1]),
+        write(network, &way, to_listener, onward_queue, &waiting[0]),
+        write(network, &way_back, to_dialer, back_queue, &waiting[1]),
+    );
     Ok(())
 }
 
-async fn carry(network: &Network, way: Way, reader: OwnedReadHalf, mut writer: OwnedWriteHalf) {
-    let (queue, mut queued) = mpsc::unbounded_channel::<(Instant, Bytes)>();
-    let reading = async {
-        let (queue, mut frames) = (queue, FramedRead::new(reader, DiameterCodec::default()));
-        while let Some(Ok(frame)) = frames.next().await {
-            let passage = match frame {
-                Frame::Message(bytes) => network.pass(&way, bytes),
-                Frame::Opaque(bytes) => network.with(|state| state.faults.apply(&way, bytes, None)),
-            };
-            let (queue, item) =
-                (queue.clone(), (Instant::now() + passage.delay, Bytes::from(passage.bytes.repeat(passage.copies()))));
-            if passage.held_back.is_zero() {
-                let _ = queue.send(item);
-            } else {
-                network.spawn(async move {
-                    sleep(passage.held_back).await;
-                    let _ = queue.send(item);
-                });
-            }
+/// `waiting` counts the bytes in the queue.
+async fn read(
+    network: &Network,
+    way: &Way,
+    reader: OwnedReadHalf,
+    (queue, reverse): (UnboundedSender<Queued>, &WeakUnboundedSender<Queued>),
+    waiting: &Cell<usize>,
+) {
+    let mut frames = FramedRead::with_capacity(reader, DiameterCodec::default(), BATCH);
+    while let Some(Ok(frame)) = frames.next().await {
+        let passage = match frame {
+            Frame::Message(bytes) => network.pass(way, bytes),
+            Frame::Opaque(bytes) => network.with(|state| state.faults.apply(way, bytes, None)),
+        };
+        let (copies, due) = (passage.copies(), (!passage.delay.is_zero()).then(|| Instant::now() + passage.delay));
+        let bytes = if copies == 1 { passage.bytes } else { passage.bytes.repeat(copies).into() };
+        waiting.update(|sum| sum + bytes.len());
+        if passage.held_back.is_zero() {
+            let _ = queue.send((due, bytes));
+        } else {
+            let queue = queue.clone();
+            network.spawn(async move {
+                sleep(passage.held_back).await;
+                let _ = queue.send((due, bytes));
+            });
         }
-    };
-    let writing = async {
-        let healed = || network.journal.until(|_| network.with(|state| !state.faults.partitions(&way)).then_some(()));
-        while let Some((due, bytes)) = queued.recv().await {
-            if due > Instant::now() {
-                sleep_until(due).await;
-            }
+        passage.sequel.zip(reverse.upgrade()).into_iter().for_each(|((_, bytes), queue)| _ = queue.send((None, bytes)));
+        while waiting.get() > MAX_QUEUED {
+            sleep(PAUSE).await;
+        }
+    }
+}
+
+async fn write(
+    network: &Network,
+    way: &Way,
+    mut writer: OwnedWriteHalf,
+    mut queue: UnboundedReceiver<Queued>,
+    waiting: &Cell<usize>,
+) {
+    let healed = || network.journal.until(|_| network.with(|state| !state.faults.partitions(way)).then_some(()));
+    let (mut batch, mut next) = (Vec::new(), queue.recv().await);
+    while let Some((due, bytes)) = next {
+        if let Some(due) = due.filter(|due| *due > Instant::now()) {
+            sleep_until(due).await;
+        }
+        batch.extend_from_slice(&bytes);
+        next = queue.try_recv().ok();
+        if next.as_ref().is_none_or(|(due, _)| due.is_some()) || batch.len() >= BATCH {
             healed().await;
-            let _ = writer.write_all(&bytes).await;
+            let _ = writer.write_all(&batch).await;
+            waiting.update(|sum| sum.saturating_sub(batch.len()));
+            batch.clear();
         }
-        healed().await;
-        let _ = writer.shutdown().await;
-    };
-    tokio::join!(reading, writing);
+        if next.is_none() {
+            next = queue.recv().await;
+        }
+    }
+    healed().await;
+    let _ = writer.shutdown().await;
 }

@@ -30,6 +30,8 @@ pub struct Section {
     pub failures: String,
     /// Sentences, each with a label.
     pub facts: Vec<(&'static str, String)>,
+    /// The `summary` event of each load.
+    pub loads: Vec<serde_json::Value>,
     pub ladder: Ladder,
     /// Each node's name and log.
     pub logs: Vec<(String, String)>,
@@ -170,6 +172,7 @@ impl Section {
                 String::from_iter(self.facts.iter().map(|(label, fact)| format!("<dt>{label}<dd>{}", text(fact))))
             );
         }
+        self.loads.iter().for_each(|summary| super::plot::load(&mut page, summary));
         drawing::ladder(&mut page, &self.ladder, slug);
         for (node, log) in &self.logs {
             put!(

@@ -5,6 +5,7 @@ mod drawing;
 pub mod html;
 pub mod ladder;
 mod mermaid;
+mod plot;
 pub mod redaction;
 mod run_ladder;
 pub mod selection;
@@ -88,6 +89,7 @@ fn section(index: usize, run: &Run) -> Section {
         took: duration(run.took),
         failures: if has_failed { terminal::failures(run) } else { String::new() },
         facts: Vec::new(),
+        loads: run.summaries().cloned().collect(),
         ladder: run_ladder::of(run, ladder::MAX_ROWS),
         logs: run
             .nodes

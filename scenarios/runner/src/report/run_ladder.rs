@@ -13,7 +13,10 @@ use crate::lab::topology::Kind;
 use crate::login::{Settings, Tracker};
 
 /// The events that explain a ladder: why something was refused, dropped or sent elsewhere. Each deviation is a note too.
-const NOTED_EVENTS: [&str; 12] = [
+const NOTED_EVENTS: [&str; 15] = [
+    "unmatched",
+    "rule-failed",
+    "unanswered",
     "rejected",
     "timeout",
     "dropped",
@@ -87,6 +90,7 @@ impl Source<'_> {
                         Fate { lost: true, .. }
                         | Fate { held: true, .. }
                         | Fate { duplicated: true, .. }
+                        | Fate { inserted: true, .. }
                         | Fate { altered: Some(_), .. },
                     ..
                 },
@@ -103,7 +107,7 @@ fn columns(run: &Run) -> Vec<(&str, String)> {
     strangers.sort_unstable();
     strangers.dedup();
     let mut nodes: Vec<_> = run.nodes.iter().filter(|(name, _)| ends().any(|end| end == name)).collect();
-    nodes.sort_by_key(|(name, kind)| (*kind != Kind::Pac, depth(run, name)));
+    nodes.sort_by_key(|(name, kind)| (!matches!(kind, Kind::Pac | Kind::Client), depth(run, name)));
     let nodes = nodes.into_iter().map(|(name, kind)| (name.as_str(), format!("{name} ({})", kind.name())));
     strangers.into_iter().map(|name| (name, name.to_owned())).chain(nodes).collect()
 }

@@ -11,6 +11,8 @@ use crate::lab::Run;
 const ARROWS_WIDTH: usize = 36;
 const LONGEST_LABEL: usize = 18;
 const TIME_WIDTH: usize = 9;
+/// The ladder of a case with a load of steps is shorter, as the load's summary says more.
+const ROWS_OF_LOAD: usize = 24;
 
 /// How much is shown of a case that passed. One that failed always shows its ladder.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,10 +28,9 @@ pub fn print(run: &Run, detail: Detail, results: Results) {
     if results.json {
         let errors: Vec<_> = run.failures.iter().map(ToString::to_string).collect();
         let logins: Vec<_> = run.logins.iter().map(|login| login.describe()).collect();
-        let loads: Vec<_> =
-            run.record.entries.iter().filter(|entry| entry.event() == "summary").map(|entry| &entry.fields).collect();
+        let (loads, unmatched) = (Vec::from_iter(run.summaries()), run.unanswered_by_rules());
         let seconds = run.took.as_secs_f64();
-        let object = json!({ "name": run.name, "title": run.title, "passed": passed, "seconds": seconds, "seed": run.seed, "failures": errors, "logins": logins, "loads": loads });
+        let object = json!({ "name": run.name, "title": run.title, "passed": passed, "seconds": seconds, "seed": run.seed, "failures": errors, "logins": logins, "loads": loads, "unmatched": unmatched });
         return results.print(object, &[]);
     }
     let mut lines = vec![format!(
@@ -40,7 +41,17 @@ pub fn print(run: &Run, detail: Detail, results: Results) {
         duration(run.took)
     )];
     if !passed || detail >= Detail::Ladder {
-        lines.extend(draw(&super::run_ladder::of(run, MAX_ROWS), detail));
+        let most_rows = if run.loads.is_empty() { MAX_ROWS } else { ROWS_OF_LOAD };
+        lines.extend(draw(&super::run_ladder::of(run, most_rows), detail));
+        // The failure of a load quotes its summary.
+        let summaries = run
+            .loads
+            .iter()
+            .filter(|_| passed)
+            .flat_map(|summary| summary.lines.iter().map(String::as_str).chain([""]));
+        lines.extend(summaries.map(|line| format!("{:TIME_WIDTH$}  {line}", "").trim_end().to_owned()));
+    } else {
+        lines.extend(run.unanswered_by_rules().iter().take(3).map(|report| format!("      • {report}")));
     }
     if !passed {
         lines.extend(failures(run).lines().map(str::to_owned).chain([String::new()]));

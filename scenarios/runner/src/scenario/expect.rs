@@ -7,8 +7,8 @@ use panalab_common::config::{At, Time};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::format::AnyTable;
 use super::format::Texts;
+use super::written::{Entries, Fields};
 
 /// All of these must hold. Each is about what happened during the step.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -59,12 +59,19 @@ pub struct Expect {
 }
 
 impl Expect {
+    /// Whether it says which messages must be on the wire.
+    pub fn checks_wire(&self) -> bool {
+        self.lists().next().is_some() || !(self.links.is_empty() && self.messages.is_empty())
+    }
+
+    /// Whether it looks at the wire or at the nodes' logs.
+    pub fn reads_journal(&self) -> bool {
+        self.checks_absence() || self.reason.is_some() || !self.log.is_empty()
+    }
+
     /// Whether a message or an event that comes late could have made one of these checks fail.
     pub fn checks_absence(&self) -> bool {
-        let exact_lists = [&self.diameter, &self.base, &self.pana, &self.radius, &self.eapol, &self.mobility];
-        exact_lists.iter().any(|list| list.is_some())
-            || self.deviations.is_some()
-            || !(self.links.is_empty() && self.messages.is_empty() && self.never.is_empty())
+        self.checks_wire() || self.deviations.is_some() || !self.never.is_empty()
     }
 }
 
@@ -112,16 +119,16 @@ pub struct Messages {
     pub to: Option<At<String>>,
     /// Only those with these fields.
     #[serde(default)]
-    #[schemars(with = "AnyTable")]
-    pub with: At<toml::Table>,
+    #[schemars(with = "Fields")]
+    pub with: Entries,
     /// How many there are: a number, or [least, most]. Default: at least one.
     pub count: Option<Count>,
     /// Check only the nth of them, counting from 1.
     pub nth: Option<NonZeroUsize>,
     /// Fields that each has: a value or its name, "<= 500", true or false for presence, or a list for repeats.
     #[serde(default)]
-    #[schemars(with = "AnyTable")]
-    pub has: At<toml::Table>,
+    #[schemars(with = "Fields")]
+    pub has: Entries,
     /// The time since the one before: [least, most].
     pub gap: Option<[Time; 2]>,
 }
@@ -171,13 +178,12 @@ impl Expect {
     }
 
     pub fn is_empty(&self) -> bool {
-        let no_lists = self.lists().next().is_none() && self.links.is_empty() && self.messages.is_empty();
         let no_outcome = self.result.is_none() && self.keys.is_none() && self.exit.is_none() && self.rows.is_none();
         let mut texts =
             self.output.iter().chain(self.log.values()).chain(self.never.values()).flat_map(|texts| texts.all());
         let no_reason = self.reason.iter().all(|reasons| reasons.all().is_empty())
             && self.deviations.iter().all(|deviations| deviations.lists().is_empty());
-        no_lists
+        !self.checks_wire()
             && no_outcome
             && no_reason
             && self.within.is_none()

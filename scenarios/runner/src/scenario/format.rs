@@ -8,10 +8,16 @@ use panalab_common::config::PacFile;
 use panalab_common::config::{At, Time};
 use panalab_nas::config::NasFile;
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use toml::Table;
 
 use super::expect::Expect;
+use super::fault::Fault;
+use super::load::Load;
+use super::scripted::Scripted;
+use super::send::Send;
+use super::written::{Entries, Fields};
+use crate::script::Constants;
 
 /// A table of anything, as the schema sees it.
 pub type AnyTable = serde_json::Map<String, serde_json::Value>;
@@ -40,6 +46,15 @@ pub struct Scenario {
     /// Files written into `${dir}` before anything starts.
     #[serde(default)]
     pub files: BTreeMap<String, At<String>>,
+    /// More dictionaries for the runner, the mocks and the scripted clients, in any format that a node reads.
+    #[serde(default)]
+    pub dictionaries: Vec<At<String>>,
+    /// A CSV file with headings. Each run of the steps takes the next row, whose cells are written `${row.NAME}`.
+    pub csv: Option<At<String>>,
+    /// Named values, which are worked out anew for each run of the steps.
+    #[serde(default)]
+    #[schemars(with = "AnyTable")]
+    pub values: Entries,
     /// AAA nodes by name, each with the keys of aaa.toml.
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, AaaFile>")]
@@ -52,6 +67,12 @@ pub struct Scenario {
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, PacFile>")]
     pub pac: Table,
+    /// Servers by name that answer Diameter or RADIUS requests by rules.
+    #[serde(default)]
+    pub mock: BTreeMap<String, At<Scripted>>,
+    /// Diameter or RADIUS clients by name, which send what the steps say, and answer requests by rules.
+    #[serde(default)]
+    pub client: BTreeMap<String, At<Scripted>>,
     /// Outside servers by name, which are already running.
     #[serde(default)]
     pub server: BTreeMap<String, At<Server>>,
@@ -63,6 +84,8 @@ pub struct Scenario {
     pub fault: Vec<At<Fault>>,
     #[serde(default)]
     pub step: Vec<At<Step>>,
+    #[serde(skip)]
+    pub constants: Constants,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
@@ -129,6 +152,8 @@ pub struct NodeOptions {
 pub struct Server {
     /// Its address and port.
     pub address: At<String>,
+    /// Where a RADIUS server takes the accounting of scripted clients. Default: `address`, or port 1813 if that has port 1812.
+    pub accounting_address: Option<At<String>>,
     /// Default: "diameter".
     pub protocol: Option<Protocol>,
     /// Its Origin-Host. Default: its name, in its realm.
@@ -169,49 +194,8 @@ impl Texts {
     }
 }
 
-/// Something that goes wrong on the wire.
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Fault {
-    /// The link, in both directions: "alice/edge".
-    pub link: Option<At<String>>,
-    /// Only what this node sends.
-    pub from: Option<At<String>>,
-    /// Only what is sent to this node.
-    pub to: Option<At<String>>,
-    /// Only messages of this kind: "PAR", "PAR C", "DEA 2001".
-    pub message: Option<At<String>>,
-    /// Only the nth of those, counting from 1.
-    pub nth: Option<NonZeroUsize>,
-    /// Lose them.
-    #[serde(default)]
-    pub drop: bool,
-    /// Nothing passes: datagrams are lost, and TCP stalls until the link is healed.
-    #[serde(default)]
-    pub partition: bool,
-    /// The chance, from 0 to 1, that one is lost.
-    #[serde(default)]
-    pub loss: f64,
-    /// The chance that one arrives twice.
-    #[serde(default)]
-    pub duplicate: f64,
-    /// The chance that one is held back, so that later ones pass it.
-    #[serde(default)]
-    pub reorder: f64,
-    /// How much later each arrives.
-    pub delay: Option<Time>,
-    /// Inverts the last byte of this field: "AUTH", "EAP-Payload/Value".
-    pub flip: Option<String>,
-    /// Takes this AVP out.
-    pub remove: Option<String>,
-    /// Overwrites fields in place, each with a number or with bytes in hex.
-    #[serde(default)]
-    #[schemars(with = "AnyTable")]
-    pub set: Table,
-}
-
 /// One action, and what must come of it.
-#[derive(Debug, Deserialize, JsonSchema)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Step {
     /// Starts nodes, and waits for their links.
@@ -227,7 +211,7 @@ pub struct Step {
     pub set: Option<At<Table>>,
     /// Starts clients, all at once, and waits for their outcomes.
     pub authenticate: Option<At<Texts>>,
-    /// Logs many copies of a client in and out.
+    /// Runs the step's `steps` many times at once, or logs many copies of a `pac` in and out.
     pub load: Option<At<Load>>,
     /// Makes clients ping their agent.
     pub ping: Option<At<Texts>>,
@@ -244,107 +228,28 @@ pub struct Step {
     pub command: Option<At<Vec<String>>>,
     /// Sends a hand-written message, and waits for the answer.
     pub send: Option<At<Send>>,
+    /// Waits for a message of this kind, such as "RAR", that no earlier step has received.
+    pub receive: Option<At<String>>,
     /// Adds a fault from here on.
     pub fault: Option<At<Fault>>,
     /// Ends all faults.
     pub heal: Option<At<bool>>,
     /// Lets time pass.
     pub sleep: Option<At<Time>>,
-    /// Steps to run as a group, for `repeat`.
+    /// Steps to run as a group, for `repeat`, `until` or `load`.
     pub steps: Option<At<Vec<At<Step>>>>,
     /// Waits, after the action if there is one, for events in nodes' logs: { alice = "ended" }.
     pub wait: Option<At<BTreeMap<String, Texts>>>,
-    /// How many times the step runs.
+    /// Values to keep for later steps: { session = "${answer.Session-Id}" }.
+    #[serde(default)]
+    #[schemars(with = "AnyTable")]
+    pub save: Entries,
+    /// How many times the step runs. With `until`, how many times at most; the default is then 1000.
     pub repeat: Option<NonZeroUsize>,
+    /// Repeats the step until its last message has these fields, or these saved values hold.
+    #[schemars(with = "Option<Fields>")]
+    pub until: Option<At<Entries>>,
     /// How long the step may take, beyond its `sleep` or `duration`. Default: "30s".
     pub timeout: Option<Time>,
     pub expect: Option<At<Expect>>,
-}
-
-/// A load. Its keys are the flags of `pac load`.
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Load {
-    /// The client to copy. `{n}` in its identity and password counts the logins.
-    #[serde(skip_serializing)]
-    pub client: At<String>,
-    /// A Diameter or RADIUS server to drive directly. Default: the client goes through its NAS.
-    #[serde(skip_serializing)]
-    pub server: Option<At<String>>,
-    /// A CSV file of users.
-    #[serde(skip_serializing)]
-    pub users: Option<String>,
-    /// How many logins in all. Default: 1000, unless there is a duration.
-    count: Option<u64>,
-    /// For how long logins are started.
-    pub duration: Option<String>,
-    /// How many at a time. Default: 64.
-    concurrency: Option<u64>,
-    /// How many start in a second.
-    rate: Option<f64>,
-    /// Where `{n}` starts again.
-    user_count: Option<u64>,
-    /// Do not log out.
-    stay: Option<bool>,
-    /// How many may fail: a number, or a share such as "0.5%". Default: 0.
-    max_failures: Option<serde_json::Value>,
-    /// How many must succeed in a second.
-    min_rate: Option<f64>,
-    /// The longest median latency.
-    max_p50: Option<String>,
-    /// The longest 99th percentile.
-    max_p99: Option<String>,
-}
-
-impl Load {
-    pub fn flags(&self) -> Vec<String> {
-        let flag = |(key, value): (String, serde_json::Value)| {
-            let name = format!("--{}", key.replace('_', "-"));
-            match value {
-                serde_json::Value::Null => None,
-                serde_json::Value::Bool(is_set) => is_set.then_some(name),
-                serde_json::Value::String(text) => Some(format!("{name}={text}")),
-                number => Some(format!("{name}={number}")),
-            }
-        };
-        let keys = serde_json::json!(self).as_object().cloned().unwrap_or_default();
-        keys.into_iter().filter_map(flag).collect()
-    }
-}
-
-/// A hand-written message.
-#[derive(Debug, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Send {
-    /// The node that gets it.
-    pub to: At<String>,
-    /// For PANA and EAPOL, the node that it claims to come from. Otherwise a name for the sender. Default: "tester".
-    pub from: Option<String>,
-    /// Its kind: "DER", "PNR P", "Access-Request", "EAPOL-Logoff".
-    pub message: At<String>,
-    /// The header's flags, in place of the usual ones: "R P T".
-    pub flags: Option<At<String>>,
-    /// Diameter: the command code, in place of the kind's.
-    pub code: Option<u32>,
-    /// Diameter: the application, in place of the kind's.
-    pub application: Option<u32>,
-    /// Diameter: the version. Default: 1.
-    pub version: Option<u8>,
-    /// Diameter: the end-to-end identifier. Default: a new one.
-    pub end_to_end: Option<u32>,
-    /// PANA: the session. Default: the one last seen on the link.
-    pub session: Option<u32>,
-    /// PANA: the sequence number. Default: the one that the receiver expects.
-    pub sequence: Option<u32>,
-    /// RADIUS: the shared secret. Default: "lab-secret".
-    pub secret: Option<String>,
-    /// AVPs by name, in order. A list repeats one, a table is a group, and { hex = "…", flags = "M" } is raw data.
-    #[serde(default)]
-    #[schemars(with = "AnyTable")]
-    pub avps: At<Table>,
-    /// Diameter: AVPs that the runner is not to fill in.
-    #[serde(default)]
-    pub omit: Vec<At<String>>,
-    /// Bytes in hex, added after the last AVP and counted in the length.
-    pub append: Option<At<String>>,
 }

@@ -1,23 +1,31 @@
 //! Scenario files: found, spread over their matrix, read, and checked for sense before anything runs.
 
+mod action;
 pub mod expect;
+pub mod fault;
 pub mod format;
+pub mod load;
+pub mod scripted;
+pub mod send;
 mod validate;
-mod variables;
+pub mod variables;
 pub mod vocabulary;
+pub mod written;
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use format::{Fault, Load, NodeOptions, Scenario, Send, Step, Texts};
+use format::{NodeOptions, Scenario};
 use panalab_aaa::config::AaaFile;
 use panalab_common::config::{At, Error, PacFile, Source};
+use panalab_common::load::Plan;
 use panalab_nas::config::NasFile;
+use scripted::LinkTables;
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer, ValueDeserializer};
 
+pub use action::{Action, flattened};
 pub use validate::is_file_name;
 
 const MAX_CASES: usize = 10_000;
@@ -34,91 +42,42 @@ pub struct Case {
     pub title: String,
     pub exclusive: bool,
     pub privileged: bool,
+    purpose: Purpose,
 }
 
-/// What a step does.
-pub enum Action<'a> {
-    Start(&'a At<Texts>),
-    Stop(&'a At<Texts>),
-    Kill(&'a At<Texts>),
-    Reload(&'a At<String>),
-    Authenticate(&'a At<Texts>),
-    Load(&'a At<Load>),
-    Ping(&'a At<Texts>),
-    Probe(&'a At<Texts>),
-    Reauthenticate(&'a At<Texts>),
-    Logout(&'a At<Texts>),
-    Move(&'a At<String>),
-    Command(&'a At<Vec<String>>),
-    Send(&'a At<Send>),
-    Fault(&'a At<Fault>),
-    Heal,
-    Sleep(std::time::Duration),
-    Steps(&'a [At<Step>]),
-}
-
-impl Step {
-    /// A step that makes sense has at most one.
-    pub fn actions(&self) -> Vec<Action<'_>> {
-        let actions = [
-            self.start.as_ref().map(Action::Start),
-            self.stop.as_ref().map(Action::Stop),
-            self.kill.as_ref().map(Action::Kill),
-            self.reload.as_ref().map(Action::Reload),
-            self.authenticate.as_ref().map(Action::Authenticate),
-            self.load.as_ref().map(Action::Load),
-            self.ping.as_ref().map(Action::Ping),
-            self.probe.as_ref().map(Action::Probe),
-            self.reauthenticate.as_ref().map(Action::Reauthenticate),
-            self.logout.as_ref().map(Action::Logout),
-            self.relocate.as_ref().map(Action::Move),
-            self.command.as_ref().map(Action::Command),
-            self.send.as_ref().map(Action::Send),
-            self.fault.as_ref().map(Action::Fault),
-            self.heal.as_ref().filter(|heal| ***heal).map(|_| Action::Heal),
-            self.sleep.as_ref().map(|time| Action::Sleep(time.0)),
-            self.steps.as_ref().map(|steps| Action::Steps(steps)),
-        ];
-        actions.into_iter().flatten().collect()
-    }
-}
-
-impl Action<'_> {
-    /// The nodes that it acts on, and where they are named.
-    pub fn nodes(&self) -> (&[String], Range<usize>) {
-        match self {
-            Self::Start(names) | Self::Stop(names) | Self::Kill(names) | Self::Authenticate(names) => {
-                (names.all(), names.span())
-            }
-            Self::Ping(names) | Self::Probe(names) | Self::Reauthenticate(names) | Self::Logout(names) => {
-                (names.all(), names.span())
-            }
-            Self::Reload(name) | Self::Move(name) => (std::slice::from_ref(name), name.span()),
-            Self::Command(words) => (words.get(..1).unwrap_or_default(), words.span()),
-            Self::Load(load) => (std::slice::from_ref(&load.client), load.client.span()),
-            Self::Send(send) => (std::slice::from_ref(&send.to), send.to.span()),
-            _ => (&[], 0..0),
-        }
-    }
+/// The command that a scenario is read for.
+#[derive(Clone)]
+pub enum Purpose {
+    Run,
+    /// Its steps are left out.
+    Serve,
+    /// Its steps become one load.
+    Load(Box<Plan>),
 }
 
 impl Scenario {
-    /// Every step, those in groups too, in the order in which they first run.
-    pub fn all_steps(&self) -> Vec<&At<Step>> {
-        fn add<'a>(steps: &'a [At<Step>], all: &mut Vec<&'a At<Step>>) {
-            for step in steps {
-                all.push(step);
-                step.steps.iter().for_each(|group| add(group, all));
-            }
+    /// A file that the scenario names: one of its own `[files]`, or else what `read` finds at the path.
+    pub fn file(
+        &self,
+        source: &Source,
+        path: &At<String>,
+        read: fn(&Path) -> Result<Source, Error>,
+    ) -> Result<Source, Error> {
+        match self.written_file(source, path) {
+            Some(file) => Ok(file),
+            None => read(&source.named(path, |path| path.metadata())?.0),
         }
-        let mut all = Vec::new();
-        add(&self.step, &mut all);
-        all
+    }
+
+    /// The file in `[files]` that a path such as `${dir}/users.csv` ends in.
+    pub fn written_file(&self, source: &Source, path: &str) -> Option<Source> {
+        let name = path.rsplit('/').next()?;
+        self.files.get(name).map(|text| Source::new(&source.beside(name), text))
     }
 }
 
 /// The cases of the files and folders given, in order.
-pub fn find(paths: &[PathBuf]) -> Result<Vec<Case>, Error> {
+pub fn find(paths: &[PathBuf], purpose: &Purpose) -> Result<Vec<Case>, Error> {
     let mut cases = Vec::new();
     for path in paths {
         let mut files = Vec::new();
@@ -131,10 +90,31 @@ pub fn find(paths: &[PathBuf]) -> Result<Vec<Case>, Error> {
             return Err(Error::new(path, "the folder holds no scenario").remedy("a scenario is a file ending in .toml"));
         }
         for file in files {
-            cases.extend(Case::all_of(&Source::read(&file)?)?);
+            cases.extend(Case::all_of(&Source::read(&file)?, purpose)?);
         }
     }
     Ok(cases)
+}
+
+/// The only case of a file, or the only one that holds the text.
+pub fn find_one(path: &Path, filter: Option<&str>, purpose: &Purpose) -> Result<Case, Error> {
+    let all = Case::all_of(&Source::read(path)?, purpose)?;
+    let mut chosen = all.iter().filter(|case| filter.is_none_or(|text| case.holds(text)));
+    match (chosen.next(), chosen.count()) {
+        (Some(only), 0) => Ok(only.clone()),
+        (first, more) => {
+            let text = if first.is_some() {
+                format!("its matrix makes {} cases, and one is needed", more + 1)
+            } else {
+                "no case holds the text after --filter".into()
+            };
+            let values = all
+                .first()
+                .and_then(|case| case.name.rsplit_once('['))
+                .map_or("", |(_, values)| values.trim_end_matches(']'));
+            Err(Error::new(path, text).remedy(format!("choose one, as in --filter \"{values}\"")))
+        }
+    }
 }
 
 /// Hidden files and Rust packages are passed over.
@@ -156,7 +136,7 @@ fn search(folder: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<(), E
 }
 
 impl Case {
-    fn all_of(source: &Source) -> Result<Vec<Self>, Error> {
+    fn all_of(source: &Source, purpose: &Purpose) -> Result<Vec<Self>, Error> {
         let document = source.document()?;
         let matrix = variables::matrix(source, document.get_ref())?;
         let mut combinations = vec![Vec::new()];
@@ -184,9 +164,10 @@ impl Case {
                 title: String::new(),
                 exclusive: false,
                 privileged: false,
+                purpose: purpose.clone(),
             };
             let scenario = case.read(None)?;
-            validate::check(source, &scenario)?;
+            validate::check(source, &scenario, purpose)?;
             let title =
                 scenario.title.unwrap_or_else(|| source.path().file_stem().unwrap_or_default().display().to_string());
             Ok(Self { title, exclusive: scenario.exclusive, privileged: scenario.privileged, ..case })
@@ -194,21 +175,36 @@ impl Case {
         combinations.into_iter().map(case).collect()
     }
 
+    /// Whether its file's name, its matrix values or its title hold a text.
+    pub fn holds(&self, text: &str) -> bool {
+        format!("{} {}", self.name, self.title).to_lowercase().contains(&text.to_lowercase())
+    }
+
     /// The file with its variables filled in, with stand-ins for those of a run.
     pub fn document(&self) -> Result<DeTable<'_>, Error> {
         let mut document = self.source.document()?;
-        variables::substitute(&self.source, document.get_mut(), &self.choices, None).map(|()| document.into_inner())
+        variables::substitute(&self.source, document.get_mut(), &self.choices, None).map(|_| document.into_inner())
     }
 
     /// Reads the file with its variables filled in. Those of a run have stand-ins until `run` gives them.
     pub fn read(&self, run: Option<&BTreeMap<String, String>>) -> Result<Scenario, Error> {
         let source = &self.source;
         let mut document = source.document()?;
-        variables::substitute(source, document.get_mut(), &self.choices, run)?;
+        let constants = variables::substitute(source, document.get_mut(), &self.choices, run)?;
         check_nodes::<AaaFile>(source, document.get_ref().get("aaa"))?;
         check_nodes::<NasFile>(source, document.get_ref().get("nas"))?;
         check_nodes::<PacFile>(source, document.get_ref().get("pac"))?;
-        serde::Deserialize::deserialize(Deserializer::from(document)).map_err(|error| source.explain(&error))
+        check_nodes::<LinkTables>(source, document.get_ref().get("mock"))?;
+        check_nodes::<LinkTables>(source, document.get_ref().get("client"))?;
+        let mut scenario: Scenario =
+            serde::Deserialize::deserialize(Deserializer::from(document)).map_err(|error| source.explain(&error))?;
+        scenario.constants = constants;
+        match &self.purpose {
+            Purpose::Run => {}
+            Purpose::Serve => (scenario.step, scenario.csv, scenario.values) = Default::default(),
+            Purpose::Load(plan) => scenario.make_load(source, plan)?,
+        }
+        Ok(scenario)
     }
 }
 

@@ -60,6 +60,7 @@ pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
             STORE,
             HSS,
         ],
+        Kind::Mock | Kind::Client => &[ALL, DIAMETER, RADIUS, "dropped unsent rule-failed summary unmatched"],
         Kind::Server | Kind::Program => &[],
     };
     lists.iter().flat_map(|list| list.split(' ')).chain(["exited"])
@@ -77,18 +78,21 @@ pub fn reasons() -> impl Iterator<Item = &'static str> {
     Reason::ALL.iter().map(|reason| reason.code()).chain(others)
 }
 
-pub fn fields<'a>(dictionary: &'a Dictionary, attributes: &'a radius::Dictionary) -> impl Iterator<Item = &'a str> {
-    let pana = AvpCode::KNOWN.iter().filter_map(|code| code.name());
-    let radius = attributes.names();
+/// The fields that are in no dictionary of Diameter or RADIUS.
+pub fn other_fields<'a>() -> impl Iterator<Item = &'a str> {
     HEADER_FIELDS
         .split(' ')
-        .chain(pana)
-        .chain(radius)
+        .chain(AvpCode::KNOWN.iter().filter_map(|code| code.name()))
         .chain(mobility::FIELDS)
         .chain(panalab_common::tls::FIELDS)
         .chain(mobility::message::OptionType::KNOWN.iter().filter_map(|kind| kind.name()))
         .chain(eap::method::sim::field_names())
-        .chain(dictionary.avps().map(|avp| avp.name.as_str()))
+        .map(|name| name as &str)
+}
+
+/// Whether a Diameter message has a field of this name outside its AVPs, or inside an EAP packet.
+pub fn is_header_field(name: &str) -> bool {
+    HEADER_FIELDS.split(' ').any(|known| known.eq_ignore_ascii_case(name))
 }
 
 /// The type and flags that a name such as `PNR P` stands for.
@@ -99,7 +103,6 @@ pub fn pana_message(pattern: &str) -> Option<(MessageType, Flags)> {
     let letter = |word: &str| {
         Flags::LETTERS[1..5].iter().find(|(_, letter)| letter.eq_ignore_ascii_case(word)).map(|(flag, _)| *flag)
     };
-    // Diameter has a PNR and a PNA too, in 3GPP's Sh; here they are always PANA's.
     words.try_fold(*flags, |flags, word| Some(flags | letter(word)?)).map(|flags| (*kind, flags))
 }
 
@@ -137,8 +140,19 @@ pub fn protocol_of(pattern: &str) -> Protocol {
     }
 }
 
-pub fn is_diameter_message(pattern: &str, dictionary: &Dictionary) -> bool {
+/// PANA and 3GPP's Sh both have a PNR and a PNA. `excludes_pana` says that they can only be those of Sh.
+pub fn protocol_in(pattern: &str, excludes_pana: bool) -> Protocol {
+    let is_of_sh = ["PNR", "PNA"].iter().any(|name| name.eq_ignore_ascii_case(pattern.trim()));
+    if excludes_pana && is_of_sh { Protocol::Diameter } else { protocol_of(pattern) }
+}
+
+pub fn is_message(pattern: &str, dictionary: &Dictionary) -> bool {
+    protocol_of(pattern) != Protocol::Diameter || is_diameter_message(pattern, dictionary)
+}
+
+fn is_diameter_message(pattern: &str, dictionary: &Dictionary) -> bool {
     let is_known = |name: &str| {
+        let name = &*name.to_ascii_uppercase();
         let subtype = ["-I", "-U", "-T", "-E"].iter().find_map(|letter| name.strip_suffix(letter));
         dictionary.header_named(name).is_some()
             || matches!(subtype, Some("CCR" | "CCA"))
@@ -151,18 +165,19 @@ pub fn is_diameter_message(pattern: &str, dictionary: &Dictionary) -> bool {
     }
 }
 
-/// The key of `expect` whose list can hold this message.
-pub fn list_of(pattern: &str, dictionary: &Dictionary) -> &'static str {
+/// The key of `expect` whose list can hold this message. `key` is the one in which it stands.
+pub fn list_of(pattern: &str, key: &str, dictionary: &Dictionary) -> &'static str {
     let header = pattern.split_whitespace().next().and_then(|name| dictionary.header_named(name));
-    if header.is_some_and(|header| header.command.is_peer_to_peer()) { "base" } else { protocol_of(pattern).name() }
+    let protocol = protocol_in(pattern, key == "diameter");
+    if header.is_some_and(|header| header.command.is_peer_to_peer()) { "base" } else { protocol.name() }
 }
 
 /// `DEA` matches every DEA, and `DEA 2001` only a success.
 pub fn matches(pattern: &str, message: &Explanation) -> bool {
+    let mut names = [&message.name, &message.label].into_iter().chain(&message.subtype);
+    if !pattern.contains(char::is_whitespace) {
+        return names.any(|own| pattern.eq_ignore_ascii_case(own));
+    }
     let pattern = pattern.split_whitespace().collect::<Vec<_>>().join(" ");
-    [&message.name, &message.label]
-        .into_iter()
-        .chain(&message.subtype)
-        .chain([&message.title()])
-        .any(|own| pattern.eq_ignore_ascii_case(own))
+    names.chain([&message.title()]).any(|own| pattern.eq_ignore_ascii_case(own))
 }

@@ -2,6 +2,7 @@
 
 mod node;
 mod routes;
+mod scripted;
 
 use std::sync::Arc;
 
@@ -36,6 +37,12 @@ pub enum Door {
     Tls,
     /// For Disconnect and CoA requests.
     Dynamic,
+    Accounting,
+}
+
+/// The Origin-Host of a sender that is no node.
+pub fn sender_host(sender: &str) -> String {
+    format!("{sender}.{ACCESS_REALM}")
 }
 
 impl Edge {
@@ -45,7 +52,8 @@ impl Edge {
 
     /// Its direction toward the listener, from this port.
     pub fn way(&self, port: u16) -> Way {
-        Way { from: self.from.clone(), to: self.to.clone(), protocol: self.protocol, port, toward_listener: true }
+        let Self { from, to, protocol, .. } = self.clone();
+        Way { from, to, protocol, port, toward_listener: true, dialer: None }
     }
 }
 
@@ -57,8 +65,9 @@ impl Topology {
     pub fn new(source: &Source, scenario: &Scenario) -> Result<Self, Error> {
         let mut nodes = Vec::new();
         let nases = scenario.nas.values().filter_map(Value::as_table);
-        let asked: Vec<_> =
+        let mut asked: Vec<_> =
             nases.flat_map(|nas| tables(nas, "radius.server")).filter_map(|server| text(server, "address")).collect();
+        asked.extend(scenario.radius_servers_of_scripts());
         for (kind, tables) in [(Kind::Pac, &scenario.pac), (Kind::Nas, &scenario.nas), (Kind::Aaa, &scenario.aaa)] {
             for (name, table) in tables {
                 nodes.push(Node::ours(
@@ -69,6 +78,9 @@ impl Topology {
                 ));
             }
         }
+        let clients = scenario.client.iter().map(|(name, keys)| Node::scripted(Kind::Client, name, keys));
+        nodes.splice(scenario.pac.len()..scenario.pac.len(), clients);
+        nodes.extend(scenario.mock.iter().map(|(name, keys)| Node::scripted(Kind::Mock, name, keys)));
         for (name, server) in &scenario.server {
             if server.protocol == Some(Protocol::Eapol) {
                 let error = source.error(server.span(), "802.1X has no address at which a server could be reached");
@@ -88,6 +100,11 @@ impl Topology {
             let is_cabled = node.is_cabled || source.text().contains(&format!("${{{name}.interface}}"));
             nodes.push(Node { is_cabled, ..node });
         }
+        for sender in scenario.loaded_steps().filter_map(|step| Some(scenario.sender_of(step.send.as_ref()?))) {
+            if nodes.iter().all(|node| node.name != sender) {
+                nodes.insert(scenario.pac.len(), Node::scripted(Kind::Client, sender, &Default::default()));
+            }
+        }
         for (index, node) in nodes.iter().enumerate() {
             let mistake = |text: String| Err(source.error(node.heading(source), text));
             if node.name.is_empty()
@@ -101,6 +118,7 @@ impl Topology {
             }
         }
         let mut topology = Self { nodes };
+        topology.link_scripted_nodes(scenario);
         topology.nodes = topology.nodes.iter().map(|node| topology.completed(node)).collect();
         Ok(topology)
     }
@@ -154,7 +172,7 @@ impl Topology {
     /// The edges from those whom a NAS of ours tells apart by their IP addresses.
     pub fn addressed_edges_to(&self, nas: &Node) -> Vec<Edge> {
         let is_addressed = |edge: &Edge| match edge.protocol {
-            Protocol::Radius => nas.kind.is_ours(),
+            Protocol::Radius => !nas.kind.is_outside(),
             Protocol::Pana => nas.has("enforce") && self.get(&edge.from).is_some_and(|from| from.kind == Kind::Pac),
             _ => false,
         };
@@ -176,18 +194,36 @@ impl Topology {
         reaches(one, other) || reaches(other, one)
     }
 
-    /// The standard dictionaries and all that the nodes load. One that is broken is for its node to report.
-    pub fn dictionaries(&self, source: &Source, scenario: &Scenario) -> Dictionaries {
+    /// The standard dictionaries, the scenario's own, and all that the nodes load. One of a node's that is broken is for
+    /// that node to report.
+    pub fn dictionaries(&self, source: &Source, scenario: &Scenario) -> Result<Dictionaries, Error> {
         let read = |path: &str| {
-            let written = scenario.files.iter().find(|(name, _)| path.rsplit('/').next() == Some(name));
-            let written = written.map(|(name, text)| Source::new(&source.beside(name), text));
-            written.or_else(|| Source::read_dictionary(&source.beside(path)).ok())
+            scenario.written_file(source, path).or_else(|| Source::read_dictionary(&source.beside(path)).ok())
         };
         let files = |key| self.nodes.iter().flat_map(move |node| texts(&node.table, key)).filter_map(read);
         let mut all = Dictionaries::default();
         files("diameter.dictionaries").for_each(|file| _ = file.add_to(Arc::make_mut(&mut all.diameter)));
         files("radius.dictionaries").for_each(|file| _ = file.add_to_radius(Arc::make_mut(&mut all.radius)));
-        all
+        for path in &scenario.dictionaries {
+            all.add(&scenario.file(source, path, Source::read_dictionary)?)?;
+        }
+        Ok(all)
+    }
+
+    /// Every RADIUS secret that the scenario has, with the usual one last.
+    pub fn radius_secrets<'a>(&'a self, scenario: &'a Scenario) -> Vec<&'a str> {
+        let steps = scenario.all_steps();
+        let faults = scenario.fault.iter().chain(steps.iter().filter_map(|step| step.fault.as_ref()));
+        let of_steps =
+            faults.map(|fault| &fault.secret).chain(steps.iter().filter_map(|step| Some(&step.send.as_ref()?.secret)));
+        let listed = self
+            .nodes
+            .iter()
+            .flat_map(|node| tables(&node.table, "radius.client").chain(tables(&node.table, "radius.server")));
+        let of_nodes = listed
+            .map(|entry| text(entry, "secret"))
+            .chain(self.nodes.iter().map(|node| text(&node.table, "radius.secret")));
+        of_steps.map(Option::as_deref).chain(of_nodes).flatten().chain([RADIUS_SECRET]).collect()
     }
 
     /// Fills in the agent, the routes and the peers that a node's table leaves out.

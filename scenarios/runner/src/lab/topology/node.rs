@@ -17,6 +17,8 @@ pub enum Kind {
     Pac,
     Nas,
     Aaa,
+    Mock,
+    Client,
     Server,
     Program,
 }
@@ -28,6 +30,8 @@ impl Kind {
             Self::Pac => "pac",
             Self::Nas => "nas",
             Self::Aaa => "aaa",
+            Self::Mock => "mock",
+            Self::Client => "client",
             Self::Server => "server",
             Self::Program => "program",
         }
@@ -35,6 +39,16 @@ impl Kind {
 
     pub fn is_ours(self) -> bool {
         matches!(self, Self::Pac | Self::Nas | Self::Aaa)
+    }
+
+    /// Whether the runner plays it itself.
+    pub fn is_scripted(self) -> bool {
+        matches!(self, Self::Mock | Self::Client)
+    }
+
+    /// Whether the runner neither sets it up nor understands its log.
+    pub fn is_outside(self) -> bool {
+        matches!(self, Self::Server | Self::Program)
     }
 }
 
@@ -48,6 +62,8 @@ pub struct Node {
     pub is_cabled: bool,
     pub host: String,
     pub realm: String,
+    /// The scenario has given the realm.
+    pub has_own_realm: bool,
     /// Its file, in which other nodes still go by their names.
     pub table: Table,
     pub options: NodeOptions,
@@ -61,11 +77,12 @@ impl Node {
         host: Option<&str>,
         realm: Option<&str>,
     ) -> Self {
-        let realm = realm.unwrap_or(if kind == Kind::Nas { ACCESS_REALM } else { HOME_REALM }).to_owned();
+        let usual_realm = if matches!(kind, Kind::Nas | Kind::Client) { ACCESS_REALM } else { HOME_REALM };
+        let (has_own_realm, realm) = (realm.is_some(), realm.unwrap_or(usual_realm).to_owned());
         let host = host.map_or_else(|| format!("{name}.{realm}"), str::to_owned);
         let (protocols, is_cabled, (table, options)) =
             (Vec::from_iter(serves), serves == Some(Protocol::Eapol), Default::default());
-        Self { name: name.to_owned(), kind, protocols, is_cabled, host, realm, table, options }
+        Self { name: name.to_owned(), kind, protocols, is_cabled, host, realm, has_own_realm, table, options }
     }
 
     /// `is_asked` says whether another node names it as its RADIUS server.
@@ -132,13 +149,22 @@ impl Node {
         PEER_LISTS.iter().flat_map(|path| texts(&self.table, path))
     }
 
+    /// Whether its own table makes it a client of this node.
+    pub fn dials(&self, name: &str) -> bool {
+        tables(&self.table, "diameter.peer").any(|peer| text(peer, "connect") == Some(name))
+            || tables(&self.table, "radius.server").any(|server| text(server, "address") == Some(name))
+    }
+
     /// A NAS that is not a relay.
     pub fn is_agent(&self) -> bool {
         self.kind == Kind::Nas && !self.has("pana.relay_to")
     }
 
     pub fn speaks_diameter(&self) -> bool {
-        self.kind == Kind::Aaa || (self.is_agent() && (self.has("diameter") || !self.has("radius.server")))
+        match self.kind {
+            Kind::Mock | Kind::Client => self.has("diameter"),
+            kind => kind == Kind::Aaa || (self.is_agent() && (self.has("diameter") || !self.has("radius.server"))),
+        }
     }
 
     pub fn waits_for_agent(&self) -> bool {

@@ -19,6 +19,12 @@ impl Topology {
                 .flat_map(|agent| tables(&agent.table, "diameter.route"));
             named
                 .flat_map(|route| texts(route, "peers"))
+                .chain(
+                    self.nodes
+                        .iter()
+                        .filter(|mock| mock.kind == Kind::Mock && mock.dials(&server.name))
+                        .map(|_| &*server.name),
+                )
                 .chain(self.nodes.iter().flat_map(Node::consultants).filter(|_| !server.has("user")))
                 .any(|peer| self.named(peer).is_some_and(|peer| peer.name == server.name))
         };

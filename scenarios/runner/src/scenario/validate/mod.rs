@@ -1,26 +1,28 @@
 //! Refuses a scenario that reads well but cannot mean what its writer wants.
 
 use std::ops::Range;
-use std::sync::Arc;
 
-use panalab_common::config::{At, Dictionaries, Error, Source, nearest};
+use panalab_common::config::{At, Error, Source, nearest};
 use panalab_common::deviation::DeviationId;
-use panalab_common::diameter::Dictionary;
-use panalab_common::load::Plan;
-use panalab_common::radius;
+use panalab_common::explain::Secrets;
 
-use super::Action;
 use super::expect::{Expect, Messages};
-use super::format::{Fault, Load, Network, Protocol, Scenario, Step};
+use super::fault::Fault;
+use super::format::{Network, Scenario, Step};
+use super::load::Load;
 use super::vocabulary::{self, ANY_RUN};
-use crate::lab::compose::{Composer, DEFAULT_SENDER};
+use super::{Action, Purpose};
 use crate::lab::topology::{Kind, Node, Topology};
+use crate::lens::Lens;
+use crate::script::Script;
+
+mod scripts;
 
 struct Sense<'a> {
     source: &'a Source,
+    scenario: &'a Scenario,
     topology: Topology,
-    dictionary: Arc<Dictionary>,
-    attributes: Arc<radius::Dictionary>,
+    lens: Lens,
     /// The nodes, and those who send hand-written messages.
     parties: Vec<String>,
     /// The clients and servers that a load joins directly.
@@ -29,11 +31,10 @@ struct Sense<'a> {
 
 type Checked = Result<(), Error>;
 
-pub fn check(source: &Source, scenario: &Scenario) -> Checked {
+pub fn check(source: &Source, scenario: &Scenario, purpose: &Purpose) -> Checked {
     let topology = Topology::new(source, scenario)?;
     let steps = scenario.all_steps();
-    let senders =
-        steps.iter().filter_map(|step| step.send.as_ref()).map(|send| send.from.as_deref().unwrap_or(DEFAULT_SENDER));
+    let senders = steps.iter().filter_map(|step| step.send.as_ref()).map(|send| scenario.sender_of(send));
     let parties = topology
         .nodes
         .iter()
@@ -43,9 +44,9 @@ pub fn check(source: &Source, scenario: &Scenario) -> Checked {
         .map(str::to_owned)
         .collect();
     let loads = steps.iter().filter_map(|step| step.load.as_ref());
-    let loads = loads.filter_map(|load| Some([load.client.as_str(), load.server.as_ref()?])).collect();
-    let Dictionaries { diameter: dictionary, radius: attributes } = topology.dictionaries(source, scenario);
-    let validate = Sense { source, loads, dictionary, attributes, topology, parties };
+    let loads = loads.filter_map(|load| Some([load.client.as_ref()?.as_str(), load.server.as_ref()?])).collect();
+    let lens = Lens::new(topology.dictionaries(source, scenario)?, Secrets::Hidden);
+    let validate = Sense { source, scenario, topology, lens, parties, loads };
     if let Some((_, text)) = scenario.files.iter().find(|(name, _)| !is_file_name(name)) {
         return Err(source.error(text.span(), "a file's name here cannot hold a folder"));
     }
@@ -60,7 +61,11 @@ pub fn check(source: &Source, scenario: &Scenario) -> Checked {
         return Err(source.error(probe.span(), "a probe is a packet of IPv4").remedy("remove `network`"));
     }
     steps.iter().try_for_each(|step| validate.step(step))?;
-    if steps.iter().all(|step| step.expect.is_none()) {
+    validate.scripted_nodes()?;
+    Script::compile(source, scenario, &validate.topology, &validate.lens)?;
+    if !matches!(purpose, Purpose::Serve)
+        && !steps.iter().any(|step| step.expect.is_some() || validate.checks_by_itself(step))
+    {
         let remedy = "add a [[step]] with, for example, expect = { result = \"success\" }";
         return Err(source
             .error(
@@ -83,6 +88,12 @@ impl Sense<'_> {
                 .error(step.span(), text)
                 .remedy("give each [[step]] one, such as authenticate = \"alice\""));
         }
+        if let Some(until) = step.until.as_ref().filter(|until| until.0.is_empty()) {
+            return Err(self
+                .source
+                .error(until.span(), "`until` has no condition")
+                .remedy("write, for example, until = { Final-Unit-Indication = true }"));
+        }
         self.only_with(&step.set, step.reload.is_some(), "`reload`")?;
         action.into_iter().try_for_each(|action| self.action(action))?;
         for (wait, (node, events)) in step.wait.iter().flat_map(|wait| wait.iter().map(move |entry| (wait, entry))) {
@@ -94,21 +105,15 @@ impl Sense<'_> {
     fn action(&self, action: &Action<'_>) -> Checked {
         let (names, span) = action.nodes();
         let (kinds, what): (&[Kind], _) = match action {
-            Action::Start(_) | Action::Stop(_) | Action::Kill(_) => {
-                (&[Kind::Aaa, Kind::Nas, Kind::Pac, Kind::Program], "a node that the runner starts")
-            }
+            Action::Start(_) | Action::Stop(_) | Action::Kill(_) => (
+                &[Kind::Aaa, Kind::Nas, Kind::Pac, Kind::Mock, Kind::Client, Kind::Program],
+                "a node that the runner starts",
+            ),
             Action::Reload(_) => (&[Kind::Aaa, Kind::Nas], "an aaa or a nas"),
             Action::Command(_) => (&[Kind::Aaa, Kind::Nas, Kind::Pac], "an aaa, a nas or a pac"),
-            Action::Send(send) => {
-                self.node(&send.to, span)?;
-                return Composer {
-                    source: self.source,
-                    send,
-                    dictionary: &self.dictionary,
-                    attributes: &self.attributes,
-                }
-                .check();
-            }
+            Action::Send(send) => return self.send(send),
+            Action::Receive(pattern) => return self.pattern(pattern, pattern.span()),
+            Action::Flows(load, members) => return self.flows(load, members),
             Action::Load(load) => self.load(load).map(|()| (&[Kind::Pac][..], "a pac"))?,
             Action::Probe(_) => {
                 let is_open =
@@ -132,12 +137,10 @@ impl Sense<'_> {
     }
 
     fn load(&self, load: &At<Load>) -> Checked {
-        let command = <Plan as clap::Args>::augment_args(clap::Command::new("load").no_binary_name(true));
-        if let Err(error) = command.try_get_matches_from(load.flags()) {
-            let text = error.to_string();
-            return Err(self
-                .source
-                .error(load.span(), text.lines().next().unwrap_or_default().trim_start_matches("error: ")));
+        load.plan().map_err(|text| self.source.error(load.span(), text))?;
+        if load.client.is_none() {
+            let error = self.source.error(load.span(), "the load has nothing to run");
+            return Err(error.remedy("give the step `steps`, or name a pac to copy with client = \"alice\""));
         }
         let Some(server) = &load.server else { return Ok(()) };
         self.node(server, server.span())?;
@@ -151,29 +154,27 @@ impl Sense<'_> {
         fault.link.iter().try_for_each(|link| self.link(link, link.span()))?;
         fault.from.iter().chain(&fault.to).try_for_each(|name| self.party(name, name.span()))?;
         fault.message.iter().try_for_each(|pattern| self.pattern(pattern, pattern.span()))?;
-        fault
-            .flip
-            .iter()
-            .chain(&fault.remove)
-            .chain(fault.set.keys())
-            .try_for_each(|path| self.field(path, fault.span()))?;
         let chances = [fault.loss, fault.duplicate, fault.reorder];
-        let alters = fault.flip.is_some() || fault.remove.is_some() || !fault.set.is_empty();
         let (text, remedy) = if chances.iter().any(|chance| !(0.0..=1.0).contains(chance)) {
             ("a chance must be from 0 to 1", "write 0.2 for one in five")
-        } else if fault.link.is_none() && fault.from.is_none() && fault.to.is_none() && fault.message.is_none() {
+        } else if fault.link.is_none()
+            && fault.from.is_none()
+            && fault.to.is_none()
+            && fault.message.is_none()
+            && fault.when.0.is_empty()
+        {
             ("the fault does not say where it is", "add `link`, `from`, `to` or `message`")
         } else if !(fault.drop
             || fault.partition
-            || alters
+            || fault.changes_messages()
             || fault.delay.is_some()
             || chances.iter().any(|chance| *chance > 0.0))
         {
             (
                 "the fault does nothing",
-                "add `drop`, `partition`, `loss`, `duplicate`, `reorder`, `delay`, `flip`, `remove` or `set`",
+                "add `drop`, `partition`, `loss`, `duplicate`, `reorder`, `delay`, `flip`, `remove`, `set`, `add` or `eap`",
             )
-        } else if fault.partition && (fault.message.is_some() || fault.nth.is_some()) {
+        } else if fault.partition && fault.picks_messages() {
             ("a partition stops all messages", "use `drop = true` to aim at some")
         } else {
             return Ok(());
@@ -194,6 +195,7 @@ impl Sense<'_> {
             Some(
                 A::Authenticate(_)
                     | A::Load(_)
+                    | A::Flows(..)
                     | A::Reauthenticate(_)
                     | A::Ping(_)
                     | A::Probe(_)
@@ -211,7 +213,7 @@ impl Sense<'_> {
             "`authenticate`, `load`, `reauthenticate`, `ping`, `probe`, `command`, `send` or `reload`",
         )?;
         self.only_with(&expect.exit, has_process, "an action on a node")?;
-        self.only_with(&expect.output, has_process, "an action on a node")?;
+        self.only_with(&expect.output, has_process || matches!(action, Some(A::Flows(..))), "an action on a node")?;
         self.only_with(&expect.rows, step.command.is_some(), "`command`")?;
         self.only_with(&expect.keys, step.load.is_none(), "single clients, not `load`")?;
         for (reasons, (node, reason)) in
@@ -230,7 +232,7 @@ impl Sense<'_> {
         for (key, list) in expect.lists().chain(expect.links.values().map(|list| ("links", list))) {
             for pattern in list.iter().filter(|pattern| *pattern != ANY_RUN) {
                 self.pattern(pattern, list.span())?;
-                let home = vocabulary::list_of(pattern, &self.dictionary);
+                let home = vocabulary::list_of(pattern, key, &self.lens.dictionary);
                 if home != key && (key != "links" || home == "base") {
                     return Err(self
                         .source
@@ -247,10 +249,7 @@ impl Sense<'_> {
 
     fn messages(&self, messages: &Messages) -> Checked {
         self.pattern(&messages.is, messages.is.span())?;
-        messages.from.iter().chain(&messages.to).try_for_each(|name| self.party(name, name.span()))?;
-        [&messages.with, &messages.has]
-            .iter()
-            .try_for_each(|fields| fields.keys().try_for_each(|path| self.field(path, fields.span())))
+        messages.from.iter().chain(&messages.to).try_for_each(|name| self.party(name, name.span()))
     }
 
     fn only_with<T>(&self, key: &Option<At<T>>, allowed: bool, what: &str) -> Checked {
@@ -293,29 +292,12 @@ impl Sense<'_> {
     }
 
     fn pattern(&self, pattern: &str, span: Range<usize>) -> Checked {
-        if vocabulary::protocol_of(pattern) != Protocol::Diameter
-            || vocabulary::is_diameter_message(pattern, &self.dictionary)
-        {
+        if vocabulary::is_message(pattern, &self.lens.dictionary) {
             return Ok(());
         }
         Err(self.source.error(span, format!("unknown message `{pattern}`")).remedy(
             "write it as the ladder does: \"DER\", \"DEA 2001\", \"PAR C\", \"Access-Accept\", \"EAP-Success\"",
         ))
-    }
-
-    fn field<'p>(&self, path: &'p str, span: Range<usize>) -> Checked {
-        let is_known = |name: &&str| {
-            name.starts_with("AVP-")
-                || name.starts_with("Attribute-")
-                || vocabulary::fields(&self.dictionary, &self.attributes).any(|known| known.eq_ignore_ascii_case(name))
-        };
-        let untagged = |name: &'p str| {
-            name.split_once(':').filter(|(_, tag)| matches!(tag.parse(), Ok(0..32_u8))).map_or(name, |(bare, _)| bare)
-        };
-        match path.split('/').map(str::trim).map(untagged).find(|name| !is_known(name)) {
-            Some(name) => self.word("field", name, vocabulary::fields(&self.dictionary, &self.attributes), span),
-            None => Ok(()),
-        }
     }
 
     fn word<'w>(&self, what: &str, word: &str, known: impl Iterator<Item = &'w str>, span: Range<usize>) -> Checked {

@@ -1,0 +1,397 @@
+//! A table of fields and their wanted values: `when` in a rule or a fault, `with` and `has` in an expectation, and `until`.
+
+use std::cmp::Ordering;
+use std::net::Ipv6Addr;
+use std::ops::Range;
+
+use panalab_common::config::{At, Error, nearest};
+use panalab_common::diameter::dictionary::Kind;
+use panalab_common::radius::Format;
+
+use super::expression::{Expression, Which};
+use super::field::{FieldPath, Found, Level};
+use super::template::{Datum, Template, raw};
+use super::{Mistake, Names, Reading, Scope, Trouble, Value};
+use crate::scenario::format::Protocol;
+use crate::scenario::written::{Entries, Written};
+
+/// All of them must hold.
+#[derive(Default)]
+pub struct Conditions(Vec<Condition>);
+
+pub struct Condition {
+    pub key: String,
+    pub span: Range<usize>,
+    subject: Subject,
+    wanted: Wanted,
+    written: Written,
+}
+
+enum Subject {
+    /// Of the message that is being checked, unless the key names another.
+    Field(Option<Which>, FieldPath),
+    Value(Expression),
+}
+
+enum Wanted {
+    Present(bool),
+    /// One for each occurrence, in order.
+    Each(Vec<Wanted>),
+    Equal(Template),
+    Bytes(Datum),
+    Bound(Bound, Template),
+    /// A text in which `*` stands for anything.
+    Like(String),
+    Any(Vec<Wanted>),
+    Not(Box<Wanted>),
+    /// One occurrence of a group meets them all.
+    Members(Conditions),
+}
+
+/// The orderings that pass.
+type Bound = fn(Ordering) -> bool;
+
+/// What a wanted value is held against.
+enum Candidate<'a> {
+    Field(Found<'a>, &'a Reading),
+    Value(Value),
+}
+
+impl Names<'_> {
+    /// With a `protocol`, a value that no field of that protocol could have is refused.
+    pub fn conditions(&mut self, table: &Entries, protocol: Option<Protocol>) -> Result<Conditions, Error> {
+        let mut all = Vec::new();
+        for (key, written) in &table.0 {
+            match &**written {
+                // TOML reads `answer.Class = 1` as a table in a table.
+                Written::Table(inner) if ["request", "answer", "row"].contains(&key.as_str()) => {
+                    for (name, written) in &inner.0 {
+                        all.push(self.condition(&format!("{}.{}", **key, **name), name.span(), written, protocol)?);
+                    }
+                }
+                _ => all.push(self.condition(key, key.span(), written, protocol)?),
+            }
+        }
+        Ok(Conditions(all))
+    }
+
+    fn condition(
+        &mut self,
+        key: &str,
+        span: Range<usize>,
+        written: &At<Written>,
+        protocol: Option<Protocol>,
+    ) -> Result<Condition, Error> {
+        let subject = match key.split_once('.').and_then(|(word, path)| Some((Which::named(word, self)?, path))) {
+            Some((which, path)) => Subject::Field(Some(which), FieldPath::parse(path, &span, self)?),
+            None if self.slot(key).is_some() || key.starts_with("row.") || key == "run" => {
+                Subject::Value(Expression::parse(key, &span, self)?)
+            }
+            None => Subject::Field(None, FieldPath::parse(key, &span, self)?),
+        };
+        let field =
+            if let Subject::Field(_, path) = &subject { protocol.map(|protocol| (protocol, path)) } else { None };
+        field.into_iter().try_for_each(|(protocol, path)| self.check_protocol(protocol, path, &span))?;
+        let wanted = self.wanted(written, field)?;
+        Ok(Condition { key: key.into(), span: written.span(), subject, wanted, written: (**written).clone() })
+    }
+
+    fn wanted(&mut self, written: &At<Written>, field: Option<(Protocol, &FieldPath)>) -> Result<Wanted, Error> {
+        let mut each =
+            |items: &[At<Written>]| items.iter().map(|item| self.wanted(item, field)).collect::<Result<_, _>>();
+        let only = if let Written::Table(Entries(entries)) = &**written
+            && let [(key, value)] = &entries[..]
+        {
+            Some((key.as_str(), value))
+        } else {
+            None
+        };
+        Ok(match (&**written, only) {
+            (Written::Boolean(is_present), _) => Wanted::Present(*is_present),
+            (Written::List(items), _) => Wanted::Each(each(items)?),
+            (_, Some(("any", choices))) if let Written::List(choices) = &**choices => Wanted::Any(each(choices)?),
+            (_, Some(("not", other))) => Wanted::Not(Box::new(self.wanted(other, field)?)),
+            (_, Some(("like", pattern))) => match self.template(pattern)?.constant() {
+                Some(pattern) => Wanted::Like(pattern.text().into()),
+                None => {
+                    return Err(self.error(pattern.span(), "a pattern cannot hold a value that is worked out later"));
+                }
+            },
+            _ if let Some(digits) = raw(written) => Wanted::Bytes(self.hex_datum(digits, Ok)?),
+            (Written::Table(members), _) => {
+                Wanted::Members(self.conditions(members, field.map(|(protocol, _)| protocol))?)
+            }
+            _ => {
+                let template = self.template(written)?;
+                match (template.constant(), written.as_text().and_then(split_bound)) {
+                    (None, Some((bound, rest))) => Wanted::Bound(bound, self.text_template(rest, written.span())?),
+                    (constant, _) => {
+                        constant
+                            .zip(field)
+                            .into_iter()
+                            .try_for_each(|(value, field)| self.check_type(value, field, &template))?;
+                        Wanted::Equal(template)
+                    }
+                }
+            }
+        })
+    }
+
+    fn check_protocol(&self, protocol: Protocol, path: &FieldPath, span: &Range<usize>) -> Result<(), Error> {
+        let name = path.last_name();
+        let [is_avp, is_attribute] =
+            [self.lens.dictionary.avp_named(name).is_some(), self.lens.radius.named(name).is_some()];
+        let is_foreign = match protocol {
+            _ if crate::scenario::vocabulary::other_fields().any(|known| known.eq_ignore_ascii_case(name)) => false,
+            Protocol::Diameter => is_attribute && !is_avp,
+            Protocol::Radius => is_avp && !is_attribute,
+            _ => false,
+        };
+        if is_foreign {
+            Err(self.error(span.clone(), format!("no {} message has {name}", protocol.title())))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn check_type(
+        &self,
+        value: &Value,
+        (protocol, path): (Protocol, &FieldPath),
+        template: &Template,
+    ) -> Result<(), Error> {
+        let (name, text, lens) = (path.last_name(), value.text(), self.lens);
+        let names: Vec<&str> = match (protocol, lens.dictionary.avp_named(name), lens.radius.named(name)) {
+            _ if split_bound(&text).is_some_and(|(_, rest)| rest.parse::<i128>().is_ok()) => return Ok(()),
+            (Protocol::Diameter, Some(avp), _)
+                if path.is_of_avps() && lens.dictionary.encode(avp.id, &text).is_none() =>
+            {
+                if avp.kind == Kind::Grouped {
+                    let error =
+                        self.error(template.span.clone(), format!("{name} is a group, and has no value of its own"));
+                    return Err(error.remedy("give a table of its members, or true to ask only that it is there"));
+                }
+                avp.values.values().map(String::as_str).collect()
+            }
+            (Protocol::Radius, _, Some(attribute))
+                if attribute.format != Format::Tlv && attribute.encode(&text).is_none() =>
+            {
+                attribute.values.iter().map(|(_, name)| name.as_str()).collect()
+            }
+            _ => return Ok(()),
+        };
+        let error = self.error(template.span.clone(), format!("{name} can never have this value"));
+        Err(if names.is_empty() { error } else { error.remedy(nearest(&text, names)) })
+    }
+}
+
+impl Conditions {
+    /// The first condition that does not hold. `message` is the one that a key without a prefix is about.
+    pub fn unmet(&self, message: Option<&Reading>, scope: Scope<'_>) -> Result<Option<&Condition>, Mistake> {
+        self.0
+            .iter()
+            .find_map(|one| one.holds(message, scope).map(|holds| (!holds).then_some(one)).transpose())
+            .transpose()
+    }
+
+    /// A value that cannot be worked out fits nothing.
+    pub fn hold(&self, message: &Reading, scope: Scope<'_>) -> bool {
+        matches!(self.unmet(Some(message), scope), Ok(None))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Condition> {
+        self.0.iter()
+    }
+}
+
+impl Condition {
+    pub fn holds(&self, message: Option<&Reading>, scope: Scope<'_>) -> Result<bool, Mistake> {
+        self.wanted.fits(&self.candidates(message, scope)?, scope)
+    }
+
+    /// What was wanted and what was found, for a person.
+    pub fn contrast(&self, message: Option<&Reading>, scope: Scope<'_>) -> (String, Vec<String>) {
+        let is_secret = |name: &str| {
+            scope.lens.dictionary.avp_named(name).is_some_and(|avp| avp.secret)
+                || scope.lens.radius.named(name).is_some_and(|attribute| attribute.is_secret)
+        };
+        let worked_out = match (&self.wanted, &self.subject) {
+            (_, Subject::Field(_, path)) if is_secret(path.last_name()) => None,
+            (Wanted::Equal(template) | Wanted::Bound(_, template), _) if template.constant().is_none() => {
+                template.evaluate(scope).ok()
+            }
+            _ => None,
+        };
+        let wanted =
+            worked_out.iter().fold(self.written.to_string(), |text, value| format!("{text} ({})", value.text()));
+        let shown = |candidate: &Candidate<'_>| match candidate {
+            Candidate::Field(found, _) => {
+                let field = found.field(scope.lens);
+                field.meaning.iter().fold(format!("\"{}\"", field.value), |text, meaning| format!("{text} ({meaning})"))
+            }
+            Candidate::Value(value) => format!("\"{}\"", value.text()),
+        };
+        (wanted, self.candidates(message, scope).unwrap_or_default().iter().map(shown).collect())
+    }
+
+    fn candidates<'a>(&self, message: Option<&'a Reading>, scope: Scope<'a>) -> Result<Vec<Candidate<'a>>, Mistake> {
+        match &self.subject {
+            Subject::Field(which, _) => {
+                let message = which.as_ref().map_or(message, |which| which.find(scope));
+                let within = |message| self.within(Level::top(message, self.is_of_avps(), scope.lens), message, scope);
+                Ok(message.map(within).unwrap_or_default())
+            }
+            Subject::Value(expression) => match expression.evaluate(scope) {
+                Err(trouble @ Trouble::Invalid(..)) => Err(trouble.at(&self.span)),
+                value => Ok(value.map(Candidate::Value).into_iter().collect()),
+            },
+        }
+    }
+
+    fn within<'a>(&self, level: Level<'a>, message: &'a Reading, scope: Scope<'_>) -> Vec<Candidate<'a>> {
+        let Subject::Field(_, path) = &self.subject else { return Vec::new() };
+        path.find(level, scope.lens).into_iter().map(|found| Candidate::Field(found, message)).collect()
+    }
+
+    fn is_of_avps(&self) -> bool {
+        matches!(&self.subject, Subject::Field(_, path) if path.is_of_avps()) && self.wanted.is_of_avps()
+    }
+}
+
+impl Wanted {
+    fn is_of_avps(&self) -> bool {
+        match self {
+            Self::Each(all) | Self::Any(all) => all.iter().all(Self::is_of_avps),
+            Self::Not(other) => other.is_of_avps(),
+            Self::Members(members) => members.iter().all(Condition::is_of_avps),
+            _ => true,
+        }
+    }
+
+    /// Of a field that occurs several times, one occurrence is enough.
+    fn fits(&self, found: &[Candidate<'_>], scope: Scope<'_>) -> Result<bool, Mistake> {
+        match self {
+            Self::Present(is_present) => Ok(*is_present != found.is_empty()),
+            Self::Each(all) if all.len() != found.len() => Ok(false),
+            Self::Each(all) => all_hold(all.iter().zip(found.chunks(1)).map(|(wanted, one)| wanted.fits(one, scope))),
+            Self::Any(choices) => any_holds(choices.iter().map(|wanted| wanted.fits(found, scope))),
+            Self::Not(other) => other.fits(found, scope).map(|fits| !fits),
+            Self::Equal(template) => {
+                let wanted = template.evaluate(scope)?;
+                let text = wanted.text();
+                // Only the file can ask for a comparison. A value from a peer or a row is taken as it is.
+                let bound = split_bound(&text).filter(|_| template.constant().is_some());
+                let is_within = |one: &Candidate<'_>| {
+                    bound.is_some_and(|(bound, limit)| one.compares(bound, limit.parse().ok(), scope))
+                };
+                Ok(found.iter().any(|one| one.equals(&wanted, scope) || is_within(one)))
+            }
+            Self::Bound(bound, limit) => {
+                let limit = limit.evaluate(scope)?.number();
+                Ok(found.iter().any(|one| one.compares(*bound, limit, scope)))
+            }
+            Self::Bytes(wanted) => {
+                let wanted = wanted.optional(scope)?.unwrap_or_default();
+                Ok(found.iter().any(|one| one.equals(&wanted.as_ref().into(), scope)))
+            }
+            Self::Like(pattern) => Ok(found.iter().any(|one| is_like(&one.value(scope).text(), pattern))),
+            Self::Members(members) => any_holds(found.iter().map(|one| {
+                let Candidate::Field(group, message) = one else { return Ok(false) };
+                all_hold(
+                    members
+                        .iter()
+                        .map(|member| member.wanted.fits(&member.within(group.members(), message, scope), scope)),
+                )
+            })),
+        }
+    }
+}
+
+impl Candidate<'_> {
+    fn value(&self, scope: Scope<'_>) -> Value {
+        match self {
+            Self::Field(found, message) => found.value(message, scope.lens),
+            Self::Value(value) => value.clone(),
+        }
+    }
+
+    /// A field may be given by its value, the value's name, or its bytes in hex.
+    fn equals(&self, wanted: &Value, scope: Scope<'_>) -> bool {
+        let (own, text) = (self.value(scope), wanted.text());
+        let (found, message) = match (self, &own, wanted) {
+            (_, Value::Number(own), Value::Number(wanted)) => return own == wanted,
+            _ if own.bytes() == wanted.bytes() => return true,
+            (Self::Field(found, message), _, Value::Bytes(wanted)) => return found.data(message) == Some(wanted),
+            (Self::Field(found, message), ..) => (found, message),
+            (Self::Value(_), ..) => return false,
+        };
+        let (field, data, lens) = (found.field(scope.lens), found.data(message), scope.lens);
+        let encoded = || match found {
+            Found::Avp(avp) => lens.dictionary.encode(avp.id, &text),
+            Found::Explained(_) => {
+                lens.radius.named(&field.name).filter(|_| message.protocol == Protocol::Radius)?.encode(&text)
+            }
+        };
+        field.value == text
+            || field.meaning.as_deref() == Some(&text)
+            || text.parse::<Ipv6Addr>().is_ok_and(|wanted| field.value.parse() == Ok(wanted))
+            || data.is_some_and(|data| {
+                !data.is_empty() && (hex::encode(data) == text || encoded().as_deref() == Some(data))
+            })
+    }
+
+    /// Compares the number that the value begins with, as in `100 bytes`.
+    fn compares(&self, bound: Bound, limit: Option<i128>, scope: Scope<'_>) -> bool {
+        let number = match (self, self.value(scope)) {
+            (Self::Field(found, _), Value::Text(_) | Value::Bytes(_)) => {
+                found.field(scope.lens).value.split(' ').next().and_then(|first| first.parse().ok())
+            }
+            (_, value) => value.number(),
+        };
+        number.zip(limit).is_some_and(|(number, limit)| bound(number.cmp(&limit)))
+    }
+}
+
+fn all_hold(mut outcomes: impl Iterator<Item = Result<bool, Mistake>>) -> Result<bool, Mistake> {
+    outcomes.find(|outcome| !matches!(outcome, Ok(true))).unwrap_or(Ok(true))
+}
+
+fn any_holds(mut outcomes: impl Iterator<Item = Result<bool, Mistake>>) -> Result<bool, Mistake> {
+    outcomes.find(|outcome| !matches!(outcome, Ok(false))).unwrap_or(Ok(false))
+}
+
+/// Splits `<= 500` and its kin.
+pub fn split_bound(text: &str) -> Option<(Bound, &str)> {
+    let bounds: [(&str, Bound); 4] =
+        [("<=", Ordering::is_le), (">=", Ordering::is_ge), ("<", Ordering::is_lt), (">", Ordering::is_gt)];
+    bounds.into_iter().find_map(|(sign, bound)| Some((bound, text.strip_prefix(sign)?.trim())))
+}
+
+fn is_like(text: &str, pattern: &str) -> bool {
+    let Some((start, pattern)) = pattern.split_once('*') else { return text == pattern };
+    let (middle, end) = pattern.rsplit_once('*').unwrap_or(("", pattern));
+    let inside = text.strip_prefix(start).and_then(|text| text.strip_suffix(end));
+    inside
+        .is_some_and(|inside| middle.split('*').try_fold(inside, |rest, part| Some(rest.split_once(part)?.1)).is_some())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_star_stands_for_any_text() {
+        let cases = [
+            ("00101*", true),
+            ("*9", true),
+            ("0*1*9", true),
+            ("*", true),
+            ("001019", true),
+            ("0*2*9", false),
+            ("001019*9", false),
+        ];
+        for (pattern, fits) in cases {
+            assert_eq!(is_like("001019", pattern), fits, "{pattern}");
+        }
+    }
+}
