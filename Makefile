@@ -66,7 +66,7 @@ lint: $(VENV)/installed
 	$(VENV)/bin/ruff check --no-cache --config $(HARNESS)/pyproject.toml $(PYTHON_FOLDERS)
 	$(VENV)/bin/ruff format --no-cache --check --config $(HARNESS)/pyproject.toml $(PYTHON_FOLDERS)
 	$(VENV)/bin/mypy --config-file $(HARNESS)/pyproject.toml --cache-dir $(TARGET)/mypy $(addprefix $(HARNESS)/,lab.py ledger.py peers.py) scenarios/bench
-	erlc -Wall -Werror +strong_validation $(HARNESS)/eap_peer.erl
+	erlc -Wall -Werror +strong_validation $(HARNESS)/eap_peer.erl $(HARNESS)/pcrf_peer.erl
 	shellcheck .ci/run $(HARNESS)/isolated common/fuzz/run
 
 # libFuzzer needs a C++ compiler.

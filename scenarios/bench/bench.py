@@ -21,6 +21,7 @@ from lab import Lab, Process, Row, rows
 from peers import (
     HOSTAPD_USERS,
     RADIUS_SECRET,
+    erlang_pcrf,
     erlang_server,
     free_diameter,
     free_radius,
@@ -55,6 +56,30 @@ identity = "bob@example.net"
 method = "${method.name}"
 password = "of sixteen bytes"
 eap.tls.versions = ["${method.version}"]
+"""
+
+PCRF = """[mock.pcrf]
+diameter.listen = ["127.0.0.1:3868"]
+application = "Gx"
+[[mock.pcrf.on]]
+message = "CCR-I"
+reply.Charging-Rule-Install.Charging-Rule-Name = "gold-${request.Subscription-Id/Subscription-Id-Data}"
+reply.QoS-Information = { APN-Aggregate-Max-Bitrate-UL = 10000000, APN-Aggregate-Max-Bitrate-DL = 50000000 }
+[[mock.pcrf.on]]
+message = "CCR"
+"""
+GATEWAY = """server.pcrf.address = "127.0.0.1:PORT"
+[client.pgw]
+application = "Gx"
+avps.Subscription-Id = { Subscription-Id-Type = "END_USER_IMSI", Subscription-Id-Data = "${001010000000000 + run}" }
+[[step]]
+send.message = "CCR-I"
+send.avps = { Framed-IP-Address = "${10.0.0.1 + run}", Called-Station-Id = "internet", IP-CAN-Type = "3GPP-EPS" }
+expect.messages = [{ is = "CCA 2001", has.Charging-Rule-Name = "gold-${001010000000000 + run}" }]
+[[step]]
+send = { message = "CCR-U", avps = { Event-Trigger = "RAT_CHANGE", RAT-Type = "EUTRAN" } }
+[[step]]
+send = { message = "CCR-T", avps.Termination-Cause = "LOGOUT" }
 """
 
 # Does some work, and gives the microseconds that one operation took.
@@ -292,6 +317,39 @@ def alone_peap(bench: Bench) -> None:
     """A PEAP login with MS-CHAPv2 over RADIUS in aaa alone: TLS 1.2, P-256, X25519, 64 in flight"""
     users = '"anonymous@example.net" PEAP\n"carol@example.net" MSCHAPV2 "christmas" [2]\n'
     alone(bench, 0.35, 4000, ["-f", "pac-peap.toml"], "peap", users)
+
+
+def gx(bench: Bench) -> None:
+    """A request of a Gx session of three at a mock, from a scripted client with 64 sessions in flight"""
+    with bench.lab() as lab:
+        with on(SERVER):
+            erlang = erlang_pcrf(lab, 3900)
+            mock = lab.start("panalab", "serve", "-q", lab.write("pcrf.toml", PCRF)).wait("ready")
+        files = {port: lab.write(f"{port}.toml", GATEWAY.replace("PORT", str(port))) for port in (3868, 3900)}
+        rates: list[float] = []
+
+        def at_mock(count: int) -> None:
+            rates.append(load(lab, "panalab", files[3868], "-n", count // 3)["requests_per_second"])
+
+        theirs = metered(
+            [erlang], 3 * bench.count(15_000), lambda count: load(lab, "panalab", files[3900], "-n", count // 3)
+        )
+        bench.compare(
+            0.2, ("Erlang/OTP diameter", theirs), ("the mock", metered([mock], 3 * bench.count(100_000), at_mock))
+        )
+        rate = median(rates[1:])
+        verdict = f"target 30000: {'met' if rate >= 30_000 else 'missed'}"
+        print(f"  {'requests a second':44} {rate:8.0f}      {verdict}   ({min(rates[1:]):.0f} to {max(rates[1:]):.0f})")
+        for count in (bench.count(100_000), bench.count(1_000_000)):
+            client, peak = lab.start("panalab", "load", "-q", files[3868], "-n", count), 0
+            while client.child.poll() is None:
+                with suppress(OSError, IndexError):
+                    peak = client.memory("VmHWM")
+                time.sleep(0.01)
+            client.wait(f"{count} of {count} flows")
+            print(
+                f"  most memory in {count} sessions: the client {peak >> 20} MiB, the mock {mock.memory('VmHWM') >> 20} MiB"
+            )
 
 
 def sessions(bench: Bench) -> None:
@@ -547,6 +605,7 @@ def main() -> None:
         alone_pap,
         pap_floor,
         alone_peap,
+        gx,
         sessions,
         keyed,
         users,

@@ -10,6 +10,7 @@ from diameter.node import Node
 from diameter.node.application import Application
 
 TGPP, CX, STA, SWM, SWX = 10415, 16777216, 16777250, 16777264, 16777265
+RX, GX, S6A = 16777236, 16777238, 16777251
 RAR, AAR, DER, ACR, CCR, ASR, STR, UAR, SAR, LIR, MAR = 258, 265, 268, 271, 272, 274, 275, 300, 301, 302, 303
 CODES = {
     entry["name"].lower().removeprefix("3gpp-"): (code, vendor)
@@ -74,7 +75,7 @@ class Party(Application):
             self.wait_for_ready()
 
     def common(self):
-        if self.application_id in (CX, SWX):
+        if self.application_id in (CX, SWX, S6A):
             named = {"Vendor-Id": TGPP, "Auth-Application-Id": self.application_id}
             return {"Vendor-Specific-Application-Id": named, "Auth-Session-State": 1, **self.origin}
         return {f"{'Acct' if self.is_acct_application else 'Auth'}-Application-Id": self.application_id, **self.origin}

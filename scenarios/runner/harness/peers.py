@@ -28,33 +28,28 @@ def _erlang_folder() -> TemporaryDirectory[str]:
     return TemporaryDirectory(prefix="panalab-erlang-")
 
 
-def erlang(lab: Lab, *arguments: object) -> list[str]:
-    """The command that runs eap_peer.erl, which is compiled at the first call."""
+def erlang(lab: Lab, *arguments: object, module: str = "eap_peer") -> list[str]:
+    """The command that runs eap_peer.erl or pcrf_peer.erl, which is compiled at the first call."""
     folder = Path(_erlang_folder().name)
-    if not (folder / "eap_peer.beam").exists():
+    if not (folder / f"{module}.beam").exists():
         library = Path(lab.run("erl", "-noshell", "-eval", "io:put_chars(code:lib_dir(diameter)), halt()."))
-        for name in ("rfc4005_nas", "rfc4072_eap"):
-            text = (library / f"examples/dict/{name}.dia").read_text()
+        for name in ("rfc4005_nas", "rfc4072_eap") if module == "eap_peer" else ("gx",):
+            text = ((HERE if name == "gx" else library / "examples/dict") / f"{name}.dia").read_text()
             if name == "rfc4072_eap":
                 text = re.sub(r"^@messages$", SESSION_TERMINATION, text, flags=re.MULTILINE)
             (folder / f"{name}.dia").write_text(text)
-            base = "common/diameter_gen_base_rfc6733"
-            lab.run(
-                "escript",
-                library / "bin/diameterc",
-                "-o",
-                folder,
-                "-i",
-                folder,
-                "--inherits",
-                base,
-                folder / f"{name}.dia",
-            )
+            flags = ["-o", folder, "-i", folder, "--inherits", "common/diameter_gen_base_rfc6733"]
+            lab.run("escript", library / "bin/diameterc", *flags, folder / f"{name}.dia")
             lab.run("erlc", "-o", folder, folder / f"{name}.erl")
-        lab.run("erlc", "-Werror", "-o", folder, HERE / "eap_peer.erl")
+        lab.run("erlc", "-Werror", "-o", folder, HERE / f"{module}.erl")
     # Schedulers that spin while idle would be counted as work.
     idle = ["+sbwt", "none", "+sbwtdcpu", "none", "+sbwtdio", "none"]
-    return ["erl", *idle, "-noshell", "-pa", str(folder), "-run", "eap_peer", "main", *map(str, arguments)]
+    return ["erl", *idle, "-noshell", "-pa", str(folder), "-run", module, "main", *map(str, arguments)]
+
+
+def erlang_pcrf(lab: Lab, port: int) -> Process:
+    """pcrf.example.net, which gives each Gx session a rule that is named after its subscriber."""
+    return lab.start(*erlang(lab, port, module="pcrf_peer")).wait("ready")
 
 
 def erlang_server(lab: Lab, port: int, log: str = "loud") -> Process:

@@ -10,9 +10,13 @@ DISCARD = ("127.0.0.1", 9)
 
 
 @contextmanager
-def recording(lab, name="wire", interfaces=("lo",)):
-    """The capture is whole once a last datagram of ours has reached the file. Loopback must be among the interfaces."""
-    flags = [word for interface in interfaces for word in ("-i", interface)]
+def recording(lab, name="wire", interfaces=("lo",), only=None):
+    """The capture is whole once a last datagram of ours has reached the file. Loopback must be among the interfaces.
+
+    `only` is a capture filter.
+    """
+    flags = ["-f", f"{only} or udp dst port {DISCARD[1]}"] if only else []
+    flags += [word for interface in interfaces for word in ("-i", interface)]
     recorder, path = lab.start("dumpcap", "-q", *flags, "-w", name).wait("File: "), lab.folder / name
 
     def is_recorded(mark):
@@ -24,7 +28,7 @@ def recording(lab, name="wire", interfaces=("lo",)):
         if mark:
             until("dumpcap", lambda mark=mark: is_recorded(mark))
         else:
-            yield
+            yield path
     recorder.stop()
 
 

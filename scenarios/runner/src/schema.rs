@@ -50,7 +50,8 @@ fn root<T: JsonSchema>() -> Value {
 /// In a scenario, `"${name}"` may stand for a value of any type.
 fn allow_variables(definitions: &mut Value) {
     let or_variable = |schema: Value| json!({ "description": schema["description"].as_str().unwrap_or_default(), "anyOf": [schema, { "type": "string", "pattern": "\\$\\{" }] });
-    for definition in definitions.as_object_mut().into_iter().flat_map(|definitions| definitions.values_mut()) {
+    // A field may have any value already.
+    for (_, definition) in definitions.as_object_mut().into_iter().flatten().filter(|(name, _)| *name != "Fields") {
         match definition.get_mut("properties").and_then(Value::as_object_mut) {
             Some(properties) => properties.values_mut().for_each(|property| *property = or_variable(property.take())),
             None => *definition = or_variable(definition.take()),

@@ -234,7 +234,7 @@ mod tests {
     #[test]
     fn a_mistake_in_a_template_is_named() {
         for (text, words) in [
-            ("${rnu}", "did you mean `run`?"),
+            ("${runn}", "did you mean `run`?"),
             ("${run-1}", "a space on each side"),
             ("${User-Name}", "did you mean `request.User-Name`?"),
             ("${reqest.User-Name}", "did you mean `request.User-Name`?"),

@@ -39,8 +39,12 @@ impl Document {
     }
 
     fn table(&mut self, path: &str, fields: &Fields, is_in_list: bool) {
-        self.0 += &if is_in_list { format!("[[{path}]]\n") } else { format!("[{path}]\n") };
-        let (long, short): (Vec<_>, _) = fields.iter().partition(|(name, field)| is_long(name, field));
+        let (long, short): (Vec<_>, Vec<_>) = fields.iter().partition(|(name, field)| is_long(name, field));
+        if is_in_list {
+            self.line(&format!("[[{path}]]"));
+        } else if !short.is_empty() {
+            self.line(&format!("[{path}]"));
+        }
         short.into_iter().for_each(|(name, field): &(String, Field)| self.key(&bare_or_quoted(name), field));
         for (name, field) in long {
             let (path, items) = (

@@ -143,11 +143,22 @@ fn of_avp(avp: Avp<'_>, lens: &Lens, depth: usize) -> (String, Field) {
                 .ok()
                 .filter(|text| kind.is_text() || text.is_ascii() && text.len() > 2)
                 .map(str::to_owned);
-            let spellings = name.into_iter().chain(kind.show(avp.data)).chain([shown.value]).chain(text);
+            let spellings =
+                name.into_iter().chain(kind.show(avp.data)).chain([shown.value]).chain(digits(avp.data)).chain(text);
             Field::spelled(avp.data, spellings, kind.length().is_some(), |text| dictionary.encode(avp.id, text))
         }
     };
     (known.name.clone(), field)
+}
+
+/// The bytes read as a telephone number, and as the identity of a mobile network (TS 24.008 §10.5.1.3).
+fn digits(data: &[u8]) -> impl Iterator<Item = String> {
+    let all = Vec::from_iter(data.iter().flat_map(|byte| [byte & 0xf, byte >> 4]));
+    let network =
+        if let [a, b, c, third, first, second] = all[..] { vec![a, b, c, first, second, third] } else { Vec::new() };
+    [network, all]
+        .into_iter()
+        .map(|digits| digits.into_iter().filter_map(|digit| char::from_digit(digit.into(), 10)).collect())
 }
 
 fn of_attribute(item: &Item<'_>) -> (String, Field) {

@@ -103,7 +103,6 @@ impl Transcript {
         identifiers.substitute(&mut fields);
         fields.splice(..0, identifiers.session(request).map(|variable| ("Session-Id".to_owned(), variable)));
         document.heading("[[step]]");
-        self.write_expectation(document, answer);
         document.line("[step.send]");
         (self.clients.len() > 1).then(|| document.key("from", &Field::literal(&self.clients[*client].name)));
         (self.servers.len() > 1).then(|| document.key("to", &Field::literal(&self.servers[*server].name)));
@@ -111,10 +110,12 @@ impl Transcript {
         let own = self.exchanges.iter().filter(|other| other.client == *client);
         self.write_application_unless_only(document, exchange, own);
         document.fields("step.send", "avps", &fields);
+        self.write_expectation(document, answer);
     }
 
     fn write_expectation(&self, document: &mut Document, answer: &Reading) {
         let entry = Field::Table(vec![("is".into(), Field::literal(&answer.outline(&self.lens).title()))]);
-        document.key("expect.messages", &Field::List(vec![entry]));
+        document.line("[step.expect]");
+        document.key("messages", &Field::List(vec![entry]));
     }
 }

@@ -8,3 +8,4 @@ mod manual;
 mod probe;
 mod programs;
 mod runner;
+mod scripts;

@@ -39,10 +39,16 @@ fn keys(schema: &Value) -> Vec<String> {
 
 #[test]
 fn every_key_of_every_file_is_described() {
-    let (folder, text) = (Folder::new(), page("docs/configuration.md") + &page("docs/scenarios.md"));
+    let (folder, text) = (
+        Folder::new(),
+        ["configuration", "scenarios", "scripting"].map(|name| page(&format!("docs/{name}.md"))).concat(),
+    );
     let described: BTreeSet<_> =
         quoted(&text).into_iter().flat_map(|word| word.trim_matches(['[', ']']).split('.')).collect();
-    let mut missing = keys(&serde_json::from_str(&folder.run("panalab schema scenario", 0)).unwrap());
+    let mut schema: Value = serde_json::from_str(&folder.run("panalab schema scenario", 0)).unwrap();
+    // These are the names in the dictionaries.
+    assert!(schema["definitions"]["Fields"].take()["properties"]["Charging-Rule-Name"].is_object());
+    let mut missing = keys(&schema);
     assert!(missing.len() > 100);
     missing.retain(|key| !described.contains(key.as_str()));
     assert_eq!(missing, [""; 0]);
@@ -98,6 +104,7 @@ fn every_example_loads_and_the_whole_scenarios_pass() {
                 folder.write(&format!("guide/{n}.toml"), example);
                 continue;
             }
+            ["#", "A", "scenario", "for", ..] => ("panalab serve --check".into(), String::new()),
             ["#", "A", "scenario", ..] => ("panalab run --list".into(), String::new()),
             ["#", "Add", "to", program, ..] => (format!("{program} check -f"), folder.read(&format!("{program}.toml"))),
             ["#", program @ ("aaa" | "nas" | "pac"), ..] => (format!("{program} check -f"), String::new()),
