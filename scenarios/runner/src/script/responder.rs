@@ -12,12 +12,15 @@ const GENERATION_BYTES: usize = 128 << 20;
 /// What a session takes beside its key and its values.
 const SESSION_OVERHEAD: usize = 128;
 
+/// The values of each session, and the size that was counted for them.
+type Generation = HashMap<Box<[u8]>, (Rc<Values>, usize)>;
+
 pub struct Responder {
     rules: Rc<Rules>,
     /// For each rule, how many requests have fitted it.
     counts: Vec<u64>,
-    /// The sessions that were used lately, and the generation before. Each has the size that was counted for it.
-    sessions: [HashMap<Box<[u8]>, (Rc<Values>, usize)>; 2],
+    /// The sessions that were used lately, and the generation before.
+    sessions: [Generation; 2],
     recent_bytes: usize,
 }
 

@@ -65,7 +65,8 @@ impl Collector {
         let is_watchdog = reading.radius().is_some_and(|packet| packet.code == radius::Code::STATUS_SERVER);
         if reading.is_base() || is_watchdog || reading.diameter.is_none() && reading.radius().is_none() {
             return;
-        } else if !reading.is_request() {
+        }
+        if !reading.is_request() {
             let asked = self
                 .0
                 .iter_mut()

@@ -9,7 +9,7 @@ const NODES: &str = "[mock.ocs]\non = [{ message = \"CCR\" }]\n[client.pgw]\n[[s
 
 fn example(folder: &Folder, name: &str) {
     let path = format!("{}/../scripted/{name}.toml", env!("CARGO_MANIFEST_DIR"));
-    folder.write(&format!("{name}.toml"), std::fs::read(path).unwrap());
+    folder.write(&format!("{name}.toml"), std::fs::read(path).expect("the example is there"));
 }
 
 #[test]
