@@ -9,7 +9,7 @@ use super::{Judge, list};
 use crate::lab::journal::Seen;
 use crate::scenario::expect::{Count, Expect, Messages};
 use crate::scenario::vocabulary::ANY_RUN;
-use crate::script::{Conditions, Reading};
+use crate::script::{Conditions, ParsedMessage};
 
 impl Judge<'_> {
     pub(super) fn wire(&self, expect: &Expect) -> Vec<Error> {
@@ -40,9 +40,9 @@ impl Judge<'_> {
 
     fn sequence(&self, wanted: &At<Vec<String>>, what: &str, counts: impl Fn(&Seen) -> bool) -> Option<Error> {
         let found: Vec<_> =
-            self.record.messages_since(self.since).iter().filter(|seen| counts(seen)).map(Seen::reading).collect();
+            self.record.messages_since(self.since).iter().filter(|seen| counts(seen)).map(Seen::parsed).collect();
         let lens = self.scope.lens;
-        let differs = !fits_sequence(wanted, &found, |pattern, message: &Reading| message.is(pattern, lens));
+        let differs = !fits_sequence(wanted, &found, |pattern, message: &ParsedMessage| message.is(pattern, lens));
         differs.then(|| {
             self.miss(
                 wanted.span(),
@@ -62,7 +62,7 @@ impl Judge<'_> {
             .filter(|seen| is(&wanted.from, &seen.way.from) && is(&wanted.to, &seen.way.to));
         let (scope, mut found) = (self.scope, Vec::new());
         for (seen, message) in
-            sent.map(|seen| (seen, seen.reading())).filter(|(_, message)| message.is(&wanted.is, scope.lens))
+            sent.map(|seen| (seen, seen.parsed())).filter(|(_, message)| message.is(&wanted.is, scope.lens))
         {
             match with.unmet(Some(&message), scope) {
                 Ok(unmet) => found.extend(unmet.is_none().then_some((seen, message))),

@@ -9,7 +9,7 @@ use panalab_common::radius;
 use serde_json::{Map, Value};
 
 use crate::scenario::format::Protocol;
-use crate::script::{CompiledSend, Reading};
+use crate::script::{CompiledSend, ParsedMessage};
 
 /// A server decides how many different codes there are, so their number is limited.
 const MAX_RESULTS: usize = 64;
@@ -38,7 +38,7 @@ enum Verdict {
 }
 
 impl Commands {
-    pub fn record(&mut self, send: &CompiledSend, answer: Option<&Reading>, took: Duration) {
+    pub fn record(&mut self, send: &CompiledSend, answer: Option<&ParsedMessage>, took: Duration) {
         let place = self.0.iter().position(|known| known.name.eq_ignore_ascii_case(&send.name)).unwrap_or_else(|| {
             let (name, sender, protocol) = (send.name.clone(), send.from.clone(), send.draft.protocol());
             self.0.push(Command { name, sender, protocol, latencies: Latencies::default(), results: BTreeMap::new() });

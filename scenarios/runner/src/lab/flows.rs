@@ -25,7 +25,7 @@ use crate::check::{Done, Judge};
 use crate::scenario::expect::{Expect, Outcome};
 use crate::scenario::format::Step;
 use crate::scenario::load::Load;
-use crate::script::{CompiledSend, CompiledStep, Flow, Reading, Script, Values};
+use crate::script::{CompiledSend, CompiledStep, Flow, ParsedMessage, Script, Values};
 
 /// How many messages, and how many log lines, of a load are kept for the ladder and the report.
 const RECORDED: usize = 2000;
@@ -103,6 +103,8 @@ impl Work for Flows<'_> {
     }
 
     async fn advance(&mut self, record: &mut impl FnMut(Result<Success, Failed>)) {
+        // Flows that fail at once never wait, and would keep signals and the nodes from their turn.
+        tokio::task::consume_budget().await;
         let Some(first) = self.running.next().await else { return std::future::pending().await };
         record(first);
         // The flows that take the places of these then send their requests in one batch.
@@ -152,15 +154,16 @@ impl Player<'_> {
         compiled: &CompiledStep,
         flow: &mut Flow,
         traffic: &mut Traffic,
-    ) -> Result<(Done, Vec<Reading>), Stopped> {
+    ) -> Result<(Done, Vec<ParsedMessage>), Stopped> {
         let late = |what: &str| {
             (Reason::NoAnswer.code(), format!("line {}: {what} in the step's time", self.script.line_of(&step.span())))
         };
         if let Some(send) = &compiled.send {
-            return match step.timeout {
-                Some(limit) => timeout(limit.0, self.send(send, flow)).await.map_err(|_| late("no answer came"))?,
-                None => self.send(send, flow).await,
-            };
+            let Some(limit) = step.timeout else { return self.send(send, flow).await };
+            return timeout(limit.0, self.send(send, flow)).await.map_err(|_| {
+                self.commands.borrow_mut().record(send, None, limit.0);
+                late("no answer came")
+            })?;
         } else if let Some(kind) = &step.receive {
             let received = timeout(step.timeout.map_or(STEP_TIMEOUT, |time| time.0), flow.receive(kind)).await;
             return Ok((Done::default(), received.map_err(|_| late(&format!("no {} came", **kind)))?));
@@ -172,7 +175,7 @@ impl Player<'_> {
         Ok(Default::default())
     }
 
-    async fn send(&self, send: &CompiledSend, flow: &mut Flow) -> Result<(Done, Vec<Reading>), Stopped> {
+    async fn send(&self, send: &CompiledSend, flow: &mut Flow) -> Result<(Done, Vec<ParsedMessage>), Stopped> {
         let stopped = || (Reason::PeerUnreachable.code(), format!("{} is not running", send.from));
         let (endpoint, began) = (self.endpoints.get(&*send.from).ok_or_else(stopped)?, Instant::now());
         let exchange = endpoint.exchange(send, flow, true).await;
@@ -189,14 +192,14 @@ impl Player<'_> {
         step: &At<Step>,
         compiled: &CompiledStep,
         flow: &Flow,
-        (done, messages): (&Done, &[Reading]),
+        (done, messages): (&Done, &[ParsedMessage]),
     ) -> Result<(), Stopped> {
         let needs_messages = step.expect.as_ref().is_some_and(|expect| expect.reads_journal());
         if step.expect.is_none() && done.outcomes.iter().all(|outcome| *outcome == Outcome::Success) {
             return Ok(());
         }
         let since = SystemTime::UNIX_EPOCH;
-        let seen = |message: &Reading| {
+        let seen = |message: &ParsedMessage| {
             let (from, to) = compiled
                 .send
                 .as_ref()

@@ -30,7 +30,7 @@ const MAX_ALIASED_ENTRIES: usize = 1 << (23 - ALIAS_BITS);
 
 /// The open fronts of one node.
 pub struct Fronts {
-    life: CancellationToken,
+    cancel_token: CancellationToken,
     _closes: DropGuard,
     /// The addresses of each key that has been tapped.
     keys: BTreeMap<&'static str, Vec<SocketAddr>>,
@@ -114,13 +114,15 @@ impl Lab<'_> {
         if addresses.is_empty() || !is_open && is_running {
             return false;
         } else if !is_open {
-            let life = self.network.with(|state| state.fronts.entry(node.name.clone()).or_default().life.child_token());
+            let cancel_token = self
+                .network
+                .with(|state| state.fronts.entry(node.name.clone()).or_default().cancel_token.child_token());
             let edge = Edge { door, ..Edge::new(self.topology.stranger(), &node.name, protocol) };
             let open = |address: &SocketAddr| {
-                self.network.open(Tap { life: Some(life.clone()), ..Tap::new(edge.clone(), *address) })
+                self.network.open(Tap { cancel_token: Some(cancel_token.clone()), ..Tap::new(edge.clone(), *address) })
             };
             if addresses.iter().map(open).any(|opened| opened.is_err()) {
-                life.cancel();
+                cancel_token.cancel();
                 return false;
             }
             self.network.with(|state| state.fronts.get_mut(&node.name).map(|own| own.keys.insert(key, addresses)));
@@ -174,8 +176,8 @@ impl Lab<'_> {
 
 impl Default for Fronts {
     fn default() -> Self {
-        let (life, (keys, clients, blocks)) = (CancellationToken::new(), Default::default());
-        Self { _closes: life.clone().drop_guard(), life, keys, clients, blocks }
+        let (cancel_token, (keys, clients, blocks)) = (CancellationToken::new(), Default::default());
+        Self { _closes: cancel_token.clone().drop_guard(), cancel_token, keys, clients, blocks }
     }
 }
 
@@ -183,6 +185,20 @@ impl Fronts {
     /// The addresses at which outside equipment reaches the node, each with its key.
     pub fn addresses(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
         self.keys.iter().flat_map(|(key, addresses)| addresses.iter().map(|address| (*key, *address)))
+    }
+
+    /// Which of the node's listeners is behind an address, if any is.
+    pub fn door_at(&self, address: SocketAddr, protocol: Protocol) -> Option<Door> {
+        let is_there = |own: SocketAddr| {
+            own == address || own.port() == address.port() && own.ip().is_unspecified() && address.ip().is_loopback()
+        };
+        self.addresses().find(|(key, own)| key.starts_with(protocol.name()) && is_there(*own)).map(|(key, _)| match key
+        {
+            "diameter.tls.listen" => Door::Tls,
+            "radius.coa_listen" => Door::Dynamic,
+            "radius.accounting_listen" => Door::Accounting,
+            _ => Door::Main,
+        })
     }
 
     /// The place of a network's aliases, and the port of their taps.
@@ -204,7 +220,7 @@ pub fn source_for(network: &Network, edge: &Edge, sender: IpAddr) -> Option<Opti
         return Some(None);
     }
     let found = network.with(|state| {
-        let Fronts { life, clients, blocks, .. } = state.fronts.get_mut(&edge.to)?;
+        let Fronts { cancel_token, clients, blocks, .. } = state.fronts.get_mut(&edge.to)?;
         let holding = clients.iter().filter(|(listed, _)| listed.contains(sender));
         let (_, place) =
             holding.reduce(|best, other| if best.0 != other.0 && best.0.covers(other.0) { other } else { best })?;
@@ -219,10 +235,15 @@ pub fn source_for(network: &Network, edge: &Edge, sender: IpAddr) -> Option<Opti
             Edge { door: Door::Dynamic, ..Edge::new(&edge.to, &edge.from, edge.protocol) },
             (own, coa_ports.0).into(),
         );
-        Some((own, Some(Tap { target: Some((sender, coa_ports.1).into()), life: Some(life.clone()), ..back })))
+        Some((
+            own,
+            Some(Tap { target: Some((sender, coa_ports.1).into()), cancel_token: Some(cancel_token.clone()), ..back }),
+        ))
     });
     let Some((source, tap)) = found else {
-        let message = format!("a message from {sender} was dropped because that address is not in `radius.client`");
+        let message = format!(
+            "a message from {sender} was dropped because that address is not in `radius.client`, or its entry has too many clients"
+        );
         let reason = panalab_common::refusal::Dropped::code(&radius::Discard::Stranger);
         network.note(Entry::new(
             &edge.to,

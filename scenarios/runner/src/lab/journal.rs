@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 
 use crate::lens::Lens;
 use crate::scenario::format::Protocol;
-use crate::script::Reading;
+use crate::script::ParsedMessage;
 
 /// One line that a node wrote, or its exit.
 #[derive(Debug)]
@@ -128,8 +128,8 @@ impl Seen {
         lens.explain(self.way.protocol, &self.bytes)
     }
 
-    pub fn reading(&self) -> Reading {
-        Reading::new(self.way.protocol, self.bytes.clone())
+    pub fn parsed(&self) -> ParsedMessage {
+        ParsedMessage::new(self.way.protocol, self.bytes.clone())
     }
 
     pub fn diameter(&self) -> Option<diameter::Message> {
@@ -145,7 +145,7 @@ impl Seen {
         };
         self.way.protocol == request.way.protocol
             && identifier(self) == identifier(request)
-            && !self.reading().is_request()
+            && !self.parsed().is_request()
     }
 
     /// Disconnect and CoA requests, and their answers.

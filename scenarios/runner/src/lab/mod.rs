@@ -49,7 +49,7 @@ use crate::check::Login;
 use crate::lens::Lens;
 use crate::scenario::Case;
 use crate::scenario::format::{self, Protocol, Scenario};
-use crate::script::{Flow, Mistake, Reading, Script, Values};
+use crate::script::{Flow, Mistake, ParsedMessage, Script, Values};
 
 /// What all the cases of one command share.
 pub struct Setting {
@@ -152,7 +152,7 @@ struct Lab<'a> {
     /// The one run of the steps outside loads.
     flow: Flow,
     /// What the latest step with a message has sent and got.
-    own_messages: Vec<Reading>,
+    own_messages: Vec<ParsedMessage>,
     /// The time of the last message on the wire that the flow knows of.
     looked_back: SystemTime,
     /// For each kind of message, the time of the last one that a `receive` step has taken.
@@ -264,9 +264,10 @@ impl<'a> Lab<'a> {
                 state.listeners.extend(accounting.map(|address| ((name.clone(), ACCOUNTING.into()), address)))
             });
         }
-        let witnesses = self.topology.nodes.iter().filter(|node| node.uses_tls()).map(|node| node.name.clone());
+        let tls_logging_nodes = self.topology.nodes.iter().filter(|node| node.uses_tls()).map(|node| node.name.clone());
         self.network.with(|state| {
-            (state.witnesses, state.mocks) = (witnesses.collect(), scenario.mock.keys().cloned().collect());
+            (state.tls_logging_nodes, state.mocks) =
+                (tls_logging_nodes.collect(), scenario.mock.keys().cloned().collect());
             // IPv6 has only one loopback address.
             for nas in self.topology.nodes.iter().filter(|_| self.network.loopback.is_ipv4()) {
                 let addresses = (Ipv4Addr::LOCALHOST.to_bits()..).map(|bits| IpAddr::V4(bits.into()));

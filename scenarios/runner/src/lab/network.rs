@@ -39,10 +39,10 @@ pub struct State {
     /// Where each node listens, by the protocol's name in its log.
     pub listeners: BTreeMap<(String, String), SocketAddr>,
     /// The nodes whose logs show what passes inside TLS.
-    pub witnesses: Vec<String>,
+    pub tls_logging_nodes: Vec<String>,
     pub mocks: Vec<String>,
     /// What a node is really talking to, by the address of the tap that it sees. Each way leads away from the node.
-    pub disguises: BTreeMap<(String, SocketAddr), Way>,
+    pub tapped_peers: BTreeMap<(String, SocketAddr), Way>,
     /// The address that an edge's traffic comes from, where its listener must tell its clients apart by that.
     pub sources: BTreeMap<Edge, IpAddr>,
     pub associations: Vec<Rc<udp_tap::Association>>,
@@ -63,17 +63,17 @@ pub struct Tap {
     /// Where it sends, if that is not the listener of the edge's node.
     pub target: Option<SocketAddr>,
     /// Set for a tap that outside equipment reaches. It closes when this is cancelled.
-    pub life: Option<CancellationToken>,
+    pub cancel_token: Option<CancellationToken>,
 }
 
 impl Tap {
     pub fn new(edge: Edge, address: SocketAddr) -> Self {
-        Self { edge, address, target: None, life: None }
+        Self { edge, address, target: None, cancel_token: None }
     }
 
     /// The direction from one dialer to the listener.
     pub fn way(&self, dialer: SocketAddr) -> Way {
-        let is_outside = self.life.is_some() && self.target.is_none();
+        let is_outside = self.cancel_token.is_some() && self.target.is_none();
         Way { dialer: is_outside.then(|| dialer.ip()), ..self.edge.way(dialer.port()) }
     }
 }
@@ -107,6 +107,15 @@ impl Network {
     /// Where the far end of an edge listens now. If not for what the edge speaks, then wherever it does: the two ends
     /// are then left to find out, as they would on a real network.
     pub fn target(&self, edge: &Edge) -> Option<SocketAddr> {
+        let listener = self.listener(edge)?;
+        // A `[server]` may have the fixed address of a node. Its messages must not pass a second tap.
+        let behind = |(node, fronts): (&String, &Fronts)| {
+            Some(Edge { to: node.clone(), door: fronts.door_at(listener, edge.protocol)?, ..edge.clone() })
+        };
+        self.with(|state| state.fronts.iter().find_map(behind)).map_or(Some(listener), |edge| self.listener(&edge))
+    }
+
+    fn listener(&self, edge: &Edge) -> Option<SocketAddr> {
         let wanted = match edge.door {
             Door::Main => edge.protocol.name(),
             Door::Tls => "diameter-tls",
@@ -134,10 +143,10 @@ impl Network {
         });
     }
 
-    /// Like [`Self::spawn`], and the task also ends when `life` is cancelled.
-    pub fn spawn_for(&self, life: Option<CancellationToken>, task: impl Future<Output = ()> + 'static) {
-        match life {
-            Some(life) => self.spawn(async move { _ = life.run_until_cancelled_owned(task).await }),
+    /// Like [`Self::spawn`], and the task also ends when `cancel_token` is cancelled.
+    pub fn spawn_for(&self, cancel_token: Option<CancellationToken>, task: impl Future<Output = ()> + 'static) {
+        match cancel_token {
+            Some(cancel_token) => self.spawn(async move { _ = cancel_token.run_until_cancelled_owned(task).await }),
             None => self.spawn(task),
         }
     }
@@ -157,7 +166,7 @@ impl Network {
             fate,
         };
         self.journal.see(|| seen(way, &passage.bytes, Fate { hand_written, ..passage.fate.clone() }));
-        if let Some((way, bytes)) = &passage.sequel {
+        if let Some((way, bytes)) = &passage.released {
             self.journal.see(|| seen(way, bytes, Fate { delayed: true, ..Fate::default() }));
         }
         passage
@@ -169,7 +178,7 @@ impl Network {
         let wait = passage.delay + passage.held_back;
         let deliver = move || {
             (0..passage.copies()).for_each(|_| deliver(&way, &passage.bytes));
-            passage.sequel.iter().for_each(|(way, bytes)| deliver(way, bytes));
+            passage.released.iter().for_each(|(way, bytes)| deliver(way, bytes));
         };
         if wait.is_zero() {
             return deliver();
@@ -202,11 +211,11 @@ impl Network {
     fn seen_inside_tls(&self, entry: &Entry) -> Option<Seen> {
         let remote = entry.text("remote").parse().ok().filter(|_| entry.fields["tls"] == true)?;
         let way = self.with(|state| {
-            let outward = state.disguises.get(&(entry.node.clone(), remote))?;
+            let outward = state.tapped_peers.get(&(entry.node.clone(), remote))?;
             if entry.text("direction") == "sent" {
                 Some(outward.clone())
             } else {
-                (!state.witnesses.contains(&outward.to)).then(|| outward.back())
+                (!state.tls_logging_nodes.contains(&outward.to)).then(|| outward.back())
             }
         })?;
         Some(Seen {

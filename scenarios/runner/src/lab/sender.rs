@@ -30,7 +30,7 @@ use crate::script::draft::diameter::{DiameterRequest, Identity};
 use crate::script::draft::pana::PanaMessage;
 use crate::script::draft::radius::RadiusPacket;
 use crate::script::draft::{Draft, EapolFrame};
-use crate::script::{CompiledSend, Mistake, Reading};
+use crate::script::{CompiledSend, Mistake, ParsedMessage};
 
 /// How long an answer is awaited. A datagram or a frame that is dropped gets none, and scenarios wait that out.
 const PANA_TIMEOUT: Duration = Duration::from_millis(700);
@@ -55,7 +55,7 @@ impl Lab<'_> {
             Draft::Radius(packet) => self.send_radius(packet, edge).await?,
             Draft::Eapol(frame) => self.send_eapol(frame, &edge).await?,
         };
-        self.own_messages.extend(answer.as_ref().map(Seen::reading));
+        self.own_messages.extend(answer.as_ref().map(Seen::parsed));
         // Any answer is a success here, whatever it says.
         Ok(Done {
             outcomes: vec![if answer.is_some() { Outcome::Success } else { Outcome::Timeout }],
@@ -83,7 +83,7 @@ impl Lab<'_> {
     /// The bytes of a message that a step has made.
     fn own(&mut self, protocol: Protocol, made: Result<Vec<u8>, Mistake>) -> Result<Bytes, String> {
         let bytes = Bytes::from(made.map_err(|mistake| self.blame(mistake))?);
-        self.own_messages.push(Reading::new(protocol, bytes.clone()));
+        self.own_messages.push(ParsedMessage::new(protocol, bytes.clone()));
         Ok(bytes)
     }
 

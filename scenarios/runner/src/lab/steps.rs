@@ -98,16 +98,16 @@ impl Lab<'_> {
                 .iter()
                 .filter(|seen| seen.time > *taken)
                 .inspect(|seen| checked = seen.time);
-            new.find(|seen| !seen.fate.lost && seen.reading().is(pattern, lens)).cloned()
+            new.find(|seen| !seen.fate.lost && seen.parsed().is(pattern, lens)).cloned()
         });
         let message = found.await;
-        let is_request = message.reading().is_request();
+        let is_request = message.parsed().is_request();
         *taken = message.time;
         let answers =
             |seen: &&Seen| seen.way.from == message.way.to && seen.way.to == message.way.from && seen.answers(&message);
         let answer = |record: &mut Record| record.messages_since(message.time).iter().find(answers).cloned();
         let answer = if is_request { timeout(ANSWER_TIME, journal.until(answer)).await.ok() } else { None };
-        self.own_messages.extend(std::iter::once(&message).chain(&answer).map(Seen::reading));
+        self.own_messages.extend(std::iter::once(&message).chain(&answer).map(Seen::parsed));
         message.time
     }
 
@@ -119,7 +119,7 @@ impl Lab<'_> {
             .iter()
             .filter(|seen| seen.time > self.looked_back && !seen.fate.lost);
         arrived
-            .map(Seen::reading)
+            .map(Seen::parsed)
             .chain(self.own_messages.iter().cloned())
             .for_each(|message| self.flow.remember(message));
         self.looked_back = new.last().map_or(self.looked_back, |seen| seen.time);

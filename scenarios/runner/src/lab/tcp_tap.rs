@@ -12,7 +12,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender, WeakUnboundedSender};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::codec::FramedRead;
 
 use super::framing::{DiameterCodec, Frame};
@@ -23,6 +23,8 @@ use super::network::{Network, Tap};
 const BATCH: usize = 64 << 10;
 /// A direction is not read while this much of it waits to be written.
 const MAX_QUEUED: usize = 64 << 20;
+/// How long a dialer may keep its half of a connection that the node has closed.
+const LINGER: Duration = Duration::from_secs(5);
 const PAUSE: Duration = Duration::from_millis(100);
 
 /// Bytes, and their time if they are delayed.
@@ -35,7 +37,7 @@ pub fn open(network: &Network, tap: Tap) -> io::Result<SocketAddr> {
     socket.bind(&tap.address.into()).and_then(|()| socket.listen(1024))?;
     let listener = TcpListener::from_std(socket.into())?;
     let (address, wire) = (listener.local_addr()?, network.clone());
-    network.spawn_for(tap.life.clone(), async move {
+    network.spawn_for(tap.cancel_token.clone(), async move {
         loop {
             let Ok((dialer, from)) = listener.accept().await else {
                 sleep(PAUSE).await;
@@ -63,18 +65,28 @@ async fn join(network: &Network, way: Way, dialer: TcpStream, target: Option<Soc
     for (stream, outward) in [(&dialer, way.clone()), (&listener, way.back())] {
         stream.set_nodelay(true)?;
         let key = (outward.from.clone(), stream.local_addr()?);
-        network.with(|state| state.disguises.insert(key, outward));
+        network.with(|state| state.tapped_peers.insert(key, outward));
     }
     let ((from_dialer, to_dialer), (from_listener, to_listener)) = (dialer.into_split(), listener.into_split());
     let [(onward, onward_queue), (back, back_queue)] = [(); 2].map(|()| mpsc::unbounded_channel());
     let (way_back, waiting) = (way.back(), [(); 2].map(|()| Cell::new(0)));
     let reverse = [back.downgrade(), onward.downgrade()];
-    tokio::join!(
-        read(network, &way, from_dialer, (onward, &reverse[0]), &waiting[0]),
-        read(network, &way_back, from_listener, (back, &reverse[1]), &waiting[1]),
-        write(network, &way, to_listener, onward_queue, &waiting[0]),
-        write(network, &way_back, to_dialer, back_queue, &waiting[1]),
-    );
+    let mut to_node = std::pin::pin!(async {
+        tokio::join!(
+            read(network, &way, from_dialer, (onward, &reverse[0]), &waiting[0]),
+            write(network, &way, to_listener, onward_queue, &waiting[0])
+        )
+    });
+    let mut from_node = std::pin::pin!(async {
+        tokio::join!(
+            read(network, &way_back, from_listener, (back, &reverse[1]), &waiting[1]),
+            write(network, &way_back, to_dialer, back_queue, &waiting[1])
+        )
+    });
+    tokio::select! {
+        _ = &mut to_node => { from_node.await; }
+        _ = &mut from_node => { let _ = timeout(LINGER, to_node).await; }
+    }
     Ok(())
 }
 
@@ -104,7 +116,11 @@ async fn read(
                 let _ = queue.send((due, bytes));
             });
         }
-        passage.sequel.zip(reverse.upgrade()).into_iter().for_each(|((_, bytes), queue)| _ = queue.send((None, bytes)));
+        passage
+            .released
+            .zip(reverse.upgrade())
+            .into_iter()
+            .for_each(|((_, bytes), queue)| _ = queue.send((None, bytes)));
         while waiting.get() > MAX_QUEUED {
             sleep(PAUSE).await;
         }

@@ -42,7 +42,7 @@ pub struct Association {
     client: SocketAddr,
     /// The address that the listener is to see, if it tells its clients apart by that.
     source: Option<IpAddr>,
-    /// With what ends the task that reads it.
+    /// The socket toward the listener, and the guard that ends the task which reads that socket.
     back: RefCell<Option<(Rc<Socket>, DropGuard)>>,
     last_used: Cell<Instant>,
 }
@@ -50,18 +50,24 @@ pub struct Association {
 pub fn open(network: &Network, tap: Tap) -> io::Result<SocketAddr> {
     let (front, tap) = (Socket::bind(tap.address)?, Rc::new(tap));
     let (address, wire) = (front.1, network.clone());
-    network.spawn_for(tap.life.clone(), async move {
+    network.spawn_for(tap.cancel_token.clone(), async move {
         let mut all = HashMap::<SocketAddr, Rc<Association>>::new();
         loop {
             let (bytes, local, client) = front.receive().await;
-            if all.len() >= MAX_CLIENTS {
-                forget_quiet(&wire, &mut all);
+            let is_new = !all.contains_key(&client);
+            let association =
+                all.get(&client).cloned().or_else(|| Association::new(&wire, &tap, &front, (local, client)));
+            if let Some(new) = association.as_ref().filter(|_| is_new) {
+                // The process may run out of descriptors or of ports before the limit is reached.
+                let has_no_socket = || new.target(&wire).is_some_and(|target| new.back_socket(&wire, target).is_err());
+                if !all.is_empty() && (all.len() >= MAX_CLIENTS || has_no_socket()) {
+                    forget_quiet(&wire, &mut all);
+                    // The sockets close when their tasks have had their turn.
+                    tokio::task::yield_now().await;
+                }
+                all.insert(client, new.clone());
             }
-            let known = all.get(&client).cloned();
-            match known.or_else(|| {
-                Association::new(&wire, &tap, &front, (local, client))
-                    .inspect(|new| _ = all.insert(client, new.clone()))
-            }) {
+            match association {
                 Some(association) => association.forward(&wire, &association.way, bytes),
                 None => _ = wire.pass(&tap.way(client), bytes),
             }
@@ -115,9 +121,13 @@ impl Association {
     pub fn deliver(self: &Rc<Self>, network: &Network, way: &Way, bytes: &[u8]) {
         if !way.toward_listener {
             self.front.upgrade().into_iter().for_each(|front| front.send(self.local, self.client, bytes));
-        } else if let Some(target) = self.tap.target.or_else(|| network.target(&self.tap.edge)) {
+        } else if let Some(target) = self.target(network) {
             self.back_socket(network, target).into_iter().for_each(|back| back.send(back.1, target, bytes));
         }
+    }
+
+    fn target(&self, network: &Network) -> Option<SocketAddr> {
+        self.tap.target.or_else(|| network.target(&self.tap.edge))
     }
 
     fn forward(self: &Rc<Self>, network: &Network, way: &Rc<Way>, bytes: Bytes) {
@@ -131,10 +141,11 @@ impl Association {
             return Ok(socket.clone());
         }
         let socket = Socket::bind(self.source.map_or(client_address(target), |own| (own, 0).into()))?;
-        let life = self.tap.life.as_ref().map_or_else(CancellationToken::new, CancellationToken::child_token);
-        self.back.replace(Some((socket.clone(), life.clone().drop_guard())));
+        let cancel_token =
+            self.tap.cancel_token.as_ref().map_or_else(CancellationToken::new, CancellationToken::child_token);
+        self.back.replace(Some((socket.clone(), cancel_token.clone().drop_guard())));
         let (association, wire, own) = (self.clone(), network.clone(), socket.clone());
-        network.spawn_for(Some(life), async move {
+        network.spawn_for(Some(cancel_token), async move {
             loop {
                 let (bytes, ..) = own.receive().await;
                 association.forward(&wire, &association.way_back, bytes);

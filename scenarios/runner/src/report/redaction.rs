@@ -212,7 +212,7 @@ fn hide_in_file(text: &str) -> String {
 }
 
 /// Alone, `key` names a file; as the name of a card's K, its value is found by its look.
-fn is_secret(name: &str) -> bool {
+pub fn is_secret(name: &str) -> bool {
     let name = name.trim().trim_start_matches('-').to_ascii_lowercase();
     name != "key" && name.rsplit(['-', '_', '.']).next().is_some_and(|word| SECRET_WORDS.contains(&word))
 }

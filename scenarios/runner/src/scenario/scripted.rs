@@ -77,7 +77,7 @@ pub struct Rule {
     pub answer: Option<At<String>>,
     /// Diameter: the flags of the answer, in place of the usual ones: "P E".
     pub flags: Option<At<String>>,
-    /// Diameter: AVPs that are not to be filled into the answer.
+    /// AVPs or attributes that are not to be filled into the answer.
     #[serde(default)]
     pub omit: Vec<At<String>>,
     /// Passes the request to this node, and passes that node's answer back.

@@ -59,6 +59,9 @@ impl Send {
         let named = || self.avps.0.iter().map(|(name, _)| name).chain(&self.omit);
         let usual = sender.iter().flat_map(|sender| &sender.avps.0);
         let kept = usual.filter(|(name, _)| !named().any(|own| own.eq_ignore_ascii_case(name)));
-        Entries(kept.chain(&self.avps.0).cloned().collect())
+        let mut all = Vec::from_iter(kept.chain(&self.avps.0).cloned());
+        // RFC 6733 §8.8. A sender without a table keeps its order, and so can break that rule.
+        all.sort_by_key(|(name, _)| sender.is_some() && !name.eq_ignore_ascii_case("Session-Id"));
+        Entries(all)
     }
 }

@@ -17,7 +17,7 @@ use super::draft::pana::PanaAvps;
 use super::draft::radius::{AttributeDrafts, write_eap};
 use super::field::{FieldPath, Found, Level};
 use super::template::{Datum, Template};
-use super::{Mistake, Names, Reading, Scope, Value};
+use super::{Mistake, Names, ParsedMessage, Scope, Value};
 use crate::lens::Lens;
 use crate::scenario::fault::AlterationKeys;
 use crate::scenario::format::Protocol;
@@ -105,7 +105,7 @@ impl Alteration {
     /// The changed message and what was done to it, if the message has all that the alteration aims at.
     pub fn apply(
         &self,
-        original: &Reading,
+        original: &ParsedMessage,
         signer: Option<&Signer>,
         scope: Scope<'_>,
     ) -> Result<Option<(Bytes, String)>, Mistake> {
@@ -113,9 +113,9 @@ impl Alteration {
         let signer = signer.filter(|_| self.signs);
         let mut message = signer.and_then(|signer| signer.reveal(original, lens)).unwrap_or_else(|| original.clone());
         let mut changes = Vec::new();
-        let mut change = |message: &mut Reading, changed: Option<Vec<u8>>, words: String| {
+        let mut change = |message: &mut ParsedMessage, changed: Option<Vec<u8>>, words: String| {
             changes.push(words);
-            changed.map(|bytes| *message = Reading::new(protocol, bytes.into())).is_none()
+            changed.map(|bytes| *message = ParsedMessage::new(protocol, bytes.into())).is_none()
         };
         if self.replacement.is_some() {
             change(&mut message, Some(bytes_of(&self.replacement, scope)?), "all bytes replaced".into());
@@ -177,10 +177,10 @@ impl Alteration {
 
 impl Signer {
     /// The packet with its passwords and keys in the clear.
-    pub fn reveal(&self, message: &Reading, lens: &Lens) -> Option<Reading> {
+    pub fn reveal(&self, message: &ParsedMessage, lens: &Lens) -> Option<ParsedMessage> {
         let packet = message.radius()?;
         let attributes = packet.revealed(&self.secret, self.request.as_ref(), &lens.radius);
-        Some(Reading::new(
+        Some(ParsedMessage::new(
             Protocol::Radius,
             radius::assemble(packet.code, packet.id, packet.authenticator, attributes.bytes()).into(),
         ))
@@ -192,7 +192,7 @@ impl Signer {
 }
 
 impl Additions {
-    fn add_to(&self, message: &Reading, scope: Scope<'_>) -> Result<Option<Vec<u8>>, Mistake> {
+    fn add_to(&self, message: &ParsedMessage, scope: Scope<'_>) -> Result<Option<Vec<u8>>, Mistake> {
         let added = match (message.protocol, self) {
             (Protocol::Diameter, Self { diameter: Some(avps), .. }) => avps.encode(scope)?,
             (Protocol::Radius, Self { radius: Some(attributes), .. }) => attributes.encode(None, scope)?,
@@ -210,7 +210,7 @@ impl Additions {
 }
 
 /// The message with another EAP packet in place of its own.
-pub fn with_eap(message: &Reading, packet: &[u8], lens: &Lens) -> Option<Vec<u8>> {
+pub fn with_eap(message: &ParsedMessage, packet: &[u8], lens: &Lens) -> Option<Vec<u8>> {
     Some(match message.protocol {
         Protocol::Diameter => {
             let old = message.diameter.as_ref()?;
@@ -246,7 +246,7 @@ pub fn with_eap(message: &Reading, packet: &[u8], lens: &Lens) -> Option<Vec<u8>
 
 /// Gives the first field at a path other bytes of the same length. `change` gets the old bytes and the field's name.
 fn overwrite(
-    message: &Reading,
+    message: &ParsedMessage,
     path: &FieldPath,
     lens: &Lens,
     change: impl Fn(&[u8], &str) -> Option<Vec<u8>>,
@@ -285,7 +285,7 @@ fn of_length(value: &Value, length: usize, (protocol, name): (Protocol, &str), l
     hex::decode(&*text).ok().into_iter().chain(typed).find(|data| data.len() == length)
 }
 
-fn without(message: &Reading, name: &str, lens: &Lens) -> Option<Vec<u8>> {
+fn without(message: &ParsedMessage, name: &str, lens: &Lens) -> Option<Vec<u8>> {
     match message.protocol {
         Protocol::Pana => {
             let old = pana::Message::parse(&message.bytes).ok()?;

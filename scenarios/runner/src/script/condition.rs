@@ -6,12 +6,15 @@ use std::ops::Range;
 
 use panalab_common::config::{At, Error, nearest};
 use panalab_common::diameter::dictionary::Kind;
+use panalab_common::explain::Secrets;
 use panalab_common::radius::Format;
 
 use super::expression::{Expression, Which};
 use super::field::{FieldPath, Found, Level};
 use super::template::{Datum, Template, raw};
-use super::{Mistake, Names, Reading, Scope, Trouble, Value};
+use super::{Mistake, Names, ParsedMessage, Scope, Trouble, Value};
+use crate::lens::Lens;
+use crate::report::redaction::is_secret;
 use crate::scenario::format::Protocol;
 use crate::scenario::written::{Entries, Written};
 
@@ -53,7 +56,7 @@ type Bound = fn(Ordering) -> bool;
 
 /// What a wanted value is held against.
 enum Candidate<'a> {
-    Field(Found<'a>, &'a Reading),
+    Field(Found<'a>, &'a ParsedMessage),
     Value(Value),
 }
 
@@ -187,7 +190,7 @@ impl Names<'_> {
 
 impl Conditions {
     /// The first condition that does not hold. `message` is the one that a key without a prefix is about.
-    pub fn unmet(&self, message: Option<&Reading>, scope: Scope<'_>) -> Result<Option<&Condition>, Mistake> {
+    pub fn unmet(&self, message: Option<&ParsedMessage>, scope: Scope<'_>) -> Result<Option<&Condition>, Mistake> {
         self.0
             .iter()
             .find_map(|one| one.holds(message, scope).map(|holds| (!holds).then_some(one)).transpose())
@@ -195,7 +198,7 @@ impl Conditions {
     }
 
     /// A value that cannot be worked out fits nothing.
-    pub fn hold(&self, message: &Reading, scope: Scope<'_>) -> bool {
+    pub fn hold(&self, message: &ParsedMessage, scope: Scope<'_>) -> bool {
         matches!(self.unmet(Some(message), scope), Ok(None))
     }
 
@@ -205,18 +208,15 @@ impl Conditions {
 }
 
 impl Condition {
-    pub fn holds(&self, message: Option<&Reading>, scope: Scope<'_>) -> Result<bool, Mistake> {
+    pub fn holds(&self, message: Option<&ParsedMessage>, scope: Scope<'_>) -> Result<bool, Mistake> {
         self.wanted.fits(&self.candidates(message, scope)?, scope)
     }
 
     /// What was wanted and what was found, for a person.
-    pub fn contrast(&self, message: Option<&Reading>, scope: Scope<'_>) -> (String, Vec<String>) {
-        let is_secret = |name: &str| {
-            scope.lens.dictionary.avp_named(name).is_some_and(|avp| avp.secret)
-                || scope.lens.radius.named(name).is_some_and(|attribute| attribute.is_secret)
-        };
-        let worked_out = match (&self.wanted, &self.subject) {
-            (_, Subject::Field(_, path)) if is_secret(path.last_name()) => None,
+    pub fn contrast(&self, message: Option<&ParsedMessage>, scope: Scope<'_>) -> (String, Vec<String>) {
+        let is_hidden = self.involves_secret(scope.lens);
+        let worked_out = match (&self.wanted, is_hidden) {
+            (_, true) => None,
             (Wanted::Equal(template) | Wanted::Bound(_, template), _) if template.constant().is_none() => {
                 template.evaluate(scope).ok()
             }
@@ -229,12 +229,29 @@ impl Condition {
                 let field = found.field(scope.lens);
                 field.meaning.iter().fold(format!("\"{}\"", field.value), |text, meaning| format!("{text} ({meaning})"))
             }
+            Candidate::Value(_) if is_hidden => "another value".into(),
             Candidate::Value(value) => format!("\"{}\"", value.text()),
         };
         (wanted, self.candidates(message, scope).unwrap_or_default().iter().map(shown).collect())
     }
 
-    fn candidates<'a>(&self, message: Option<&'a Reading>, scope: Scope<'a>) -> Result<Vec<Candidate<'a>>, Mistake> {
+    /// Whether its key or its wanted value names a key or a password, and those are not to be shown.
+    pub fn involves_secret(&self, lens: &Lens) -> bool {
+        let is_of_secret = |name: &str| {
+            lens.dictionary.avp_named(name).is_some_and(|avp| avp.secret)
+                || lens.radius.named(name).is_some_and(|attribute| attribute.is_secret)
+                || is_secret(name)
+        };
+        let text = format!("{} {}", self.key, self.written);
+        lens.secrets == Secrets::Hidden
+            && text.split(|letter: char| !letter.is_alphanumeric() && !"-_".contains(letter)).any(is_of_secret)
+    }
+
+    fn candidates<'a>(
+        &self,
+        message: Option<&'a ParsedMessage>,
+        scope: Scope<'a>,
+    ) -> Result<Vec<Candidate<'a>>, Mistake> {
         match &self.subject {
             Subject::Field(which, _) => {
                 let message = which.as_ref().map_or(message, |which| which.find(scope));
@@ -248,7 +265,7 @@ impl Condition {
         }
     }
 
-    fn within<'a>(&self, level: Level<'a>, message: &'a Reading, scope: Scope<'_>) -> Vec<Candidate<'a>> {
+    fn within<'a>(&self, level: Level<'a>, message: &'a ParsedMessage, scope: Scope<'_>) -> Vec<Candidate<'a>> {
         let Subject::Field(_, path) = &self.subject else { return Vec::new() };
         path.find(level, scope.lens).into_iter().map(|found| Candidate::Field(found, message)).collect()
     }

@@ -13,7 +13,7 @@ use panalab_common::ops::unix_time;
 use rand::RngExt;
 
 use super::field::FieldPath;
-use super::value::Operator;
+use super::value::{MAX_VALUE, Operator, too_long};
 use super::{Names, Place, Scope, Trouble, Value};
 use crate::scenario::vocabulary;
 
@@ -136,7 +136,7 @@ impl Which {
         }
     }
 
-    pub fn find<'a>(&self, scope: Scope<'a>) -> Option<&'a super::Reading> {
+    pub fn find<'a>(&self, scope: Scope<'a>) -> Option<&'a super::ParsedMessage> {
         scope.messages.iter().rfind(|message| match self {
             Self::Named(pattern) => message.is(pattern, scope.lens),
             _ if message.is_base() => false,
@@ -161,6 +161,7 @@ impl Function {
             (Self::Min, [one, other]) => Value::Number(one.require_number()?.min(other.require_number()?)),
             (Self::Max, [one, other]) => Value::Number(one.require_number()?.max(other.require_number()?)),
             (Self::Hex, [Value::Number(number)]) => format!("{number:x}").into(),
+            (Self::Hex, [value]) if value.bytes().len() > MAX_VALUE / 2 => return Err(too_long()),
             (Self::Hex, [value]) => hex::encode(value.bytes()).into(),
             (Self::Hex, [number, size]) => {
                 let (bytes, size) = (number.require_number()?.to_be_bytes(), size.require_number()?);

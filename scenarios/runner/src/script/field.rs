@@ -12,7 +12,7 @@ use panalab_common::explain::Field;
 use panalab_common::radius::{Attribute, Format};
 
 use super::draft::diameter::avp_id;
-use super::{Names, Reading, Value};
+use super::{Names, ParsedMessage, Value};
 use crate::lens::Lens;
 use crate::scenario::format::Protocol;
 use crate::scenario::vocabulary;
@@ -100,7 +100,7 @@ impl FieldPath {
     }
 
     /// The value of the first such field. One at the top of the message comes before any that is in a group.
-    pub fn value(&self, message: &Reading, lens: &Lens) -> Option<Value> {
+    pub fn value(&self, message: &ParsedMessage, lens: &Lens) -> Option<Value> {
         let at_top = match (&self.steps[..], &message.diameter) {
             ([Step { avp: Some(id), nth: None, .. }], Some(diameter)) => diameter.get(*id).map(Found::Avp),
             _ => None,
@@ -134,7 +134,7 @@ impl Step {
 }
 
 impl<'a> Level<'a> {
-    pub fn top(message: &'a Reading, is_of_avps: bool, lens: &Lens) -> Self {
+    pub fn top(message: &'a ParsedMessage, is_of_avps: bool, lens: &Lens) -> Self {
         match &message.diameter {
             Some(diameter) if is_of_avps => Self::Avps(diameter.avps()),
             _ => Self::Explained(&message.explanation(lens).fields),
@@ -159,14 +159,14 @@ impl<'a> Found<'a> {
     }
 
     /// Its bytes, unless they are not in one piece.
-    pub fn data(&self, message: &'a Reading) -> Option<&'a [u8]> {
+    pub fn data(&self, message: &'a ParsedMessage) -> Option<&'a [u8]> {
         match self {
             Self::Avp(avp) => Some(avp.data),
             Self::Explained(field) => message.bytes.get(field.position(&message.bytes)?),
         }
     }
 
-    pub fn value(&self, message: &'a Reading, lens: &Lens) -> Value {
+    pub fn value(&self, message: &'a ParsedMessage, lens: &Lens) -> Value {
         let field = match self {
             Self::Avp(avp) => return value_of_avp(*avp, lens),
             Self::Explained(field) => field,

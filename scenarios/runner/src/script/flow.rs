@@ -11,15 +11,17 @@ use tokio::sync::Notify;
 
 use super::draft::diameter::{DiameterRequest, Envelope, Identity};
 use super::rows::Row;
-use super::{CompiledSend, CompiledStep, Mistake, Reading, Scope, Script, Values};
+use super::{CompiledSend, CompiledStep, Mistake, ParsedMessage, Scope, Script, Values};
 use crate::scenario::format::Step;
 
 /// Beyond this many, a message is forgotten if a later one is of the same kind.
 const MESSAGES_KEPT: usize = 16;
-/// The most messages, sessions and requests that await a `receive` step.
-const MOST: usize = 256;
+const MAX_MESSAGES: usize = 256;
+const MAX_SESSIONS: usize = 256;
+/// The most requests that may wait for a `receive` step.
+const MAX_UNRECEIVED: usize = 256;
 /// How often a step with `until` runs at most, unless it has a `repeat`.
-const MOST_ROUNDS: usize = 1000;
+const MAX_ROUNDS: usize = 1000;
 /// The CC-Request-Types INITIAL_REQUEST and EVENT_REQUEST.
 const FIRST_OF_SESSION: [u32; 2] = [1, 4];
 
@@ -28,7 +30,7 @@ pub struct Flow {
     /// `${run}`.
     pub number: u64,
     pub values: Values,
-    messages: Vec<Reading>,
+    messages: Vec<ParsedMessage>,
     sessions: Vec<Rc<Session>>,
     inbox: Rc<Inbox>,
 }
@@ -48,7 +50,7 @@ struct Session {
     sender: Rc<str>,
     /// `None` for RADIUS.
     application: Option<Application>,
-    last_request: RefCell<Reading>,
+    last_request: RefCell<ParsedMessage>,
     next_number: Cell<u32>,
     has_ended: Cell<bool>,
     inbox: Rc<Inbox>,
@@ -57,7 +59,7 @@ struct Session {
 
 /// Requests that have come in a flow's sessions, each with its answer if it got one.
 #[derive(Default)]
-struct Inbox(RefCell<VecDeque<Vec<Reading>>>, Notify);
+struct Inbox(RefCell<VecDeque<Vec<ParsedMessage>>>, Notify);
 
 impl Flow {
     /// `inherited` are the values of the steps before a load.
@@ -93,7 +95,7 @@ impl Flow {
         let Some(until) = &compiled.until else { return Ok(round >= step.repeat.map_or(1, usize::from)) };
         let last = self.messages.iter().rfind(|message| !message.is_base());
         match until.unmet(last, scope).map_err(|mistake| mistake.error(source))? {
-            Some(condition) if round >= step.repeat.map_or(MOST_ROUNDS, usize::from) => {
+            Some(condition) if round >= step.repeat.map_or(MAX_ROUNDS, usize::from) => {
                 let (wanted, found) = condition.contrast(last, scope);
                 let found = if found.is_empty() { "nothing".into() } else { found.join(", ") };
                 let text =
@@ -105,17 +107,17 @@ impl Flow {
     }
 
     pub fn user(&self) -> Option<&str> {
-        self.messages.iter().find_map(Reading::user)
+        self.messages.iter().find_map(ParsedMessage::user)
     }
 
-    pub fn remember(&mut self, message: Reading) {
+    pub fn remember(&mut self, message: ParsedMessage) {
         self.messages.push(message);
         if self.messages.len() > MESSAGES_KEPT {
-            let kind = |message: &'_ Reading| message.outline(&self.script.lens).title();
+            let kind = |message: &'_ ParsedMessage| message.outline(&self.script.lens).title();
             let newest = self.messages.last().map(kind);
             let earlier =
                 self.messages[..self.messages.len() - 1].iter().position(|message| Some(kind(message)) == newest);
-            earlier.or((self.messages.len() > MOST).then_some(0)).map(|place| self.messages.remove(place));
+            earlier.or((self.messages.len() > MAX_MESSAGES).then_some(0)).map(|place| self.messages.remove(place));
         }
     }
 
@@ -125,7 +127,7 @@ impl Flow {
         (send, request): (&CompiledSend, &DiameterRequest),
         origin: Identity<'_>,
         destination_realm: &str,
-    ) -> Result<Reading, Mistake> {
+    ) -> Result<ParsedMessage, Mistake> {
         let (all, header) = (&self.script.sessions, request.header);
         let goes_on = request.credit_type.map_or(send.is_declared, |kind| !FIRST_OF_SESSION.contains(&kind));
         let open = self.sessions.iter().filter(|_| goes_on).rfind(|session| {
@@ -144,13 +146,13 @@ impl Flow {
             identifier,
         };
         let message = request.compose(&envelope, |id| if goes_on { all.next_number(id) } else { 0 }, self.scope())?;
-        let reading = Reading::of_diameter(&message);
-        self.note_sent(send, &reading);
-        Ok(reading)
+        let parsed = ParsedMessage::of_diameter(&message);
+        self.note_sent(send, &parsed);
+        Ok(parsed)
     }
 
     /// Notes that a client has sent a request.
-    pub fn note_sent(&mut self, send: &CompiledSend, request: &Reading) {
+    pub fn note_sent(&mut self, send: &CompiledSend, request: &ParsedMessage) {
         let Some(id) = request.session() else { return };
         let all = &self.script.sessions;
         let own = self.sessions.iter().rposition(|session| *session.id == *id).map(|place| self.sessions.remove(place));
@@ -168,13 +170,15 @@ impl Flow {
             all.by_id.borrow_mut().insert(session.id.clone(), Rc::downgrade(&session));
             session
         });
+        // The scenario may use a Session-Id again.
+        session.has_ended.set(false);
         session.follow(request);
-        self.sessions.drain(..self.sessions.len().saturating_sub(MOST));
+        self.sessions.drain(..self.sessions.len().saturating_sub(MAX_SESSIONS));
         self.sessions.push(session);
     }
 
     /// The latest request that this client, or any, has sent in the protocol of a draft.
-    pub fn last_request(&self, send: &CompiledSend) -> Option<Reading> {
+    pub fn last_request(&self, send: &CompiledSend) -> Option<ParsedMessage> {
         let fits = |session: &&Rc<Session>| {
             send.to.as_deref().is_none_or(|to| *to == *session.sender)
                 && session.last_request.borrow().protocol == send.draft.protocol()
@@ -183,9 +187,10 @@ impl Flow {
     }
 
     /// Waits for a request of this kind in one of the flow's sessions, and gives it with its answer.
-    pub async fn receive(&self, pattern: &str) -> Vec<Reading> {
+    pub async fn receive(&self, pattern: &str) -> Vec<ParsedMessage> {
         let Inbox(exchanges, arrived) = &*self.inbox;
-        let fits = |exchange: &Vec<Reading>| exchange.iter().any(|message| message.is(pattern, &self.script.lens));
+        let fits =
+            |exchange: &Vec<ParsedMessage>| exchange.iter().any(|message| message.is(pattern, &self.script.lens));
         loop {
             let place = exchanges.borrow().iter().position(fits);
             match place.and_then(|place| exchanges.borrow_mut().remove(place)) {
@@ -219,22 +224,22 @@ impl Sessions {
         earlier: &Message,
         origin: Identity<'_>,
         scope: Scope<'_>,
-    ) -> Result<Reading, Mistake> {
+    ) -> Result<ParsedMessage, Mistake> {
         let identifier = self.next_identifier();
         let fresh = self.fresh_id(origin.host, identifier);
         let envelope = Envelope::back_to(earlier, origin, &fresh, identifier);
-        let reading = Reading::of_diameter(&request.compose(&envelope, |id| self.next_number(id), scope)?);
-        reading.session().and_then(|id| self.find(id)).into_iter().for_each(|session| session.follow(&reading));
-        Ok(reading)
+        let parsed = ParsedMessage::of_diameter(&request.compose(&envelope, |id| self.next_number(id), scope)?);
+        parsed.session().and_then(|id| self.find(id)).into_iter().for_each(|session| session.follow(&parsed));
+        Ok(parsed)
     }
 
     /// Tells the flow in whose session a client has got a request. `exchange` is that request, and any answer to it.
-    pub fn deliver(&self, receiver: &str, exchange: &[Reading]) {
-        let session = exchange.first().and_then(Reading::session).and_then(|id| self.find(id));
+    pub fn deliver(&self, receiver: &str, exchange: &[ParsedMessage]) {
+        let session = exchange.first().and_then(ParsedMessage::session).and_then(|id| self.find(id));
         let Some(session) = session.filter(|session| *session.sender == *receiver) else { return };
         let Inbox(exchanges, arrived) = &*session.inbox;
         let mut exchanges = exchanges.borrow_mut();
-        exchanges.truncate(MOST);
+        (exchanges.len() >= MAX_UNRECEIVED).then(|| exchanges.pop_front());
         exchanges.push_back(exchange.into());
         arrived.notify_one();
     }
@@ -249,10 +254,10 @@ impl Sessions {
 }
 
 impl Session {
-    fn follow(&self, request: &Reading) {
+    fn follow(&self, request: &ParsedMessage) {
         let number = request.diameter.as_ref().and_then(|message| message.number(avp::CC_REQUEST_NUMBER));
         number.into_iter().for_each(|number| self.next_number.set(number.wrapping_add(1)));
-        self.has_ended.set(request.ends_session());
+        self.has_ended.update(|has_ended| has_ended || request.ends_session());
     }
 }
 

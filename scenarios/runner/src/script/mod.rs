@@ -11,7 +11,7 @@ mod expression;
 mod field;
 mod flow;
 mod names;
-mod reading;
+mod parsed_message;
 mod responder;
 mod rows;
 mod rules;
@@ -28,7 +28,7 @@ pub use flow::{Flow, Sessions};
 pub use names::{Constants, Scope, Values};
 use names::{Names, Place};
 use panalab_common::config::{Error, Source};
-pub use reading::Reading;
+pub use parsed_message::ParsedMessage;
 pub use responder::{Match, Responder, Unmatched};
 pub use rules::{Reply, Rules};
 pub use steps::{CompiledFault, CompiledSend, CompiledStep, Script};
@@ -43,7 +43,7 @@ pub enum Trouble {
     Empty(Rc<str>),
     /// The expression has chosen `nothing`.
     Nothing,
-    /// With what would mend it.
+    /// What is wrong, and the remedy if there is one.
     Invalid(String, Option<String>),
 }
 

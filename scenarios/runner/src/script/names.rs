@@ -10,7 +10,7 @@ use panalab_common::config::{At, Error, Source};
 use super::expression::RESERVED;
 use super::rows::{Row, Rows};
 use super::template::Template;
-use super::{Mistake, Reading, Trouble, Value};
+use super::{Mistake, ParsedMessage, Trouble, Value};
 use crate::lens::Lens;
 use crate::scenario::format::Scenario;
 use crate::scenario::written::Entries;
@@ -57,7 +57,7 @@ pub struct Scope<'a> {
     pub number: u64,
     pub row: Option<&'a Row>,
     /// The latest comes last.
-    pub messages: &'a [Reading],
+    pub messages: &'a [ParsedMessage],
 }
 
 /// A `values` or a `save` table.

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use foldhash::HashMap;
 
 use super::rules::CompiledRule;
-use super::{Mistake, Reading, Reply, Rules, Scope, Values};
+use super::{Mistake, ParsedMessage, Reply, Rules, Scope, Values};
 
 /// When the sessions that were used lately take this much, those that were not are forgotten.
 const GENERATION_BYTES: usize = 128 << 20;
@@ -47,7 +47,7 @@ impl Responder {
     }
 
     /// Applies the `save` of the rule that matches.
-    pub fn decide(&mut self, request: &Reading) -> Result<Result<Match, Unmatched>, Mistake> {
+    pub fn decide(&mut self, request: &ParsedMessage) -> Result<Result<Match, Unmatched>, Mistake> {
         let (rules, no_values) = (self.rules.clone(), Values::default());
         let scope = Scope {
             lens: &rules.lens,
@@ -76,8 +76,9 @@ impl Responder {
         });
         let saved = found.iter().try_for_each(|found| found.rule().save.apply(found.scope(scope.messages)));
         // A request that gets no answer will come again.
-        let has_ended =
-            request.ends_session() && found.as_ref().is_some_and(|found| !matches!(found.rule().reply, Reply::Nothing));
+        let has_ended = rules.session.is_none()
+            && request.ends_session()
+            && found.as_ref().is_some_and(|found| !matches!(found.rule().reply, Reply::Nothing));
         let outcome = found.ok_or_else(|| self.explain(request, scope));
         if let Some(key) = key.filter(|_| !has_ended && (is_known || outcome.is_ok())) {
             self.keep_session(key, values);
@@ -86,7 +87,7 @@ impl Responder {
     }
 
     /// The first rule that matches, and its row. A rule with `nth` also counts the requests that an earlier rule answers.
-    fn find(&mut self, request: &Reading, scope: Scope<'_>) -> Option<(usize, Option<usize>)> {
+    fn find(&mut self, request: &ParsedMessage, scope: Scope<'_>) -> Option<(usize, Option<usize>)> {
         let mut found = None;
         for (place, (rule, count)) in self.rules.all.iter().zip(&mut self.counts).enumerate() {
             if found.is_some() && rule.nth.is_none() || !rule.is_for(request, scope) {
@@ -102,7 +103,7 @@ impl Responder {
         found
     }
 
-    fn explain(&self, request: &Reading, scope: Scope<'_>) -> Unmatched {
+    fn explain(&self, request: &ParsedMessage, scope: Scope<'_>) -> Unmatched {
         let header = request.diameter.as_ref().map(|message| message.header);
         let in_application = self.rules.all.iter().filter(|rule| rule.takes_application(request));
         let mut of_command = in_application.clone().filter(|rule| match header {
@@ -119,6 +120,7 @@ impl Responder {
         let why = match rule.when.unmet(Some(request), scope) {
             _ if !rule.is_for(request, scope) => format!("is for {}", rule.pattern),
             _ if rule.row(scope).is_none() => "finds no row".into(),
+            Ok(Some(condition)) if condition.involves_secret(scope.lens) => format!("wants another {}", condition.key),
             Ok(Some(condition)) => {
                 let (wanted, found) = condition.contrast(Some(request), scope);
                 format!(
@@ -156,20 +158,20 @@ impl Match {
     }
 
     /// `messages` are the request, and its answer once there is one.
-    pub fn scope<'a>(&'a self, messages: &'a [Reading]) -> Scope<'a> {
+    pub fn scope<'a>(&'a self, messages: &'a [ParsedMessage]) -> Scope<'a> {
         let row = self.row.map(|row| &self.rules.rows.all[row]);
         Scope { lens: &self.rules.lens, values: &self.values, number: self.nth, row, messages }
     }
 }
 
 impl CompiledRule {
-    fn takes_application(&self, request: &Reading) -> bool {
+    fn takes_application(&self, request: &ParsedMessage) -> bool {
         self.application
             .is_none_or(|own| request.diameter.as_ref().is_some_and(|message| message.header.application == own))
     }
 
     /// Whether the request is of the rule's kind.
-    fn is_for(&self, request: &Reading, scope: Scope<'_>) -> bool {
+    fn is_for(&self, request: &ParsedMessage, scope: Scope<'_>) -> bool {
         let command = request.diameter.as_ref().map(|message| message.header.command);
         // One command may have several names, and only the type of a Credit-Control-Request narrows it.
         let is_narrowed = command.is_none() || self.pattern.contains('-');

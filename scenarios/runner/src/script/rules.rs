@@ -12,7 +12,7 @@ use super::draft::diameter::{DiameterAnswer, header_named, is_of_any_application
 use super::draft::radius::RadiusPacket;
 use super::names::Assignments;
 use super::rows::Rows;
-use super::steps::{Cast, line_of};
+use super::steps::{Context, line_of};
 use super::template::{Template, Wait};
 use super::{CompiledSend, Conditions, Names};
 use crate::lens::Lens;
@@ -79,7 +79,7 @@ impl Rules {
 }
 
 impl Names<'_> {
-    pub(super) fn rules(mut self, node: &str, table: &Scripted, cast: Cast<'_>) -> Result<Rules, Error> {
+    pub(super) fn rules(mut self, node: &str, table: &Scripted, context: Context<'_>) -> Result<Rules, Error> {
         self.no_row = Some("only a rule that has a `row` key can use the cells of a row");
         self.application(table.application.as_ref())?;
         let session = table.session.as_ref().map(|text| self.text_template(text, text.span())).transpose()?;
@@ -88,7 +88,7 @@ impl Names<'_> {
         table.on.iter().flat_map(|rule| &rule.save.0).try_for_each(|(name, _)| self.declare(name).map(drop))?;
         let mut all = Vec::new();
         for keys in &table.on {
-            let rule = self.rule(keys, (node, table), cast)?;
+            let rule = self.rule(keys, (node, table), context)?;
             if let Some(earlier) = all.iter().find(|earlier: &&CompiledRule| earlier.hides(&rule)) {
                 let text = format!("the rule in line {} answers all these requests first", earlier.line);
                 return Err(self.error(keys.message.span(), text).remedy("put the narrower rule above the wider one"));
@@ -96,7 +96,7 @@ impl Names<'_> {
             all.push(rule);
         }
         let (source, lens, keeps_values) = (self.source, self.lens.clone(), self.has_slots());
-        let rows = self.finish(cast.scenario, table.csv.as_ref())?;
+        let rows = self.finish(context.scenario, table.csv.as_ref())?;
         for (lookup, keys) in
             all.iter_mut().zip(&table.on).filter_map(|(rule, keys)| Some((rule.lookup.as_mut()?, keys)))
         {
@@ -112,7 +112,12 @@ impl Names<'_> {
         Ok(Rules { lens, all, values, session, keeps_values, rows })
     }
 
-    fn rule(&mut self, keys: &Rule, (node, table): (&str, &Scripted), cast: Cast<'_>) -> Result<CompiledRule, Error> {
+    fn rule(
+        &mut self,
+        keys: &Rule,
+        (node, table): (&str, &Scripted),
+        context: Context<'_>,
+    ) -> Result<CompiledRule, Error> {
         let (protocol, span) = (keys.protocol(), keys.message.span());
         let application = self.application(keys.application.as_ref().or(table.application.as_ref()))?;
         let header = header_named(&keys.message, application, &self.lens.dictionary).map(|(header, _)| header);
@@ -143,7 +148,7 @@ impl Names<'_> {
             self.alteration(&alter.alteration(), Some(protocol))?.ok_or(idle)
         });
         let (alteration, delay) = (alteration.transpose()?, self.wait(&keys.delay)?);
-        let sends = keys.send.0.iter().map(|send| Ok((self.send(send, node, cast)?, self.wait(&send.after)?)));
+        let sends = keys.send.0.iter().map(|send| Ok((self.send(send, node, context)?, self.wait(&send.after)?)));
         let sends = sends.collect::<Result<_, Error>>()?;
         self.no_row = self.no_row.or(outer);
         Ok(CompiledRule {

@@ -71,25 +71,25 @@ pub struct CompiledFault {
 
 /// A scenario, and what the runner has made of its nodes.
 #[derive(Clone, Copy)]
-pub(super) struct Cast<'a> {
+pub(super) struct Context<'a> {
     pub scenario: &'a Scenario,
     pub topology: &'a Topology,
 }
 
 impl Script {
     pub fn compile(source: &Source, scenario: &Scenario, topology: &Topology, lens: &Lens) -> Result<Self, Error> {
-        let (cast, no_table) = (Cast { scenario, topology }, Scripted::default());
+        let (context, no_table) = (Context { scenario, topology }, Scripted::default());
         let mut rules = BTreeMap::new();
         for node in topology.nodes.iter().filter(|node| node.kind.is_scripted()) {
             let names = Names::new(source, lens, &scenario.constants, Place::Rule);
-            let own = names.rules(&node.name, scenario.scripted(&node.name).unwrap_or(&no_table), cast)?;
+            let own = names.rules(&node.name, scenario.scripted(&node.name).unwrap_or(&no_table), context)?;
             rules.insert(node.name.clone(), Rc::new(own));
         }
         let mut names = Names::new(source, lens, &scenario.constants, Place::Step);
         names.no_row.take_if(|_| scenario.csv.is_some());
         let values = names.assignments(&scenario.values)?;
         let faults = scenario.fault.iter().map(|fault| names.fault(fault)).collect::<Result<_, _>>()?;
-        let steps = names.steps(&scenario.step, cast)?;
+        let steps = names.steps(&scenario.step, context)?;
         let rows = names.finish(scenario, scenario.csv.as_ref())?;
         Ok(Self {
             source: source.clone(),
@@ -128,17 +128,18 @@ impl CompiledFault {
 }
 
 impl Names<'_> {
-    fn steps(&mut self, steps: &[At<Step>], cast: Cast<'_>) -> Result<Vec<CompiledStep>, Error> {
-        steps.iter().map(|step| self.step(step, cast)).collect()
+    fn steps(&mut self, steps: &[At<Step>], context: Context<'_>) -> Result<Vec<CompiledStep>, Error> {
+        steps.iter().map(|step| self.step(step, context)).collect()
     }
 
     /// The parts are compiled in the order in which they are used, so a value is known only after the step that saves it.
-    fn step(&mut self, step: &Step, cast: Cast<'_>) -> Result<CompiledStep, Error> {
-        let send = step.send.as_ref().map(|send| self.send(send, cast.scenario.sender_of(send), cast)).transpose()?;
+    fn step(&mut self, step: &Step, context: Context<'_>) -> Result<CompiledStep, Error> {
+        let send =
+            step.send.as_ref().map(|send| self.send(send, context.scenario.sender_of(send), context)).transpose()?;
         let words = step.command.iter().flat_map(|words| words.iter().skip(1).map(|word| (word, words.span())));
         let command = words.map(|(word, span)| self.text_template(word, span)).collect::<Result<_, _>>()?;
         let fault = step.fault.as_ref().map(|fault| self.fault(fault)).transpose()?;
-        let members = self.steps(step.steps.as_ref().map_or(&[], |steps| steps), cast)?;
+        let members = self.steps(step.steps.as_ref().map_or(&[], |steps| steps), context)?;
         let wanted = step.expect.iter().flat_map(|expect| &expect.messages);
         // A released scenario may ask for a value that no field can have, to show that no message has it.
         let messages =
@@ -153,7 +154,7 @@ impl Names<'_> {
         &mut self,
         send: &Send,
         from: &str,
-        Cast { scenario, topology }: Cast<'_>,
+        Context { scenario, topology }: Context<'_>,
     ) -> Result<CompiledSend, Error> {
         let (declared, no_table) = (scenario.scripted(from), Scripted::default());
         let is_scripted = topology.get(from).is_some_and(|node| node.kind.is_scripted());

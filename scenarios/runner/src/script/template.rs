@@ -8,12 +8,10 @@ use std::time::Duration;
 use panalab_common::config::{At, Error, Time};
 
 use super::expression::Expression;
+use super::value::{MAX_VALUE, too_long};
 use super::{Mistake, Names, Scope, Trouble, Value};
 use crate::scenario::variables::{Piece, pieces};
 use crate::scenario::written::Written;
-
-/// The longest value. Without a limit, a rule that saves a value twice over would soon take all memory.
-const MAX_VALUE: usize = 1 << 20;
 
 #[derive(Debug)]
 pub struct Template {
@@ -141,7 +139,7 @@ impl Template {
                 value => joined.extend_from_slice(&value.bytes()),
             }
             if joined.len() > MAX_VALUE {
-                return Err(Trouble::invalid(format!("the value is longer than {} MiB", MAX_VALUE >> 20)));
+                return Err(too_long());
             }
         }
         Ok(str::from_utf8(&joined).map_or_else(|_| joined.as_slice().into(), Value::from))

@@ -7,6 +7,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use super::Trouble;
 
+/// The longest value. Without a limit, a rule that saves a value twice over would soon take all memory.
+pub const MAX_VALUE: usize = 1 << 20;
 /// The last second that RFC 3339 can write.
 const END_OF_9999: i128 = 253_402_300_799;
 
@@ -54,12 +56,16 @@ impl Value {
         match self {
             Self::Number(number) => Some(*number),
             Self::Time(seconds) => Some((*seconds).into()),
-            Self::Text(_) | Self::Bytes(_) => self.text().trim().parse().ok(),
+            Self::Text(_) | Self::Bytes(_) => str::from_utf8(&self.bytes()).ok()?.trim().parse().ok(),
         }
     }
 
     pub fn require_number(&self) -> Result<i128, Trouble> {
-        self.number().ok_or_else(|| Trouble::invalid("arithmetic needs whole numbers, and a value here is not one"))
+        self.number().ok_or_else(|| {
+            Trouble::invalid(
+                "arithmetic needs whole numbers, and a value here is not one; number(…) reads bytes as one",
+            )
+        })
     }
 
     /// A time stays a time, an IP address an address, and digits that begin with a zero keep their width.
@@ -102,6 +108,10 @@ impl Value {
             _ => work_out(self.require_number()?).map(Self::Number),
         }
     }
+}
+
+pub fn too_long() -> Trouble {
+    Trouble::invalid(format!("the value is longer than {} MiB", MAX_VALUE >> 20))
 }
 
 fn out_of_range() -> Trouble {

@@ -8,7 +8,7 @@ use super::Transcript;
 use crate::capture::{Endpoint, Message, Skipped};
 use crate::lens::Lens;
 use crate::scenario::format::Protocol;
-use crate::script::Reading;
+use crate::script::ParsedMessage;
 
 /// More would not make a scenario that anyone reads.
 const MAX_EXCHANGES: usize = 500;
@@ -17,8 +17,8 @@ const OF_SERVERS: [&str; 9] = ["RAR", "ASR", "CLR", "IDR", "DSR", "RSR", "RTR", 
 
 /// One request with its answer.
 pub struct Exchange {
-    pub request: Reading,
-    pub answer: Reading,
+    pub request: ParsedMessage,
+    pub answer: ParsedMessage,
     /// The request's kind, as a scenario writes it.
     pub kind: String,
     /// The places of the two in the transcript's lists.
@@ -41,8 +41,8 @@ pub struct Party {
 pub struct Collector(Vec<Asked>);
 
 struct Asked {
-    request: Reading,
-    answer: Option<Reading>,
+    request: ParsedMessage,
+    answer: Option<ParsedMessage>,
     ends: [Endpoint; 2],
 }
 
@@ -60,20 +60,20 @@ impl Exchange {
 
 impl Collector {
     pub fn add(&mut self, message: &Message) {
-        let (reading, ends) =
-            (Reading::new(message.protocol, message.bytes.clone()), [message.source, message.destination]);
-        let is_watchdog = reading.radius().is_some_and(|packet| packet.code == radius::Code::STATUS_SERVER);
-        if reading.is_base() || is_watchdog || reading.diameter.is_none() && reading.radius().is_none() {
+        let (parsed, ends) =
+            (ParsedMessage::new(message.protocol, message.bytes.clone()), [message.source, message.destination]);
+        let is_watchdog = parsed.radius().is_some_and(|packet| packet.code == radius::Code::STATUS_SERVER);
+        if parsed.is_base() || is_watchdog || parsed.diameter.is_none() && parsed.radius().is_none() {
             return;
         }
-        if !reading.is_request() {
+        if !parsed.is_request() {
             let asked = self
                 .0
                 .iter_mut()
-                .rfind(|asked| asked.ends == [ends[1], ends[0]] && hop_id(&asked.request) == hop_id(&reading));
-            asked.into_iter().for_each(|asked| _ = asked.answer.get_or_insert(reading.clone()));
-        } else if !self.0.iter().any(|asked| is_copy(&asked.request, &reading)) {
-            self.0.push(Asked { request: reading, answer: None, ends });
+                .rfind(|asked| asked.ends == [ends[1], ends[0]] && hop_id(&asked.request) == hop_id(&parsed));
+            asked.into_iter().for_each(|asked| _ = asked.answer.get_or_insert(parsed.clone()));
+        } else if !self.0.iter().any(|asked| is_copy(&asked.request, &parsed)) {
+            self.0.push(Asked { request: parsed, answer: None, ends });
         }
     }
 
@@ -92,7 +92,7 @@ impl Collector {
         let (count, of_eap) = (self.0.len(), self.0.iter().filter(|asked| asked.request.eap().is_some()).count());
         skipped.add("requests with EAP, which cannot be played back; a [pac] can log in anew", of_eap);
         for Asked { request, answer, ends } in self.0.into_iter().filter(|asked| asked.request.eap().is_none()) {
-            let is_whole = |message: &Reading| message.explanation(&transcript.lens).malformed.is_none();
+            let is_whole = |message: &ParsedMessage| message.explanation(&transcript.lens).malformed.is_none();
             match answer {
                 Some(answer) if is_whole(&request) && is_whole(&answer) => transcript.add(request, answer, ends),
                 Some(_) => skipped.add("requests that are malformed, or whose answer is", 1),
@@ -111,7 +111,7 @@ impl Collector {
 }
 
 impl Transcript {
-    fn add(&mut self, request: Reading, answer: Reading, [source, destination]: [Endpoint; 2]) {
+    fn add(&mut self, request: ParsedMessage, answer: ParsedMessage, [source, destination]: [Endpoint; 2]) {
         let kind = request.outline(&self.lens).title();
         let is_from_server =
             OF_SERVERS.contains(&&*kind) || request.radius().is_some_and(|packet| packet.code.is_order());
@@ -132,7 +132,7 @@ impl Transcript {
 /// Adds the sender of a message to a list, unless it is there. A Diameter node is named after its host.
 fn place_of(
     parties: &mut Vec<Party>,
-    (message, end): (&Reading, Endpoint),
+    (message, end): (&ParsedMessage, Endpoint),
     usual_name: &str,
     taken: &[String],
 ) -> usize {
@@ -155,7 +155,7 @@ fn place_of(
 }
 
 /// What pairs an answer with its request on one link.
-fn hop_id(message: &Reading) -> (Protocol, Option<u32>) {
+fn hop_id(message: &ParsedMessage) -> (Protocol, Option<u32>) {
     (
         message.protocol,
         message
@@ -167,7 +167,7 @@ fn hop_id(message: &Reading) -> (Protocol, Option<u32>) {
 }
 
 /// A retransmission, or the same request beyond a Diameter agent.
-fn is_copy(one: &Reading, other: &Reading) -> bool {
+fn is_copy(one: &ParsedMessage, other: &ParsedMessage) -> bool {
     match one.diameter.as_ref().zip(other.diameter.as_ref()) {
         Some((one, other)) => {
             let same = |id| one.data(id) == other.data(id);

@@ -7,7 +7,7 @@ use panalab_common::radius::dictionary::{Item, reassembled};
 use panalab_common::radius::{Attribute, Format};
 
 use crate::lens::Lens;
-use crate::script::Reading;
+use crate::script::ParsedMessage;
 
 /// With these and a guess at a card's key, the guess could be checked.
 const CHALLENGES: [&str; 6] =
@@ -84,7 +84,7 @@ pub fn substitute(fields: &mut Fields, text: &str, variable: &str) {
 }
 
 /// `is_filled` says which of a Diameter message's own AVPs the runner would add by itself.
-pub fn of(message: &Reading, lens: &Lens, is_filled: impl Fn(AvpId) -> bool) -> Fields {
+pub fn of(message: &ParsedMessage, lens: &Lens, is_filled: impl Fn(AvpId) -> bool) -> Fields {
     if let Some(message) = &message.diameter {
         return gathered(message.avps().filter(|avp| !is_filled(avp.id)).map(|avp| of_avp(avp, lens, 0)));
     }

@@ -3,7 +3,7 @@
 use super::Transcript;
 use super::document::Document;
 use super::fields::{self, Field, Fields, PASSWORD};
-use crate::script::Reading;
+use crate::script::ParsedMessage;
 
 /// The fields whose values become variables, with the variables' names.
 const NAMING: [(&str, &str); 7] = [
@@ -60,7 +60,7 @@ impl Identifiers {
     }
 
     /// The variable for the Session-Id of a request, if it needs one.
-    pub fn session(&self, request: &Reading) -> Option<Field> {
+    pub fn session(&self, request: &ParsedMessage) -> Option<Field> {
         self.sessions.iter().find(|(id, _)| Some(&id[..]) == request.session()).map(|(_, name)| Field::variable(name))
     }
 

@@ -7,7 +7,7 @@ use super::document::Document;
 use super::exchanges::Exchange;
 use super::fields::{self, Field, Fields};
 use super::identifiers::Identifiers;
-use crate::script::Reading;
+use crate::script::ParsedMessage;
 
 /// What belongs to one link or to one start of a node, and what the runner puts into every message.
 pub const OF_ENVELOPE: [AvpId; 7] = [
@@ -113,7 +113,7 @@ impl Transcript {
         self.write_expectation(document, answer);
     }
 
-    fn write_expectation(&self, document: &mut Document, answer: &Reading) {
+    fn write_expectation(&self, document: &mut Document, answer: &ParsedMessage) {
         let entry = Field::Table(vec![("is".into(), Field::literal(&answer.outline(&self.lens).title()))]);
         document.line("[step.expect]");
         document.key("messages", &Field::List(vec![entry]));

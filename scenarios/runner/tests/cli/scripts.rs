@@ -60,6 +60,18 @@ fn a_mistake_in_a_script_is_refused_at_its_line() {
 }
 
 #[test]
+fn a_request_that_no_rule_matches_is_reported_without_its_password() {
+    let folder = Folder::new();
+    let rules = r#"[{ message = "Access-Request", row.name = "${request.User-Name}", when."row.word" = "${request.User-Password}" }]"#;
+    let send = r#"{ message = "Access-Request", avps = { User-Name = "eve", User-Password = "mistyped" } }"#;
+    folder.write("words.csv", "name,word\neve,stored\n");
+    folder.write("pap.toml", format!("mock.a = {{ csv = \"words.csv\", on = {rules} }}\nclient.b = {{}}\nstep = [{{ send = {send}, expect.result = \"rejected\" }}]"));
+    let text = folder.run("panalab run pap.toml", 0);
+    holds(&text, &["no rule matches the Access-Request of eve: the rule in line 1 wants another row.word"]);
+    assert!(!text.contains("mistyped") && !text.contains("stored"), "{text}");
+}
+
+#[test]
 fn a_bad_row_is_refused_before_anything_is_sent() {
     let folder = Folder::new();
     folder.write(

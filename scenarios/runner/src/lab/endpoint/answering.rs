@@ -12,10 +12,10 @@ use super::requesting::{Caller, Outgoing, Path, Unsent};
 use super::{Core, Job, LOGGED_A_SECOND, Waiter};
 use crate::scenario::format::Protocol;
 use crate::script::draft::diameter::avp_id;
-use crate::script::{Match, Mistake, Reading, Reply, Signer, Trouble, Unmatched};
+use crate::script::{Match, Mistake, ParsedMessage, Reply, Signer, Trouble, Unmatched};
 
-/// The most answers and requests that a `delay` or an `after` may hold back.
-const MAX_HELD: usize = 200_000;
+/// The most memory for the answers and requests that a `delay` or an `after` holds back.
+const MAX_HELD_BYTES: usize = 256 << 20;
 
 pub enum Incoming {
     Diameter(node::Request),
@@ -23,7 +23,7 @@ pub enum Incoming {
 }
 
 pub enum Answer {
-    /// They go out as they are.
+    /// These bytes are sent unchanged.
     Bytes(Bytes),
     /// It is signed, and kept for the copies of its request.
     Radius(radius::Builder),
@@ -33,7 +33,7 @@ pub enum Answer {
 /// A request, and the rule that is to answer it.
 pub struct Matched {
     incoming: Incoming,
-    request: Reading,
+    request: ParsedMessage,
     found: Match,
 }
 
@@ -41,13 +41,13 @@ impl Incoming {
     fn caller(&self) -> Caller {
         match self {
             Self::Diameter(request) => {
-                Caller { request: Reading::of_diameter(&request.message), path: Path::Peer(request.via.clone()) }
+                Caller { request: ParsedMessage::of_diameter(&request.message), path: Path::Peer(request.via.clone()) }
             }
             Self::Radius(request) => {
                 let bytes =
                     radius::assemble(request.code, request.id, &request.authenticator, request.attributes.bytes());
                 Caller {
-                    request: Reading::new(Protocol::Radius, bytes.into()),
+                    request: ParsedMessage::new(Protocol::Radius, bytes.into()),
                     path: Path::RadiusClient(request.client_id()),
                 }
             }
@@ -68,11 +68,11 @@ impl Core {
         let (scope, origin) = (found.scope(std::slice::from_ref(&request)), self.identity());
         let answer = match (&found.rule().reply, &incoming) {
             (Reply::Diameter(draft), Incoming::Diameter(own)) => {
-                draft.compose(&own.message, origin, scope).map(|answer| Some(Reading::of_diameter(&answer)))
+                draft.compose(&own.message, origin, scope).map(|answer| Some(ParsedMessage::of_diameter(&answer)))
             }
-            (Reply::Radius(draft), _) => draft
-                .compose(Default::default(), scope)
-                .map(|answer| Some(Reading::of_radius(draft.code, answer.written().0))),
+            (Reply::Radius(draft), Incoming::Radius(own)) => draft
+                .compose_answer(own, scope)
+                .map(|answer| Some(ParsedMessage::of_radius(draft.code, answer.written().0))),
             (Reply::Forwarded(to), _) => {
                 return match self.forwarded(to, &incoming, &request) {
                     Ok(onward) => {
@@ -89,12 +89,12 @@ impl Core {
         }
     }
 
-    pub(super) fn pass_back(&mut self, now: Instant, matched: Matched, answer: Result<Reading, Refusal>) {
+    pub(super) fn pass_back(&mut self, now: Instant, matched: Matched, answer: Result<ParsedMessage, Refusal>) {
         let Matched { incoming, request, .. } = &matched;
         match (answer, incoming) {
-            (Ok(Reading { diameter: Some(answer), .. }), Incoming::Diameter(own)) => {
+            (Ok(ParsedMessage { diameter: Some(answer), .. }), Incoming::Diameter(own)) => {
                 let answer = answer.with_identifiers(own.message.header.hop_by_hop, answer.header.end_to_end);
-                self.conclude(now, matched, Some(Reading::of_diameter(&answer)));
+                self.conclude(now, matched, Some(ParsedMessage::of_diameter(&answer)));
             }
             (Ok(answer), _) => self.conclude(now, matched, Some(answer)),
             (Err(refusal), _) => {
@@ -120,7 +120,7 @@ impl Core {
     }
 
     /// Alters the answer, sends it in its time, and lets the rule's requests follow.
-    fn conclude(&mut self, now: Instant, Matched { incoming, request, found }: Matched, answer: Option<Reading>) {
+    fn conclude(&mut self, now: Instant, Matched { incoming, request, found }: Matched, answer: Option<ParsedMessage>) {
         let exchange = Vec::from_iter(std::iter::once(request).chain(answer));
         let planned = || {
             let (rule, scope) = (found.rule(), found.scope(&exchange));
@@ -134,9 +134,9 @@ impl Core {
                 let after = after.as_ref().map(|after| after.evaluate(scope)).transpose()?.unwrap_or_default();
                 requests.push((delay + after, Job::Send(outgoing, send.name.clone())));
             }
-            if self.later.len() >= MAX_HELD && (!delay.is_zero() || !requests.is_empty()) {
+            if self.held_bytes >= MAX_HELD_BYTES && (!delay.is_zero() || !requests.is_empty()) {
                 return Err(Reason::Overloaded
-                    .because(format!("{MAX_HELD} messages wait for their time already"))
+                    .because(format!("{} messages wait for their time already", self.later.len()))
                     .into());
             }
             Ok((self.finish(&incoming, &found, &exchange)?, delay, requests))
@@ -151,7 +151,7 @@ impl Core {
         }
     }
 
-    fn finish(&self, incoming: &Incoming, found: &Match, exchange: &[Reading]) -> Result<Answer, Unsent> {
+    fn finish(&self, incoming: &Incoming, found: &Match, exchange: &[ParsedMessage]) -> Result<Answer, Unsent> {
         let Some(answer) = exchange.get(1) else { return Ok(Answer::Nothing) };
         let packet = answer.radius().map(|packet| rebuilt(packet.code, packet.attributes));
         let (answer, signer) = match (incoming, packet, &found.rule().alteration) {
@@ -159,7 +159,7 @@ impl Core {
             (Incoming::Radius(request), Some(packet), _) => {
                 let signed = request.sign(packet, &self.script.lens.radius)?;
                 let signer = Signer { secret: request.client.secret.clone(), request: Some(request.authenticator) };
-                (&Reading::new(answer.protocol, signed.into()), Some(signer))
+                (&ParsedMessage::new(answer.protocol, signed.into()), Some(signer))
             }
             _ => (answer, None),
         };
@@ -179,8 +179,16 @@ impl Core {
     }
 
     /// The request as it goes on to another node.
-    fn forwarded(&self, to: &str, incoming: &Incoming, request: &Reading) -> Result<Outgoing, Refusal> {
+    fn forwarded(&self, to: &str, incoming: &Incoming, request: &ParsedMessage) -> Result<Outgoing, Refusal> {
         match (incoming, self.path_to(to, request.protocol)?) {
+            (Incoming::Diameter(own), _)
+                if own
+                    .message
+                    .all(avp::ROUTE_RECORD)
+                    .any(|record| record.data.eq_ignore_ascii_case(self.host.as_bytes())) =>
+            {
+                Err(Reason::LoopDetected.because(format!("the request has passed {} before", self.host)))
+            }
             (Incoming::Diameter(own), Path::Peer(peer)) => {
                 // RFC 6733 §6.1.9.
                 let onward = diameter::Builder::copying(&self.script.lens.dictionary, own.message.header, &own.message);
@@ -193,7 +201,7 @@ impl Core {
         }
     }
 
-    fn refuse_unmatched(&mut self, now: Instant, incoming: Incoming, request: &Reading, unmatched: Unmatched) {
+    fn refuse_unmatched(&mut self, now: Instant, incoming: Incoming, request: &ParsedMessage, unmatched: Unmatched) {
         let (code, cause, why) = match unmatched {
             Unmatched::Application => (
                 ResultCode::APPLICATION_UNSUPPORTED,
@@ -215,7 +223,7 @@ impl Core {
     }
 
     /// Refuses a request whose rule cannot be carried out.
-    fn refuse_unserved(&mut self, now: Instant, incoming: Incoming, request: &Reading, unsent: Unsent) {
+    fn refuse_unserved(&mut self, now: Instant, incoming: Incoming, request: &ParsedMessage, unsent: Unsent) {
         let dictionary = &self.script.lens.dictionary;
         let (fault, cause, why) = match unsent {
             Unsent::Mistake(mistake) => {
@@ -236,9 +244,10 @@ impl Core {
                     ),
                 }
             }
-            Unsent::NoPath(Refusal { reason, detail }) => {
+            Unsent::Refused(Refusal { reason, detail }) => {
                 let code = match reason {
                     Reason::Overloaded => ResultCode::TOO_BUSY,
+                    Reason::LoopDetected => ResultCode::LOOP_DETECTED,
                     Reason::ServerError | Reason::ProtocolError => ResultCode::UNABLE_TO_COMPLY,
                     _ => ResultCode::UNABLE_TO_DELIVER,
                 };
@@ -252,7 +261,7 @@ impl Core {
         self.refuse(incoming, request, fault, cause);
     }
 
-    fn refuse(&mut self, incoming: Incoming, request: &Reading, fault: Fault, cause: ErrorCause) {
+    fn refuse(&mut self, incoming: Incoming, request: &ParsedMessage, fault: Fault, cause: ErrorCause) {
         self.script.sessions.deliver(&self.name, std::slice::from_ref(request));
         match incoming {
             Incoming::Diameter(request) => self.diameter.node.refuse_quietly(request, &fault),

@@ -28,11 +28,11 @@ use tracing::{info, warn};
 
 use super::journal::Entry;
 use super::network::Network;
-use crate::script::{Reading, Responder, Script};
+use crate::script::{ParsedMessage, Responder, Script};
 
 const LOGGED_A_SECOND: u32 = 100;
 /// How long a node that is stopping waits for the answers to its disconnect requests.
-const FAREWELL: Duration = Duration::from_secs(1);
+const DISCONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct Endpoint(Rc<Shared>);
@@ -46,6 +46,8 @@ struct Shared {
 
 struct Core {
     name: String,
+    /// Its Origin-Host, and its NAS-Identifier.
+    host: String,
     script: Rc<Script>,
     diameter: Diameter<Waiter>,
     radius: Radius<Waiter>,
@@ -59,23 +61,37 @@ struct Core {
     /// What a `delay` or an `after` holds back, by its time and its number.
     later: BTreeMap<(Instant, u64), Job>,
     last_job: u64,
+    /// Roughly how much memory those jobs take.
+    held_bytes: usize,
     log: RateLimit,
     /// Set once it is stopping.
-    gives_up: Option<Instant>,
+    stop_deadline: Option<Instant>,
 }
 
 /// Who waits for the answer to a request of ours.
 enum Waiter {
-    Step(oneshot::Sender<Result<Reading, Refusal>>),
-    /// With the kind of the request.
+    Step(oneshot::Sender<Result<ParsedMessage, Refusal>>),
+    /// A rule has sent a request of this kind.
     Rule(String),
     /// The sender of a request that a rule forwards.
     Client(Box<Matched>),
 }
 
 enum Job {
-    Answer(Incoming, answering::Answer, Vec<Reading>),
+    Answer(Incoming, answering::Answer, Vec<ParsedMessage>),
     Send(Outgoing, String),
+}
+
+impl Job {
+    fn size(&self) -> usize {
+        const OVERHEAD: usize = 1024;
+        OVERHEAD
+            + match self {
+                Self::Answer(.., exchange) => exchange.iter().map(|message| 2 * message.bytes.len()).sum(),
+                Self::Send(Outgoing::Diameter(message, _), _) => message.bytes().len(),
+                Self::Send(Outgoing::Radius(packet, _), _) => packet.length(),
+            }
+    }
 }
 
 impl Endpoint {
@@ -112,7 +128,7 @@ impl Endpoint {
     pub fn stop(&self) {
         self.with(|core| {
             core.diameter.node.disconnect(Instant::now());
-            core.gives_up = Some(Instant::now() + FAREWELL);
+            core.stop_deadline = Some(Instant::now() + DISCONNECT_TIMEOUT);
         });
     }
 
@@ -169,6 +185,7 @@ impl Core {
         while std::mem::take(&mut was_busy) {
             while let Some(job) = self.later.first_entry().filter(|first| first.key().0 <= now) {
                 let job = job.remove();
+                self.held_bytes -= job.size();
                 self.run(now, job);
             }
             while let Some(request) = self.radius.next_request() {
@@ -178,7 +195,7 @@ impl Core {
                 self.take_answer(
                     now,
                     waiter,
-                    answer.map(|answer| Reading::of_radius(answer.code, answer.attributes.bytes())),
+                    answer.map(|answer| ParsedMessage::of_radius(answer.code, answer.attributes.bytes())),
                 );
             }
             while let Some(event) = self.diameter.next_event(now) {
@@ -188,7 +205,7 @@ impl Core {
                         self.take_request(now, Incoming::Diameter(request))
                     }
                     Event::Answer(waiter, answer) => {
-                        self.take_answer(now, waiter, answer.map(|answer| Reading::of_diameter(&answer.message)))
+                        self.take_answer(now, waiter, answer.map(|answer| ParsedMessage::of_diameter(&answer.message)))
                     }
                     Event::PeerState(..) | Event::PeerLost(_) => {}
                 }
@@ -196,11 +213,11 @@ impl Core {
         }
         self.radius.flush(now);
         let next_job = self.later.first_key_value().map(|((time, _), _)| *time);
-        let has_stopped = self.gives_up.is_some_and(|time| time <= now || self.diameter.node.is_disconnected());
-        (earliest([self.diameter.node.deadline(), self.radius.deadline(), next_job, self.gives_up]), has_stopped)
+        let has_stopped = self.stop_deadline.is_some_and(|time| time <= now || self.diameter.node.is_disconnected());
+        (earliest([self.diameter.node.deadline(), self.radius.deadline(), next_job, self.stop_deadline]), has_stopped)
     }
 
-    fn take_answer(&mut self, now: Instant, waiter: Waiter, answer: Result<Reading, Refusal>) {
+    fn take_answer(&mut self, now: Instant, waiter: Waiter, answer: Result<ParsedMessage, Refusal>) {
         match (waiter, answer) {
             (Waiter::Step(step), answer) => _ = step.send(answer),
             (Waiter::Client(matched), answer) => self.pass_back(now, *matched, answer),
@@ -215,7 +232,7 @@ impl Core {
         if wait.is_zero() {
             return self.run(now, job);
         }
-        self.last_job += 1;
+        (self.last_job, self.held_bytes) = (self.last_job + 1, self.held_bytes + job.size());
         self.later.insert((now + wait, self.last_job), job);
     }
 

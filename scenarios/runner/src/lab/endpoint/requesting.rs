@@ -15,7 +15,7 @@ use crate::scenario::format::Protocol;
 use crate::script::draft::Draft;
 use crate::script::draft::diameter::Identity;
 use crate::script::draft::radius::RadiusPacket;
-use crate::script::{CompiledSend, Flow, Mistake, Reading, Scope};
+use crate::script::{CompiledSend, Flow, Mistake, ParsedMessage, Scope};
 
 /// Beyond this many, the client that has been quiet the longest is forgotten.
 const MAX_CALLERS: usize = 1024;
@@ -37,7 +37,7 @@ pub struct Origin {
 
 /// A client, with its latest request.
 pub struct Caller {
-    pub request: Reading,
+    pub request: ParsedMessage,
     pub path: Path,
 }
 
@@ -57,14 +57,14 @@ pub enum Outgoing {
 /// A request of a step, and what came of it.
 pub struct Exchange {
     /// Absent if there was nobody to send it to.
-    pub request: Option<Reading>,
-    pub answer: Result<Reading, Refusal>,
+    pub request: Option<ParsedMessage>,
+    pub answer: Result<ParsedMessage, Refusal>,
 }
 
 /// Why a request was not made.
 pub enum Unsent {
     Mistake(Mistake),
-    NoPath(Refusal),
+    Refused(Refusal),
 }
 
 impl Endpoint {
@@ -77,11 +77,11 @@ impl Endpoint {
             core.transmit(Instant::now(), Waiter::Step(waiter), outgoing);
             Ok(request)
         });
-        match sent.unwrap_or_else(|| Err(Unsent::NoPath(has_stopped()))) {
+        match sent.unwrap_or_else(|| Err(Unsent::Refused(has_stopped()))) {
             Ok(request) => {
                 Ok(Exchange { request: Some(request), answer: answer.await.unwrap_or_else(|_| Err(has_stopped())) })
             }
-            Err(Unsent::NoPath(refusal)) => Ok(Exchange { request: None, answer: Err(refusal) }),
+            Err(Unsent::Refused(refusal)) => Ok(Exchange { request: None, answer: Err(refusal) }),
             Err(Unsent::Mistake(mistake)) => Err(mistake),
         }
     }
@@ -126,11 +126,11 @@ impl Core {
         send: &CompiledSend,
         caller: &Caller,
         scope: Scope<'_>,
-    ) -> Result<(Reading, Outgoing), Unsent> {
+    ) -> Result<(ParsedMessage, Outgoing), Unsent> {
         match (&send.draft, &caller.request.diameter, &caller.path) {
             (Draft::Diameter(request), Some(earlier), Path::Peer(peer)) => {
-                let reading = self.script.sessions.request_back(request, earlier, self.identity(), scope)?;
-                diameter_request(reading, peer.clone())
+                let parsed = self.script.sessions.request_back(request, earlier, self.identity(), scope)?;
+                diameter_request(parsed, peer.clone())
             }
             (Draft::Radius(packet), ..) => {
                 self.radius_request(packet, caller.request.attributes(), caller.path.clone(), scope)
@@ -144,7 +144,7 @@ impl Core {
         send: &CompiledSend,
         flow: &mut Flow,
         is_in_load: bool,
-    ) -> Result<(Reading, Outgoing), Unsent> {
+    ) -> Result<(ParsedMessage, Outgoing), Unsent> {
         let (to, protocol) = (send.to.as_deref(), send.draft.protocol());
         match (&send.draft, to.and_then(|to| self.dialled(to, protocol))) {
             (Draft::Diameter(request), Some(Path::Peer(peer))) => {
@@ -175,10 +175,11 @@ impl Core {
         session: Attributes<'_>,
         path: Path,
         scope: Scope<'_>,
-    ) -> Result<(Reading, Outgoing), Unsent> {
-        let (builder, mut server) = (packet.compose(session, scope)?, self.radius_server(path, packet.code)?);
+    ) -> Result<(ParsedMessage, Outgoing), Unsent> {
+        let (builder, mut server) =
+            (packet.compose_request(session, &self.host, scope)?, self.radius_server(path, packet.code)?);
         server.secret = packet.secret.clone().unwrap_or(server.secret);
-        Ok((Reading::of_radius(packet.code, builder.written().0), Outgoing::Radius(builder, server)))
+        Ok((ParsedMessage::of_radius(packet.code, builder.written().0), Outgoing::Radius(builder, server)))
     }
 
     fn dialled(&self, name: &str, protocol: Protocol) -> Option<Path> {
@@ -235,14 +236,14 @@ impl Caller {
     }
 }
 
-fn origin_host(request: &Reading) -> Option<&str> {
+fn origin_host(request: &ParsedMessage) -> Option<&str> {
     request.diameter.as_ref()?.text(avp::ORIGIN_HOST)
 }
 
-fn diameter_request(reading: Reading, peer: Host) -> Result<(Reading, Outgoing), Unsent> {
+fn diameter_request(parsed: ParsedMessage, peer: Host) -> Result<(ParsedMessage, Outgoing), Unsent> {
     let message =
-        reading.diameter.clone().ok_or_else(|| Reason::ProtocolError.because("the request is not Diameter"))?;
-    Ok((reading, Outgoing::Diameter(message, peer)))
+        parsed.diameter.clone().ok_or_else(|| Reason::ProtocolError.because("the request is not Diameter"))?;
+    Ok((parsed, Outgoing::Diameter(message, peer)))
 }
 
 impl From<Mistake> for Unsent {
@@ -253,6 +254,6 @@ impl From<Mistake> for Unsent {
 
 impl From<Refusal> for Unsent {
     fn from(refusal: Refusal) -> Self {
-        Self::NoPath(refusal)
+        Self::Refused(refusal)
     }
 }

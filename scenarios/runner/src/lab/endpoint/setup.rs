@@ -26,6 +26,7 @@ use crate::script::{CompiledStep, Responder, Script};
 
 pub struct Setup {
     pub(super) name: String,
+    host: String,
     /// Its log must show the messages that a tap cannot read.
     pub(super) shows_messages: bool,
     diameter: DiameterSetup,
@@ -86,7 +87,15 @@ impl Lab<'_> {
             address: self.network.source(&Edge::new(&other.name, &node.name, Protocol::Radius)),
         };
         let known_callers = others().map(|other| (other.name.clone(), origin(other))).collect();
-        Ok(Setup { name: node.name.clone(), shows_messages: node.uses_tls(), diameter, radius, servers, known_callers })
+        Ok(Setup {
+            name: node.name.clone(),
+            host: node.host.clone(),
+            shows_messages: node.uses_tls(),
+            diameter,
+            radius,
+            servers,
+            known_callers,
+        })
     }
 }
 
@@ -142,16 +151,18 @@ fn applications(script: &Script, node: &Node) -> BTreeSet<Application> {
 
 impl Core {
     pub(super) async fn open(setup: Setup, script: &Rc<Script>) -> Result<Self, Failure> {
-        let Setup { name, diameter, radius: (settings, listening), servers, known_callers, .. } = setup;
+        let Setup { name, host, diameter, radius: (settings, listening), servers, known_callers, .. } = setup;
         let rules = script.rules.get(&name).ok_or_else(|| Failure::usage(format!("{name} is not a scripted node")))?;
         let (observer, responder) = (Observer::default(), Responder::new(rules.clone()));
         let mut radius = Radius::new(settings, &observer);
         radius.listen(&listening)?;
         let diameter = Diameter::start(diameter, &observer).await?;
-        let (callers, later, last_job, log, gives_up) = Default::default();
+        let (callers, later, last_job, log, stop_deadline) = Default::default();
         let script = script.clone();
         Ok(Self {
             name,
+            host,
+            held_bytes: 0,
             script,
             diameter,
             radius,
@@ -162,7 +173,7 @@ impl Core {
             later,
             last_job,
             log,
-            gives_up,
+            stop_deadline,
         })
     }
 }

@@ -12,7 +12,7 @@ use super::Passage;
 use crate::lab::journal::Way;
 use crate::lens::Lens;
 use crate::scenario::format::Protocol;
-use crate::script::{Reading, Signer, with_eap};
+use crate::script::{ParsedMessage, Signer, with_eap};
 
 const MAX_WAITING: usize = 10_000;
 /// Sets the identifiers of an inserted Diameter request apart from those that its sender uses.
@@ -24,8 +24,8 @@ pub struct Insertions(VecDeque<Waiting>);
 struct Waiting {
     way: Way,
     /// With its RADIUS passwords and keys in the clear.
-    real: Reading,
-    inserted: Reading,
+    real: ParsedMessage,
+    inserted: ParsedMessage,
     signer: Option<Signer>,
 }
 
@@ -38,16 +38,16 @@ impl Insertions {
         (lens, signer): (&Lens, Option<&Signer>),
         passage: &mut Passage,
     ) -> Option<()> {
-        let sent = Reading::new(way.protocol, passage.bytes.clone());
+        let sent = ParsedMessage::new(way.protocol, passage.bytes.clone());
         let real = signer.and_then(|signer| signer.reveal(&sent, lens)).unwrap_or(sent);
         let mut bytes = with_eap(&carrier(&real, lens)?, packet, lens)?;
         signer.into_iter().for_each(|signer| signer.sign(&mut bytes, lens));
-        let inserted = Reading::new(way.protocol, bytes.into());
+        let inserted = ParsedMessage::new(way.protocol, bytes.into());
         let own = std::mem::replace(&mut passage.bytes, inserted.bytes.clone());
         passage.fate = super::Fate { inserted: true, ..Default::default() };
         // In EAPOL only a Request is replied to.
         if way.protocol == Protocol::Eapol && !inserted.is_request() {
-            passage.sequel = Some((way.clone(), own));
+            passage.released = Some((way.clone(), own));
         } else {
             self.0.truncate(MAX_WAITING);
             self.0.push_front(Waiting { way: way.clone(), real, inserted, signer: signer.cloned() });
@@ -57,7 +57,7 @@ impl Insertions {
 
     /// The real message and its way, if these bytes are the reply to an inserted packet.
     pub fn release(&mut self, way: &Way, bytes: &Bytes, lens: &Lens) -> Option<(Way, Bytes)> {
-        let reply = (!self.0.is_empty()).then(|| Reading::new(way.protocol, bytes.clone()))?;
+        let reply = (!self.0.is_empty()).then(|| ParsedMessage::new(way.protocol, bytes.clone()))?;
         let is_reverse = |own: &Way| (&own.from, &own.to, own.protocol) == (&way.to, &way.from, way.protocol);
         let place = self.0.iter().position(|waiting| is_reverse(&waiting.way) && waiting.is_answered_by(&reply))?;
         Some((way.back(), self.0.remove(place)?.resume(&reply, lens)?.into()))
@@ -65,7 +65,7 @@ impl Insertions {
 }
 
 /// A message that can stand before the real one: another request of the same kind, or a challenge in place of an answer.
-fn carrier(real: &Reading, lens: &Lens) -> Option<Reading> {
+fn carrier(real: &ParsedMessage, lens: &Lens) -> Option<ParsedMessage> {
     let bytes = match (real.protocol, &real.diameter, real.radius()) {
         (_, Some(message), _) if real.is_request() => {
             let Header { hop_by_hop, end_to_end, .. } = message.header;
@@ -105,11 +105,11 @@ fn carrier(real: &Reading, lens: &Lens) -> Option<Reading> {
         (Protocol::Eapol, ..) => real.bytes.clone(),
         _ => return None,
     };
-    Some(Reading::new(real.protocol, bytes))
+    Some(ParsedMessage::new(real.protocol, bytes))
 }
 
 impl Waiting {
-    fn is_answered_by(&self, reply: &Reading) -> bool {
+    fn is_answered_by(&self, reply: &ParsedMessage) -> bool {
         let inserted = &self.inserted;
         let has_same_eap_id = || reply.eap().zip(inserted.eap()).is_some_and(|(one, other)| one.get(1) == other.get(1));
         match (&inserted.diameter, &reply.diameter, inserted.radius().zip(reply.radius())) {
@@ -131,13 +131,13 @@ impl Waiting {
     }
 
     /// The real message, made to follow the reply.
-    fn resume(self, reply: &Reading, lens: &Lens) -> Option<Vec<u8>> {
+    fn resume(self, reply: &ParsedMessage, lens: &Lens) -> Option<Vec<u8>> {
         let Self { mut real, signer, .. } = self;
         // RFC 3748 §4.2: a Success or a Failure has the Identifier of the last Response.
         if let (Some([code, _, rest @ ..]), Some([_, id, ..])) = (real.eap().as_deref(), reply.eap().as_deref())
             && [eap::Code::SUCCESS, eap::Code::FAILURE].contains(&eap::Code(*code))
         {
-            real = Reading::new(real.protocol, with_eap(&real, &[&[*code, *id], rest].concat(), lens)?.into());
+            real = ParsedMessage::new(real.protocol, with_eap(&real, &[&[*code, *id], rest].concat(), lens)?.into());
         }
         let Some(((packet, other), signer)) = real.radius().zip(reply.radius()).zip(signer) else {
             let answered = real.diameter.as_ref().zip(reply.diameter.as_ref()).filter(|_| reply.is_request());

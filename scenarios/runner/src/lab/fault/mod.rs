@@ -18,14 +18,14 @@ use crate::lens::Lens;
 use crate::scenario::fault::Fault;
 use crate::scenario::format::Protocol;
 use crate::script::draft::eap::{EapPacket, Relation};
-use crate::script::{CompiledFault, Mistake, Reading, Scope, Signer, Values};
+use crate::script::{CompiledFault, Mistake, ParsedMessage, Scope, Signer, Values};
 
 /// How long a reordered message is held back.
 const HOLD_BACK: Duration = Duration::from_millis(60);
 
 struct Active {
     fault: Rc<CompiledFault>,
-    /// Those of the steps when the fault was added.
+    /// The values that the steps had when the fault was added.
     values: Values,
     /// Why a template of the fault last had no value.
     mistake: Option<Mistake>,
@@ -51,7 +51,7 @@ pub struct Passage {
     /// More delay, which later messages do not wait for.
     pub held_back: Duration,
     /// A message that an inserted EAP packet has kept waiting, and that now follows on this way.
-    pub sequel: Option<(Way, Bytes)>,
+    pub released: Option<(Way, Bytes)>,
 }
 
 impl Default for Faults {
@@ -93,16 +93,16 @@ impl Faults {
 
     /// Without a lens the bytes are TLS, which only delay and partition can touch.
     pub fn apply(&mut self, way: &Way, bytes: Bytes, lens: Option<&Lens>) -> Passage {
-        let (fate, delay, held_back, sequel) = Default::default();
-        let mut passage = Passage { bytes, fate, delay, held_back, sequel };
+        let (fate, delay, held_back, released) = Default::default();
+        let mut passage = Passage { bytes, fate, delay, held_back, released };
         let covering = self.all.iter_mut().filter(|active| active.covers(way));
         let Some(lens) = lens else {
             let blind = covering.map(|active| &active.fault.keys).filter(|fault| !fault.picks_messages());
             passage.delay = blind.filter_map(|fault| fault.delay).map(|time| time.0).sum();
             return passage;
         };
-        passage.sequel = self.insertions.release(way, &passage.bytes, lens);
-        if passage.sequel.is_some() {
+        passage.released = self.insertions.release(way, &passage.bytes, lens);
+        if passage.released.is_some() {
             passage.fate.lost = true;
             return passage;
         }
@@ -138,7 +138,7 @@ impl Active {
         passage: &mut Passage,
         insertions: &mut Insertions,
     ) -> bool {
-        let (compiled, message) = (&*self.fault, [Reading::new(way.protocol, passage.bytes.clone())]);
+        let (compiled, message) = (&*self.fault, [ParsedMessage::new(way.protocol, passage.bytes.clone())]);
         let (fault, [real]) = (&*compiled.keys, &message);
         let scope =
             Scope { lens, values: &self.values, number: self.matched as u64 + 1, row: None, messages: &message };

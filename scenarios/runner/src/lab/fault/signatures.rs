@@ -8,7 +8,7 @@ use panalab_common::radius::{Authenticator, Discard, Packet, SharedSecret};
 use crate::lab::journal::Way;
 use crate::lens::Lens;
 use crate::scenario::format::Protocol;
-use crate::script::{Reading, Signer};
+use crate::script::{ParsedMessage, Signer};
 
 const MAX_REQUESTS: usize = 200_000;
 
@@ -55,7 +55,8 @@ impl Signatures {
         let [of_server, of_client] =
             [delivered, original].map(|request| Signer { secret: secret.clone(), request: Some(*request) });
         if delivered != original {
-            let mut revealed = of_server.reveal(&Reading::new(Protocol::Radius, bytes.clone()), lens)?.bytes.to_vec();
+            let mut revealed =
+                of_server.reveal(&ParsedMessage::new(Protocol::Radius, bytes.clone()), lens)?.bytes.to_vec();
             of_client.sign(&mut revealed, lens);
             *bytes = revealed.into();
         }

@@ -9,7 +9,7 @@ use crate::scenario::scripted::Scripted;
 use crate::scenario::send::Send;
 
 impl Node {
-    /// A node without a table is the client that sends the requests of a load.
+    /// A mock serves the protocols of its rules and its tables. A client serves Diameter only if it has a `listen`.
     pub(super) fn scripted(kind: Kind, name: &str, keys: &Scripted) -> Self {
         let own = [("diameter", &keys.diameter), ("radius", &keys.radius)];
         let mut table =

@@ -18,7 +18,7 @@ use crate::script::Script;
 
 mod scripts;
 
-struct Sense<'a> {
+struct Validator<'a> {
     source: &'a Source,
     scenario: &'a Scenario,
     topology: Topology,
@@ -46,7 +46,7 @@ pub fn check(source: &Source, scenario: &Scenario, purpose: &Purpose) -> Checked
     let loads = steps.iter().filter_map(|step| step.load.as_ref());
     let loads = loads.filter_map(|load| Some([load.client.as_ref()?.as_str(), load.server.as_ref()?])).collect();
     let lens = Lens::new(topology.dictionaries(source, scenario)?, Secrets::Hidden);
-    let validate = Sense { source, scenario, topology, lens, parties, loads };
+    let validate = Validator { source, scenario, topology, lens, parties, loads };
     if let Some((_, text)) = scenario.files.iter().find(|(name, _)| !is_file_name(name)) {
         return Err(source.error(text.span(), "a file's name here cannot hold a folder"));
     }
@@ -77,7 +77,7 @@ pub fn check(source: &Source, scenario: &Scenario, purpose: &Purpose) -> Checked
     Ok(())
 }
 
-impl Sense<'_> {
+impl Validator<'_> {
     fn step(&self, step: &At<Step>) -> Checked {
         let actions = step.actions();
         let action = actions.first();

@@ -2,14 +2,15 @@
 
 use panalab_common::config::At;
 
-use super::{Checked, Sense};
+use super::{Checked, Validator};
 use crate::lab::topology::Kind;
 use crate::scenario::format::{Protocol, Step};
 use crate::scenario::load::Load;
+use crate::scenario::scripted::Rule;
 use crate::scenario::send::Send;
 use crate::scenario::{Action, flattened};
 
-impl Sense<'_> {
+impl Validator<'_> {
     /// Whether a step can fail without an expectation, for another cause than a broken node.
     pub(super) fn checks_by_itself(&self, step: &Step) -> bool {
         let is_scripted = |send: &At<Send>| {
@@ -34,6 +35,11 @@ impl Sense<'_> {
                     return Err(self.source.error(other.span(), format!("{name} cannot send to itself")));
                 }
             }
+            if let Some(to) = table.on.iter().filter_map(|rule| self.forwards_back(name, rule)).next() {
+                return Err(self
+                    .source
+                    .error(to.span(), format!("these requests would come back to {name}, and go round for ever")));
+            }
             if let Some(rule) = table
                 .on
                 .iter()
@@ -44,6 +50,24 @@ impl Sense<'_> {
             }
         }
         Ok(())
+    }
+
+    /// The rule's `forward`, if that leads back to its own node through rules for the same kind of request.
+    fn forwards_back<'r>(&self, node: &str, rule: &'r Rule) -> Option<&'r At<String>> {
+        let onward = |name: &&str| {
+            let same = self
+                .scenario
+                .scripted(name)?
+                .on
+                .iter()
+                .find(|other| other.message.eq_ignore_ascii_case(&rule.message))?;
+            same.forward.as_ref().map(|to| to.as_str())
+        };
+        let first = rule.forward.as_ref()?;
+        std::iter::successors(Some(first.as_str()), onward)
+            .take(self.topology.nodes.len())
+            .any(|name| name == node)
+            .then_some(first)
     }
 
     pub(super) fn send(&self, send: &At<Send>) -> Checked {

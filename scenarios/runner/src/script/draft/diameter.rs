@@ -79,7 +79,7 @@ pub struct Envelope<'a> {
     /// Set for a request that goes back to the sender of an earlier one.
     pub destination_host: Option<&'a str>,
     pub session: &'a [u8],
-    /// That of the session, for a request that names none.
+    /// The session's application, which a request takes unless it names its own.
     pub application: Option<Application>,
     pub identifier: u32,
 }
@@ -176,7 +176,8 @@ impl Names<'_> {
     }
 
     pub fn diameter_answer(&mut self, rule: &Rule) -> Result<DiameterAnswer, Error> {
-        let (avps, mut not_filled) = (self.avp_list(&rule.reply)?, self.not_filled(&rule.reply, &rule.omit)?);
+        let (mut avps, mut not_filled) = (self.avp_list(&rule.reply)?, self.not_filled(&rule.reply, &rule.omit)?);
+        avps.0.sort_by_key(|(id, ..)| *id != avp::SESSION_ID);
         // Whether the answer has a result of its own is known only when its templates have been worked out.
         not_filled.retain(|id| *id != avp::RESULT_CODE || !avps.0.iter().any(|(own, ..)| own == id));
         Ok(DiameterAnswer { flags: self.header_flags(&rule.flags)?, avps, not_filled, span: rule.message.span() })

@@ -141,6 +141,9 @@ impl Content {
             Self::Datum(datum) => datum.optional(scope),
             Self::Eap(packet) => {
                 let latest = scope.messages.iter().rev().find_map(|message| message.eap()).unwrap_or_default();
+                // RFC 3579 §2.1: an empty packet asks the server to begin, as a Response would.
+                let is_start = latest.is_empty() && scope.messages.last().is_some_and(|last| last.is_request());
+                let latest = if is_start { vec![Code::RESPONSE.0, 0].into() } else { latest };
                 packet.compose(&latest, Relation::Follows, scope).map(|packet| Some(packet.into()))
             }
         }

@@ -8,7 +8,8 @@ use panalab_common::config::attributes::find_attribute;
 use panalab_common::config::{At, Error};
 use panalab_common::radius::dictionary::Definition;
 use panalab_common::radius::{
-    Attribute, Attributes, Authenticator, Builder, Code, Dictionary, Format, MAX_PACKET, MAX_VALUE, SharedSecret,
+    Attribute, Attributes, Authenticator, Builder, Code, Dictionary, Format, MAX_PACKET, MAX_VALUE, Request,
+    SharedSecret,
 };
 use panalab_common::secret::Secret;
 
@@ -78,7 +79,7 @@ impl Names<'_> {
 
     /// `request` is the code of the requests that the rule answers.
     pub fn radius_answer(&mut self, rule: &Rule, request: Code) -> Result<RadiusPacket, Error> {
-        self.refuse_keys(rule.flags.as_ref().or(rule.omit.first()))?;
+        self.refuse_keys(rule.flags.as_ref())?;
         let code = match &rule.answer {
             Some(name) => vocabulary::radius_message(name).ok_or_else(|| {
                 let fitting = Code::KNOWN.iter().filter(|code| code.answers(request)).filter_map(|code| code.name());
@@ -87,7 +88,7 @@ impl Names<'_> {
             })?,
             None => Code(request.0 + 1),
         };
-        self.radius_packet(code, (&rule.reply, &[]), rule.message.span())
+        self.radius_packet(code, (&rule.reply, &rule.omit), rule.message.span())
     }
 
     fn radius_packet(
@@ -221,13 +222,32 @@ pub fn write_eap(packet: &[u8], out: &mut Vec<u8>) {
 }
 
 impl RadiusPacket {
-    /// For a node, which then numbers, hides and signs the packet. `session` is a request of the session that an order is
-    /// about.
-    pub fn compose(&self, session: Attributes<'_>, scope: Scope<'_>) -> Result<Builder, Mistake> {
-        let is_copied = |(kind, _): &(Attribute, &[u8])| {
-            self.code.is_order() && IDENTIFICATION.contains(kind) && !self.not_filled.contains(kind)
-        };
-        let packet = Builder::new(self.code).attributes(session.filter(is_copied));
+    /// A request of a node, which then numbers, hides and signs it. `session` is a request of the session that a Disconnect
+    /// or a CoA request is about. `nas` is the node's NAS-Identifier.
+    pub fn compose_request(&self, session: Attributes<'_>, nas: &str, scope: Scope<'_>) -> Result<Builder, Mistake> {
+        let copied = session.filter(|(kind, _)| self.code.is_order() && IDENTIFICATION.contains(kind));
+        // RFC 2865 §4.1 and RFC 2866 §4.1.
+        let needs_name =
+            !self.code.is_order() && !IDENTIFICATION[3..].iter().any(|kind| self.not_filled.contains(kind));
+        self.compose(copied.chain(needs_name.then_some((Attribute::NAS_IDENTIFIER, nas.as_bytes()))), scope)
+    }
+
+    /// The answer to a Disconnect or CoA request repeats its State (RFC 5176 §3.3), and the Reject of an EAP packet has a
+    /// Failure (RFC 3579 §2.6.3).
+    pub fn compose_answer(&self, request: &Request, scope: Scope<'_>) -> Result<Builder, Mistake> {
+        let states = request.iter().filter(|(kind, _)| request.code.is_order() && *kind == Attribute::STATE);
+        let rejection = (self.code == Code::ACCESS_REJECT).then(|| request.rejection(None));
+        let failure = rejection.iter().flat_map(Builder::written).filter(|(kind, _)| *kind == Attribute::EAP_MESSAGE);
+        self.compose(states.chain(failure), scope)
+    }
+
+    /// `usual` are the attributes that the packet gets unless the scenario gives or omits them.
+    fn compose<'a>(
+        &self,
+        usual: impl Iterator<Item = (Attribute, &'a [u8])>,
+        scope: Scope<'_>,
+    ) -> Result<Builder, Mistake> {
+        let packet = Builder::new(self.code).attributes(usual.filter(|(kind, _)| !self.not_filled.contains(kind)));
         self.bounded(packet.attributes(Attributes(&self.attributes.encode(None, scope)?)))
     }
 

@@ -15,7 +15,7 @@ use crate::scenario::format::Protocol;
 use crate::scenario::vocabulary;
 
 #[derive(Clone)]
-pub struct Reading {
+pub struct ParsedMessage {
     pub protocol: Protocol,
     pub bytes: Bytes,
     pub diameter: Option<diameter::Message>,
@@ -23,7 +23,7 @@ pub struct Reading {
     explanation: OnceCell<Box<Explanation>>,
 }
 
-impl Reading {
+impl ParsedMessage {
     pub fn new(protocol: Protocol, bytes: Bytes) -> Self {
         let diameter = (protocol == Protocol::Diameter).then(|| diameter::Message::parse(bytes.clone())).flatten();
         Self { protocol, bytes, diameter, outline: OnceCell::new(), explanation: OnceCell::new() }
@@ -133,7 +133,7 @@ impl Reading {
         }
     }
 
-    /// Those of a RADIUS packet.
+    /// The attributes of a RADIUS packet. Any other message has none.
     pub fn attributes(&self) -> Attributes<'_> {
         self.radius().map(|packet| packet.attributes).unwrap_or_default()
     }
