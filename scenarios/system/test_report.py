@@ -53,7 +53,8 @@ def test_the_junit_file_holds_each_case(report):
 
 def test_every_file_of_ours_fits_its_schema_and_a_misspelt_one_does_not(lab):
     files = {kind: lab.folder.glob(f"{kind}*.toml") for kind in ("aaa", "nas", "pac")}
-    catalogue = (path for path in ROOT.glob("scenarios/*/*.toml") if path.parent.name != "runner")
+    catalogue = [path for path in ROOT.glob("scenarios/*/*.toml") if path.parent.name != "runner"]
+    catalogue += ROOT.glob("scenarios/suites/*/*.toml")
     files["scenario"] = [*lab.folder.glob("scenarios/*.toml"), *catalogue]
     for kind, paths in files.items():
         schema = json.loads(lab.run("panalab", "schema", kind))

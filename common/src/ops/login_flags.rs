@@ -3,6 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use toml::{Table, Value};
+
 use super::radius_flags::TlsFiles;
 use crate::access::LoginMethod;
 use crate::config::client::{ClientSim, ClientTls, MAX_IDENTITY};
@@ -115,6 +117,52 @@ impl LoginFlags {
         Ok(logins)
     }
 
+    /// Keeps the method and the password of a login that has worked, so that no later one tries others or asks again.
+    pub fn settle(&mut self, login: &Login) {
+        (self.method, self.password, self.password_file) = (Some(login.credential.method), password_of(login), None);
+    }
+
+    /// The keys with which `pac.toml` describes this login.
+    pub fn client_keys(&self, login: &Login) -> Table {
+        let table = |keys: Vec<(&str, Option<Value>)>| {
+            Table::from_iter(keys.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))))
+        };
+        let text = |text: &Option<String>| text.clone().map(Value::from);
+        let path =
+            |path: &Option<PathBuf>| Some(std::path::absolute(path.as_ref()?).ok()?.display().to_string().into());
+        let tls = table(vec![
+            ("ca", path(&self.ca)),
+            ("cert", path(&self.cert)),
+            ("key", path(&self.key)),
+            ("key_password", text(&self.key_password)),
+            ("server_name", text(&self.server_name)),
+            (
+                "versions",
+                self.tls_version.map(|version| vec![if version == Version::Tls12 { "1.2" } else { "1.3" }].into()),
+            ),
+            ("fragment_size", Some(i64::from(self.fragment_size).into())),
+        ]);
+        let peap = table(vec![("version", Some(peap::LATEST.into()))]);
+        let sqn = self.sqn.and_then(|sqn| i64::try_from(sqn).ok()).map(Value::from);
+        let card = table(vec![("k", text(&self.k)), ("opc", text(&self.opc)), ("op", text(&self.op)), ("sqn", sqn)]);
+        table(vec![
+            ("identity", Some(login.identity.as_str().into())),
+            ("method", Some(login.credential.method.keyword().as_ref().into())),
+            ("password", text(&password_of(login))),
+            ("inner", self.inner.map(|inner| inner.to_string().to_lowercase().replace("ms-chap", "mschap").into())),
+            ("anonymous_identity", text(&self.anonymous_identity)),
+            (
+                "eap",
+                login
+                    .credential
+                    .tls
+                    .as_ref()
+                    .map(|_| table(vec![("tls", Some(tls.into())), ("peap", Some(peap.into()))]).into()),
+            ),
+            ("sim", self.k.as_ref().map(|_| card.into())),
+        ])
+    }
+
     pub fn tls_files(&self) -> TlsFiles<'_> {
         let [ca, cert, key] = [&self.ca, &self.cert, &self.key].map(Option::as_deref);
         TlsFiles { ca, cert, key, key_password: self.key_password.as_deref() }
@@ -191,6 +239,10 @@ impl LoginFlags {
         let card = Card::new(key.clone(), self.sqn.and_then(Sqn::new).unwrap_or_default());
         Ok(ClientSim { card, realm: realm.map(str::to_owned), ..ClientSim::new(imsi, key, method) })
     }
+}
+
+fn password_of(login: &Login) -> Option<String> {
+    login.credential.password.as_ref().map(|password| String::from_utf8_lossy(password.expose()).into_owned())
 }
 
 pub(super) fn own_certificate(

@@ -64,14 +64,18 @@ impl RadiusFlags {
         self.radsec.is_some() && self.radsec_cert.is_none()
     }
 
+    /// The shared secret of the server after `--radius`.
+    pub fn secret(&self) -> Option<String> {
+        self.radius.and_then(|_| self.secret.clone().or_else(|| std::env::var(SECRET_VARIABLE).ok()))
+    }
+
     /// `None` if the flags name no server.
     pub fn target(&self, of_login: TlsFiles<'_>) -> Result<Option<RadiusTarget>, Failure> {
         self.refuse_unused()?;
         let (server, tls) = match (self.radius, &self.radsec) {
             (Some(address), _) => {
-                let secret = self.secret.clone().or_else(|| std::env::var(SECRET_VARIABLE).ok());
                 let missing = || Failure::usage(format!("--radius needs --secret, or the variable {SECRET_VARIABLE}"));
-                let secret = secret.filter(|secret| !secret.is_empty()).ok_or_else(missing)?;
+                let secret = self.secret().filter(|secret| !secret.is_empty()).ok_or_else(missing)?;
                 let transport = if self.tcp { Transport::Tcp } else { Transport::Udp };
                 (Server { transport, ..Server::new(address, SharedSecret::new(secret.into())) }, None)
             }

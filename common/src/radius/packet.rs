@@ -182,10 +182,15 @@ impl<'a> Packet<'a> {
 
     /// `request` is the authenticator of the request that it answers.
     pub fn verify_answer(&self, secret: &SharedSecret, request: &Authenticator) -> Result<(), Discard> {
-        if !bool::from(secret.hash(&[self.start, request, self.attributes.0]).ct_eq(self.authenticator)) {
+        if !self.has_authenticator_for(secret, request) {
             return Err(Discard::Forged);
         }
         self.verify_signature(secret, request)
+    }
+
+    /// The first half of [`Self::verify_answer`], for a test that must tell the two apart.
+    pub fn has_authenticator_for(&self, secret: &SharedSecret, request: &Authenticator) -> bool {
+        secret.hash(&[self.start, request, self.attributes.0]).ct_eq(self.authenticator).into()
     }
 
     /// Lets a packet without EAP lack its Message-Authenticator, if the waiver is given. `verified` is the result of
@@ -195,7 +200,8 @@ impl<'a> Packet<'a> {
         if verified == Err(Discard::Unsigned) && may_lack { Ok(()) } else { verified }
     }
 
-    fn verify_signature(&self, secret: &SharedSecret, authenticator: &Authenticator) -> Result<(), Discard> {
+    /// Checks only the Message-Authenticator.
+    pub fn verify_signature(&self, secret: &SharedSecret, authenticator: &Authenticator) -> Result<(), Discard> {
         let (all, mut rest) = (self.attributes.0, self.attributes);
         let Some((_, given)) = rest.find(|(kind, _)| *kind == Attribute::MESSAGE_AUTHENTICATOR) else {
             return if self.code.needs_signature() { Err(Discard::Unsigned) } else { Ok(()) };

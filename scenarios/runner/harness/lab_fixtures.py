@@ -34,7 +34,7 @@ def namespace(lab):
     """Makes another namespace, joined to ours by a link, and gives the words that run a command there."""
 
     def make(ours, theirs):
-        holder = lab.start("unshare", "--net", "sh", "-c", "echo ready; exec sleep 120").wait("ready")
+        holder = lab.start("unshare", "--net", "sh", "-c", "echo ready; exec sleep 600").wait("ready")
         words = ["nsenter", "--net", "--target", holder.child.pid]
         lab.run("ip", "link", "add", ours, "type", "veth", "peer", "name", theirs, "netns", holder.child.pid)
         for prefix, device, host in (([], ours, 1), (words, theirs, 2)):

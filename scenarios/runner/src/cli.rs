@@ -10,7 +10,7 @@ use panalab_common::ops::cli::{self, Exit, Failure, Logging, Results};
 use panalab_common::ops::manual::ManualCommand;
 use tokio::task::LocalSet;
 
-use crate::{decode, explain, init, lab, load, probe, run, schema, serve, transcript};
+use crate::{decode, explain, init, lab, load, probe, run, schema, serve, suite, transcript};
 
 /// A lab for network-access authentication.
 #[derive(Parser)]
@@ -30,6 +30,8 @@ enum Command {
     Probe(Box<probe::Options>),
     /// Say how each login in a capture ended, and why
     Explain(explain::Options),
+    /// Run ready-made conformance checks against a server, a supplicant or a switch
+    Suite(Box<suite::Options>),
     /// Run scenario files, or folders of them
     Run(run::Options),
     /// Keep a scenario's mocks and servers running for real equipment, and draw each message as it passes
@@ -71,6 +73,7 @@ pub fn main() -> ExitCode {
         match command {
             Command::Run(options) => LocalSet::new().run_until(run::run(options, results, &logging)).await,
             Command::Serve(options) => LocalSet::new().run_until(serve::run(options, results, &logging)).await,
+            Command::Suite(options) => LocalSet::new().run_until(suite::run(*options, results)).await,
             Command::Script(options) => transcript::run(&options, results),
             Command::Init { dir } => init::write_lab(&dir, &results),
             Command::Certs { dir, rsa } => {

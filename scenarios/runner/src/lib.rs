@@ -19,6 +19,7 @@ mod scenario;
 mod schema;
 mod script;
 mod serve;
+mod suite;
 mod transcript;
 mod verdict;
 

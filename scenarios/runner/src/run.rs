@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use indicatif::{ProgressBar, ProgressStyle};
+use panalab_common::config::Error;
 use panalab_common::explain::Secrets;
 use panalab_common::ops::cli::{Exit, Failure, Logging, Results, duration};
 use panalab_common::ops::operator::Operator;
@@ -90,10 +91,22 @@ pub async fn run(options: Options, results: Results, logging: &Logging) -> Resul
     };
     let began = Instant::now();
     cases.sort_by_key(|case| case.exclusive);
-    let mut runs = run_all(cases.clone(), &options, |run| report::terminal::print(run, detail, results)).await?;
+    let mut setting = Setting::new(if options.secrets { Secrets::Shown } else { Secrets::Hidden })?;
+    (setting.seed, setting.postgres, setting.shows_progress) = (options.seed, options.postgres.clone(), true);
+    // Most of a case's time is spent waiting.
+    let jobs =
+        options.jobs.map_or_else(|| 4 * std::thread::available_parallelism().map_or(1, usize::from), usize::from);
+    let conclude = |case: &Case, run: &mut Run| {
+        prove(case, run);
+        report::terminal::print(run, detail, results);
+    };
+    let mut runs = run_all(cases.clone(), setting, jobs, conclude).await?;
     if let Some(folder) = &options.report {
-        let mut unrun =
-            Vec::from_iter(skipped.iter().map(|case| Skipped { name: case.name.clone(), title: case.title.clone() }));
+        let mut unrun = Vec::from_iter(skipped.iter().map(|case| Skipped {
+            name: case.name.clone(),
+            title: case.title.clone(),
+            why: "it needs --privileged".into(),
+        }));
         if !options.secrets {
             hide_secrets((&cases, &mut runs), (&skipped, &mut unrun))?;
         }
@@ -107,10 +120,29 @@ pub async fn run(options: Options, results: Results, logging: &Logging) -> Resul
         } else {
             format!(" {} skipped for want of --privileged,", skipped.len())
         };
-        let total = format!("{} passed, {failed} failed,{skips} in {}", runs.len() - failed, duration(began.elapsed()));
+        let total = format!(
+            "{} passed, {failed} failed,{skips} in {}",
+            runs.iter().filter(|run| run.failures.is_empty() && run.skipped.is_none()).count(),
+            duration(began.elapsed())
+        );
         results.print(json!(null), &std::iter::once(total).chain(page).collect::<Vec<_>>());
     }
     Ok(if failed == 0 { Exit::Success } else { Exit::Rejected })
+}
+
+/// Our own programs must get through a check without a skip. With the check's mistake, one of its own expectations must fail.
+fn prove(case: &Case, run: &mut Run) {
+    let complaint = |text: String| vec![Error::new(case.source.path(), text)];
+    let is_caught =
+        |lines| run.has_missed && run.failures.iter().all(|failure| failure.line().is_some_and(|line| line <= lines));
+    match (case.must_fail_within, run.skipped.take_if(|_| case.is_check)) {
+        (_, Some(reason)) => run.failures = complaint(format!("the check was skipped: {reason}")),
+        (Some(lines), _) if is_caught(lines) => run.failures.clear(),
+        (Some(_), _) => {
+            run.failures.splice(..0, complaint("the check has not caught its mistake".into())).for_each(drop)
+        }
+        (None, None) => {}
+    }
 }
 
 /// A failure may quote the line of a matrix, so each case hides the secrets of all the cases of its file.
@@ -123,22 +155,27 @@ pub fn hide_secrets(
         by_file.entry(case.source.path()).or_default().learn(&case.document()?);
     }
     cases.iter().zip(runs).for_each(|(case, run)| by_file[case.source.path()].apply(run, &case.source));
-    for (Case { source, .. }, Skipped { name, title }) in skipped.iter().zip(unrun) {
+    for (Case { source, .. }, Skipped { name, title, .. }) in skipped.iter().zip(unrun) {
         (*name, *title) = (by_file[source.path()].hide_name(name), by_file[source.path()].hide_title(title, source));
     }
     Ok(())
 }
 
-async fn run_all(cases: Vec<Case>, options: &Options, show: impl Fn(&Run)) -> Result<Vec<Run>, Failure> {
+/// `conclude` gets each run in the order of the cases. The cases' own loads draw no progress bar.
+pub async fn run_all(
+    cases: Vec<Case>,
+    mut setting: Setting,
+    jobs: usize,
+    conclude: impl Fn(&Case, &mut Run),
+) -> Result<Vec<Run>, Failure> {
     let mut signals = Operator::new()?;
-    let mut setting = Setting::new(if options.secrets { Secrets::Shown } else { Secrets::Hidden })?;
-    (setting.seed, setting.postgres) = (options.seed, options.postgres.clone());
-    let setting = Rc::new(setting);
-    // Most of a case's time is spent waiting.
-    let jobs =
-        options.jobs.map_or_else(|| 4 * std::thread::available_parallelism().map_or(1, usize::from), usize::from);
-    let progress = ProgressBar::new(cases.len() as u64).with_style(ProgressStyle::default_bar());
-    let mut waiting = cases.into_iter().enumerate().peekable();
+    let progress = if std::mem::take(&mut setting.shows_progress) {
+        ProgressBar::new(cases.len() as u64)
+    } else {
+        ProgressBar::hidden()
+    };
+    let (setting, progress) = (Rc::new(setting), progress.with_style(ProgressStyle::default_bar()));
+    let mut waiting = cases.iter().cloned().enumerate().peekable();
     let (mut running, mut finished, mut runs) = (JoinSet::new(), BTreeMap::new(), Vec::new());
     let outcome = loop {
         while let Some((index, case)) =
@@ -158,8 +195,8 @@ async fn run_all(cases: Vec<Case>, options: &Options, show: impl Fn(&Run)) -> Re
             Some(Err(error)) => break Err(Failure::Other(Exit::Rejected, format!("the runner failed: {error}"))),
         }
         progress.inc(1);
-        while let Some(run) = finished.remove(&runs.len()) {
-            progress.suspend(|| show(&run));
+        while let Some(mut run) = finished.remove(&runs.len()) {
+            progress.suspend(|| conclude(&cases[runs.len()], &mut run));
             runs.push(run);
         }
     };

@@ -9,7 +9,7 @@ use super::{Judge, list};
 use crate::lab::journal::Seen;
 use crate::scenario::expect::{Count, Expect, Messages};
 use crate::scenario::vocabulary::ANY_RUN;
-use crate::script::{Conditions, ParsedMessage};
+use crate::script::{Conditions, Mistake, ParsedMessage, Scope, Trouble};
 
 impl Judge<'_> {
     pub(super) fn wire(&self, expect: &Expect) -> Vec<Error> {
@@ -99,8 +99,15 @@ impl Judge<'_> {
                     seen.way.to
                 )
             };
+            let previous = index.checked_sub(1).and_then(|index| found.get(index)).map(|(_, message)| message);
+            let scope = Scope { previous, ..scope };
             misses.extend(has.iter().filter_map(|condition| match condition.holds(Some(message), scope) {
                 Ok(true) => None,
+                Err(Mistake { trouble: Trouble::Absent(name), .. })
+                    if previous.is_none() && name.starts_with("previous.") =>
+                {
+                    None
+                }
                 Ok(false) => {
                     let ((wanted, found), what) =
                         (condition.contrast(Some(message), scope), format!("{} differs in {}", condition.key, which()));

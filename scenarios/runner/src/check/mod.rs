@@ -18,13 +18,13 @@ use crate::lab::journal::{Entry, Record};
 use crate::lens::Lens;
 use crate::scenario::expect::{Expect, Outcome};
 use crate::scenario::format::Step;
-use crate::script::{CompiledSend, CompiledStep, Scope};
+use crate::script::{CompiledSend, CompiledStep, Conditions, ParsedMessage, Scope};
 
 /// How many things a miss lists as found.
 const MOST_LISTED: usize = 40;
 
 /// What an action came to.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Done {
     /// The nodes that it acted on.
     pub nodes: Vec<String>,
@@ -40,6 +40,8 @@ pub struct Done {
     pub needs_answer: bool,
     /// Why that request did not succeed.
     pub reason: Option<Reason>,
+    /// The answer to the message that the step has sent.
+    pub answer: Option<ParsedMessage>,
 }
 
 impl Done {
@@ -62,6 +64,7 @@ impl Done {
         Self {
             outcomes: vec![outcome],
             needs_answer: true,
+            answer: exchange.answer.as_ref().ok().cloned(),
             reason,
             output: output.unwrap_or_default(),
             ..Self::default()
@@ -91,6 +94,7 @@ impl Judge<'_> {
             self.logs(expect),
             self.deviations(expect),
             self.wire(expect),
+            self.alternatives(),
             self.keys(expect, &logins),
         ]
         .concat();
@@ -99,7 +103,46 @@ impl Judge<'_> {
 
     /// The misses of a step in a load, which sees only its own request and answer.
     pub fn exchange(&self, expect: &Expect) -> Vec<Error> {
-        [self.outcome(expect), self.wire(expect)].concat()
+        [self.outcome(expect), self.wire(expect), self.alternatives()].concat()
+    }
+
+    /// Shows the alternative of `that` which comes nearest to holding.
+    fn alternatives(&self) -> Vec<Error> {
+        let (all, scope) = (&self.compiled.that, self.scope);
+        let message = if self.step.send.is_some() { self.done.answer.as_ref() } else { scope.messages.last() };
+        let held = |conditions: &Conditions| {
+            conditions.iter().take_while(|one| matches!(one.holds(message, scope), Ok(true))).count()
+        };
+        let is_met = all.iter().any(|conditions| held(conditions) == conditions.iter().count());
+        let nearest = all.iter().rev().max_by_key(|conditions| held(conditions)).filter(|_| !is_met);
+        let miss = match nearest.map(|conditions| conditions.unmet(message, scope)) {
+            _ if nearest.is_some() && message.is_none() && self.step.send.is_some() && !self.done.output.is_empty() => {
+                let span = nearest
+                    .and_then(|conditions| conditions.iter().next())
+                    .map_or(self.step.span(), |first| first.span.clone());
+                self.source.error(span, self.done.output.clone())
+            }
+            Some(Ok(Some(condition))) => {
+                let (mut wanted, found) = condition.contrast(message, scope);
+                wanted.extend((all.len() > 1).then_some(", or what the other alternatives allow"));
+                self.miss(
+                    condition.span.clone(),
+                    &format!("{} differs", condition.key),
+                    &wanted,
+                    &list(found.into_iter()),
+                )
+            }
+            Some(Err(mistake)) => mistake.error(self.source),
+            _ => return Vec::new(),
+        };
+        vec![miss]
+    }
+
+    fn describes(&self, answer: &ParsedMessage, expect: &Expect) -> bool {
+        let lists_messages = expect.lists().next().is_some() || !expect.links.is_empty();
+        lists_messages
+            || self.step.until.is_some()
+            || expect.messages.iter().any(|wanted| answer.is(&wanted.is, self.scope.lens))
     }
 
     fn outcome(&self, expect: &Expect) -> Vec<Error> {
@@ -109,8 +152,11 @@ impl Judge<'_> {
         // An action that fails must not pass unseen, as an empty list of sessions from a misspelt command would.
         let must_succeed = match self.step.command {
             Some(_) => expect.exit.is_none(),
-            // A step that names the messages may well name a refusal.
-            None if self.done.needs_answer => !expect.checks_wire() || outcomes.contains(&Outcome::Timeout),
+            // A step that says what its answer must be may well want a refusal.
+            None if self.done.needs_answer => {
+                expect.that.0.is_empty()
+                    && !self.done.answer.as_ref().is_some_and(|answer| self.describes(answer, expect))
+            }
             None => self.step.expect.is_none() && self.step.wait.is_none() && self.step.send.is_none(),
         };
         let wanted = expect.result.as_ref().map(|wanted| (**wanted, wanted.span()));

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use nix::sys::signal::Signal;
 use panalab_common::config::At;
-use panalab_common::explain::Secrets;
+use panalab_common::explain::{Secrets, printable};
 use serde_json::Value;
 use tokio::process::Command;
 
@@ -15,7 +15,7 @@ use super::{Lab, hub, keys};
 use crate::check::Done;
 use crate::scenario::Action;
 use crate::scenario::expect::Outcome;
-use crate::scenario::format::{Protocol, Step};
+use crate::scenario::format::{Program, Protocol, Step};
 use crate::scenario::load::Load;
 use crate::script::CompiledStep;
 
@@ -66,7 +66,7 @@ impl Lab<'_> {
                 let words = words.collect::<Result<Vec<_>, _>>().map_err(|mistake| self.blame(mistake))?;
                 return self.command(&names[0], &words).await;
             }
-            Action::Send(_) if let Some(send) = &compiled.send => return self.send(send).await,
+            Action::Send(_) if let Some(send) = &compiled.send => return self.send(send, compiled).await,
             Action::Receive(pattern) => done.since = Some(self.receive(pattern).await),
             Action::Fault(_) if let Some(fault) = &compiled.fault => {
                 self.network.with(|state| state.faults.add(fault, &self.flow.values))
@@ -75,6 +75,7 @@ impl Lab<'_> {
                 self.network.journal.change(|_| self.network.with(|state| state.faults.heal()));
                 self.await_links().await?;
             }
+            Action::Quiet(time) => self.await_quiet(*time).await,
             Action::Sleep(time) => tokio::time::sleep(*time).await,
             Action::Steps(_) | Action::Send(_) | Action::Fault(_) => {}
         }
@@ -84,10 +85,19 @@ impl Lab<'_> {
     /// With an `exit` to expect, the nodes are meant to end at once.
     pub async fn start(&mut self, names: &[String], exit: Option<&At<i32>>) -> Acted {
         for name in names {
+            if let Some(program) = self
+                .programs
+                .get(name)
+                .filter(|program| program.prompt.is_some() || program.interface.is_some())
+                .cloned()
+            {
+                self.start_equipment(name, &program).await?;
+                continue;
+            }
             self.stock(name).await?;
             self.launch(name, exit.is_some()).await?;
             let (since, ready) =
-                (self.running(name)?.started, self.programs.get(name).map(|(_, ready)| ready.as_deref()));
+                (self.running(name)?.started, self.programs.get(name).map(|program| program.ready.as_deref()));
             let is_ready = |record: &mut Record| {
                 let mut own = record.entries_since(since).filter(|entry| entry.node == *name);
                 let has_exited = own.clone().any(|entry| entry.event() == "exited");
@@ -105,6 +115,26 @@ impl Lab<'_> {
         }
         self.await_links().await?;
         Ok(())
+    }
+
+    /// A client with a `prompt` has started once it sends a message, whether a command or a person has made it do so.
+    async fn start_equipment(&mut self, name: &str, program: &Program) -> Acted {
+        let since = SystemTime::now();
+        if !program.command.is_empty() {
+            self.launch(name, false).await?;
+        } else if let Some(prompt) = &program.prompt {
+            eprintln!("{}: {}", printable(&self.title), printable(prompt));
+        }
+        if program.prompt.is_none() {
+            return Ok(());
+        }
+        let has_sent = |record: &mut Record| {
+            let has_exited = record.entries_since(since).any(|entry| entry.node == name && entry.event() == "exited");
+            let has_sent = record.messages_since(since).iter().any(|seen| seen.way.from == name);
+            (has_sent || has_exited).then_some(has_sent)
+        };
+        let has_sent = self.network.journal.until(has_sent).await;
+        if has_sent { Ok(()) } else { Err(self.last_words(&self.network.journal.read(), name, since)) }
     }
 
     /// That a node has ended, with the last that it wrote.
@@ -271,14 +301,19 @@ impl Lab<'_> {
             self.processes.insert(name.into(), process.map_err(|error| format!("cannot start {name}: {error}"))?);
             return Ok(());
         }
-        let command = match self.programs.get(name).map(|(words, _)| words.split_first()) {
+        let command = match self.programs.get(name).map(|program| program.command.split_first()) {
             Some(None) => return Err(format!("the command of {name} is empty")),
             Some(Some((program, arguments))) => {
                 self.ports
                     .get(name)
                     .into_iter()
                     .for_each(|port| self.expect_at(name, (self.network.loopback, *port).into()));
-                let mut command = process::command(program, &self.home).map_err(|error| error.to_string())?;
+                // In a check, our own client stands for the user's.
+                let mut command = if self.is_check && program == Kind::Pac.name() {
+                    self.program_of(&Node { kind: Kind::Pac, ..node })?
+                } else {
+                    process::command(program, &self.home).map_err(|error| error.to_string())?
+                };
                 command.args(arguments);
                 command
             }

@@ -9,7 +9,7 @@ use panalab_common::radius;
 use serde_json::{Map, Value};
 
 use crate::scenario::format::Protocol;
-use crate::script::{CompiledSend, ParsedMessage};
+use crate::script::ParsedMessage;
 
 /// A server decides how many different codes there are, so their number is limited.
 const MAX_RESULTS: usize = 64;
@@ -38,9 +38,14 @@ enum Verdict {
 }
 
 impl Commands {
-    pub fn record(&mut self, send: &CompiledSend, answer: Option<&ParsedMessage>, took: Duration) {
-        let place = self.0.iter().position(|known| known.name.eq_ignore_ascii_case(&send.name)).unwrap_or_else(|| {
-            let (name, sender, protocol) = (send.name.clone(), send.from.clone(), send.draft.protocol());
+    pub fn record(
+        &mut self,
+        (name, sender, protocol): (&str, &str, Protocol),
+        answer: Option<&ParsedMessage>,
+        took: Duration,
+    ) {
+        let place = self.0.iter().position(|known| known.name.eq_ignore_ascii_case(name)).unwrap_or_else(|| {
+            let (name, sender) = (name.into(), sender.into());
             self.0.push(Command { name, sender, protocol, latencies: Latencies::default(), results: BTreeMap::new() });
             self.0.len() - 1
         });

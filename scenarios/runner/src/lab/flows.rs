@@ -25,6 +25,7 @@ use crate::check::{Done, Judge};
 use crate::scenario::expect::{Expect, Outcome};
 use crate::scenario::format::Step;
 use crate::scenario::load::Load;
+use crate::script::facts::Decision;
 use crate::script::{CompiledSend, CompiledStep, Flow, ParsedMessage, Script, Values};
 
 /// How many messages, and how many log lines, of a load are kept for the ladder and the report.
@@ -42,7 +43,7 @@ struct Player<'a> {
     steps: Steps<'a>,
     endpoints: BTreeMap<&'a str, Endpoint>,
     inherited: Values,
-    commands: RefCell<Commands>,
+    commands: Rc<RefCell<Commands>>,
 }
 
 struct Flows<'a> {
@@ -59,7 +60,8 @@ impl Lab<'_> {
         let endpoints =
             self.processes.iter().filter_map(|(name, process)| Some((name.as_str(), process.endpoint()?.clone())));
         let (script, inherited) = (self.script.clone(), self.flow.values.clone());
-        let player = Player { script, steps, endpoints: endpoints.collect(), inherited, commands: RefCell::default() };
+        let player = Player { script, steps, endpoints: endpoints.collect(), inherited, commands: Rc::default() };
+        player.endpoints.values().for_each(|endpoint| endpoint.count_in(&player.commands));
         // An expectation about the wire or the logs needs all of them.
         journal.limit(
             (!step.expect.as_ref().is_some_and(|expect| expect.reads_journal()) && step.wait.is_none())
@@ -129,7 +131,7 @@ impl Player<'_> {
 
     async fn play(&self, (steps, compiled): Steps<'_>, flow: &mut Flow, traffic: &mut Traffic) -> Result<(), Stopped> {
         for (step, compiled) in steps.iter().zip(compiled) {
-            for round in 1.. {
+            for round in (1..).take(if flow.meets(&compiled.when) { usize::MAX } else { 0 }) {
                 let began = Instant::now();
                 let (mut done, messages) = self.act(step, compiled, flow, traffic).await?;
                 done.took = began.elapsed();
@@ -161,7 +163,7 @@ impl Player<'_> {
         if let Some(send) = &compiled.send {
             let Some(limit) = step.timeout else { return self.send(send, flow).await };
             return timeout(limit.0, self.send(send, flow)).await.map_err(|_| {
-                self.commands.borrow_mut().record(send, None, limit.0);
+                self.commands.borrow_mut().record((&send.name, &send.from, send.draft.protocol()), None, limit.0);
                 late("no answer came")
             })?;
         } else if let Some(kind) = &step.receive {
@@ -180,8 +182,15 @@ impl Player<'_> {
         let (endpoint, began) = (self.endpoints.get(&*send.from).ok_or_else(stopped)?, Instant::now());
         let exchange = endpoint.exchange(send, flow, true).await;
         let exchange = exchange.map_err(|mistake| self.stopped(NO_VALUE, &mistake.error(&self.script.source)))?;
-        self.commands.borrow_mut().record(send, exchange.answer.as_ref().ok(), began.elapsed());
+        self.commands.borrow_mut().record(
+            (&send.name, &send.from, send.draft.protocol()),
+            exchange.answer.as_ref().ok(),
+            began.elapsed(),
+        );
         let done = Done::of_exchange(send, &exchange, &self.script.lens);
+        self.script.uses_outcomes.then(|| {
+            flow.note_outcome(exchange.request.as_ref(), done.answer.as_ref(), Decision::of(done.answer.as_ref()))
+        });
         let Exchange { request, answer } = exchange;
         Ok((done, request.into_iter().chain(answer).collect()))
     }

@@ -15,6 +15,7 @@ use panalab_common::net::ethernet::{Hearing, Interface, MAX_FRAME};
 use panalab_common::ops::Observer;
 
 use super::journal::Way;
+use super::keys::text;
 use super::namespace::ip;
 use super::network::Network;
 use super::topology::{Edge, NOBODY, Topology};
@@ -24,10 +25,13 @@ use crate::scenario::format::Protocol;
 const PROBES: (usize, Duration) = (6, Duration::from_millis(50));
 /// Where a probe goes: an address that is kept for documentation, and the port of the discard service.
 const BEYOND: ([u8; 4], u16) = ([192, 0, 2, 254], 9);
+/// A suite makes its interfaces among the machine's own, so their groups must be ones that nobody else uses.
+const FIRST_GROUP: usize = 0x7061_0000;
 
 /// The interfaces of one run, which are all in the group of its number.
 pub struct Hub {
     number: usize,
+    has_pairs: bool,
     cables: Vec<Cable>,
     /// Who last sent from each address.
     learned: RefCell<HashMap<Mac, String>>,
@@ -56,28 +60,38 @@ pub fn address(place: usize) -> Mac {
 
 impl Hub {
     pub fn open(number: usize, topology: &Topology, network: &Network) -> Result<Rc<Self>, String> {
-        let mut hub = Self { number, cables: Vec::new(), learned: RefCell::default() };
+        let mut hub = Self { number, has_pairs: false, cables: Vec::new(), learned: RefCell::default() };
         for (place, node) in topology.nodes.iter().enumerate().filter(|(_, node)| node.is_cabled) {
-            let (name, address, group) = (interface(number, place), address(place), number + 1);
-            let mut script = format!("link add {name} address {address} group {group} type veth peer name {name}t\n");
-            if node.has("enforce") {
-                let _ =
-                    writeln!(script, "link add {name}b up group {group} type bridge\nlink set {name} master {name}b");
-            }
-            ip(&format!("{script}link set {name} up\nlink set {name}t up\n"))?;
-            let open = |ending, hearing| {
-                Interface::open(&format!("{name}{ending}"), hearing, &Observer::default())
-                    .map_err(|failure| failure.to_string())
+            let (name, address, own) = (interface(number, place), address(place), text(&node.table, "interface"));
+            let (ours, behind) = match own {
+                Some(own) => (own.to_owned(), text(&node.table, "uplink").map(str::to_owned)),
+                None => hub.add_pair(&name, address, node.has("enforce"))?,
+            };
+            let open = |name: &str, hearing| {
+                Interface::open(name, hearing, &Observer::default()).map_err(|failure| failure.to_string())
             };
             let port =
                 topology.edges_of(node).into_iter().find(|edge| edge.protocol == Protocol::Eapol).map(|edge| edge.to);
             let (ours, behind) =
-                (open("t", Hearing::Everyone)?, node.has("enforce").then(|| open("b", Hearing::Data)).transpose()?);
+                (open(&ours, Hearing::Everyone)?, behind.map(|name| open(&name, Hearing::Data)).transpose()?);
+            let address = if own.is_some() { Mac::PAE } else { address };
             hub.cables.push(Cable { node: node.name.clone(), address, port, ours, behind });
         }
         let hub = Rc::new(hub);
         (0..hub.cables.len()).for_each(|index| network.spawn(hub.clone().listen(index, network.clone())));
         Ok(hub)
+    }
+
+    /// Makes a node's interface. Gives the name of our end, and that of the bridge behind an enforcement point.
+    fn add_pair(&mut self, name: &str, address: Mac, has_bridge: bool) -> Result<(String, Option<String>), String> {
+        let group = FIRST_GROUP + self.number;
+        let mut script = format!("link add {name} address {address} group {group} type veth peer name {name}t\n");
+        if has_bridge {
+            let _ = writeln!(script, "link add {name}b up group {group} type bridge\nlink set {name} master {name}b");
+        }
+        self.has_pairs = true;
+        ip(&format!("{script}link set {name} up\nlink set {name}t up\n"))?;
+        Ok((format!("{name}t"), has_bridge.then(|| format!("{name}b"))))
     }
 
     /// The address of a node's interface, if it has one.
@@ -149,8 +163,8 @@ impl Hub {
 
 impl Drop for Hub {
     fn drop(&mut self) {
-        if !self.cables.is_empty() {
-            let _ = ip(&format!("link delete group {}\n", self.number + 1));
+        if self.has_pairs {
+            let _ = ip(&format!("link delete group {}\n", FIRST_GROUP + self.number));
         }
     }
 }

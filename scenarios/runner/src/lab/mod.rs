@@ -10,16 +10,16 @@ mod framing;
 mod fronts;
 mod hub;
 pub mod journal;
-mod keys;
+pub mod keys;
 pub mod namespace;
 mod network;
 pub mod process;
-mod sender;
 pub mod serving;
 mod settle;
 mod steps;
 mod stores;
 mod tcp_tap;
+mod tester;
 pub mod topology;
 mod udp_tap;
 
@@ -43,6 +43,7 @@ use hub::Hub;
 use journal::Record;
 use network::{ACCOUNTING, Network};
 use process::Process;
+use steps::Stop;
 use topology::{Edge, Kind, Topology};
 
 use crate::check::Login;
@@ -97,6 +98,12 @@ pub struct Run {
     pub seed: u64,
     pub took: Duration,
     pub failures: Vec<Error>,
+    /// The failures are expectations that a step has written down.
+    pub has_missed: bool,
+    /// Why a step has ended the case early.
+    pub skipped: Option<String>,
+    /// Sentences for the report, each with a label.
+    pub facts: Vec<(&'static str, String)>,
     /// The nodes, from the clients to the servers.
     pub nodes: Vec<(String, Kind)>,
     pub record: Record,
@@ -136,16 +143,15 @@ struct Lab<'a> {
     network: Network,
     hub: Rc<Hub>,
     processes: BTreeMap<String, Process>,
-    /// Each outside program's command, and the text that shows it to be ready.
-    programs: BTreeMap<String, (Vec<String>, Option<String>)>,
+    programs: BTreeMap<String, At<format::Program>>,
     /// Where outside programs listen while they run.
     ports: BTreeMap<String, u16>,
-    outlets: BTreeMap<Edge, sender::Outlet>,
+    tester: tester::Tester,
+    is_check: bool,
+    title: String,
     stores: Option<stores::Stores>,
     /// The nodes whose users have been put in their stores.
     stocked: Vec<String>,
-    /// That of the last RADIUS packet of a sender that is no node.
-    last_identifier: u8,
     logins: Vec<Login>,
     loads: Vec<Summary>,
     script: Rc<Script>,
@@ -165,7 +171,13 @@ struct Lab<'a> {
 pub async fn run(case: &Case, setting: &Setting, number: usize) -> Result<Run, Error> {
     let began = Instant::now();
     let (mut lab, scenario, seed) = Lab::open(case, setting, number)?;
-    let failures = lab.play(&scenario).await.err().unwrap_or_default();
+    let stop = lab.play(&scenario).await.err();
+    let has_missed = matches!(stop, Some(Stop::Missed(_)));
+    let (failures, skipped) = match stop {
+        Some(Stop::Missed(errors) | Stop::Failed(errors)) => (errors, None),
+        Some(Stop::Skipped(reason)) => (Vec::new(), Some(reason)),
+        None => Default::default(),
+    };
     let (record, took) = (lab.network.journal.change(std::mem::take), began.elapsed());
     lab.disconnect().await;
     let read = |node: &topology::Node| Some((node.name.clone(), std::fs::read_to_string(lab.file_of(node)).ok()?));
@@ -175,6 +187,9 @@ pub async fn run(case: &Case, setting: &Setting, number: usize) -> Result<Run, E
         seed,
         took,
         failures,
+        has_missed,
+        skipped,
+        facts: Vec::new(),
         nodes: lab.topology.nodes.iter().map(|node| (node.name.clone(), node.kind)).collect(),
         record,
         lens: lab.network.lens.clone(),
@@ -209,27 +224,25 @@ impl<'a> Lab<'a> {
         let scenario = case.read(Some(&variables))?;
         let topology = Topology::new(source, &scenario)?;
         let script = Rc::new(Script::compile(source, &scenario, &topology, &network.lens)?);
-        let program = |(name, program): (&String, &At<format::Program>)| {
-            (name.clone(), (program.command.clone(), program.ready.clone()))
-        };
-        let (processes, outlets, stocked, last_identifier, logins, loads, own_messages, received, mistake) =
-            Default::default();
+        let (processes, stocked, logins, loads, own_messages, received, mistake) = Default::default();
         let lab = Self {
             setting,
             source,
-            home: std::path::absolute(source.beside(".")).map_err(trouble)?,
+            // A built-in check is in no folder, and its command is the user's.
+            home: std::path::absolute(if case.is_check { ".".into() } else { source.beside(".") }).map_err(trouble)?,
             folder,
             number,
             topology,
             network,
             hub,
             processes,
-            programs: scenario.program.iter().map(program).collect(),
+            programs: scenario.program.clone(),
             ports,
-            outlets,
+            tester: tester::Tester::new(scenario.tester.as_deref()),
+            is_check: case.is_check,
+            title: case.title.clone(),
             stores: setting.postgres.as_deref().map(stores::Stores::new),
             stocked,
-            last_identifier,
             logins,
             loads,
             flow: Flow::new(&script, 1, Values::default()),
@@ -266,8 +279,8 @@ impl<'a> Lab<'a> {
         }
         let tls_logging_nodes = self.topology.nodes.iter().filter(|node| node.uses_tls()).map(|node| node.name.clone());
         self.network.with(|state| {
-            (state.tls_logging_nodes, state.mocks) =
-                (tls_logging_nodes.collect(), scenario.mock.keys().cloned().collect());
+            (state.tls_logging_nodes, state.without_coa_port) =
+                (tls_logging_nodes.collect(), scenario.mock.keys().chain(scenario.server.keys()).cloned().collect());
             // IPv6 has only one loopback address.
             for nas in self.topology.nodes.iter().filter(|_| self.network.loopback.is_ipv4()) {
                 let addresses = (Ipv4Addr::LOCALHOST.to_bits()..).map(|bits| IpAddr::V4(bits.into()));
@@ -282,6 +295,7 @@ impl<'a> Lab<'a> {
 
     /// Outside equipment may log an alarm for a peer that leaves without a disconnect request.
     async fn disconnect(&mut self) {
+        self.disconnect_tester().await;
         let has_outside = self.topology.nodes.iter().any(|node| node.kind.is_outside())
             || self.network.with(|state| !state.fronts.is_empty());
         let scripted = || self.processes.values().filter(|process| has_outside && process.endpoint().is_some());

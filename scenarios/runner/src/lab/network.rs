@@ -40,7 +40,8 @@ pub struct State {
     pub listeners: BTreeMap<(String, String), SocketAddr>,
     /// The nodes whose logs show what passes inside TLS.
     pub tls_logging_nodes: Vec<String>,
-    pub mocks: Vec<String>,
+    /// The mocks and the outside servers, which take Disconnect and CoA requests where they take all others.
+    pub without_coa_port: Vec<String>,
     /// What a node is really talking to, by the address of the tap that it sees. Each way leads away from the node.
     pub tapped_peers: BTreeMap<(String, SocketAddr), Way>,
     /// The address that an edge's traffic comes from, where its listener must tell its clients apart by that.
@@ -123,8 +124,7 @@ impl Network {
             Door::Accounting => ACCOUNTING,
         };
         self.with(|state| {
-            // A mock takes Disconnect and CoA requests where it takes all others.
-            let takes_orders = edge.door == Door::Dynamic && state.mocks.contains(&edge.to);
+            let takes_orders = edge.door == Door::Dynamic && state.without_coa_port.contains(&edge.to);
             [if takes_orders { "radius" } else { wanted }, "diameter", "diameter-tls"]
                 .iter()
                 .find_map(|name| state.listeners.get(&(edge.to.clone(), (*name).to_owned())).copied())

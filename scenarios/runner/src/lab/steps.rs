@@ -14,7 +14,8 @@ use crate::report::redaction::hide_in_command;
 use crate::scenario::Action;
 use crate::scenario::expect::Expect;
 use crate::scenario::format::{Scenario, Step};
-use crate::script::CompiledStep;
+use crate::script::facts::Fact;
+use crate::script::{CompiledStep, Value};
 
 pub const STEP_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long an expectation that is not met may wait for a log line or a message that is on its way.
@@ -25,7 +26,22 @@ const ANSWER_TIME: Duration = Duration::from_secs(1);
 /// How many of a step's last messages its templates can look back on.
 const LOOKED_BACK_ON: usize = 256;
 
-type Played = Result<(), Vec<Error>>;
+type Played = Result<(), Stop>;
+
+/// Why the steps have not all run.
+pub enum Stop {
+    /// A step's own expectations were not met.
+    Missed(Vec<Error>),
+    /// Something else went wrong.
+    Failed(Vec<Error>),
+    Skipped(String),
+}
+
+impl From<Vec<Error>> for Stop {
+    fn from(errors: Vec<Error>) -> Self {
+        Self::Failed(errors)
+    }
+}
 
 impl Lab<'_> {
     pub async fn play(&mut self, scenario: &Scenario) -> Played {
@@ -54,11 +70,11 @@ impl Lab<'_> {
                 })
                 .collect()
         });
-        if errors.is_empty() { Ok(()) } else { Err(errors) }
+        if errors.is_empty() { Ok(()) } else { Err(errors.into()) }
     }
 
     /// Works out the scenario's values, adds its faults, and starts the chosen nodes.
-    pub async fn start_all(&mut self, is_chosen: impl Fn(&Node) -> bool) -> Played {
+    pub async fn start_all(&mut self, is_chosen: impl Fn(&Node) -> bool) -> Result<(), Vec<Error>> {
         self.flow.begin().map_err(|mistake| vec![mistake.error(self.source)])?;
         self.network
             .with(|state| self.script.faults.iter().for_each(|fault| state.faults.add(fault, &self.flow.values)));
@@ -75,11 +91,17 @@ impl Lab<'_> {
     /// `previous` is when the step before began: an event may come between its action and the wait for it.
     async fn play_steps(&mut self, steps: &[At<Step>], compiled: &[CompiledStep], previous: &mut SystemTime) -> Played {
         for (step, compiled) in steps.iter().zip(compiled) {
-            for round in 1.. {
+            for round in (1..).take(if self.flow.meets(&compiled.when) { usize::MAX } else { 0 }) {
                 let played = Box::pin(self.play_step(step, compiled, previous)).await;
-                let is_over =
-                    played.and_then(|()| self.flow.end_round(step, compiled, round).map_err(|error| vec![error]));
-                if is_over.inspect_err(|_| self.mark_failure(step))? {
+                let is_over = played
+                    .and_then(|()| Ok(self.flow.end_round(step, compiled, round).map_err(|error| vec![error])?));
+                if is_over
+                    .inspect_err(|stop| _ = (!matches!(stop, Stop::Skipped(_))).then(|| self.mark_failure(step)))?
+                {
+                    step.skip
+                        .iter()
+                        .filter(|_| !self.flow.meets(&compiled.skip_unless))
+                        .try_for_each(|skip| Err(Stop::Skipped(skip.because.clone())))?;
                     break;
                 }
             }
@@ -111,6 +133,19 @@ impl Lab<'_> {
         message.time
     }
 
+    pub(super) async fn await_quiet(&self, time: Duration) {
+        let last_time = |record: &Record| record.messages.iter().rfind(|seen| !seen.is_base()).map(|seen| seen.time);
+        loop {
+            let last = last_time(&self.network.journal.read());
+            if timeout(time, self.network.journal.until(|record| (last_time(record) != last).then_some(())))
+                .await
+                .is_err()
+            {
+                return;
+            }
+        }
+    }
+
     /// Lets the templates see what has passed on the wire. A step's own request and answer stay the latest.
     fn look_back(&mut self) {
         let record = self.network.journal.read();
@@ -122,6 +157,7 @@ impl Lab<'_> {
             .map(Seen::parsed)
             .chain(self.own_messages.iter().cloned())
             .for_each(|message| self.flow.remember(message));
+        self.flow.has_own_last = !self.own_messages.is_empty();
         self.looked_back = new.last().map_or(self.looked_back, |seen| seen.time);
     }
 
@@ -147,7 +183,7 @@ impl Lab<'_> {
             )]
         };
         let scheduled = match &action {
-            Some(Action::Sleep(time)) => *time,
+            Some(Action::Sleep(time) | Action::Quiet(time)) => *time,
             // Each request of a flow has a time limit of its own.
             Some(Action::Flows(..)) if step.timeout.is_none() => Duration::from_secs(u32::MAX.into()),
             Some(Action::Load(load) | Action::Flows(load, _)) => {
@@ -210,6 +246,15 @@ impl Lab<'_> {
             settled.map_err(fail)?;
         }
         self.look_back();
+        let last_exit = self
+            .network
+            .journal
+            .read()
+            .entries
+            .iter()
+            .rfind(|entry| entry.event() == "exited")
+            .and_then(|entry| entry.fields["status"].as_i64());
+        self.flow.set_fact(Fact::Status, last_exit.map(|status| Value::Number(status.into())));
         self.judge(step, compiled, since, &done).await.inspect(|()| self.look_back())
     }
 
@@ -221,10 +266,16 @@ impl Lab<'_> {
             Judge { source: self.source, step, compiled, scope, since, done, record, earlier: &self.logins }
                 .verdict(expect)
         };
-        let _ = timeout(GRACE, journal.until(|record| verdict(record).1.is_empty().then_some(()))).await;
+        // The conditions in `that` are about what has happened already.
+        let grace = if compiled.that.is_empty() || expect.reads_journal() { GRACE } else { Duration::ZERO };
+        let _ = timeout(grace, journal.until(|record| verdict(record).1.is_empty().then_some(()))).await;
         let (logins, misses) = verdict(&journal.read());
         self.logins.extend(logins.into_iter().filter(|_| step.steps.is_none()));
-        if misses.is_empty() { Ok(()) } else { Err(misses) }
+        match (misses.is_empty(), &step.expect) {
+            (true, _) => Ok(()),
+            (_, Some(_)) => Err(Stop::Missed(misses)),
+            (_, None) => Err(Stop::Failed(misses)),
+        }
     }
 
     /// A server that ends unasked, or a client that crashes, fails the step whatever it expects.
@@ -237,7 +288,7 @@ impl Lab<'_> {
             let status = exit.fields["status"].as_i64().unwrap_or(-1);
             match self.topology.get(name).map(|node| node.kind) {
                 Some(Kind::Pac) if [0, 1, 3].contains(&status) => {}
-                Some(Kind::Program) if status == 0 => {}
+                Some(Kind::Program) if status == 0 || self.is_check => {}
                 _ => return Err(self.last_words(&record, name, process.started)),
             }
         }
@@ -270,6 +321,7 @@ fn describe(step: &Step, compiled: &CompiledStep, action: Option<&Action<'_>>, s
         Some(Action::Receive(kind)) => format!("receive {}", ***kind),
         Some(Action::Fault(_)) => "add a fault".into(),
         Some(Action::Heal) => "heal".into(),
+        Some(Action::Quiet(_)) => "wait until the wire is quiet".into(),
         Some(Action::Sleep(time)) => format!("sleep {}", humantime::format_duration(*time)),
         Some(Action::Steps(_)) | None => {
             let waits = step

@@ -7,7 +7,7 @@ mod request;
 mod screen;
 mod target;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
@@ -15,7 +15,7 @@ use panalab_common::config::{Dictionaries, Time};
 use panalab_common::explain::Secrets;
 use panalab_common::ops::capture::Transport;
 use panalab_common::ops::cli::{Exit, Failure, Recording, Results};
-use panalab_common::ops::login_flags::LoginFlags;
+use panalab_common::ops::login_flags::{self, LoginFlags};
 use panalab_common::ops::{Observed, Observer, unix_time};
 use panalab_common::pki::to_pem;
 use panalab_common::tls::Side;
@@ -27,7 +27,8 @@ use crate::scenario::format::Protocol;
 use crate::verdict::{self, Cause, Outcome};
 use findings::Level;
 use request::RequestFlags;
-use screen::Screen;
+pub use screen::Screen;
+use screen::Trust;
 use target::{Target, TargetFlags};
 
 #[derive(clap::Args)]
@@ -35,9 +36,6 @@ use target::{Target, TargetFlags};
     after_help = "Exit status: 0 success; 1 rejected, or a finding of the level after --fail-on; 2 wrong usage; 3 no answer."
 )]
 pub struct Options {
-    /// How long to wait for each answer
-    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = timeout)]
-    timeout: Duration,
     /// Exit with 1 after a successful login too, if there is a finding of this level or a worse one
     #[arg(long, value_name = "LEVEL")]
     fail_on: Option<Level>,
@@ -45,21 +43,59 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     save_chain: Option<PathBuf>,
     #[command(flatten)]
-    target: TargetFlags,
-    #[command(flatten)]
-    login: LoginFlags,
-    #[command(flatten)]
-    request: RequestFlags,
+    flags: Flags,
     #[command(flatten)]
     recording: Recording,
 }
 
-pub async fn run(mut options: Options, results: Results) -> Result<Exit, Failure> {
+/// The flags that describe one login at one target.
+#[derive(clap::Args)]
+pub struct Flags {
+    /// How long to wait for each answer of the login
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = timeout)]
+    timeout: Duration,
+    #[command(flatten)]
+    pub target: TargetFlags,
+    #[command(flatten)]
+    pub login: LoginFlags,
+    #[command(flatten)]
+    pub request: RequestFlags,
+}
+
+/// What the probe writes to files.
+pub struct Keeping<'a> {
+    recording: &'a Recording,
+    chain: Option<&'a Path>,
+}
+
+pub async fn run(
+    Options { fail_on, save_chain, mut flags, recording }: Options,
+    results: Results,
+) -> Result<Exit, Failure> {
+    let conclude = |screen: &Screen<'_>, _: &login_flags::Login| {
+        results.print(screen.json(), &screen.lines());
+        let has_finding = fail_on.is_some_and(|level| screen.findings.iter().any(|finding| finding.level >= level));
+        match screen.outcome {
+            Outcome::Success if !has_finding => Exit::Success,
+            Outcome::Success | Outcome::Rejected => Exit::Rejected,
+            Outcome::Timeout => Exit::NoAnswer,
+        }
+    };
+    log_in(&mut flags, Some(Keeping { recording: &recording, chain: save_chain.as_deref() }), conclude).await
+}
+
+/// Tries the methods in turn. `conclude` gets the result of the last attempt, and its login.
+pub async fn log_in<T>(
+    options: &mut Flags,
+    keeping: Option<Keeping<'_>>,
+    conclude: impl FnOnce(&Screen<'_>, &login_flags::Login) -> T,
+) -> Result<T, Failure> {
+    let save_chain = keeping.as_ref().and_then(|keeping| keeping.chain);
     let dictionaries = Dictionaries::load(&options.request.dictionary)?;
     options.login.shares_certificate = options.target.radius.borrows_certificate();
     let target = Target::new(&options.target, &options.login, &options.request, &dictionaries, options.timeout)?;
     let ((tap, observed), lens) = (mpsc::channel(), Lens::new(dictionaries, Secrets::Hidden));
-    let observer = Observer::new(&options.recording)?.tapped(tap);
+    let observer = Observer::new(keeping.map_or(&Recording::default(), |keeping| keeping.recording))?.tapped(tap);
     let mut attempts = options.login.logins(&observer.tls_key_log()).map_err(Failure::usage)?.into_iter().peekable();
     while let Some(attempt) = attempts.next() {
         let began = Instant::now();
@@ -73,24 +109,12 @@ pub async fn run(mut options: Options, results: Results) -> Result<Exit, Failure
         }
         let chain =
             verdict.as_ref().and_then(|verdict| verdict.trace.tunnel.as_ref()?.chains[Side::Server as usize].as_ref());
-        if let (Some(path), Some(chain)) = (&options.save_chain, chain) {
+        if let (Some(path), Some(chain)) = (save_chain, chain) {
             let written = std::fs::write(path, String::from_iter(chain.value.iter().map(|der| to_pem(der))));
             written.map_err(|error| Failure::usage(format!("cannot write {}: {error}", path.display())))?;
         }
-        let screen = Screen::new(&options, &target, &attempt, own_view, verdict, took, &lens);
-        results.print(screen.json(), &screen.lines());
-        return Ok(match screen.outcome {
-            Outcome::Success
-                if options
-                    .fail_on
-                    .is_some_and(|level| screen.findings.iter().any(|finding| finding.level >= level)) =>
-            {
-                Exit::Rejected
-            }
-            Outcome::Success => Exit::Success,
-            Outcome::Rejected => Exit::Rejected,
-            Outcome::Timeout => Exit::NoAnswer,
-        });
+        let trust = Trust { has_ca: options.login.ca.is_some(), saved_chain: save_chain };
+        return Ok(conclude(&Screen::new(trust, &target, &attempt, own_view, verdict, took, &lens), &attempt));
     }
     Err(Failure::usage("there is no method to try"))
 }

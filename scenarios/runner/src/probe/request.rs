@@ -85,7 +85,6 @@ impl RequestFlags {
 
     /// The names and the values, which are the same in both protocols (RFC 3580 §3, RFC 7155 §4).
     fn values(&self, method: Option<LoginMethod>) -> impl Iterator<Item = (String, String)> {
-        const WIRELESS: &str = "19";
         let mut defaults = vec![("Calling-Station-Id", STATION.station_id()), ("Service-Type", "2".into())];
         match method.and_then(LoginMethod::non_eap) {
             // MAC bypass has a station and a Service-Type of its own.
@@ -93,14 +92,23 @@ impl RequestFlags {
             Some(_) => {}
             None => defaults.push(("Framed-MTU", "1400".into())),
         }
-        if let Some(ssid) = &self.ssid {
-            defaults.extend([
-                ("Called-Station-Id", format!("{}:{ssid}", ACCESS_POINT.station_id())),
-                ("NAS-Port-Type", WIRELESS.into()),
-            ]);
-        }
-        defaults.retain(|(name, _)| self.attribute.iter().all(|(given, _)| !given.eq_ignore_ascii_case(name)));
-        defaults.into_iter().map(|(name, value)| (name.to_owned(), value)).chain(self.attribute.iter().cloned())
+        let given = self.given();
+        defaults.retain(|(name, _)| given.iter().all(|(given, _)| !given.eq_ignore_ascii_case(name)));
+        defaults.into_iter().map(|(name, value)| (name.to_owned(), value)).chain(given)
+    }
+
+    /// The names and the values that the flags ask for.
+    pub fn given(&self) -> Vec<(String, String)> {
+        const WIRELESS: &str = "19";
+        let of_ssid = |ssid| {
+            [("Called-Station-Id", format!("{}:{ssid}", ACCESS_POINT.station_id())), ("NAS-Port-Type", WIRELESS.into())]
+        };
+        let of_ssid = self
+            .ssid
+            .iter()
+            .flat_map(of_ssid)
+            .filter(|(name, _)| self.attribute.iter().all(|(given, _)| !given.eq_ignore_ascii_case(name)));
+        of_ssid.map(|(name, value)| (name.to_owned(), value)).chain(self.attribute.iter().cloned()).collect()
     }
 }
 

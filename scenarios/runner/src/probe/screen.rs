@@ -17,7 +17,6 @@ use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::tls::{Side, suite_name};
 use serde_json::{Map, Value, json};
 
-use super::Options;
 use super::findings::{self, Finding, Level, Sample};
 use super::target::{OwnView, Target};
 use crate::input::labelled;
@@ -54,6 +53,13 @@ pub struct Screen<'a> {
     attributes: Vec<(String, String)>,
 }
 
+/// What the flags say about trusting the server.
+#[derive(Clone, Copy)]
+pub struct Trust<'a> {
+    pub has_ca: bool,
+    pub saved_chain: Option<&'a std::path::Path>,
+}
+
 /// How the key that the server has given the NAS compares with the client's.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Keys {
@@ -68,7 +74,7 @@ enum Keys {
 
 impl<'a> Screen<'a> {
     pub fn new(
-        options: &Options,
+        trust: Trust<'_>,
         target: &'a Target,
         login: &'a Login,
         own_view: OwnView,
@@ -104,7 +110,7 @@ impl<'a> Screen<'a> {
             findings: findings.unwrap_or_default(),
             user: &login.identity,
             target,
-            diagnosis: own_view.err().map(|refusal| diagnose(options, refusal, verdict.as_ref(), &chain)),
+            diagnosis: own_view.err().map(|refusal| diagnose(trust, refusal, verdict.as_ref(), &chain)),
             took: verdict.as_ref().filter(|_| outcome != Outcome::Timeout).map_or(took, |verdict| verdict.took),
             keys,
             chain,
@@ -237,7 +243,7 @@ impl<'a> Screen<'a> {
 
 /// The client knows best why it has refused the server. For all else, the messages say more.
 fn diagnose(
-    options: &Options,
+    trust: Trust<'_>,
     refusal: Refusal,
     verdict: Option<&Verdict<'_>>,
     chain: &[CertificateFacts],
@@ -269,10 +275,9 @@ fn diagnose(
             seen.cure("Add our name to the server's peers, or give a name that it lists with --host.").next("")
         }
         (Some(seen), _) => seen.next(""),
-        (None, Some(top)) if has_refused && options.login.ca.is_none() => {
-            let save = options
-                .save_chain
-                .as_ref()
+        (None, Some(top)) if has_refused && !trust.has_ca => {
+            let save = trust
+                .saved_chain
                 .map_or("save the chain with --save-chain chain.pem, and add --ca chain.pem".into(), |path| {
                     format!("add --ca {}", path.display())
                 });

@@ -35,13 +35,13 @@ pub struct TargetFlags {
     pub radius: RadiusFlags,
     /// A Diameter server over TCP, at which we are a NAS [default port: 3868]
     #[arg(long, group = "target", value_name = "HOST[:PORT]", value_parser = |text: &str| resolve_with_port(text, diameter::PORT))]
-    diameter: Option<SocketAddr>,
+    pub diameter: Option<SocketAddr>,
     /// A PANA agent [default port: 716]
     #[arg(long, group = "target", value_name = "HOST[:PORT]", value_parser = |text: &str| resolve_with_port(text, pana::PORT))]
-    pana: Option<SocketAddr>,
+    pub pana: Option<SocketAddr>,
     /// An Ethernet interface whose cable leads to a port with 802.1X
     #[arg(long, group = "target", value_name = "NAME")]
-    interface: Option<String>,
+    pub interface: Option<String>,
 }
 
 pub struct Target {

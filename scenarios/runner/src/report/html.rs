@@ -155,7 +155,17 @@ impl Site {
 
 impl Section {
     fn result_html(&self) -> String {
-        format!("<b class={}>{}</b>", if self.has_failed { "failed" } else { "passed" }, self.result)
+        format!(
+            "<b class={}>{}</b>",
+            if self.has_failed {
+                "failed"
+            } else if self.result == "skipped" {
+                self.result
+            } else {
+                "passed"
+            },
+            self.result
+        )
     }
 
     fn html(&self, slug: &str) -> String {

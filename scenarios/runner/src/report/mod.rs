@@ -26,13 +26,11 @@ use html::{Section, Site, Total};
 /// Shows that a folder is a report, so that the next one may replace what is in it.
 const MARKER: &str = ".panalab-report";
 
-/// Why a case is skipped.
-const UNPRIVILEGED: &str = "it needs --privileged";
-
 /// A case that was not run.
 pub struct Skipped {
     pub name: String,
     pub title: String,
+    pub why: String,
 }
 
 /// Makes sure, before anything runs, that the report can be written and will overwrite nothing of the user's.
@@ -67,13 +65,14 @@ fn write_pages(folder: &Path, runs: &[Run], skipped: &[Skipped]) -> io::Result<(
     // The failures get the room in the index first.
     order.sort_by_key(|(_, run)| run.failures.is_empty());
     order.into_iter().for_each(|(index, run)| site.add(section(index, run)));
-    skipped
-        .iter()
-        .for_each(|Skipped { name, title }| site.add_skipped(topic_and_case(name).0, title, name, UNPRIVILEGED));
+    skipped.iter().for_each(|Skipped { name, title, why }| site.add_skipped(topic_and_case(name).0, title, name, why));
     let failed = runs.iter().filter(|run| !run.failures.is_empty()).count();
-    let totals = [(runs.len() - failed, "passed", false), (failed, "failed", true), (skipped.len(), "skipped", false)];
+    let ended_early = runs.iter().filter(|run| run.skipped.is_some()).count();
+    let unrun = skipped.len() + ended_early;
+    let totals =
+        [(runs.len() - failed - ended_early, "passed", false), (failed, "failed", true), (unrun, "skipped", false)];
     let totals = totals.map(|(count, word, is_failure)| Total { count, word, is_failure });
-    site.finish(&totals[..if skipped.is_empty() { 2 } else { 3 }], "")
+    site.finish(&totals[..if unrun == 0 { 2 } else { 3 }], "")
 }
 
 fn section(index: usize, run: &Run) -> Section {
@@ -84,11 +83,17 @@ fn section(index: usize, run: &Run) -> Section {
         title: run.title.clone(),
         name: run.name.clone(),
         about: format!("seed {} · in the capture: ip.addr == 10.{}.{}.0/24", run.seed, number >> 8, number & 0xff),
-        result: if has_failed { "failed" } else { "passed" },
+        result: if has_failed {
+            "failed"
+        } else if run.skipped.is_some() {
+            "skipped"
+        } else {
+            "passed"
+        },
         has_failed,
         took: duration(run.took),
         failures: if has_failed { terminal::failures(run) } else { String::new() },
-        facts: Vec::new(),
+        facts: run.facts.iter().cloned().chain(run.skipped.clone().map(|why| ("skipped", why))).collect(),
         loads: run.summaries().cloned().collect(),
         ladder: run_ladder::of(run, ladder::MAX_ROWS),
         logs: run
@@ -151,7 +156,9 @@ fn folder_name(index: usize, run: &Run) -> String {
 fn junit(runs: &[Run], skipped: &[Skipped]) -> Report {
     let mut suite = TestSuite::new("scenarios");
     for run in runs {
-        let mut status = if run.failures.is_empty() {
+        let mut status = if let Some(why) = &run.skipped {
+            TestCaseStatus::skipped().set_message(for_xml(why)).clone()
+        } else if run.failures.is_empty() {
             TestCaseStatus::success()
         } else {
             TestCaseStatus::non_success(NonSuccessKind::Failure)
@@ -163,9 +170,9 @@ fn junit(runs: &[Run], skipped: &[Skipped]) -> Report {
         case.set_classname(for_xml(&run.title)).set_time(run.took);
         suite.add_test_case(case);
     }
-    for Skipped { name, title } in skipped {
+    for Skipped { name, title, why } in skipped {
         let mut case = TestCase::new(for_xml(name), TestCaseStatus::skipped());
-        case.set_classname(for_xml(title)).status.set_message(UNPRIVILEGED);
+        case.set_classname(for_xml(title)).status.set_message(for_xml(why));
         suite.add_test_case(case);
     }
     let mut report = Report::new("panalab");

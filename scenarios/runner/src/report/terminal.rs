@@ -25,6 +25,10 @@ pub enum Detail {
 
 pub fn print(run: &Run, detail: Detail, results: Results) {
     let passed = run.failures.is_empty();
+    if let Some(why) = &run.skipped {
+        let object = json!({ "name": run.name, "title": run.title, "skipped": true, "reason": why });
+        return results.print(object, &[format!("skip  {}  {}  ({why})", run.name, run.title)]);
+    }
     if results.json {
         let errors: Vec<_> = run.failures.iter().map(ToString::to_string).collect();
         let logins: Vec<_> = run.logins.iter().map(|login| login.describe()).collect();

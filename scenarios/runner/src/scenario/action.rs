@@ -31,6 +31,7 @@ pub enum Action<'a> {
     Fault(&'a At<Fault>),
     Heal,
     Sleep(std::time::Duration),
+    Quiet(std::time::Duration),
     Steps(&'a [At<Step>]),
 }
 
@@ -57,6 +58,7 @@ impl Step {
             self.receive.as_ref().map(Action::Receive),
             self.fault.as_ref().map(Action::Fault),
             self.heal.as_ref().filter(|heal| ***heal).map(|_| Action::Heal),
+            self.quiet.as_ref().map(|time| Action::Quiet(time.0)),
             self.sleep.as_ref().map(|time| Action::Sleep(time.0)),
             self.steps.as_ref().filter(|_| self.load.is_none()).map(|steps| Action::Steps(steps)),
         ];

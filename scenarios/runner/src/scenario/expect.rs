@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::format::Texts;
-use super::written::{Entries, Fields};
+use super::written::{Entries, Fields, Tables};
 
 /// All of these must hold. Each is about what happened during the step.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -38,6 +38,10 @@ pub struct Expect {
     /// What particular messages hold, how many there are, and when they come.
     #[serde(default)]
     pub messages: Vec<At<Messages>>,
+    /// Conditions on the step's last message, its outcome and the values; or a list of such tables, of which one must hold.
+    #[serde(default)]
+    #[schemars(with = "Tables<Fields>")]
+    pub that: Tables<Entries>,
     /// The keys of each login. Keys that differ between nodes fail a step even without this.
     pub keys: Option<At<Keys>>,
     /// The step takes no longer than this.
@@ -178,7 +182,11 @@ impl Expect {
     }
 
     pub fn is_empty(&self) -> bool {
-        let no_outcome = self.result.is_none() && self.keys.is_none() && self.exit.is_none() && self.rows.is_none();
+        let no_outcome = self.that.0.iter().all(|conditions| conditions.0.is_empty())
+            && self.result.is_none()
+            && self.keys.is_none()
+            && self.exit.is_none()
+            && self.rows.is_none();
         let mut texts =
             self.output.iter().chain(self.log.values()).chain(self.never.values()).flat_map(|texts| texts.all());
         let no_reason = self.reason.iter().all(|reasons| reasons.all().is_empty())

@@ -41,12 +41,14 @@ macro_rules! altering_table {
             sign: Option<bool>,
             /// Keeps only this many bytes, and leaves the length in the header as it is.
             truncate: Option<usize>,
+            /// Adds these bytes, in hex, after the end that the length in the header gives.
+            pad: Option<At<String>>,
         }
 
         impl $name {
             pub fn alteration(&self) -> AlterationKeys<'_> {
-                let Self { replace, eap, add, flip, set, remove, append, sign, truncate, .. } = self;
-                AlterationKeys { replace, eap, add, flip, set, remove, append, sign, truncate }
+                let Self { replace, eap, add, flip, set, remove, append, sign, truncate, pad, .. } = self;
+                AlterationKeys { replace, eap, add, flip, set, remove, append, sign, truncate, pad }
             }
         }
     };
@@ -89,7 +91,7 @@ altering_table! {
         pub reorder: f64,
         /// How much later each arrives.
         pub delay: Option<Time>,
-        /// The RADIUS secret with which to sign again, if no node of the scenario has it.
+        /// The RADIUS secret with which to sign again, if not the one with which the packet is signed.
         pub secret: Option<String>,
         /// Sends this EAP packet first. The message follows once the receiver has answered the packet.
         #[schemars(with = "Option<EapKeys>")]
@@ -112,6 +114,7 @@ pub struct AlterationKeys<'a> {
     pub append: &'a Option<At<String>>,
     pub sign: &'a Option<bool>,
     pub truncate: &'a Option<usize>,
+    pub pad: &'a Option<At<String>>,
 }
 
 /// The parts of an EAP packet. A part that is not given follows from the real packet.
@@ -137,7 +140,7 @@ struct EapKeys {
 
 impl AlterationKeys<'_> {
     pub fn ask_for_change(&self) -> bool {
-        [self.replace, self.flip, self.remove, self.append].iter().any(|key| key.is_some())
+        [self.replace, self.flip, self.remove, self.append, self.pad].iter().any(|key| key.is_some())
             || self.eap.is_some()
             || self.truncate.is_some()
             || !(self.add.0.is_empty() && self.set.0.is_empty())

@@ -11,11 +11,12 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use toml::Table;
 
+use super::check::Check;
 use super::expect::Expect;
 use super::fault::Fault;
 use super::load::Load;
 use super::scripted::Scripted;
-use super::send::Send;
+use super::send::{Send, Tester};
 use super::written::{Entries, Fields};
 use crate::script::Constants;
 
@@ -79,6 +80,10 @@ pub struct Scenario {
     /// Outside programs by name, which the runner starts.
     #[serde(default)]
     pub program: BTreeMap<String, At<Program>>,
+    /// The settings of a sender that has no table of its own.
+    pub tester: Option<At<Tester>>,
+    /// Makes the scenario a check of the conformance suites.
+    pub check: Option<Check>,
     /// Faults that hold from the start.
     #[serde(default)]
     pub fault: Vec<At<Fault>>,
@@ -162,11 +167,18 @@ pub struct Server {
     pub realm: Option<String>,
 }
 
-#[derive(Debug, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Program {
     /// The program and its arguments. It runs in the scenario file's folder, without a shell.
+    #[serde(default)]
     pub command: Vec<String>,
+    /// What a person is asked to do if there is no command. With this key, the program has started once it sends a message.
+    pub prompt: Option<String>,
+    /// An Ethernet interface of this machine whose cable leads to the equipment, in place of a virtual one.
+    pub interface: Option<String>,
+    /// With `interface`: the interface at which a `probe` arrives once the equipment has let it pass.
+    pub uplink: Option<String>,
     /// It has started once it prints this.
     pub ready: Option<String>,
     /// What it serves on `${NAME.port}` or `${NAME.interface}`, if anything.
@@ -236,10 +248,17 @@ pub struct Step {
     pub heal: Option<At<bool>>,
     /// Lets time pass.
     pub sleep: Option<At<Time>>,
+    /// Waits until no message has passed for this long.
+    pub quiet: Option<At<Time>>,
     /// Steps to run as a group, for `repeat`, `until` or `load`.
     pub steps: Option<At<Vec<At<Step>>>>,
     /// Waits, after the action if there is one, for events in nodes' logs: { alice = "ended" }.
     pub wait: Option<At<BTreeMap<String, Texts>>>,
+    /// Leaves the step out unless these conditions hold before it.
+    #[schemars(with = "Option<Fields>")]
+    pub when: Option<At<Entries>>,
+    /// Ends the scenario as skipped, if the step shows that the rest does not apply.
+    pub skip: Option<Skip>,
     /// Values to keep for later steps: { session = "${answer.Session-Id}" }.
     #[serde(default)]
     #[schemars(with = "AnyTable")]
@@ -252,4 +271,14 @@ pub struct Step {
     /// How long the step may take, beyond its `sleep` or `duration`. Default: "30s".
     pub timeout: Option<Time>,
     pub expect: Option<At<Expect>>,
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Skip {
+    /// The conditions under which the scenario goes on.
+    #[schemars(with = "Fields")]
+    pub unless: Entries,
+    /// The reason that is reported otherwise.
+    pub because: String,
 }

@@ -1,6 +1,7 @@
 //! Scenario files: found, spread over their matrix, read, and checked for sense before anything runs.
 
 mod action;
+pub mod check;
 pub mod expect;
 pub mod fault;
 pub mod format;
@@ -15,6 +16,7 @@ pub mod written;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use check::Check;
 use format::{NodeOptions, Scenario};
 use panalab_aaa::config::AaaFile;
 use panalab_common::config::{At, Error, PacFile, Source};
@@ -24,6 +26,8 @@ use scripted::LinkTables;
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer, ValueDeserializer};
+
+use crate::suite::setup;
 
 pub use action::{Action, flattened};
 pub use validate::is_file_name;
@@ -42,6 +46,9 @@ pub struct Case {
     pub title: String,
     pub exclusive: bool,
     pub privileged: bool,
+    /// It is a check whose target makes the check's mistake. The check's own lines are the first so many.
+    pub must_fail_within: Option<usize>,
+    pub is_check: bool,
     purpose: Purpose,
 }
 
@@ -118,7 +125,7 @@ pub fn find_one(path: &Path, filter: Option<&str>, purpose: &Purpose) -> Result<
 }
 
 /// Hidden files and Rust packages are passed over.
-fn search(folder: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<(), Error> {
+pub fn search(folder: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<(), Error> {
     let entries = folder
         .read_dir()
         .and_then(|entries| entries.map(|entry| entry.map(|entry| entry.path())).collect::<Result<Vec<_>, _>>());
@@ -136,7 +143,34 @@ fn search(folder: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<(), E
 }
 
 impl Case {
+    /// A check has two cases for each of its suites: our own programs pass it, and with its mistake they fail it.
     fn all_of(source: &Source, purpose: &Purpose) -> Result<Vec<Self>, Error> {
+        let Some(check) = Check::of(source)? else { return Self::of_matrix(source, purpose) };
+        let mut cases = Vec::new();
+        for suite in &check.suites {
+            let mut tables = setup::reference(*suite, &check);
+            cases.push(Self::of_check(source, &tables)?);
+            if !check.mistake.is_empty() {
+                setup::lay_over(&mut tables, &check.mistake);
+                let case = Self::of_check(source, &tables)?;
+                cases.push(Self {
+                    name: format!("{} with its mistake", case.name),
+                    must_fail_within: Some(source.text().lines().count()),
+                    ..case
+                });
+            }
+        }
+        Ok(cases)
+    }
+
+    /// A check, followed by the tables that its suite supplies.
+    pub fn of_check(source: &Source, tables: &toml::Table) -> Result<Self, Error> {
+        let tables = toml::to_string(tables).map_err(|error| Error::new(source.path(), error.to_string()))?;
+        let whole = Source::new(source.path(), &format!("{}\n{tables}", source.text()));
+        Self::of_matrix(&whole, &Purpose::Run)?.pop().ok_or_else(|| Error::new(source.path(), "the check has no case"))
+    }
+
+    fn of_matrix(source: &Source, purpose: &Purpose) -> Result<Vec<Self>, Error> {
         let document = source.document()?;
         let matrix = variables::matrix(source, document.get_ref())?;
         let mut combinations = vec![Vec::new()];
@@ -164,13 +198,21 @@ impl Case {
                 title: String::new(),
                 exclusive: false,
                 privileged: false,
+                must_fail_within: None,
+                is_check: false,
                 purpose: purpose.clone(),
             };
             let scenario = case.read(None)?;
             validate::check(source, &scenario, purpose)?;
             let title =
                 scenario.title.unwrap_or_else(|| source.path().file_stem().unwrap_or_default().display().to_string());
-            Ok(Self { title, exclusive: scenario.exclusive, privileged: scenario.privileged, ..case })
+            Ok(Self {
+                title,
+                exclusive: scenario.exclusive,
+                privileged: scenario.privileged,
+                is_check: scenario.check.is_some(),
+                ..case
+            })
         };
         combinations.into_iter().map(case).collect()
     }
@@ -199,6 +241,9 @@ impl Case {
         let mut scenario: Scenario =
             serde::Deserialize::deserialize(Deserializer::from(document)).map_err(|error| source.explain(&error))?;
         scenario.constants = constants;
+        // The tables that follow a check cannot hold a key of the file's top.
+        scenario.privileged |= scenario.check.is_some()
+            && scenario.pac.values().chain(scenario.nas.values()).any(|node| node.get("eapol").is_some());
         match &self.purpose {
             Purpose::Run => {}
             Purpose::Serve => (scenario.step, scenario.csv, scenario.values) = Default::default(),

@@ -108,7 +108,7 @@ pub fn substitute(
         of_matrix.insert(key, value);
     }
     let mut variables = Variables { source, of_run, of_matrix, room: MAX_FILLED };
-    for (key, value) in document.iter_mut().filter(|(key, _)| key.get_ref() != "matrix") {
+    for (key, value) in document.iter_mut().filter(|(key, _)| !["matrix", "check"].contains(&&**key.get_ref())) {
         variables.fill(value, Area::Top.below(key.get_ref()), true)?;
     }
     Ok(variables.constants())
@@ -116,13 +116,13 @@ pub fn substitute(
 
 impl Area {
     fn below(self, key: &str) -> Self {
-        const TEMPLATES: &str = "add after alter append avps command eap has insert_eap replace reply row save session \
-            until values when with";
+        const TEMPLATES: &str = "add after alter append avps command eap has insert_eap pad replace reply row save \
+            session that unless until values when with";
         match (self, key) {
             (Self::Top, "mock" | "client") => Self::ScriptedNodes,
             (Self::Top | Self::Script, "fault") => Self::Fault,
-            (Self::Top, "step") | (Self::ScriptedNodes, _) => Self::Script,
-            (Self::Script, "steps" | "send" | "expect" | "messages" | "on") => Self::Script,
+            (Self::Top, "step" | "tester") | (Self::ScriptedNodes, _) => Self::Script,
+            (Self::Script, "steps" | "send" | "skip" | "expect" | "messages" | "on") => Self::Script,
             (Self::Top, "values") | (Self::Script, "delay") | (Self::Fault, "set") | (Self::Template, _) => {
                 Self::Template
             }

@@ -35,6 +35,7 @@ pub struct Alteration {
     /// A RADIUS packet is signed again.
     pub signs: bool,
     truncate: Option<usize>,
+    padding: Option<Datum>,
 }
 
 /// The same AVPs for each protocol that has them all.
@@ -73,6 +74,7 @@ impl Names<'_> {
             appendix: self.hex_key(keys.append)?,
             signs: keys.sign.unwrap_or(keys.eap.is_some() || !keys.add.0.is_empty()),
             truncate: *keys.truncate,
+            padding: self.hex_key(keys.pad)?,
         };
         Ok(keys.ask_for_change().then_some(alteration))
     }
@@ -170,6 +172,10 @@ impl Alteration {
             }
             bytes.truncate(length);
             changes.push(format!("cut to {length} bytes"));
+        }
+        if self.padding.is_some() {
+            bytes.extend(bytes_of(&self.padding, scope)?);
+            changes.push("padded".into());
         }
         Ok(Some((bytes.into(), changes.join(", "))))
     }

@@ -43,7 +43,7 @@ enum Wanted {
     Equal(Template),
     Bytes(Datum),
     Bound(Bound, Template),
-    /// A text in which `*` stands for anything.
+    /// A text in which `*` stands for anything, and `?` for one character.
     Like(String),
     Any(Vec<Wanted>),
     Not(Box<Wanted>),
@@ -67,7 +67,7 @@ impl Names<'_> {
         for (key, written) in &table.0 {
             match &**written {
                 // TOML reads `answer.Class = 1` as a table in a table.
-                Written::Table(inner) if ["request", "answer", "row"].contains(&key.as_str()) => {
+                Written::Table(inner) if ["request", "answer", "row", "outcome", "login"].contains(&key.as_str()) => {
                     for (name, written) in &inner.0 {
                         all.push(self.condition(&format!("{}.{}", **key, **name), name.span(), written, protocol)?);
                     }
@@ -76,6 +76,16 @@ impl Names<'_> {
             }
         }
         Ok(Conditions(all))
+    }
+
+    /// A misspelt value under `not` would make a condition that cannot fail.
+    pub fn check_negations(&mut self, table: &Entries, protocol: Option<Protocol>) -> Result<(), Error> {
+        let is_negation = |written: &Written| matches!(written, Written::Table(Entries(inner)) if inner.iter().any(|(key, _)| **key == "not"));
+        self.conditions(
+            &Entries(table.0.iter().filter(|(_, written)| is_negation(written)).cloned().collect()),
+            protocol,
+        )
+        .map(drop)
     }
 
     fn condition(
@@ -385,11 +395,22 @@ pub fn split_bound(text: &str) -> Option<(Bound, &str)> {
 }
 
 fn is_like(text: &str, pattern: &str) -> bool {
-    let Some((start, pattern)) = pattern.split_once('*') else { return text == pattern };
+    let text = Vec::from_iter(text.chars());
+    let fits = |place: usize, part: &str| {
+        let mut own = text[place..].iter();
+        part.chars().all(|wanted| own.next().is_some_and(|own| wanted == '?' || wanted == *own))
+    };
+    let length = |part: &str| part.chars().count();
+    let Some((start, pattern)) = pattern.split_once('*') else {
+        return text.len() == length(pattern) && fits(0, pattern);
+    };
     let (middle, end) = pattern.rsplit_once('*').unwrap_or(("", pattern));
-    let inside = text.strip_prefix(start).and_then(|text| text.strip_suffix(end));
-    inside
-        .is_some_and(|inside| middle.split('*').try_fold(inside, |rest, part| Some(rest.split_once(part)?.1)).is_some())
+    let Some(last) = text.len().checked_sub(length(end)).filter(|last| fits(0, start) && fits(*last, end)) else {
+        return false;
+    };
+    let find =
+        |from: usize, part: &str| (from..=last).find(|place| fits(*place, part)).map(|place| place + length(part));
+    middle.split('*').try_fold(length(start), find).is_some_and(|reached| reached <= last)
 }
 
 #[cfg(test)]
@@ -405,6 +426,8 @@ mod tests {
             ("*", true),
             ("001019", true),
             ("0*2*9", false),
+            ("0?1*9", true),
+            ("?????", false),
             ("001019*9", false),
         ];
         for (pattern, fits) in cases {

@@ -23,7 +23,9 @@ pub const RESERVED: [&str; 9] = ["run", "nth", "now", "nothing", "or", "row", "r
 const MAX_LENGTH: usize = 400;
 const MAX_RANDOM_BYTES: i128 = 65_536;
 
-const FUNCTIONS: [(&str, Function, RangeInclusive<usize>, &str); 7] = [
+const FUNCTIONS: [(&str, Function, RangeInclusive<usize>, &str); 9] = [
+    ("length", Function::Length, 1..=1, "length(request.User-Name)"),
+    ("after", Function::After, 2..=2, "after(request.Class, 4) for all but the first four bytes"),
     ("random", Function::Random, 2..=2, "random(1, 100)"),
     ("random_bytes", Function::RandomBytes, 1..=1, "random_bytes(16)"),
     ("min", Function::Min, 2..=2, "min(left, 1000)"),
@@ -56,11 +58,14 @@ pub enum Which {
     Any,
     Request,
     Answer,
+    Previous,
     Named(String),
 }
 
 #[derive(Clone, Copy, Debug)]
 pub enum Function {
+    Length,
+    After,
     Random,
     RandomBytes,
     Min,
@@ -132,15 +137,19 @@ impl Which {
             "message" => Some(Self::Any),
             "request" => Some(Self::Request),
             "answer" => Some(Self::Answer),
+            "previous" => Some(Self::Previous),
             _ => vocabulary::is_message(word, &names.lens.dictionary).then(|| Self::Named(word.into())),
         }
     }
 
     pub fn find<'a>(&self, scope: Scope<'a>) -> Option<&'a super::ParsedMessage> {
+        if let Self::Previous = self {
+            return scope.previous;
+        }
         scope.messages.iter().rfind(|message| match self {
             Self::Named(pattern) => message.is(pattern, scope.lens),
             _ if message.is_base() => false,
-            Self::Any => true,
+            Self::Any | Self::Previous => true,
             Self::Request => message.is_request(),
             Self::Answer => !message.is_request(),
         })
@@ -158,6 +167,11 @@ impl Function {
                 length @ 0..=MAX_RANDOM_BYTES => Value::Bytes((0..length).map(|_| rand::random()).collect()),
                 _ => return Err(Trouble::invalid(format!("`random_bytes` makes up to {MAX_RANDOM_BYTES} bytes"))),
             },
+            (Self::Length, [value]) => Value::Number(value.bytes().len() as i128),
+            (Self::After, [value, skipped]) => {
+                let skipped = usize::try_from(skipped.require_number()?).unwrap_or(usize::MAX);
+                value.bytes().get(skipped..).unwrap_or_default().into()
+            }
             (Self::Min, [one, other]) => Value::Number(one.require_number()?.min(other.require_number()?)),
             (Self::Max, [one, other]) => Value::Number(one.require_number()?.max(other.require_number()?)),
             (Self::Hex, [Value::Number(number)]) => format!("{number:x}").into(),

@@ -17,6 +17,9 @@ use crate::lens::Lens;
 use crate::scenario::format::Protocol;
 use crate::scenario::vocabulary;
 
+/// The field that holds the EAP packet, in whichever protocol.
+const EAP: &str = "EAP";
+
 #[derive(Debug)]
 pub struct FieldPath {
     pub text: String,
@@ -58,7 +61,7 @@ impl FieldPath {
                 .filter(|(_, tag)| matches!(tag.parse(), Ok(0..32_u8)))
                 .map_or(name, |(bare, _)| bare);
             let is_other = vocabulary::other_fields().any(|known| known.eq_ignore_ascii_case(untagged));
-            let is_numbered = name.starts_with("AVP-") || name.starts_with("Attribute-");
+            let is_numbered = name == EAP || name.starts_with("AVP-") || name.starts_with("Attribute-");
             if !(is_other
                 || is_numbered
                 || dictionary.avp_named(untagged).is_some()
@@ -126,7 +129,8 @@ impl Step {
             }
             Level::Explained(fields) => {
                 let mut named = Vec::new();
-                Field::search(fields, &self.name, &mut named);
+                let names = if self.name == EAP { &["EAP-Message", "EAP-Payload"][..] } else { &[&*self.name] };
+                names.iter().for_each(|name| Field::search(fields, name, &mut named));
                 found.extend(named.into_iter().map(Found::Explained));
             }
         }

@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 
 use super::draft::diameter::{DiameterRequest, Envelope, Identity};
 use super::rows::Row;
-use super::{CompiledSend, CompiledStep, Mistake, ParsedMessage, Scope, Script, Values};
+use super::{CompiledSend, CompiledStep, Conditions, Mistake, ParsedMessage, Scope, Script, Values};
 use crate::scenario::format::Step;
 
 /// Beyond this many, a message is forgotten if a later one is of the same kind.
@@ -31,6 +31,8 @@ pub struct Flow {
     pub number: u64,
     pub values: Values,
     messages: Vec<ParsedMessage>,
+    /// The last of the messages is one of a step's own, and so counts even if it is a base message.
+    pub has_own_last: bool,
     sessions: Vec<Rc<Session>>,
     inbox: Rc<Inbox>,
 }
@@ -65,7 +67,7 @@ impl Flow {
     /// `inherited` are the values of the steps before a load.
     pub fn new(script: &Rc<Script>, number: u64, inherited: Values) -> Self {
         let (messages, sessions, inbox) = Default::default();
-        Self { script: script.clone(), number, values: inherited, messages, sessions, inbox }
+        Self { script: script.clone(), number, values: inherited, has_own_last: false, messages, sessions, inbox }
     }
 
     /// Works out the scenario's `[values]`.
@@ -77,6 +79,7 @@ impl Flow {
         Scope {
             lens: &self.script.lens,
             values: &self.values,
+            previous: None,
             number: self.number,
             row: self.row(),
             messages: &self.messages,
@@ -88,12 +91,21 @@ impl Flow {
         rows.get((self.number - 1).checked_rem(rows.len() as u64)? as usize)
     }
 
+    /// Whether conditions hold for the latest message. A value that cannot be worked out fits nothing.
+    pub fn meets(&self, conditions: &Conditions) -> bool {
+        matches!(conditions.unmet(self.last_message(), self.scope()), Ok(None))
+    }
+
+    fn last_message(&self) -> Option<&ParsedMessage> {
+        self.messages.last().filter(|_| self.has_own_last).or(self.messages.iter().rfind(|message| !message.is_base()))
+    }
+
     /// Applies a step's `save`, and says whether the step has now run often enough. `round` counts from 1.
     pub fn end_round(&self, step: &Step, compiled: &CompiledStep, round: usize) -> Result<bool, Error> {
         let (scope, source) = (self.scope(), &self.script.source);
         compiled.save.apply(scope).map_err(|mistake| mistake.error(source))?;
         let Some(until) = &compiled.until else { return Ok(round >= step.repeat.map_or(1, usize::from)) };
-        let last = self.messages.iter().rfind(|message| !message.is_base());
+        let last = self.last_message();
         match until.unmet(last, scope).map_err(|mistake| mistake.error(source))? {
             Some(condition) if round >= step.repeat.map_or(MAX_ROUNDS, usize::from) => {
                 let (wanted, found) = condition.contrast(last, scope);

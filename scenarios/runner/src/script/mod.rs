@@ -8,6 +8,7 @@ mod alteration;
 mod condition;
 pub mod draft;
 mod expression;
+pub mod facts;
 mod field;
 mod flow;
 mod names;

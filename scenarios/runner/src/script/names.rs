@@ -13,6 +13,7 @@ use super::template::Template;
 use super::{Mistake, ParsedMessage, Trouble, Value};
 use crate::lens::Lens;
 use crate::scenario::format::Scenario;
+use crate::scenario::send::Tester;
 use crate::scenario::written::Entries;
 
 /// The variables whose values are fixed before the first step: those of the matrix, and the nodes' addresses.
@@ -35,6 +36,7 @@ pub struct Names<'a> {
     pub lens: &'a Lens,
     pub constants: &'a Constants,
     pub place: Place,
+    pub tester: Option<&'a Tester>,
     /// Why `row` cannot be used here, if it cannot.
     pub no_row: Option<&'static str>,
     /// The name of each place in [`Values`].
@@ -58,6 +60,8 @@ pub struct Scope<'a> {
     pub row: Option<&'a Row>,
     /// The latest comes last.
     pub messages: &'a [ParsedMessage],
+    /// In an entry of `expect.messages`: the message that the entry has selected before this one.
+    pub previous: Option<&'a ParsedMessage>,
 }
 
 /// A `values` or a `save` table.
@@ -66,9 +70,10 @@ pub struct Assignments(Vec<(usize, Rc<Template>)>);
 
 impl<'a> Names<'a> {
     pub fn new(source: &'a Source, lens: &'a Lens, constants: &'a Constants, place: Place) -> Self {
-        let (slots, columns, trials) = Default::default();
+        let (columns, trials) = Default::default();
+        let slots = super::facts::NAMES.iter().filter(|_| place == Place::Step).map(|name| (*name).into()).collect();
         let no_row = Some("there is no CSV file; name one with csv = \"users.csv\"");
-        Self { source, lens, constants, place, no_row, slots, columns, trials }
+        Self { source, lens, constants, place, tester: None, no_row, slots, columns, trials }
     }
 
     pub fn error(&self, span: Range<usize>, text: impl Into<String>) -> Error {
@@ -87,7 +92,7 @@ impl<'a> Names<'a> {
     }
 
     pub fn slot_names(&self) -> impl Iterator<Item = &str> {
-        self.slots.iter().map(String::as_str).filter(|name| !name.contains('('))
+        self.slots.iter().map(String::as_str).filter(|name| !name.contains(['(', '.']))
     }
 
     /// Whether any template keeps a value or counts.
@@ -140,7 +145,8 @@ impl<'a> Names<'a> {
             csv.map(|path| Rows::read(self.source, scenario, path, &self.columns)).transpose()?.unwrap_or_default();
         let without_row = rows.all.is_empty().then_some(None);
         for (number, row) in (1..).zip(rows.all.iter().map(Some).chain(without_row)) {
-            let scope = Scope { lens: self.lens, values: &Values::default(), number, row, messages: &[] };
+            let scope =
+                Scope { lens: self.lens, values: &Values::default(), previous: None, number, row, messages: &[] };
             let mistakes = self.trials.iter().filter_map(|trial| trial(scope).err());
             let mut certain =
                 mistakes.filter(|found| matches!(found.trouble, Trouble::Empty(_) | Trouble::Invalid(..)));

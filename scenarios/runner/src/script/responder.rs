@@ -52,6 +52,7 @@ impl Responder {
         let scope = Scope {
             lens: &rules.lens,
             values: &no_values,
+            previous: None,
             number: 0,
             row: None,
             messages: std::slice::from_ref(request),
@@ -160,7 +161,7 @@ impl Match {
     /// `messages` are the request, and its answer once there is one.
     pub fn scope<'a>(&'a self, messages: &'a [ParsedMessage]) -> Scope<'a> {
         let row = self.row.map(|row| &self.rules.rows.all[row]);
-        Scope { lens: &self.rules.lens, values: &self.values, number: self.nth, row, messages }
+        Scope { lens: &self.rules.lens, values: &self.values, previous: None, number: self.nth, row, messages }
     }
 }
 

@@ -149,10 +149,17 @@ impl Names<'_> {
         });
         let (alteration, delay) = (alteration.transpose()?, self.wait(&keys.delay)?);
         let sends = keys.send.0.iter().map(|send| Ok((self.send(send, node, context)?, self.wait(&send.after)?)));
-        let sends = sends.collect::<Result<_, Error>>()?;
+        let sends = sends.collect::<Result<_, Error>>();
+        let line = line_of(self.source, &span);
+        let sends = sends.map_err(|error| match table.avps.0.iter().find(|(name, _)| error.line() == Some(line_of(self.source, &name.span()))) {
+            Some(_) if error.line() != Some(line) => error.remedy(format!(
+                "the rule in line {line} sends the node's `avps` too, and a rule has none of the steps' values;\ngive this AVP in that rule's `send`, or name it in its `omit`"
+            )),
+            _ => error,
+        })?;
         self.no_row = self.no_row.or(outer);
         Ok(CompiledRule {
-            line: line_of(self.source, &span),
+            line,
             pattern: keys.message.trim().into(),
             command: header.map(|header| header.command),
             application: application.filter(|_| header.is_some()),

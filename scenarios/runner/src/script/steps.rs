@@ -19,7 +19,7 @@ use crate::lens::Lens;
 use crate::scenario::fault::Fault;
 use crate::scenario::format::{Protocol, Scenario, Step};
 use crate::scenario::scripted::Scripted;
-use crate::scenario::send::Send;
+use crate::scenario::send::{NewLink, Round, Send};
 use crate::scenario::vocabulary;
 use crate::scenario::written::Written;
 
@@ -34,6 +34,8 @@ pub struct Script {
     pub rules: BTreeMap<String, Rc<Rules>>,
     pub rows: Rows,
     pub sessions: Sessions,
+    /// Whether it names any `outcome`. A load is spared the work of setting those otherwise.
+    pub uses_outcomes: bool,
     pub(super) values: Assignments,
 }
 
@@ -45,6 +47,10 @@ pub struct CompiledStep {
     pub command: Vec<Template>,
     /// The `with` and the `has` of each entry in `expect.messages`.
     pub messages: Vec<[Conditions; 2]>,
+    /// The alternatives in `expect.that`.
+    pub that: Vec<Conditions>,
+    pub when: Conditions,
+    pub skip_unless: Conditions,
     pub save: Assignments,
     pub until: Option<Conditions>,
     pub members: Vec<CompiledStep>,
@@ -59,6 +65,9 @@ pub struct CompiledSend {
     pub name: String,
     /// The sender has a table of its own in the scenario.
     pub is_declared: bool,
+    pub login: Option<Round>,
+    pub link: Option<NewLink>,
+    pub alteration: Option<Alteration>,
 }
 
 pub struct CompiledFault {
@@ -86,6 +95,7 @@ impl Script {
             rules.insert(node.name.clone(), Rc::new(own));
         }
         let mut names = Names::new(source, lens, &scenario.constants, Place::Step);
+        names.tester = scenario.tester.as_deref();
         names.no_row.take_if(|_| scenario.csv.is_some());
         let values = names.assignments(&scenario.values)?;
         let faults = scenario.fault.iter().map(|fault| names.fault(fault)).collect::<Result<_, _>>()?;
@@ -99,6 +109,7 @@ impl Script {
             rules,
             rows,
             sessions: Sessions::new(),
+            uses_outcomes: source.text().contains("outcome"),
             values,
         })
     }
@@ -114,6 +125,12 @@ impl Script {
         }
         self.faults.iter().any(|fault| fault.signs()) || any_signs(&self.steps)
     }
+}
+
+/// Sh has a PNR and a PNA too, so those names do not tell the protocol.
+fn protocol_of(message: &str) -> Option<Protocol> {
+    let [one, other] = [false, true].map(|excludes| vocabulary::protocol_in(message, excludes));
+    (one == other).then_some(one)
 }
 
 pub(super) fn line_of(source: &Source, span: &Range<usize>) -> usize {
@@ -134,6 +151,7 @@ impl Names<'_> {
 
     /// The parts are compiled in the order in which they are used, so a value is known only after the step that saves it.
     fn step(&mut self, step: &Step, context: Context<'_>) -> Result<CompiledStep, Error> {
+        let when = step.when.as_ref().map(|when| self.conditions(when, None)).transpose()?.unwrap_or_default();
         let send =
             step.send.as_ref().map(|send| self.send(send, context.scenario.sender_of(send), context)).transpose()?;
         let words = step.command.iter().flat_map(|words| words.iter().skip(1).map(|word| (word, words.span())));
@@ -142,12 +160,19 @@ impl Names<'_> {
         let members = self.steps(step.steps.as_ref().map_or(&[], |steps| steps), context)?;
         let wanted = step.expect.iter().flat_map(|expect| &expect.messages);
         // A released scenario may ask for a value that no field can have, to show that no message has it.
-        let messages =
-            wanted.map(|wanted| Ok([self.conditions(&wanted.with, None)?, self.conditions(&wanted.has, None)?]));
-        let (messages, save) = (messages.collect::<Result<_, Error>>()?, self.assignments(&step.save)?);
+        let messages = wanted.map(|wanted| {
+            self.check_negations(&wanted.has, protocol_of(&wanted.is))?;
+            Ok([self.conditions(&wanted.with, None)?, self.conditions(&wanted.has, None)?])
+        });
+        let messages = messages.collect::<Result<_, Error>>()?;
+        let alternatives = step.expect.iter().flat_map(|expect| &expect.that.0);
+        let that = alternatives.map(|table| self.conditions(table, None)).collect::<Result<_, _>>()?;
+        let save = self.assignments(&step.save)?;
+        let skip_unless =
+            step.skip.as_ref().map(|skip| self.conditions(&skip.unless, None)).transpose()?.unwrap_or_default();
         let protocol = send.as_ref().map(|send| send.draft.protocol());
         let until = step.until.as_ref().map(|until| self.conditions(until, protocol)).transpose()?;
-        Ok(CompiledStep { send, fault, command, messages, save, until, members })
+        Ok(CompiledStep { send, fault, command, messages, that, when, skip_unless, save, until, members })
     }
 
     pub(super) fn send(
@@ -163,7 +188,19 @@ impl Names<'_> {
         } else {
             topology.receiver_of(scenario, send)
         };
+        let of_tester =
+            [send.login.as_ref().map(At::span), send.alter.as_ref().map(At::span), send.link.as_ref().map(At::span)];
+        if let Some(span) = of_tester.into_iter().flatten().next().filter(|_| is_scripted) {
+            let error =
+                self.error(span, "a mock, a scripted client and a load send only whole messages, on their own links");
+            return Err(error.remedy("give `from` a name that no node has, or add a fault"));
+        }
+        let alteration =
+            send.alter.as_ref().map(|alter| self.alteration(&alter.alteration(), Some(send.protocol(false))));
         Ok(CompiledSend {
+            alteration: alteration.transpose()?.flatten(),
+            login: send.login.as_deref().copied(),
+            link: send.link.as_deref().copied(),
             from: from.into(),
             to: to.map(str::to_owned),
             draft: self.draft(send, declared.or(is_scripted.then_some(&no_table)))?,
@@ -175,10 +212,7 @@ impl Names<'_> {
     fn fault(&mut self, keys: &At<Fault>) -> Result<Rc<CompiledFault>, Error> {
         let outer = (self.place, self.no_row);
         (self.place, self.no_row) = (Place::Fault, Some("a fault has no row; put the cell in [values]"));
-        // Sh has a PNR and a PNA too, so those names do not tell the protocol.
-        let protocol =
-            keys.message.as_ref().map(|name| [false, true].map(|excludes| vocabulary::protocol_in(name, excludes)));
-        let protocol = protocol.filter(|[one, other]| one == other).map(|[one, _]| one);
+        let protocol = keys.message.as_ref().and_then(|name| protocol_of(name));
         if let Some(table) = keys.insert_eap.as_ref().filter(|_| protocol == Some(Protocol::Pana)) {
             let error = self.error(table.span(), "PANA numbers its requests, so none can be put between two others");
             return Err(

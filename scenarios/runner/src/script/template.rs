@@ -204,7 +204,8 @@ mod tests {
         let mut names = Names::new(&source, &lens, &constants, Place::Step);
         names.slot_or_new("unsaved");
         let template = names.text_template(text, 0..1).map_err(|error| error.to_string())?;
-        let scope = Scope { lens: &lens, values: &Values::default(), number: 7, row: None, messages: &[] };
+        let scope =
+            Scope { lens: &lens, values: &Values::default(), previous: None, number: 7, row: None, messages: &[] };
         template.evaluate(scope).map(|value| value.text().into()).map_err(|mistake| mistake.text())
     }
 

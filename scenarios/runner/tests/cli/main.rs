@@ -9,3 +9,4 @@ mod probe;
 mod programs;
 mod runner;
 mod scripts;
+mod suite;

@@ -41,7 +41,7 @@ fn keys(schema: &Value) -> Vec<String> {
 fn every_key_of_every_file_is_described() {
     let (folder, text) = (
         Folder::new(),
-        ["configuration", "scenarios", "scripting"].map(|name| page(&format!("docs/{name}.md"))).concat(),
+        ["configuration", "scenarios", "scripting", "suites"].map(|name| page(&format!("docs/{name}.md"))).concat(),
     );
     let described: BTreeSet<_> =
         quoted(&text).into_iter().flat_map(|word| word.trim_matches(['[', ']']).split('.')).collect();

@@ -9,7 +9,7 @@ use panalab_common::refusal::{Reason, Refusal};
 use tracing::warn;
 
 use super::requesting::{Caller, Outgoing, Path, Unsent};
-use super::{Core, Job, LOGGED_A_SECOND, Waiter};
+use super::{Core, FollowUp, Job, LOGGED_A_SECOND, Waiter};
 use crate::scenario::format::Protocol;
 use crate::script::draft::diameter::avp_id;
 use crate::script::{Match, Mistake, ParsedMessage, Reply, Signer, Trouble, Unmatched};
@@ -129,10 +129,10 @@ impl Core {
             for (send, after) in &rule.sends {
                 let path = send.to.as_ref().map(|to| self.path_to(to, send.draft.protocol())).transpose()?;
                 let caller = incoming.caller();
-                let (_, outgoing) =
+                let (request, outgoing) =
                     self.request_back(send, &Caller { path: path.unwrap_or(caller.path), ..caller }, scope)?;
                 let after = after.as_ref().map(|after| after.evaluate(scope)).transpose()?.unwrap_or_default();
-                requests.push((delay + after, Job::Send(outgoing, send.name.clone())));
+                requests.push((delay + after, Job::Send(outgoing, FollowUp { name: send.name.clone(), request })));
             }
             if self.held_bytes >= MAX_HELD_BYTES && (!delay.is_zero() || !requests.is_empty()) {
                 return Err(Reason::Overloaded
@@ -256,7 +256,7 @@ impl Core {
         };
         if self.log.admit(now, LOGGED_A_SECOND) {
             let kind = request.outline(&self.script.lens).title();
-            warn!(event = "rule-failed", request = kind, "a {kind} cannot be answered as its rule says: {why}");
+            warn!(event = "rule-failed", request = kind, "the {kind} cannot be answered as its rule says: {why}");
         }
         self.refuse(incoming, request, fault, cause);
     }

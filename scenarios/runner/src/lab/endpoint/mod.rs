@@ -7,7 +7,7 @@ mod setup;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
@@ -26,6 +26,7 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use tracing::instrument::WithSubscriber;
 use tracing::{info, warn};
 
+use super::commands::Commands;
 use super::journal::Entry;
 use super::network::Network;
 use crate::script::{ParsedMessage, Responder, Script};
@@ -45,6 +46,8 @@ struct Shared {
 }
 
 struct Core {
+    /// The tally of the load that is running, if one is.
+    commands: Weak<RefCell<Commands>>,
     name: String,
     /// Its Origin-Host, and its NAS-Identifier.
     host: String,
@@ -71,15 +74,22 @@ struct Core {
 /// Who waits for the answer to a request of ours.
 enum Waiter {
     Step(oneshot::Sender<Result<ParsedMessage, Refusal>>),
-    /// A rule has sent a request of this kind.
-    Rule(String),
+    /// A rule has sent this request, at this time.
+    Rule(Box<FollowUp>, Instant),
     /// The sender of a request that a rule forwards.
     Client(Box<Matched>),
 }
 
+/// A request that a rule sends.
+struct FollowUp {
+    /// Its kind, as the scenario has it.
+    name: String,
+    request: ParsedMessage,
+}
+
 enum Job {
     Answer(Incoming, answering::Answer, Vec<ParsedMessage>),
-    Send(Outgoing, String),
+    Send(Outgoing, FollowUp),
 }
 
 impl Job {
@@ -95,6 +105,11 @@ impl Job {
 }
 
 impl Endpoint {
+    /// Counts the requests of the node's rules for as long as the tally lives.
+    pub fn count_in(&self, commands: &Rc<RefCell<Commands>>) {
+        self.with(|core| core.commands = Rc::downgrade(commands));
+    }
+
     /// All that the node logs goes into the journal, and then an `exited` event. `on_exit` is called before that.
     pub async fn start(
         setup: Setup,
@@ -221,11 +236,26 @@ impl Core {
         match (waiter, answer) {
             (Waiter::Step(step), answer) => _ = step.send(answer),
             (Waiter::Client(matched), answer) => self.pass_back(now, *matched, answer),
-            (Waiter::Rule(kind), Err(Refusal { reason, detail })) if self.log.admit(now, LOGGED_A_SECOND) => {
-                warn!(event = "unanswered", reason = reason.code(), "our {kind} got no answer: {detail}");
-            }
-            (Waiter::Rule(_), _) => {}
+            (Waiter::Rule(follow_up, sent), answer) => self.conclude_follow_up(now, (*follow_up, sent), answer),
         }
+    }
+
+    /// A load counts the request, and the flow of its session can `receive` it.
+    fn conclude_follow_up(
+        &mut self,
+        now: Instant,
+        (FollowUp { name, request }, sent): (FollowUp, Instant),
+        answer: Result<ParsedMessage, Refusal>,
+    ) {
+        if let Some(commands) = self.commands.upgrade() {
+            commands.borrow_mut().record((&name, &self.name, request.protocol), answer.as_ref().ok(), now - sent);
+        }
+        let answer = answer.map_err(|refusal| requesting::naming(refusal, "its receiver"));
+        if let Some(Refusal { reason, detail }) = answer.as_ref().err().filter(|_| self.log.admit(now, LOGGED_A_SECOND))
+        {
+            warn!(event = "unanswered", reason = reason.code(), "our {name} got no answer: {detail}");
+        }
+        self.script.sessions.deliver(&self.name, &Vec::from_iter([request].into_iter().chain(answer)));
     }
 
     fn schedule(&mut self, now: Instant, wait: Duration, job: Job) {
@@ -242,7 +272,7 @@ impl Core {
                 self.send_answer(now, incoming, answer);
                 self.script.sessions.deliver(&self.name, &exchange);
             }
-            Job::Send(request, kind) => self.transmit(now, Waiter::Rule(kind), request),
+            Job::Send(request, follow_up) => self.transmit(now, Waiter::Rule(follow_up.into(), now), request),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The requests of a scripted node: to the servers that it dials, and back to the clients that have dialled it.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -79,7 +79,11 @@ impl Endpoint {
         });
         match sent.unwrap_or_else(|| Err(Unsent::Refused(has_stopped()))) {
             Ok(request) => {
-                Ok(Exchange { request: Some(request), answer: answer.await.unwrap_or_else(|_| Err(has_stopped())) })
+                let answer = answer.await.unwrap_or_else(|_| Err(has_stopped()));
+                Ok(Exchange {
+                    request: Some(request),
+                    answer: answer.map_err(|refusal| naming(refusal, send.to.as_deref().unwrap_or("the client"))),
+                })
             }
             Err(Unsent::Refused(refusal)) => Ok(Exchange { request: None, answer: Err(refusal) }),
             Err(Unsent::Mistake(mistake)) => Err(mistake),
@@ -233,6 +237,16 @@ impl Caller {
             (Path::Peer(_), Path::Peer(_)) => self.host() == other.host(),
             _ => false,
         }
+    }
+}
+
+/// The address with which a refusal begins is that of a tap, which means nothing to the user.
+pub(super) fn naming(refusal: Refusal, receiver: &str) -> Refusal {
+    match refusal.detail.split_once(' ') {
+        Some((address, rest)) if address.parse::<SocketAddr>().is_ok() => {
+            refusal.reason.because(format!("{receiver} {rest}"))
+        }
+        _ => refusal,
     }
 }
 

@@ -163,6 +163,7 @@ impl Core {
             name,
             host,
             held_bytes: 0,
+            commands: Default::default(),
             script,
             diameter,
             radius,

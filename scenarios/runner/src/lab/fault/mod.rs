@@ -10,6 +10,8 @@ use bytes::Bytes;
 use insertion::Insertions;
 use panalab_common::Random;
 use panalab_common::config::At;
+use panalab_common::radius::SharedSecret;
+use panalab_common::secret::Secret;
 use rand::{RngExt, SeedableRng};
 use signatures::Signatures;
 
@@ -140,8 +142,19 @@ impl Active {
     ) -> bool {
         let (compiled, message) = (&*self.fault, [ParsedMessage::new(way.protocol, passage.bytes.clone())]);
         let (fault, [real]) = (&*compiled.keys, &message);
-        let scope =
-            Scope { lens, values: &self.values, number: self.matched as u64 + 1, row: None, messages: &message };
+        let own_signer = fault.secret.as_ref().filter(|_| way.protocol == Protocol::Radius).and_then(|secret| {
+            let request = if real.is_request() { None } else { Some(signer?.request?) };
+            Some(Signer { secret: SharedSecret::new(Secret::new(secret.as_bytes())), request })
+        });
+        let signer = own_signer.as_ref().or(signer);
+        let scope = Scope {
+            lens,
+            values: &self.values,
+            previous: None,
+            number: self.matched as u64 + 1,
+            row: None,
+            messages: &message,
+        };
         let is_picked = fault.message.as_ref().is_none_or(|pattern| real.is(pattern, lens))
             && (compiled.fits_size)(real.bytes.len())
             && compiled.when.hold(real, scope);

@@ -97,8 +97,13 @@ impl Topology {
         for (name, program) in &scenario.program {
             let node =
                 Node::new(Kind::Program, name, program.protocol, program.host.as_deref(), program.realm.as_deref());
-            let is_cabled = node.is_cabled || source.text().contains(&format!("${{{name}.interface}}"));
-            nodes.push(Node { is_cabled, ..node });
+            let interfaces = [("interface", &program.interface), ("uplink", &program.uplink)];
+            let table =
+                interfaces.into_iter().filter_map(|(key, name)| Some((key.to_owned(), name.clone()?.into()))).collect();
+            let is_cabled = node.is_cabled
+                || program.interface.is_some()
+                || source.text().contains(&format!("${{{name}.interface}}"));
+            nodes.push(Node { is_cabled, table, ..node });
         }
         for sender in scenario.loaded_steps().filter_map(|step| Some(scenario.sender_of(step.send.as_ref()?))) {
             if nodes.iter().all(|node| node.name != sender) {
@@ -183,7 +188,7 @@ impl Topology {
     pub fn gate_of(&self, client: &str) -> Option<Edge> {
         self.edges_of(self.get(client)?)
             .into_iter()
-            .find(|edge| self.get(&edge.to).is_some_and(|nas| nas.has("enforce")))
+            .find(|edge| self.get(&edge.to).is_some_and(|nas| nas.has("enforce") || nas.has("uplink")))
     }
 
     pub fn may_talk(&self, one: &str, other: &str) -> bool {
@@ -223,7 +228,13 @@ impl Topology {
         let of_nodes = listed
             .map(|entry| text(entry, "secret"))
             .chain(self.nodes.iter().map(|node| text(&node.table, "radius.secret")));
-        of_steps.map(Option::as_deref).chain(of_nodes).flatten().chain([RADIUS_SECRET]).collect()
+        of_steps
+            .chain(scenario.tester.iter().map(|tester| &tester.secret))
+            .map(Option::as_deref)
+            .chain(of_nodes)
+            .flatten()
+            .chain([RADIUS_SECRET])
+            .collect()
     }
 
     /// Fills in the agent, the routes and the peers that a node's table leaves out.

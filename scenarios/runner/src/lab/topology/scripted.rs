@@ -54,6 +54,11 @@ impl Topology {
     pub fn receiver_of<'a>(&'a self, scenario: &'a Scenario, send: &'a Send) -> Option<&'a str> {
         let (from, protocol) = self.sender_and_protocol(scenario, send);
         let named = send.to.as_ref().or(scenario.scripted(from).and_then(|sender| sender.to.as_ref()));
+        let named = named.or(scenario
+            .tester
+            .as_ref()
+            .and_then(|tester| tester.to.as_ref())
+            .filter(|_| scenario.scripted(from).is_none()));
         let mut servers =
             self.nodes.iter().filter(|node| node.serves(protocol) && node.name != from && node.kind != Kind::Pac);
         let only = servers.next().filter(|_| servers.next().is_none() && !scenario.mock.contains_key(from));

@@ -81,7 +81,8 @@ impl Validator<'_> {
     fn step(&self, step: &At<Step>) -> Checked {
         let actions = step.actions();
         let action = actions.first();
-        if actions.len() > 1 || (action.is_none() && step.wait.is_none()) {
+        let looks_back = step.expect.as_ref().is_some_and(|expect| !expect.that.0.is_empty());
+        if actions.len() > 1 || (action.is_none() && step.wait.is_none() && !looks_back) {
             let text = if action.is_some() { "the step has more than one action" } else { "the step has no action" };
             return Err(self
                 .source
@@ -124,7 +125,7 @@ impl Validator<'_> {
                 (&[Kind::Pac, Kind::Program], "a client")
             }
             Action::Fault(fault) => return self.fault(fault),
-            Action::Heal | Action::Sleep(_) | Action::Steps(_) => return Ok(()),
+            Action::Heal | Action::Sleep(_) | Action::Quiet(_) | Action::Steps(_) => return Ok(()),
             _ => (&[Kind::Pac], "a pac"),
         };
         if names.is_empty() {

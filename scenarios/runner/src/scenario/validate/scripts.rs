@@ -20,6 +20,14 @@ impl Validator<'_> {
     }
 
     pub(super) fn scripted_nodes(&self) -> Checked {
+        if let Some(tester) = &self.scenario.tester {
+            tester.to.iter().try_for_each(|to| self.node(to, to.span()).map(drop))?;
+            if let Some(user) = &tester.user
+                && self.node(user, user.span())? != Kind::Pac
+            {
+                return Err(self.source.error(user.span(), format!("{} is not a pac", **user)));
+            }
+        }
         for (name, table) in self.scenario.mock.iter().chain(&self.scenario.client) {
             if let Some(to) = table.to.as_ref().filter(|_| self.scenario.mock.contains_key(name)) {
                 return Err(self
@@ -78,6 +86,21 @@ impl Validator<'_> {
                 .remedy("put a step with `sleep` before this one"));
         }
         send.to.iter().try_for_each(|to| self.node(to, to.span()).map(drop))?;
+        if let Some(round) = &send.login {
+            if self.scenario.tester.as_ref().is_none_or(|tester| tester.user.is_none()) {
+                return Err(self
+                    .source
+                    .error(round.span(), "the tester has no user")
+                    .remedy("name a pac, with tester.user = \"alice\""));
+            } else if !["Access-Request", "DER", "STR"]
+                .iter()
+                .any(|kind| kind.eq_ignore_ascii_case(send.message.trim()))
+            {
+                return Err(self
+                    .source
+                    .error(round.span(), "only an Access-Request, a DER or an STR can be part of a login"));
+            }
+        }
         let (from, to) = (self.scenario.sender_of(send), self.topology.receiver_of(self.scenario, send));
         let (sender, protocol) =
             (self.topology.get(from).map(|node| node.kind), send.protocol(self.scenario.scripted(from).is_some()));
@@ -129,6 +152,8 @@ impl Validator<'_> {
             .all(|action| matches!(action, Action::Send(_) | Action::Receive(_) | Action::Sleep(_) | Action::Steps(_)))
         {
             return refuse(step.span(), "a load can hold only `send`, `receive`, `sleep` and `steps`", outside);
+        } else if step.skip.is_some() {
+            return refuse(step.span(), "one flow cannot skip a whole load", outside);
         } else if let Some(wait) = &step.wait {
             return refuse(
                 wait.span(),

@@ -160,7 +160,7 @@ impl Names<'_> {
         }
         header.command = send.code.map_or(header.command, Command);
         header.flags = self.header_flags(&send.flags)?.unwrap_or(header.flags);
-        let table = send.all_avps(sender);
+        let table = send.all_avps(sender, self.tester);
         let (avps, not_filled) = (self.avp_list(&table)?, self.not_filled(&table, &send.omit)?);
         Ok(DiameterRequest {
             header,
@@ -241,7 +241,15 @@ fn encoder(
         let data = match (value, definition.map(|definition| definition.kind)) {
             // Nothing says in how many bytes an OctetString holds a number.
             (_, Some(Kind::OctetString)) if is_bare => as_number().filter(|_| is_untyped),
+            (Value::Bytes(bytes), Some(kind))
+                if !(is_untyped || kind.is_text() || matches!(kind, Kind::OctetString | Kind::Grouped)) =>
+            {
+                kind.show(bytes).map(|_| bytes.to_vec())
+            }
             (Value::Bytes(bytes), _) => Some(bytes.to_vec()),
+            _ if name.eq_ignore_ascii_case("Visited-PLMN-Id") => {
+                dictionary.encode(id, &text).filter(|data| data.len() == 3)
+            }
             (Value::Number(_), Some(Kind::Unsigned32)) if !is_untyped => as_number(),
             (Value::Time(seconds), Some(Kind::Unsigned32 | Kind::Unsigned64)) => {
                 dictionary.encode(id, &seconds.to_string())

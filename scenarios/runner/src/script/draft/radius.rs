@@ -62,7 +62,10 @@ enum Encoding {
 impl Names<'_> {
     pub(super) fn radius_request(&mut self, send: &Send, sender: Option<&Scripted>) -> Result<RadiusPacket, Error> {
         self.refuse_keys(
-            send.flags.as_ref().or(send.append.as_ref()).or(send.omit.first().filter(|_| sender.is_none())),
+            send.flags
+                .as_ref()
+                .or(send.append.as_ref())
+                .or(send.omit.first().filter(|_| sender.is_none() && send.login.is_none())),
         )?;
         let code = vocabulary::radius_message(&send.message).ok_or_else(|| self.unknown_message(&send.message))?;
         if sender.is_some() && !code.is_request() {
@@ -70,7 +73,8 @@ impl Names<'_> {
                 .error(send.message.span(), "a mock or a client sends only requests")
                 .remedy("a rule gives an answer"));
         }
-        let packet = self.radius_packet(code, (&send.all_avps(sender), &send.omit), send.message.span())?;
+        let packet =
+            self.radius_packet(code, (&send.all_avps(sender, self.tester), &send.omit), send.message.span())?;
         Ok(RadiusPacket {
             secret: send.secret.as_ref().map(|text| SharedSecret::new(Secret::new(text.as_bytes()))),
             ..packet
@@ -156,6 +160,12 @@ impl Field {
                 if is_bare && !is_password =>
             {
                 number(*value)
+            }
+            (Value::Bytes(bytes), Format::Number(size)) => {
+                Some(bytes.to_vec()).filter(|data| data.len() == usize::from(size))
+            }
+            (Value::Bytes(bytes), Format::Ipv4Address | Format::Time) => {
+                Some(bytes.to_vec()).filter(|data| data.len() == 4)
             }
             (Value::Bytes(bytes), _) => Some(bytes.to_vec()),
             (Value::Time(seconds), Format::Number(_)) => definition.encode(&seconds.to_string()),
@@ -252,13 +262,21 @@ impl RadiusPacket {
     }
 
     /// For a sender that is no node. The packet is signed as a request is, with the Message-Authenticator first.
-    pub fn compose_signed(&self, id: u8, usual_secret: &SharedSecret, scope: Scope<'_>) -> Result<Vec<u8>, Mistake> {
+    /// `proof` has the attributes of a login without EAP.
+    pub fn compose_signed(
+        &self,
+        id: u8,
+        secret: &SharedSecret,
+        proof: Attributes<'_>,
+        scope: Scope<'_>,
+    ) -> Result<Vec<u8>, Mistake> {
         // The authenticator of any other request is a hash, for which zeros stand in.
         let authenticator = if self.code.has_random_authenticator() { rand::random() } else { [0; 16] };
         let attributes = self.attributes.encode(Some((id, &authenticator)), scope)?;
-        let packet = self.bounded(Builder::new(self.code).attributes(Attributes(&attributes)))?;
+        let proof = proof.filter(|(kind, _)| !self.not_filled.contains(kind));
+        let packet = self.bounded(Builder::new(self.code).attributes(Attributes(&attributes)).attributes(proof))?;
         let packet = if self.attributes.has_raw_secret { packet } else { packet.hiding(&scope.lens.radius) };
-        let signed = packet.request(id, authenticator, self.secret.as_ref().unwrap_or(usual_secret));
+        let signed = packet.request(id, authenticator, secret);
         signed.map(|(bytes, _)| bytes).map_err(|refusal| Trouble::invalid(refusal.detail).at(&self.span))
     }
 
