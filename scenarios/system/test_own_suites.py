@@ -15,7 +15,9 @@ PEAP = ["-U", "carol@example.net", "-P", "christmas", "--method", "peap"]
 def passed(lab, *words):
     """The ids that pass. None may fail, and none may be skipped for another reason than a need."""
     results = rows(lab.run("panalab", "suite", "--json", "--risky", *words, seconds=400))
-    odd = [row for row in results if row["result"] != "pass" and not row["detail"].startswith(("it needs", "the target"))]
+    odd = [
+        row for row in results if row["result"] != "pass" and not row["detail"].startswith(("it needs", "the target"))
+    ]
     assert odd == []
     return {row["id"] for row in results if row["result"] == "pass"}
 
@@ -25,7 +27,9 @@ def be_strict(lab, file):
 
 
 def test_each_check_of_a_switch_passes_and_catches_its_mistake(lab):
-    cases = rows(lab.run("panalab", "run", "--json", "--privileged", ROOT / "scenarios/suites/authenticator", seconds=600))
+    cases = rows(
+        lab.run("panalab", "run", "--json", "--privileged", ROOT / "scenarios/suites/authenticator", seconds=600)
+    )
     assert len(cases) > 60 and all(case["passed"] for case in cases)
 
 
@@ -81,5 +85,7 @@ def test_a_switch_with_an_uplink(lab):
     lab.write("nas.toml", f'strict = true\n{tables}\n[radius]\ncoa_listen = ["127.0.0.1:3799"]\n{server}')
     lab.serve("nas")
     flags = ["--interface", "near0", *RADIUS, "--coa", "127.0.0.1", "--uplink", "behind0"]
-    chosen = [word for text in ("closed", "open", "disconnect-forged", "accounting-stop") for word in ("--filter", text)]
+    chosen = [
+        word for text in ("closed", "open", "disconnect-forged", "accounting-stop") for word in ("--filter", text)
+    ]
     assert len(passed(lab, "authenticator", *flags, *chosen)) >= 6

@@ -11,7 +11,7 @@ use tokio::process::Command;
 use super::journal::Record;
 use super::process::{self, Process};
 use super::topology::{Edge, Kind, Node, RADIUS_SECRET, sender_host};
-use super::{Lab, hub, keys};
+use super::{Lab, keys};
 use crate::check::Done;
 use crate::scenario::Action;
 use crate::scenario::expect::Outcome;
@@ -52,7 +52,7 @@ impl Lab<'_> {
             }
             Action::Probe(_) => {
                 for edge in names.iter().filter_map(|name| self.topology.gate_of(name)) {
-                    let host = hub::address(self.topology.place(&edge.from));
+                    let host = self.hub.address(self.topology.place(&edge.from));
                     let passes = self.hub.probe(&edge.to, host, self.network.source(&edge)).await?;
                     done.outcomes.push(if passes { Outcome::Success } else { Outcome::Rejected });
                 }

@@ -31,6 +31,9 @@ const FIRST_GROUP: usize = 0x7061_0000;
 /// The interfaces of one run, which are all in the group of its number.
 pub struct Hub {
     number: usize,
+    /// Zero, unless there is real equipment. A switch ignores a station for a while after a logoff or a failure, so each
+    /// run then has other addresses.
+    prefix: [u8; 2],
     has_pairs: bool,
     cables: Vec<Cable>,
     /// Who last sent from each address.
@@ -52,17 +55,13 @@ pub fn interface(number: usize, place: usize) -> String {
     format!("lab{number}n{place}")
 }
 
-/// The address of that interface. A node without one may borrow it.
-pub fn address(place: usize) -> Mac {
-    let [.., high, low] = (place + 1).to_be_bytes();
-    Mac([2, 0, 0, 0, high, low])
-}
-
 impl Hub {
     pub fn open(number: usize, topology: &Topology, network: &Network) -> Result<Rc<Self>, String> {
-        let mut hub = Self { number, has_pairs: false, cables: Vec::new(), learned: RefCell::default() };
+        let has_equipment = topology.nodes.iter().any(|node| node.kind.is_outside() && node.has("interface"));
+        let prefix = if has_equipment { rand::random() } else { [0; 2] };
+        let mut hub = Self { number, prefix, has_pairs: false, cables: Vec::new(), learned: RefCell::default() };
         for (place, node) in topology.nodes.iter().enumerate().filter(|(_, node)| node.is_cabled) {
-            let (name, address, own) = (interface(number, place), address(place), text(&node.table, "interface"));
+            let (name, address, own) = (interface(number, place), hub.address(place), text(&node.table, "interface"));
             let (ours, behind) = match own {
                 Some(own) => (own.to_owned(), text(&node.table, "uplink").map(str::to_owned)),
                 None => hub.add_pair(&name, address, node.has("enforce"))?,
@@ -94,6 +93,12 @@ impl Hub {
         Ok((format!("{name}t"), has_bridge.then(|| format!("{name}b"))))
     }
 
+    /// The address for the node at this place. A node without an interface may borrow it.
+    pub fn address(&self, place: usize) -> Mac {
+        let ([.., high, low], [first, second]) = ((place + 1).to_be_bytes(), self.prefix);
+        Mac([2, 0, first, second, high, low])
+    }
+
     /// The address of a node's interface, if it has one.
     pub fn address_of(&self, node: &str) -> Option<Mac> {
         self.cable(node).map(|cable| cable.address)
@@ -118,7 +123,8 @@ impl Hub {
         };
         let source = if let Some(IpAddr::V4(address)) = source { address.octets() } else { [192, 0, 2, 1] };
         let (mark, mut frame) = (rand::random::<[u8; 32]>(), Vec::new());
-        let packet = PacketBuilder::ethernet2(host.0, address(usize::from(u16::MAX) - 1).0).ipv4(source, BEYOND.0, 1);
+        let packet =
+            PacketBuilder::ethernet2(host.0, self.address(usize::from(u16::MAX) - 1).0).ipv4(source, BEYOND.0, 1);
         packet.udp(BEYOND.1, BEYOND.1).write(&mut frame, &mark).map_err(|error| error.to_string())?;
         let mut buffer = vec![0; MAX_FRAME];
         for _ in 0..PROBES.0 {

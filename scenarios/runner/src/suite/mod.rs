@@ -100,11 +100,7 @@ pub async fn run(mut options: Options, results: Results) -> Result<Exit, Failure
         }
     }
     let mut runs = run_checks(&equipment, &runnable, 1).await?;
-    let lost_target = if suite.has_server_as_target() {
-        repeat_failures(&equipment, &runnable, &mut runs, &mut options, results).await?
-    } else {
-        None
-    };
+    let lost_target = repeat_failures(&equipment, &runnable, &mut runs, &mut options, results).await?;
     runnable.into_iter().zip(runs).for_each(|(entry, run)| outcomes.add(entry, run));
     let has_failed = outcomes.has_new_failure(options.fail_on);
     outcomes.publish(options.report.as_deref(), began.elapsed(), results)?;
@@ -166,7 +162,7 @@ async fn log_in(flags: &mut probe::Flags, results: Option<Results>) -> Result<Re
     probe::log_in(flags, None, conclude).await
 }
 
-/// A lost datagram must not count against a server, so a check fails only if it fails twice. If the server has stopped
+/// A lost datagram must not count against the target, so a check fails only if it fails twice. If a server has stopped
 /// serving, nobody can tell which failures are its own; they are skipped then, and the exit status is given.
 async fn repeat_failures(
     equipment: &Equipment,
@@ -177,9 +173,11 @@ async fn repeat_failures(
 ) -> Result<Option<Exit>, Failure> {
     let failed = entries.iter().cloned().zip(runs).filter(|(_, run)| !run.failures.is_empty());
     let failed = Vec::from_iter(failed);
-    if failed.is_empty() {
+    if failed.is_empty() || equipment.needs_person() {
         return Ok(None);
-    } else if let Err(exit) = log_in(&mut options.probe, Some(results).filter(|results| !results.json)).await? {
+    } else if equipment.suite.has_server_as_target()
+        && let Err(exit) = log_in(&mut options.probe, Some(results).filter(|results| !results.json)).await?
+    {
         for (_, run) in failed {
             (run.failures, run.skipped) =
                 (Vec::new(), Some("the target stopped accepting the good login during the suite".into()));

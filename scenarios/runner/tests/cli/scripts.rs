@@ -191,3 +191,46 @@ fn a_capture_becomes_a_client_and_a_mock_without_its_keys() {
     mock.after("RAA 2001");
     assert_eq!(mock.stop(Signal::SIGINT), Some(0));
 }
+
+#[test]
+fn a_load_counts_the_requests_of_rules_and_a_flow_can_check_them() {
+    let folder = Folder::new();
+    let scenario = r#"
+        mock.pcrf.on = [{ message = "CCR-I", send.message = "RAR" }, { message = "CCR-U", reply.Result-Code = 2001 }]
+        client.pgw.on = [{ message = "RAR", send.message = "CCR-U" }]
+        step = [{ send.message = "CCR-I" }, { receive = "CCR-U", expect.messages = [{ is = "CCA-U 2001" }] }]"#;
+    folder.write("rar.toml", scenario);
+    holds(
+        &folder.run("panalab load rar.toml -n 5", 0),
+        &["RAR        5 sent: 5 × 2001", "CCR-U      5 sent: 5 × 2001"],
+    );
+    folder.edit("rar.toml", "Result-Code = 2001", "Result-Code = 5012");
+    holds(&folder.run("panalab load rar.toml -n 5", 1), &["0 of 5 flows", "5 × 5012"]);
+}
+
+#[test]
+fn a_step_does_not_pass_by_an_oversight() {
+    let folder = Folder::new();
+    let refusing = "mock.ocs.on = [{ message = \"CCR\", reply.Result-Code = 5030 }]";
+    let copying = "mock.ocs.on = [{ message = \"CCR\", reply.Session-Timeout = \"${request.Class}\" }]";
+    for (mock, step, status, words) in [
+        (refusing, "expect.messages = [{ is = \"CCR\" }]", 1, "the result differs"),
+        (
+            refusing,
+            "expect.messages = [{ is = \"CCA\", has.Result-Code.not = \"SUCESS\" }]",
+            2,
+            "can never have this value",
+        ),
+        (refusing, "until.Result-Code = 5030\nexpect.within = \"9s\"", 0, "1 passed"),
+        (
+            copying,
+            "send.avps.Class = \"86400\"\nexpect.result = \"success\"",
+            1,
+            "Session-Timeout does not fit its type",
+        ),
+        (copying, "send.avps.Visited-PLMN-Id = \"001-01\"", 2, "Visited-PLMN-Id does not fit its type"),
+    ] {
+        folder.write("step.toml", format!("{mock}\nclient.pgw = {{}}\n[[step]]\nsend.message = \"CCR-I\"\n{step}"));
+        holds(&folder.run("panalab run step.toml", status), &[words]);
+    }
+}

@@ -5,9 +5,9 @@ use std::time::SystemTime;
 use panalab_common::eapol;
 use panalab_common::pana::message::{self as pana, SessionId};
 
+use crate::lab::Lab;
 use crate::lab::journal::{Fate, Record, Seen};
 use crate::lab::topology::Edge;
-use crate::lab::{Lab, hub};
 use crate::scenario::format::Protocol;
 use crate::script::CompiledSend;
 use crate::script::draft::EapolFrame;
@@ -59,7 +59,7 @@ impl Lab<'_> {
             frame.body.get(1).copied()
         };
         let id = self.network.journal.read().messages.iter().rev().find_map(last_id).unwrap_or_default();
-        let (since, from) = (SystemTime::now(), hub::address(self.topology.place(&edge.from)));
+        let (since, from) = (SystemTime::now(), self.hub.address(self.topology.place(&edge.from)));
         let frame = self.finish(send, frame.compose([from, to], id, self.flow.scope()), None)?;
         self.network.with(|state| state.hand_written = Some(frame.clone()));
         self.hub.learn(from, &edge.from);
