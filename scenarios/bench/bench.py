@@ -347,9 +347,8 @@ def gx(bench: Bench) -> None:
                     peak = client.memory("VmHWM")
                 time.sleep(0.01)
             client.wait(f"{count} of {count} flows")
-            print(
-                f"  most memory in {count} sessions: the client {peak >> 20} MiB, the mock {mock.memory('VmHWM') >> 20} MiB"
-            )
+            of_mock = mock.memory("VmHWM")
+            print(f"  most memory in {count} sessions: the client {peak >> 20} MiB, the mock {of_mock >> 20} MiB")
 
 
 def sessions(bench: Bench) -> None:

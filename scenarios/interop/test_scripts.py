@@ -1,4 +1,4 @@
-"""The catalogue's scripted flows against python-diameter, Erlang and FreeRADIUS, in both roles, with tshark as the judge."""
+"""The catalogue's scripted flows against python-diameter, Erlang and FreeRADIUS, in both roles, judged by tshark."""
 
 import re
 import threading
@@ -56,7 +56,7 @@ def credit(kind, number, avps):
 
 
 def order(party, command, request, avps):
-    """Sends a server's request in the session of a client's, soon after the answer. Gives a list that gets the result."""
+    """Sends a server's request in the session of a client's, soon after the answer. Gives a list for the result."""
     address, results = {"Destination-Host": request["Origin-Host"], "Destination-Realm": request["Origin-Realm"]}, []
     threading.Timer(
         0.2, lambda: results.append(party.ask(command, {**address, **avps}, request["Session-Id"]).result)

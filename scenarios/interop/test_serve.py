@@ -34,7 +34,8 @@ def test_a_mock_answers_another_host_from_the_address_that_it_asked_and_sends_it
     ):
         lab.edit("radiusd.conf", old, new)
     nas = lab.start(*remote, "stdbuf", "-oL", "freeradius", "-d", ".", "-X").wait("Ready to process")
-    rule = '{ message = "Access-Request", send = { message = "CoA-Request", avps.Filter-Id = "for-${request.User-Name}" } }'
+    order = '{ message = "CoA-Request", avps.Filter-Id = "for-${request.User-Name}" }'
+    rule = f'{{ message = "Access-Request", send = {order} }}'
     mock = lab.serve(
         "panalab", "serve", lab.write("mock.toml", f'[mock.aaa]\nradius.listen = ["0.0.0.0:1812"]\non = [{rule}]')
     )

@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-import pytest
 from ways import HOSTAPD_USERS, PASSWORD, Way, serve_aaa
 
 from lab import rows

@@ -161,9 +161,7 @@ impl Field {
             {
                 number(*value)
             }
-            (Value::Bytes(bytes), Format::Number(size)) => {
-                Some(bytes.to_vec()).filter(|data| data.len() == usize::from(size))
-            }
+            (Value::Bytes(bytes), Format::Number(size)) => Some(bytes.to_vec()).filter(|data| data.len() == size),
             (Value::Bytes(bytes), Format::Ipv4Address | Format::Time) => {
                 Some(bytes.to_vec()).filter(|data| data.len() == 4)
             }
