@@ -85,8 +85,22 @@ def test_wpa_supplicant(lab, far):
     agree_with_manual(
         "wpa_supplicant",
         suite(lab, "supplicant", "--interface", "near0", *flags, "--", *wired),
-        suite(lab, "supplicant", *RADIUS, *flags, "--filter", "supplicant-success", "--", *eapol_test),
+        suite(
+            lab,
+            "supplicant",
+            *RADIUS,
+            *flags,
+            "--filter",
+            "supplicant-success",
+            "--report",
+            "report",
+            "--",
+            *eapol_test,
+        ),
     )
+    # eapol_test prints the password in hex.
+    report = b"".join(path.read_bytes() for path in (lab.folder / "report").rglob("*") if path.is_file())
+    assert b"supplicant-success" in report and PASSWORD.encode().hex(" ").encode() not in report
 
 
 def test_hostapd_as_a_switch(lab):

@@ -4,7 +4,7 @@ import signal
 
 from ways import add_front
 
-from lab import ROOT, rows, until
+from lab import ROOT, rows
 from peers import RADIUS_SECRET
 
 RADIUS = ["--radius", "127.0.0.1", "--secret", RADIUS_SECRET]
@@ -59,7 +59,7 @@ def test_a_server_that_stops_during_the_suite_is_accused_of_nothing(lab):
 
 def test_a_pana_client_that_a_command_starts(lab):
     flags = ["--pana", "127.0.0.1:10716", *PEAP, "--certs", ".", "--answer-time", "1s"]
-    assert len(passed(lab, "pana-client", *flags, "--", lab.find("pac"), "-f", "pac-peap.toml")) > 20
+    assert len(passed(lab, "pana-client", *flags, "--", "pac", "-f", "pac-peap.toml")) > 20
 
 
 def test_a_supplicant_that_a_person_connects(lab):
@@ -71,7 +71,7 @@ def test_a_supplicant_that_a_person_connects(lab):
     for count in (1, 2):
         suite.wait("disconnect the supplicant, and connect it again", count)
         lab.run("pac", "-f", "pac-peap.toml", "--once", *RADIUS)
-    until("the suite's end", suite.child.poll)
+    assert suite.child.wait(60) == 0
     assert "FAIL  supplicant-foreign-server" in suite.log()
     assert "skip  supplicant-success-at-once: it needs a command" in suite.log()
 

@@ -309,11 +309,9 @@ impl Lab<'_> {
                     .into_iter()
                     .for_each(|port| self.expect_at(name, (self.network.loopback, *port).into()));
                 // In a check, our own client stands for the user's.
-                let mut command = if self.is_check && program == Kind::Pac.name() {
-                    self.program_of(&Node { kind: Kind::Pac, ..node })?
-                } else {
-                    process::command(program, &self.home).map_err(|error| error.to_string())?
-                };
+                let folder = self.setting.programs.clone().filter(|_| self.is_check && program == Kind::Pac.name());
+                let mut command = process::command(folder.unwrap_or_default().join(program), &self.home)
+                    .map_err(|error| error.to_string())?;
                 command.args(arguments);
                 command
             }

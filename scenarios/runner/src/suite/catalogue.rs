@@ -38,8 +38,12 @@ pub fn read(folder: Option<&Path>) -> Result<Vec<Entry>, Error> {
             let text = format!("the id \"{}\" is that of {} too", check.id, other.source.path().display());
             return Err(Error::new(source.path(), text));
         }
-        let title =
-            source.document()?.get_ref().get("title").and_then(|title| title.get_ref().as_str().map(str::to_owned));
+        let document = source.document()?.into_inner();
+        let steps = document.get("step").and_then(|steps| steps.get_ref().as_array());
+        if !steps.into_iter().flatten().any(|step| step.get_ref().get("expect").is_some()) {
+            return Err(Error::new(source.path(), "no step has an `expect`, so the check could never fail"));
+        }
+        let title = document.get("title").and_then(|title| title.get_ref().as_str().map(str::to_owned));
         entries.push(Entry { title: title.unwrap_or_else(|| check.id.clone()), source, check });
     }
     Ok(entries)

@@ -11,6 +11,8 @@ use std::time::Instant;
 use panalab_common::explain::Secrets;
 use panalab_common::ops::cli::{Exit, Failure, Results};
 use panalab_common::ops::login_flags::Login;
+use tracing::instrument::WithSubscriber;
+use tracing::subscriber::NoSubscriber;
 
 use crate::lab::{Run, Setting};
 use crate::report::terminal::Detail;
@@ -23,6 +25,7 @@ use outcomes::Outcomes;
 
 /// How many checks a server gets at a time. Each has one request in flight.
 const JOBS: usize = 6;
+const STOPPED: &str = "The suite has stopped, because a good login has failed.";
 
 #[derive(clap::Args)]
 #[command(
@@ -81,11 +84,15 @@ pub async fn run(mut options: Options, results: Results) -> Result<Exit, Failure
         options.baseline.iter().map(|path| catalogue::baseline(path, &all)).next().transpose()?.unwrap_or_default();
     options.report.iter().try_for_each(|folder| report::prepare(folder))?;
     let began = Instant::now();
+    let mut outcomes = Outcomes::new(suite, known);
     let equipment = match first_exchange(suite, &mut options, results).await? {
         Ok(equipment) => equipment,
-        Err(exit) => return Ok(exit),
+        Err(exit) => {
+            // An earlier report in the folder must not be taken for this run's.
+            chosen.into_iter().for_each(|entry| outcomes.skip(entry, "the good login has failed".into()));
+            return options.report.iter().try_for_each(|folder| outcomes.write(folder)).map(|()| exit);
+        }
     };
-    let mut outcomes = Outcomes::new(suite, known);
     let mut runnable = Vec::new();
     for entry in chosen {
         let risk = entry
@@ -137,7 +144,8 @@ async fn first_exchange(
             report::terminal::print(&run, Detail::Ladder, results);
             let has_heard = run.record.messages.iter().any(|seen| seen.way.from == "target");
             let exit = if has_heard { Exit::Rejected } else { Exit::NoAnswer };
-            return Err(Failure::Other(exit, "no check was run, because a good login has failed".into()));
+            eprintln!("{STOPPED}");
+            return Ok(Err(exit));
         }
         equipment.reports_access = run
             .record
@@ -153,13 +161,13 @@ async fn log_in(flags: &mut probe::Flags, results: Option<Results>) -> Result<Re
     let conclude = |screen: &probe::Screen<'_>, login: &Login| match screen.outcome {
         verdict::Outcome::Success => Ok(login.clone()),
         outcome => {
-            let lines =
-                [screen.lines(), vec![String::new(), "The suite has stopped, because a good login has failed.".into()]];
+            let lines = [screen.lines(), vec![String::new(), STOPPED.into()]];
             results.into_iter().for_each(|results| results.print(screen.json(), &lines.concat()));
             Err(if outcome == verdict::Outcome::Timeout { Exit::NoAnswer } else { Exit::Rejected })
         }
     };
-    probe::log_in(flags, None, conclude).await
+    // The diagnosis says all that the log would.
+    probe::log_in(flags, None, conclude).with_subscriber(NoSubscriber::new()).await
 }
 
 /// A lost datagram must not count against the target, so a check fails only if it fails twice. If a server has stopped
@@ -200,6 +208,9 @@ async fn run_checks(equipment: &Equipment, entries: &[Entry], first: usize) -> R
     setting.shows_progress = !equipment.needs_person();
     let is_parallel = matches!(equipment.suite, Suite::RadiusServer | Suite::PanaAgent) || equipment.takes_any_host;
     let mut runs = run::run_all(cases.clone(), setting, if is_parallel { JOBS } else { 1 }, |_, _| {}).await?;
+    // A supplicant's debug output has its password and its keys, in forms that cannot all be found.
+    runs.iter_mut()
+        .for_each(|run| run.record.entries.retain(|entry| entry.node != "target" || entry.event() == "exited"));
     run::hide_secrets((&cases, &mut runs), (&[], &mut []))?;
     Ok(runs)
 }

@@ -68,9 +68,8 @@ impl Outcomes {
 
     pub fn publish(mut self, folder: Option<&Path>, took: Duration, results: Results) -> Result<(), Failure> {
         self.checks.sort_by(|(one, _), (other, _)| one.check.id.cmp(&other.check.id));
-        let rows = Vec::from_iter(self.checks.iter().map(|(entry, outcome)| self.json(entry, outcome)));
         if results.json {
-            rows.iter().for_each(|row| results.print(row.clone(), &[]));
+            self.rows().for_each(|row| results.print(row, &[]));
         } else {
             let page = folder.map(|folder| format!("The report is {}", folder.join("index.html").display()));
             results.print(
@@ -78,10 +77,17 @@ impl Outcomes {
                 &[self.failure_lines(), self.skip_lines(), self.totals(took), Vec::from_iter(page)].concat(),
             );
         }
-        let Some(folder) = folder else { return Ok(()) };
+        folder.map_or(Ok(()), |folder| self.write(folder))
+    }
+
+    pub fn write(&self, folder: &Path) -> Result<(), Failure> {
         report::write(folder, &self.runs, &self.unrun)?;
-        let lines = String::from_iter(rows.iter().map(|row| format!("{row}\n")));
+        let lines = String::from_iter(self.rows().map(|row| format!("{row}\n")));
         std::fs::write(folder.join("results.json"), lines).map_err(|error| report::unwritable(folder, &error))
+    }
+
+    fn rows(&self) -> impl Iterator<Item = Value> {
+        self.checks.iter().map(|(entry, outcome)| self.json(entry, outcome))
     }
 
     fn failures(&self) -> impl Iterator<Item = (&Entry, &str)> {

@@ -83,6 +83,11 @@ fn a_changed_check_fails_with_its_ladder_until_the_baseline_has_it() {
     folder.edit("own/diameter/diameter-watchdog.toml", "\"must\"", "\"should\"");
     folder.run(&suite, 0);
     folder.run(&format!("{suite} --fail-on should"), 1);
+
+    folder.run(&format!("{} --report out", suite.replace("wonderland", "wrong")), 1);
+    holds(&folder.read("out/junit.xml"), &["failures=\"0\"", "the good login has failed"]);
+    folder.edit("own/diameter/diameter-watchdog.toml", "expect.that", "# expect.that");
+    holds(&folder.run(&suite, 2), &["the check could never fail"]);
 }
 
 #[test]
