@@ -38,8 +38,11 @@ def judge(lab, capture, *commands):
     """tshark finds no fault, knows every AVP, and sees these application requests."""
     assert complaints(lab, capture) == []
     assert tshark(lab, capture, "diameter.avp.code.unknown", "frame.number") == []
-    where = "diameter.flags.request == 1 && diameter.applicationId != 0"
-    assert [int(code) for [code] in tshark(lab, capture, where, "diameter.cmd.code")] == list(commands)
+    frames = tshark(lab, capture, "diameter", "diameter.cmd.code", "diameter.flags.request", "diameter.applicationId")
+    # One TCP segment may hold several messages.
+    messages = [message for frame in frames for message in zip(*(cell.split(",") for cell in frame), strict=True)]
+    requests = [int(code) for code, flag, application in messages if flag in ("1", "True") and application != "0"]
+    assert requests == list(commands)
 
 
 def run_client(lab, name, *commands):

@@ -17,14 +17,14 @@ def tshark(lab: Lab, capture, where, *fields, options=()):
 
 def complaints(lab: Lab, capture):
     """What Wireshark finds wrong. It warns of EAP-MD5 for being EAP-MD5, and of an empty Requested-Service-Unit, which
-    RFC 8506 allows."""
+    RFC 8506 allows. A D-SACK says only that a busy kernel has sent a segment twice."""
     fields = ("frame.number", "_ws.expert.message", "_ws.expert.severity", "diameter.avp.code")
     frames = tshark(lab, capture, f"_ws.expert.severity >= {WARNING}", *fields, options=("-E", "aggregator=|"))
     return tshark(lab, capture, "_ws.malformed", "frame.number") + [
         [frame, remark]
         for frame, remarks, levels, codes in frames
         for remark, level in zip(remarks.split("|"), levels.split("|"), strict=True)
-        if int(level) >= WARNING and not remark.startswith("Vulnerable to MITM attacks")
+        if int(level) >= WARNING and not remark.startswith(("Vulnerable to MITM attacks", "D-SACK"))
         if not (remark == "Data is empty" and "437" in codes.split("|"))
     ]
 
