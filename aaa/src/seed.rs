@@ -1,5 +1,7 @@
 //! What the server writes to its store and reads from it, at its start and at each reload.
 
+use std::sync::Arc;
+
 use foldhash::HashSet;
 use panalab_common::access::SessionLifetimes;
 use panalab_common::config::Error as FileError;
@@ -7,15 +9,17 @@ use panalab_common::db::{Database, Error};
 use panalab_common::secret::Secret;
 use panalab_common::usim::Block;
 
-use crate::config::AaaSetup;
+use crate::config::{AaaSetup, Profiles};
 use crate::identity::UserTable;
 use crate::store::entry::{Draft, ImportTotals, Mode, PAGE};
 use crate::store::subscribers::Subscribers;
-use crate::store::{self, users};
+use crate::store::{self, profiles, users};
 
 /// What the file puts in the store.
 pub struct StoreSeed {
     subscribers: Vec<Draft<Subscribers>>,
+    /// Absent unless the node is an HSS.
+    profiles: Option<Arc<Profiles>>,
     lifetimes: SessionLifetimes,
     has_sim: bool,
 }
@@ -34,9 +38,10 @@ impl StoreSeed {
     /// None if the store is not in use.
     pub fn of(setup: &AaaSetup) -> Result<Option<Self>, FileError> {
         let mut names = HashSet::default();
-        let subscribers = setup.hss.iter().flat_map(|hss| &hss.subscribers).map(|entry| {
+        let subscribers = setup.hss.iter().flat_map(|hss| hss.subscribers.iter().map(move |entry| (hss, entry)));
+        let subscribers = subscribers.map(|(hss, entry)| {
             let draft = Draft::parse(|_, name| entry.cells().find(|(key, _)| *key == name).map(|(_, text)| text));
-            let draft = draft.and_then(|draft| draft.complete(None).map(|_| draft));
+            let draft = draft.and_then(|draft| draft.complete(None)?.check_profile(&hss.profiles).map(|()| draft));
             let draft = draft.map_err(|error| entry.error(error.column, &error.text))?;
             match names.insert(draft.name().to_owned()) {
                 true => Ok(draft),
@@ -45,6 +50,7 @@ impl StoreSeed {
         });
         let seed = Self {
             subscribers: subscribers.collect::<Result<_, _>>()?,
+            profiles: setup.hss.as_ref().map(|hss| hss.profiles.clone()),
             lifetimes: setup.lifetimes,
             has_sim: setup.sim.is_some(),
         };
@@ -58,6 +64,7 @@ impl StoreSeed {
         if let Some((imsi, error)) = totals.errors.first() {
             return Err(Error::Refused(format!("the [[subscriber]] {imsi} does not fit in: {}", error.text)));
         }
+        self.profiles.iter().try_for_each(|all| profiles::synchronise(database, all))?;
         let key = self
             .has_sim
             .then(|| store::fact(database, "alias-key", &hex::encode(rand::random::<Block>())))

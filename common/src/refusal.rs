@@ -80,6 +80,8 @@ reasons! {
     Disconnected "disconnected" "disconnected",
     Deviation "deviation" "deviation from the standard",
     RejectedByRule "rejected-by-rule" "rejected by a rule",
+    RatNotAllowed "rat-not-allowed" "access type not allowed",
+    NotEnforceable "not-enforceable" "the granted VLAN or filter cannot be applied",
 }
 
 impl Reason {

@@ -68,6 +68,13 @@ impl FrontKind {
     }
 }
 
+impl Subject {
+    /// The interface of an 802.1X host.
+    pub fn port(&self) -> Option<&str> {
+        if let Self::Host(interface, _) = self { Some(interface) } else { None }
+    }
+}
+
 impl Id {
     /// The identifier on the wire, if this is a PANA session.
     pub fn pana(self) -> Option<String> {

@@ -4,21 +4,23 @@ use std::net::SocketAddr;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
-use panalab_common::config::resolve;
-use panalab_common::config::{Overrides, PacSetup};
+use panalab_common::config::{Overrides, PacSetup, resolve, resolve_with_port};
+use panalab_common::diameter;
 use panalab_common::load::{Plan, Users};
 use panalab_common::ops::cli::{self, Exit, Failure, Logging, Recording, Results};
+use panalab_common::ops::diameter_flags::DiameterFlags;
 use panalab_common::ops::manual::ManualCommand;
 use panalab_common::ops::radius_flags::{RadiusFlags, TlsFiles};
 use panalab_common::ops::user_flags::{DEFAULT_FILE, UserFlags};
 use panalab_common::ops::{Observer, control};
 
-use crate::{load, radius, supervisor};
+use crate::direct::Server;
+use crate::{load, supervisor};
 
 /// A PANA client, an 802.1X supplicant, and a Mobile IPv6 node.
 ///
-/// Without a command it authenticates, and keeps the session until SIGINT or SIGTERM. With --radius or --radsec it is
-/// its own access point, and ends with the server's answer.
+/// Without a command it authenticates, and keeps the session until SIGINT or SIGTERM. With --radius, --radsec or
+/// --diameter it is its own NAS, and ends with the server's answer.
 #[derive(Parser)]
 #[command(
     name = "pac",
@@ -40,6 +42,11 @@ struct Arguments {
     once: bool,
     #[command(flatten)]
     radius: RadiusFlags,
+    /// A Diameter server, at which we are a NAS or a gateway [default port: 3868]
+    #[arg(long, global = true, value_name = "HOST[:PORT]", conflicts_with_all = ["radius", "radsec"], value_parser = |text: &str| resolve_with_port(text, diameter::PORT))]
+    diameter: Option<SocketAddr>,
+    #[command(flatten)]
+    diameter_flags: DiameterFlags,
     #[command(subcommand)]
     command: Option<Command>,
     #[command(flatten)]
@@ -82,9 +89,14 @@ async fn run(mut arguments: Arguments) -> Result<Exit, Failure> {
     if !matches!(arguments.command, None | Some(Command::Load(_))) {
         arguments.recording.forbid()?;
     }
-    let target = arguments.radius.target(TlsFiles::default())?;
-    if target.is_some() && (arguments.server.is_some() || arguments.interface.is_some()) {
-        return Err(Failure::usage("a RADIUS server is asked directly, so --server and --interface have no use"));
+    let of_diameter = arguments.diameter.map(|server| Server::Diameter(server, arguments.diameter_flags.clone()));
+    let target = arguments.radius.target(TlsFiles::default())?.map(Server::Radius).or(of_diameter);
+    if let Some(flag) = arguments.diameter_flags.first_given().filter(|_| arguments.diameter.is_none()) {
+        return Err(Failure::usage(format!(
+            "{flag} needs --diameter; over PANA and 802.1X, the file of the NAS decides"
+        )));
+    } else if target.is_some() && (arguments.server.is_some() || arguments.interface.is_some()) {
+        return Err(Failure::usage("the server is asked directly, so --server and --interface have no use"));
     }
     let command = match arguments.command.take() {
         None => {
@@ -97,7 +109,7 @@ async fn run(mut arguments: Arguments) -> Result<Exit, Failure> {
                 setup.credential.complete(&setup.identity).map_err(Failure::usage)?;
             }
             if let Some(target) = target {
-                return radius::log_in(target, &setup, results, &observer).await;
+                return target.log_in(&setup, results, &observer).await;
             }
             return supervisor::supervise(setup, ending, results, &observer).await;
         }

@@ -3,12 +3,12 @@
 //! To give the client another EAP method, call [`panalab_common::eap::method::register`] and then [`main`].
 
 mod cli;
+mod direct;
 mod hooks;
 mod link;
 mod load;
 mod mobile;
 mod outcome;
-mod radius;
 mod supervisor;
 
 pub use cli::main;

@@ -6,6 +6,7 @@ mod cancel;
 mod cells;
 mod decide;
 mod freeradius;
+mod list;
 mod places;
 mod records;
 mod sheets;
@@ -19,10 +20,10 @@ pub use records::{Search, moment, records};
 use std::path::{Path, PathBuf};
 
 use cells::Cells;
+use list::Filters;
 use panalab_common::ops::cli::{Exit, Failure, Results};
 use panalab_common::ops::control;
-use panalab_common::ops::table::Layout;
-use serde_json::{Map, json};
+use serde_json::json;
 use tracing::warn;
 
 use crate::config::AaaSetup;
@@ -47,6 +48,8 @@ pub enum TableCommand<T: Table> {
     List {
         /// Only the entries whose names begin with this prefix
         prefix: Option<String>,
+        #[command(flatten)]
+        filters: Filters<T>,
     },
     /// Set the values that are given; "" sets one back to its default
     Change {
@@ -105,6 +108,9 @@ trait CheckedTable: Table {
 
     /// Whether the configuration file defines an entry of this name.
     fn is_in_file(name: &str, setup: &AaaSetup) -> bool;
+
+    /// Fills in the values that the entry takes from the configuration file, for a listing.
+    fn resolve(_entry: &mut Entry<Self>, _setup: &AaaSetup) {}
 }
 
 pub async fn user(file: &Path, command: TableCommand<Users>, results: Results) -> Result<Exit, Failure> {
@@ -172,7 +178,9 @@ impl Admin {
             }
             TableCommand::Change { name, cells } => self.put(&name, &cells.with_secrets()?, Mode::Change).map(Some),
             TableCommand::Remove { names } => self.remove::<T>(&names).map(Some),
-            TableCommand::List { prefix } => self.list::<T>(prefix.as_deref().unwrap_or_default()).map(|()| None),
+            TableCommand::List { prefix, filters } => {
+                self.list(prefix.as_deref().unwrap_or_default(), &filters).map(|()| None)
+            }
             TableCommand::Import { csv, columns, replace, cells } => self
                 .import(&csv, &columns, &cells.with_secrets()?, if replace { Mode::Either } else { Mode::Add })
                 .map(Some),
@@ -206,37 +214,6 @@ impl Admin {
         })?;
         names.iter().for_each(|name| self.warn_of_file::<T>(name));
         Ok((json!({ "removed": names.len() }), format!("{}: removed", names.join(", "))))
-    }
-
-    fn list<T: Table>(&self, prefix: &str) -> Result<(), AdminError> {
-        let describe = |entry: &Entry<T>| {
-            let columns = T::COLUMNS.iter().filter(|column| !column.is_secret());
-            let given = columns.map(|column| (column.name().to_owned(), column.json(entry.get(column.name()))));
-            Map::from_iter(given.chain(T::SHOWN.iter().map(|name| {
-                (
-                    name.to_string(),
-                    entry.get(name).number().map_or_else(|| json!(entry.text(name)), |number| json!(number)),
-                )
-            })))
-        };
-        let mut rows = Vec::new();
-        Entry::<T>::pages(&mut *self.open(Caller::Reader)?, prefix, |page| {
-            rows.extend(page.iter().map(describe));
-            if self.results.json {
-                rows.drain(..).for_each(|row| self.results.print(row.into(), &[]));
-            }
-            Ok::<_, AdminError>(rows.len() <= MOST_SHOWN)
-        })?;
-        if rows.len() > MOST_SHOWN {
-            rows.truncate(MOST_SHOWN);
-            warn!(event = "cut-short", "only the first {MOST_SHOWN} are shown; give a prefix, or use --json for all");
-        }
-        let is_blank = |value: &serde_json::Value| value.is_null() || value.as_array().is_some_and(Vec::is_empty);
-        let names = rows.first().into_iter().flat_map(Map::keys);
-        let unused = Vec::from_iter(names.filter(|name| rows.iter().all(|row| is_blank(&row[*name]))).cloned());
-        rows.iter_mut().for_each(|row| row.retain(|name, _| !unused.contains(name)));
-        self.results.print_rows(&Vec::from_iter(rows.into_iter().map(Into::into)), Layout::Table);
-        Ok(())
     }
 
     fn find<T: CheckedTable>(&self, database: &mut dyn Database, name: &str) -> Result<Entry<T>, AdminError> {
@@ -273,8 +250,15 @@ impl CheckedTable for Users {
 }
 
 impl CheckedTable for Subscribers {
-    fn check(_: &Subscriber, _: &AaaSetup) -> Result<(), RowError> {
-        Ok(())
+    fn check(entry: &Subscriber, setup: &AaaSetup) -> Result<(), RowError> {
+        entry.check_profile(&setup.hss.as_ref().map(|hss| hss.profiles.clone()).unwrap_or_default())
+    }
+
+    fn resolve(entry: &mut Subscriber, setup: &AaaSetup) {
+        if let Some(profile) = setup.hss.as_ref().and_then(|hss| hss.profiles.named(entry.text("profile")).ok()) {
+            let apns = entry.apns(profile).join(" ");
+            entry.set("apn", Some(apns.as_str()).filter(|apns| !apns.is_empty()));
+        }
     }
 
     fn is_in_file(name: &str, setup: &AaaSetup) -> bool {

@@ -16,7 +16,7 @@ use panalab_common::timers::Deadline;
 use tracing::info;
 
 use super::conversation::Conversation;
-use super::reply::{self, Denial};
+use super::reply::{self, Denial, policy_digest};
 use super::{
     AccessContext, AccessRequest, Authorization, GatewayGrant, Grant, Proven, Purpose, Rejection, RequestError,
     Session, Settings, Shard, ShardContext, mobility,
@@ -32,7 +32,7 @@ pub struct SessionStart<'a> {
     pub method: LoginMethod,
     pub lifetimes: SessionLifetimes,
     pub card: Option<Box<AccessContext>>,
-    /// The user comes from the identity source.
+    /// The user has been looked up.
     pub is_external: bool,
 }
 
@@ -60,7 +60,10 @@ impl Shard {
             self.sessions.remove(key, TerminationCause::ADMINISTRATIVE, now);
             return Ok((lifetimes, is_renewal));
         }
+        let has_no_policy = cx.settings.rules.policy_digest == 0 && !cx.settings.users.has_replies();
+        let own = || cx.settings.users.holder(user).filter(|_| card.is_none() && !is_external);
         let session = Session {
+            policy_digest: if has_no_policy { 0 } else { policy_digest(&cx.settings.rules, own()) },
             user: user.clone(),
             kind: request.kind,
             method,
@@ -69,7 +72,7 @@ impl Shard {
             expires: expiry(now, &lifetimes),
             renewals,
             is_confirmed: is_renewal || !is_tracked,
-            is_tracked: is_tracked || request.kind.is_gateway(),
+            is_tracked: is_tracked || card.is_some(),
             is_metered,
             is_external,
             deadline: Deadline::default(),
@@ -95,6 +98,7 @@ impl Shard {
         let (user, left) =
             (user.clone(), expires.map(|end| end.saturating_duration_since(cx.now).saturating_sub(grace)));
         card.choose_apn(request.card.apn);
+        card.update(&request.card);
         Ok(match card.lifetimes(defaults).and_then(|lifetimes| remaining(lifetimes, left, cx.now - *since)) {
             Ok(lifetimes) => {
                 let grant = card.gateway_grant().ok_or_else(unknown)?;
@@ -170,7 +174,13 @@ impl Shard {
                 (name, Some(user), decision)
             }
         };
-        let (reply, rule) = reply::decide(cx.settings, (request, &conversation.first_attributes), (&name, user), &who)?;
+        let of_apn = |card: &AccessContext| Some(card.profile.as_ref()?.filter_rules(card.apn.as_deref()));
+        let own = user.map_or_else(
+            || Cow::Owned(conversation.card.as_deref().and_then(of_apn).unwrap_or_default()),
+            |user| Cow::Borrowed(&user.reply),
+        );
+        let (reply, rule) =
+            reply::decide(cx.settings, (request, &conversation.first_attributes), (&name, user, &own), &who)?;
         let (lifetimes, authorization, mut reply) = if request.kind != AccessKind::Network {
             let lifetimes = self.start_session(cx, request, (key, conversation), (&name, &who, rule), lifetimes)?;
             (lifetimes, authorization, AttributeList::default())
@@ -209,7 +219,8 @@ impl Shard {
     ) -> Result<SessionLifetimes, Refusal> {
         let is_card = who.method.eap().and_then(Type::credential) == Some(CredentialKind::SimCard);
         let is_external = conversation.fetched.as_ref().is_some_and(|fetched| fetched.get(name).is_some());
-        let card = conversation.card.take_if(|_| is_card);
+        let mut card = conversation.card.take_if(|_| is_card);
+        card.iter_mut().for_each(|card| card.identity = None);
         let start = SessionStart { key, user: name, method: who.method, lifetimes, card, is_external };
         let request = AccessRequest { max_lifetime: conversation.max_lifetime, ..*request };
         let (lifetimes, is_renewal) = self.open_session(cx, &request, start)?;

@@ -41,7 +41,7 @@ pub(super) struct Conversation {
     pub card: Option<Box<AccessContext>>,
     /// Set at a server that has `[mobility]`.
     pub mobility: Option<Box<MobilityAttributes>>,
-    /// Set at a server that has an identity source.
+    /// Set at a server that looks users up.
     pub fetched: Option<Arc<FetchedUsers>>,
     /// Those of the first request, at a server that has rules. A NAS need not repeat them.
     pub first_attributes: AttributeList,
@@ -84,9 +84,11 @@ impl Shard {
             self.conversations.insert(key.clone(), conversation);
             return Verdict::Compute(Box::new(CostlyStep { key, authenticator, settings: cx.settings.clone() }));
         }
-        let identity = cx.settings.users.source().and_then(|_| active.authenticator.identity_in(packet));
-        match identity.and_then(|identity| active.conversation.name_to_fetch(cx, request, identity, None)) {
-            Some(name) => self.suspend(cx, active, Question::User(name), Waiting::ForIdentity),
+        active.conversation.card.iter_mut().for_each(|card| card.update(&request.card));
+        let has_use = cx.settings.sim.is_some() || cx.settings.looks_up_users();
+        let identity = has_use.then(|| active.authenticator.identity_in(packet)).flatten();
+        match identity.and_then(|identity| active.conversation.question_about(cx, request, identity)) {
+            Some(question) => self.suspend(cx, active, question, Waiting::ForIdentity),
             None => self.receive(cx, request, active, packet),
         }
     }
@@ -112,7 +114,7 @@ impl Shard {
             Err(error) => return Verdict::Error(error),
         };
         let step = match finding {
-            Finding::Card(finding) => active.authenticator.supply(finding),
+            Finding::Card(finding) if is_inside_method => active.authenticator.supply(finding),
             other => match active.conversation.note(cx.settings, other) {
                 Err(refusal) => Step::Failure(refusal),
                 Ok(_) if is_inside_method => active.authenticator.resume(),
@@ -220,7 +222,15 @@ impl Shard {
         let outcome = match step {
             Step::Request(packet) => return self.challenge(cx, active, packet, false),
             Step::Reissue(packet) => return self.challenge(cx, active, packet, true),
-            Step::Ask(query) => return self.suspend(cx, active, Question::Card(query), Waiting::InsideMethod),
+            Step::Ask(query) => {
+                return match active.conversation.card.as_mut().and_then(|card| card.take_early_answer(&query)) {
+                    Some(answer) => {
+                        let step = active.authenticator.supply(answer);
+                        self.act_on(cx, request, active, step)
+                    }
+                    None => self.suspend(cx, active, Question::Card(query), Waiting::InsideMethod),
+                };
+            }
             Step::CheckPassword(check) => {
                 return self.suspend(cx, active, Question::Password(check), Waiting::InsideMethod);
             }
@@ -326,7 +336,7 @@ impl Conversation {
                 .as_ref()
                 .map(|sim| Box::new(AccessContext::new(request.kind, &request.card, &sim.setup))),
             mobility: None,
-            fetched: settings.users.source().map(|_| Arc::default()),
+            fetched: settings.looks_up_users().then(Arc::default),
             first_attributes: if settings.rules.is_empty() {
                 AttributeList::default()
             } else {
@@ -335,12 +345,19 @@ impl Conversation {
         }
     }
 
-    /// Keeps a user who has been fetched, or the result of a password's check.
+    /// Keeps a user who has been fetched, the result of a password's check, or the HSS's answer ahead of a method.
     fn note(&mut self, settings: &Settings, finding: Finding) -> Result<Progress, Refusal> {
         match finding {
             Finding::User(asked, found) => {
                 // A directory may take a name for one of ours that we do not. Its password must not admit our user.
                 let record = found?.filter(|record| settings.users.get(&record.name).is_none());
+                if let Some((subscriber, card)) =
+                    record.as_ref().and_then(|record| record.subscriber.as_ref()).zip(self.card.as_mut())
+                {
+                    card.note_subscriber(&asked, subscriber)?;
+                }
+                // A subscriber who has only a card is no user.
+                let record = record.filter(|record| record.subscriber.is_none() || record.password.is_some());
                 let add =
                     |record: UserRecord| self.fetched.get_or_insert_default().add(&asked, &record, settings.lifetimes);
                 record.map_or(Ok(()), add).map(|()| Progress::Fetched)
@@ -349,7 +366,10 @@ impl Conversation {
                 is_right?.then(|| check.confirm());
                 Ok(Progress::Checked)
             }
-            Finding::Card(_) => Err(Reason::ServerError.because("no method has asked the HSS")),
+            Finding::Card(answer) => {
+                self.card.as_mut().into_iter().zip([answer]).for_each(|(card, answer)| card.keep_early_answer(answer));
+                Ok(Progress::Fetched)
+            }
         }
     }
 
@@ -367,6 +387,33 @@ impl Conversation {
         self.fetched.as_ref().map_or(Cow::Borrowed(&settings.users), |own| Cow::Owned(settings.users.with_fetched(own)))
     }
 
+    /// What must be known about an EAP identity before a method can be offered.
+    fn question_about(
+        &mut self,
+        cx: &ShardContext<'_>,
+        request: &AccessRequest<'_>,
+        identity: &str,
+    ) -> Option<Question> {
+        let (name, users) = (unterminated(identity).0, &cx.settings.users);
+        let policy = LoginPolicy { settings: cx.settings, users, request, card: self.card.as_deref() };
+        if !policy.is_card(name) {
+            let question = self.name_to_fetch(cx, request, identity, None).map(Question::User);
+            if !cx.settings.has_own_hss() && users.get(name).is_none() {
+                self.card.iter_mut().for_each(|card| card.note_derived_identity(name));
+            }
+            return question;
+        }
+        let (sim, card) = cx.settings.sim.as_ref().zip(self.card.as_mut())?;
+        if !sim.is_method_identity(name) {
+            if cx.settings.has_own_hss() {
+                return Some(Question::ImsSubscriber(name.to_owned()));
+            }
+            card.note_derived_identity(name);
+        }
+        let may_ask = sim.setup.takes_method_from_hss && !card.has_private_identity();
+        may_ask.then(|| card.ask_early(name, sim)).flatten().map(Question::Card)
+    }
+
     /// The name to ask the identity source for, unless `given` is anonymous, a SIM card's, or a known user's. `outer`
     /// is the EAP identity if `given` comes from inside a method.
     pub fn name_to_fetch(
@@ -381,6 +428,7 @@ impl Conversation {
         let is_anonymous = matches!(name.rsplit_once('@').map_or(name, |(user, _)| user), "" | "anonymous");
         let is_known = users.resolve(name, &[&policy.default_realm(outer.unwrap_or_default())]).is_ok();
         let is_card = outer.is_none() && policy.is_card(name);
-        (!is_anonymous && !is_known && !is_card && name.len() <= nai::MAX_LENGTH).then(|| name.to_owned())
+        let is_candidate = !is_anonymous && !is_known && !is_card && name.len() <= nai::MAX_LENGTH;
+        (is_candidate && cx.settings.looks_up_users()).then(|| name.to_owned())
     }
 }

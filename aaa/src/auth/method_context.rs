@@ -33,7 +33,7 @@ impl MethodContext<'_> {
     pub fn start(&self) -> Result<Box<dyn ServerMethod>, Refusal> {
         let (method, users) = (Method::of(self.method)?, self.policy.users);
         let mut server = (method.new_server)(self)?;
-        if users.source().is_some() {
+        if self.policy.settings.looks_up_users() {
             server.announce_names();
         }
         if method.carries_name || method.credential == CredentialKind::SimCard || users.get(self.identity).is_some() {

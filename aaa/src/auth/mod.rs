@@ -5,6 +5,7 @@
 
 mod authorization;
 mod card;
+mod card_identity;
 mod conversation;
 mod method_context;
 pub mod mobility;
@@ -40,6 +41,7 @@ pub use authorization::SessionStart;
 pub use card::{AccessContext, CardAttributes, GatewayGrant, RegistrationGuard, SubscriberProfile};
 pub use conversation::CostlyStep;
 pub use mobility::{BindingGrant, MobilityAttributes};
+pub use reply::policy_digest;
 pub use request::{
     AccessRequest, Authorization, Challenge, Finding, Grant, Proven, Purpose, Question, Rejection, RequestAttributes,
     RequestError, Suspended, Verdict,
@@ -99,6 +101,18 @@ pub struct Engine {
     /// The NAS, the peer and the state id that the shards were last told of.
     last_state: Option<(Box<str>, Host, u32)>,
     counters: Counters,
+}
+
+impl Settings {
+    /// Whether the HSS is in this process, so that its IMS subscribers can be looked up like users.
+    pub fn has_own_hss(&self) -> bool {
+        self.sim.as_ref().is_some_and(|sim| sim.setup.hss_realm.is_none())
+    }
+
+    /// Whether a name that neither the file nor the store has may still be a user's.
+    pub fn looks_up_users(&self) -> bool {
+        self.users.source().is_some() || self.has_own_hss()
+    }
 }
 
 impl Engine {

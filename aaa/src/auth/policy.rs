@@ -27,7 +27,11 @@ impl LoginPolicy<'_> {
         let identity = unterminated(identity).0;
         let is_mobile = |realm| nai::fit(Imsi::DOMAIN, realm).is_some();
         let looks_like_one = || sim::method_of(identity).is_some() || nai::realm(identity).is_some_and(is_mobile);
-        self.card.is_some() && (self.is_at_gateway() || looks_like_one() && self.users.get(identity).is_none())
+        self.card.is_some_and(|card| {
+            self.is_at_gateway()
+                || card.has_private_identity()
+                || looks_like_one() && self.users.get(identity).is_none()
+        })
     }
 
     /// The realm of an inner name that has none: that of the outer identity (RFC 9427 §3.1), or the one routed to.
@@ -54,6 +58,17 @@ impl LoginPolicy<'_> {
             .methods_for_anonymous()
             .filter(|method| self.settings.methods.tls.is_some() || !method.uses_tls())
             .collect()
+    }
+
+    /// `None` unless the identity is taken for a SIM card's.
+    fn methods_for_card(&self, identity: &str) -> Option<Vec<Type>> {
+        let (sim, card) = self.settings.sim.as_ref().zip(self.card).filter(|_| self.is_card(identity))?;
+        let mut methods = card.methods(identity, &sim.setup.methods);
+        // The anonymous identity of a tunnel may look like a pseudonym, and an IMS subscriber may have a password.
+        if !self.is_at_gateway() {
+            methods.extend(self.offer_to_user(identity).into_iter().flat_map(|offer| offer.methods));
+        }
+        Some(methods)
     }
 
     fn offer_to_user(&self, identity: &str) -> Result<Offer, Refusal> {
@@ -86,14 +101,11 @@ impl Policy for LoginPolicy<'_> {
         if let Some(deviation) = deviation {
             self.settings.observer.tolerate(self.request.tolerance, self.request.via, &deviation)?;
         }
-        let Some(sim) = self.settings.sim.as_ref().filter(|_| self.is_card(identity)) else {
-            return self.offer_to_user(identity);
-        };
-        let mut methods = sim.setup.methods.clone();
-        methods.sort_by_key(|method| sim::method_of(identity) != Some(*method));
-        // The anonymous identity of a tunnel may look like a pseudonym.
-        if !self.is_at_gateway() {
-            methods.extend(self.offer_to_user(identity).into_iter().flat_map(|offer| offer.methods));
+        let Some(methods) = self.methods_for_card(identity) else { return self.offer_to_user(identity) };
+        if methods.is_empty() {
+            return Err(
+                Reason::MethodNotAllowed.because("the subscriber may use none of the methods that are offered here")
+            );
         }
         Ok(Offer::of(methods))
     }
@@ -103,8 +115,8 @@ impl Policy for LoginPolicy<'_> {
     }
 
     fn refuse(&self, identity: &str, wanted: &[Type]) -> Refusal {
-        if let Some(sim) = self.settings.sim.as_ref().filter(|_| self.is_card(identity)) {
-            return no_common_method(wanted, &sim.setup.methods);
+        if let Some(methods) = self.methods_for_card(identity) {
+            return no_common_method(wanted, &methods);
         }
         match (self.find(identity), self.settings.methods.first) {
             (Ok((_, user)), _) => no_common_method(wanted, &user.methods),

@@ -152,8 +152,10 @@ pub enum RequestError {
 
 /// What the engine must know before it can continue a conversation.
 pub enum Question {
-    /// For the identity source.
+    /// For the identity source, and then for the HSS of this process.
     User(String),
+    /// For the HSS of this process, about a name that looks like a SIM card's and may be an IMS private identity.
+    ImsSubscriber(String),
     /// For the HSS.
     Card(Query),
     /// For a worker or the directory.
@@ -201,6 +203,8 @@ impl Rejection {
     pub(super) fn of(reason: Reason) -> Self {
         match reason {
             Reason::Barred
+            | Reason::NoSubscription
+            | Reason::RoamingBarred
             | Reason::AuthorizationRejected
             | Reason::RejectedByRule
             | Reason::NoMobility
@@ -208,7 +212,7 @@ impl Rejection {
             | Reason::UnknownPeer
             | Reason::UserChanged
             | Reason::SessionTimeout => Self::Authorization,
-            Reason::ServerError | Reason::Overloaded => Self::Unavailable,
+            Reason::ServerError | Reason::Overloaded | Reason::StoreFailed => Self::Unavailable,
             _ => Self::Authentication,
         }
     }

@@ -40,8 +40,10 @@ pub struct Session {
     pub is_tracked: bool,
     /// The server charges for the session's time.
     pub is_metered: bool,
-    /// The user comes from the identity source, and so is in neither the file nor the store.
+    /// The user has been looked up, and so is among neither the file's users nor the store's.
     pub is_external: bool,
+    /// The [`super::policy_digest`] under which the session was granted.
+    pub policy_digest: u64,
     pub deadline: Deadline,
     /// Set for a SIM card.
     pub card: Option<Box<AccessContext>>,
@@ -78,6 +80,11 @@ impl Nas {
 }
 
 impl Session {
+    /// A PDN connection runs over another session's access. Its gateway does its own charging and accounting.
+    pub fn is_access(&self) -> bool {
+        self.kind != AccessKind::PdnConnection
+    }
+
     /// When the access ended, if the NAS says that it lasted this many seconds. Its clock need not agree with ours.
     pub fn end_after(&self, now: Instant, seconds: Option<u32>) -> Instant {
         let reported = seconds.and_then(|seconds| self.since.checked_add(Duration::from_secs(seconds.into())));

@@ -4,6 +4,7 @@ mod charging;
 mod hss;
 mod ldap;
 mod mobility;
+mod profile;
 mod rule;
 mod store;
 mod user;
@@ -35,6 +36,7 @@ use panalab_common::eap::method::{peap, psk, sim};
 use panalab_common::secret::Secret;
 use panalab_common::usim::Imsi;
 use panalab_common::{nai, radius_table, tls_table};
+use profile::ProfileTable;
 use rule::RuleTable;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -44,9 +46,10 @@ use user::{DEFAULT_LIFETIMES, Session, UserTable};
 use crate::rules::Rules;
 
 pub use charging::{AccountingSetup, CreditSetup};
-pub use hss::{HssSetup, SimSetup};
+pub use hss::{HssSetup, MAX_VECTORS, SimSetup};
 pub use ldap::{LOOKUP_TIMEOUT, LdapSetup};
 pub use mobility::MobilitySetup;
+pub use profile::{CardProfile, DEFAULT_APN, DEFAULT_PROFILE, Profiles};
 pub use store::StoreSetup;
 pub use user::{InvalidUser, User, UserDraft, is_pattern};
 
@@ -85,11 +88,14 @@ pub struct AaaFile {
     ldap: Option<At<Ldap>>,
     /// Where users, subscribers and records are kept.
     store: Option<Store>,
-    /// Makes this node an HSS. So does a [[subscriber]].
+    /// Makes this node an HSS. So does a [[subscriber]] or a [[profile]].
     hss: Option<Hss>,
     /// SIM cards that are put into the store at each start and reload.
     #[serde(default)]
     subscriber: Vec<At<SubscriberTable>>,
+    /// The APNs, the QoS and the methods that SIM cards share.
+    #[serde(default)]
+    profile: Vec<ProfileTable>,
     /// Authenticate SIM cards with the help of an HSS in another process.
     swx: Option<At<Swx>>,
     /// Makes this node keep accounting records, and ask its NASes for them.
@@ -231,7 +237,7 @@ impl AaaSetup {
         })?;
         let tolerance = tolerance(Tolerance::default(), file.strict, &file.tolerate);
         let radius = file.radius_setup(source, tolerance, key_log)?;
-        let hss = HssSetup::new(source, file.hss.as_ref(), &file.subscriber)?;
+        let hss = HssSetup::new(source, file.hss.as_ref(), &file.subscriber, &file.profile)?;
         let has_sim = hss.is_some() || file.swx.is_some();
         let mut store = StoreSetup::new(source, file.store.as_ref())?;
         let has_credit = file.credit.is_some() || file.prepaid.is_some();
@@ -250,6 +256,7 @@ impl AaaSetup {
             (has_sim, Application::STA),
             (has_sim, Application::SWM),
             (has_sim, Application::SWX),
+            (has_sim, Application::S6B),
             (hss.is_some(), Application::CX),
         ];
         let roles = Vec::from_iter(roles.into_iter().filter_map(|(is_on, application)| is_on.then_some(application)));
@@ -263,7 +270,7 @@ impl AaaSetup {
             radius.realm
         };
         let radius = RadiusSetup { realm, ..radius };
-        let sim = SimSetup::new(source, file.eap.sim.as_ref(), file.swx.as_ref(), has_sim, &mut diameter.node)?;
+        let sim = SimSetup::new(source, file.eap.sim.as_ref(), file.swx.as_ref(), hss.as_ref(), &mut diameter.node)?;
         let node = &mut diameter.node;
         if let Some(Cluster { name: given }) = &file.cluster {
             let given = given.as_ref().map(|given| name(source, given, "")).transpose()?;

@@ -91,7 +91,7 @@ pub(super) fn rules<'n>(
         }
         all.push(rule);
     }
-    Ok(Rules { all, dictionary: dictionary.clone(), default_realm: radius.realm.clone() })
+    Ok(Rules::new(all, dictionary.clone(), radius.realm.clone()))
 }
 
 impl RuleTable {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use panalab_common::access::{
     Attribute, AttributeList, LoginMethod, NonEapMethod, SessionLifetimes, SessionState, mac_address,
 };
-use panalab_common::config::attributes::{OpenTable, Vlan};
+use panalab_common::config::attributes::{OpenTable, Vlan, filter_rules};
 use panalab_common::config::{At, EapTls, Error, InnerName, Limit, LoginMethodName, Source, seconds};
 use panalab_common::eap::Type;
 use panalab_common::eap::method::psk::pre_shared_key;
@@ -91,6 +91,9 @@ lifetimes_table!(UserTable {
     vlan: Option<Vlan>,
     /// The name of the filter that the access point is to apply.
     filter: Option<At<String>>,
+    /// IP filter rules for the NAS to apply, such as "permit in 6 from assigned to 192.0.2.0/24 443".
+    #[serde(default)]
+    filter_rules: Vec<At<String>>,
     /// The user can authenticate, but is refused access.
     #[serde(default)]
     barred: bool,
@@ -193,6 +196,8 @@ pub struct UserDraft<'a> {
     pub inner: Vec<Inner>,
     pub vlan: Option<&'a str>,
     pub filter: Option<&'a str>,
+    /// These have been validated.
+    pub filter_rules: Vec<String>,
     pub barred: bool,
     pub notification: Option<&'a str>,
     /// `None` if unset, and `Some(None)` for "off".
@@ -267,6 +272,7 @@ impl UserDraft<'_> {
         let vlan = vlan.map_err(|text| InvalidUser { key: "vlan", text, remedy: "write, for example, 10" })?;
         let mut reply = vlan.map(|vlan| vlan.attributes()).unwrap_or_default();
         reply.push_each(Attribute::FILTER_ID, self.filter);
+        reply.push_filter_rules(&self.filter_rules);
         reply.append(&self.reply);
         self.groups.dedup();
         Ok(User {
@@ -369,6 +375,8 @@ impl UserTable {
         let reply = reply_attributes(source, &self.reply, dictionary)?;
         if let Some((key, _)) = self.reply.0.first().filter(|_| self.vlan.is_some() && reply.iter().vlan().is_some()) {
             return Err(source.error(key.span(), "the user has a `vlan` too").remedy("keep one of the two VLANs"));
+        } else if let Some(place) = self.reply.span_of("NAS-Filter-Rule").filter(|_| !self.filter_rules.is_empty()) {
+            return Err(source.error(place, "the user has `filter_rules` too").remedy("keep all rules in one list"));
         }
         let draft = UserDraft {
             name: &self.name,
@@ -383,6 +391,7 @@ impl UserTable {
             inner: source.listed(&self.inner, &[], |name| name.0)?,
             vlan: self.vlan.as_ref().map(|vlan| &*vlan.0),
             filter: self.filter.as_deref().map(String::as_str),
+            filter_rules: filter_rules(source, &self.filter_rules)?,
             barred: self.barred,
             notification: self.notification.as_deref(),
             mobility_lifetime: self

@@ -33,6 +33,8 @@ pub enum Event {
 
     /// The engine needs a user from the identity source.
     FindUser(String, Reply<Result<Option<UserRecord>, Refusal>>),
+    /// The engine needs the subscriber who has this IMS private identity, from the HSS of this process.
+    FindImsSubscriber(String, Reply<Result<Option<UserRecord>, Refusal>>),
     /// The engine needs a password checked against a slow hash or the directory. The reply says whether it is right.
     CheckPassword(PasswordCheck, Reply<(PasswordCheck, Result<bool, Refusal>)>),
     /// The engine needs vectors or a profile from the HSS.

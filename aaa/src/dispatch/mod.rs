@@ -16,7 +16,7 @@ use panalab_common::ops::metrics::Snapshot;
 use crate::auth::Engine;
 use crate::config::AaaSetup;
 
-pub use context::{Context, NodeNames, Recipient};
+pub use context::{Context, NodeNames, Recipient, Response};
 pub use event::{Adoption, CardQuestion, Ending, Event, NasOrder, PendingAnswer, PendingGrant, Write, Written};
 pub use radius::{RadiusAction, RadiusQueues};
 pub use reply::{AnswerHandler, Callback, Reply};

@@ -8,6 +8,7 @@ use panalab_common::access::{TerminationCause, UserScope, session_id};
 use panalab_common::refusal::{Reason, Refusal};
 use tracing::info;
 
+use crate::UserRecord;
 use crate::auth::{Finding, Question, Rejection, Suspended};
 use crate::dispatch::{CardQuestion, Context, Event, Reply, Role};
 
@@ -21,10 +22,8 @@ fn ask<F: Role>(
     resume: impl FnOnce(&mut F, &mut Context<'_>, Suspended, Finding) + Send + 'static,
 ) {
     cx.emit(match question {
-        Question::User(name) => Event::FindUser(
-            name.clone(),
-            Reply::to(|front: &mut F, cx, found| resume(front, cx, suspended, Finding::User(name, found))),
-        ),
+        Question::User(name) => Event::FindUser(name.clone(), with_user(name, suspended, resume)),
+        Question::ImsSubscriber(name) => Event::FindImsSubscriber(name.clone(), with_user(name, suspended, resume)),
         Question::Password(check) => Event::CheckPassword(
             check,
             Reply::to(|front: &mut F, cx, (check, is_right)| {
@@ -38,6 +37,14 @@ fn ask<F: Role>(
             reply: Reply::to(|front: &mut F, cx, found| resume(front, cx, suspended, Finding::Card(found))),
         })),
     });
+}
+
+fn with_user<F: Role>(
+    name: String,
+    suspended: Suspended,
+    resume: impl FnOnce(&mut F, &mut Context<'_>, Suspended, Finding) + Send + 'static,
+) -> Reply<Result<Option<UserRecord>, Refusal>> {
+    Reply::to(|front: &mut F, cx, found| resume(front, cx, suspended, Finding::User(name, found)))
 }
 
 /// Ends the session of a client whom the engine has accepted and a role has not. Returns what the NAS is told.

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use panalab_common::access::{AccessKind, Attribute, AttributeList, Host, Station, TerminationCause, session_id};
+use panalab_common::access::{AccessKind, AttributeList, Host, Station, TerminationCause, session_id};
 use panalab_common::diameter::Application;
 use panalab_common::diameter::app::session::Address;
 use panalab_common::ops::control::Responder;
@@ -17,11 +17,11 @@ use tracing::info;
 
 use super::diameter::translation::add_attributes;
 use super::radius::state_of;
-use crate::auth::{Engine, NO_METHOD, Session};
+use crate::auth::{Engine, NO_METHOD, Session, Settings, policy_digest};
 use crate::dispatch::{Context, Event, NasOrder, RadiusAction, Reply, Role};
 use crate::identity::Users;
 
-/// A user who is removed or barred, and put back within this time, keeps their sessions.
+/// A change to a user that is undone within this time does not reach the user's sessions.
 const USER_GRACE: Duration = Duration::from_secs(3);
 /// How long a NAS has for the STR after an ASR, and for the new request after a RAR.
 const NAS_GRACE: Duration = Duration::from_secs(5);
@@ -54,8 +54,8 @@ struct ServerInitiatedRequest {
     key: Arc<str>,
     user: Arc<str>,
     application: Application,
-    /// A home agent authorizes such a session again without an authentication.
-    is_binding: bool,
+    /// A home agent or a PDN gateway authorizes such a session again without an authentication.
+    has_no_authentication: bool,
     host: Box<str>,
     realm: Box<str>,
     via: Host,
@@ -75,9 +75,11 @@ impl Role for OrderSender {
             Event::Order(key, order) => take_order(cx, key, order),
             Event::Adopted(adoption) => check_user_later(cx, adoption.key.clone()),
             Event::UsersChanged => {
-                let users = &cx.engine.settings().users;
-                let forbidden = cx.engine.sessions().filter(|(_, session)| why_forbidden(users, session).is_some());
-                Vec::from_iter(forbidden.map(|(key, _)| key.clone()))
+                let settings = cx.engine.settings();
+                let affected = cx.engine.sessions().filter(|(_, session)| {
+                    why_forbidden(&settings.users, session).is_some() || new_policy(settings, session).is_some()
+                });
+                Vec::from_iter(affected.map(|(key, _)| key.clone()))
                     .into_iter()
                     .for_each(|key| check_user_later(cx, key));
             }
@@ -128,17 +130,31 @@ fn take_order(cx: &mut Context<'_>, key: &Arc<str>, order: &NasOrder) {
 /// the next request shows which those are.
 fn vlan_and_filter(engine: &Engine, session: &Session) -> AttributeList {
     let user = engine.settings().users.holder(&session.user).filter(|_| engine.settings().rules.is_empty());
-    user.map(|user| user.reply.without(|kind| kind != Attribute::FILTER_ID && !kind.is_of_tunnel())).unwrap_or_default()
+    user.map(|user| user.reply.without(|kind| !kind.is_of_policy())).unwrap_or_default()
 }
 
-/// Aborts the session after [`USER_GRACE`] if its user has then been removed or barred.
+/// After [`USER_GRACE`], aborts the session if its user has been removed or barred. If its VLAN or its filters may have
+/// changed, the client must authenticate again.
 fn check_user_later(cx: &mut Context<'_>, key: Arc<str>) {
     cx.after(USER_GRACE, move |_: &mut OrderSender, cx, ()| {
-        let session = cx.engine.session(&key);
-        if let Some(refusal) = session.and_then(|session| why_forbidden(&cx.engine.settings().users, session)) {
+        let (Some(session), settings) = (cx.engine.session(&key), cx.engine.settings()) else { return };
+        if let Some(refusal) = why_forbidden(&settings.users, session) {
             take_order(cx, &key, &NasOrder::CutOff(refusal));
+        } else if let Some(digest) = new_policy(settings, session) {
+            let (user, session_id) = (&*session.user, session_id(&key));
+            info!(event = "revised", user, session_id, "the VLAN or the filters of {user} may have changed");
+            cx.counters.count("revised", "");
+            cx.engine.table_of(&key).get_mut(&key).into_iter().for_each(|session| session.policy_digest = digest);
+            take_order(cx, &key, &NasOrder::Reauthenticate);
         }
     });
+}
+
+/// The digest of the session's policy, if that differs from the one that the session was granted under.
+fn new_policy(settings: &Settings, session: &Session) -> Option<u64> {
+    let user = settings.users.holder(&session.user).filter(|_| session.card.is_none() && !session.is_external);
+    Some(policy_digest(&settings.rules, user))
+        .filter(|new| session.kind == AccessKind::Network && *new != session.policy_digest)
 }
 
 /// `None` for a user who may keep the session, for a subscriber, and for a user of the identity source.
@@ -162,9 +178,9 @@ impl ServerInitiatedRequest {
             key: key.clone(),
             user: session.user.clone(),
             application: session.method.non_eap().map_or(session.kind.application(), |_| Application::NASREQ),
-            is_binding: matches!(
+            has_no_authentication: matches!(
                 session.kind,
-                AccessKind::HomeAgentAuthentication | AccessKind::HomeAgentAuthorization
+                AccessKind::HomeAgentAuthentication | AccessKind::HomeAgentAuthorization | AccessKind::PdnConnection
             ),
             host: session.nas.host.clone(),
             realm: session.nas.realm.clone(),
@@ -309,7 +325,7 @@ impl ServerInitiatedRequest {
         let message = match self.kind {
             RequestKind::Abort => address.abort(cx.node),
             RequestKind::Change => with_attributes(address.reauthorization(cx.node)),
-            _ if self.is_binding => address.reauthorization(cx.node),
+            _ if self.has_no_authentication => address.reauthorization(cx.node),
             RequestKind::Reauthorize if application != Application::EAP => address.reauthorization(cx.node),
             _ => with_attributes(address.reauthentication(cx.node)),
         };

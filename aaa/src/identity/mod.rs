@@ -17,7 +17,7 @@ use panalab_common::refusal::Refusal;
 use crate::config::{User, is_pattern};
 use crate::rules::Pattern;
 
-pub use source::{FetchedUsers, IdentitySource, UserRecord, UserReply};
+pub use source::{FetchedUsers, IdentitySource, ImsSubscriber, UserRecord, UserReply};
 
 /// A user, with the name under which the user is kept.
 pub type Found<'a> = (&'a Arc<str>, &'a User);
@@ -43,6 +43,7 @@ pub struct UserTable {
     /// The names that are MAC addresses, by those addresses.
     by_address: HashMap<[u8; 6], Arc<str>>,
     has_non_eap_methods: bool,
+    has_replies: bool,
     realms: BTreeSet<Box<str>>,
     /// The methods that carry their own user name, such as an inner identity, and that at least one user may use.
     named_methods: Vec<Type>,
@@ -74,6 +75,7 @@ impl UserTable {
             patterns,
             by_address: devices.into_iter().map(|(address, name, _)| (address, name.clone())).collect(),
             has_non_eap_methods: by_name.values().any(|user| !user.non_eap_methods.is_empty()),
+            has_replies: by_name.values().any(|user| !user.reply.is_empty()),
             realms: realms.into_iter().map(Box::from).collect(),
             named_methods: methods_that_carry_names().filter(is_used).collect(),
             home_addresses: by_name.values().filter_map(|user| user.mobility.as_ref()?.home).collect(),
@@ -122,6 +124,11 @@ impl Users {
     /// Whether any user can log in without EAP.
     pub fn has_non_eap_methods(&self) -> bool {
         self.source.is_some() || self.tables.iter().any(|table| table.has_non_eap_methods)
+    }
+
+    /// Whether any user of the file or the store has attributes for the accept.
+    pub fn has_replies(&self) -> bool {
+        self.tables.iter().any(|table| table.has_replies)
     }
 
     /// The most particular pattern that admits a certificate with this name.

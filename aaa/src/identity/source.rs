@@ -1,12 +1,14 @@
 //! Users that are looked up elsewhere during a login, while the server goes on serving.
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use panalab_common::access::{LoginMethod, NonEapMethod, SessionLifetimes};
+use panalab_common::access::{LoginMethod, NonEapMethod, SessionLifetimes, SessionState};
 use panalab_common::eap::Type;
 use panalab_common::nai;
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::secret::Secret;
+use panalab_common::usim::Imsi;
 
 use super::Found;
 use crate::config::{User, UserDraft};
@@ -43,6 +45,21 @@ pub struct UserRecord {
     pub(crate) non_eap_methods: Vec<NonEapMethod>,
     /// The name with which the user binds to the directory.
     pub(crate) bind_name: Option<String>,
+    /// Set if the user is a subscriber of our HSS.
+    pub(crate) subscriber: Option<ImsSubscriber>,
+}
+
+/// What the HSS adds to the record of a subscriber whom a private identity names.
+#[derive(Clone, Debug)]
+pub struct ImsSubscriber {
+    /// Absent if the subscriber has only a password.
+    pub card: Option<Imsi>,
+    /// Empty for any.
+    pub card_methods: Vec<Type>,
+    pub may_roam: bool,
+    pub session_timeout: Option<Duration>,
+    /// Those of the default APN.
+    pub filter_rules: Vec<String>,
 }
 
 /// Takes the outcome of one look-up.
@@ -61,7 +78,7 @@ struct Fetched {
 impl UserRecord {
     /// A user who has no password yet, and no VLAN.
     pub fn new(name: &str, methods: &[Type]) -> Self {
-        let (password, vlan, is_barred, groups, nt_hash, non_eap_methods, bind_name) = Default::default();
+        let (password, vlan, is_barred, groups, nt_hash, non_eap_methods, bind_name, subscriber) = Default::default();
         Self {
             name: name.into(),
             methods: methods.into(),
@@ -72,6 +89,7 @@ impl UserRecord {
             nt_hash,
             non_eap_methods,
             bind_name,
+            subscriber,
         }
     }
 }
@@ -104,7 +122,18 @@ impl FetchedUsers {
         let password = record.password.as_ref().map(|password| str::from_utf8(password.expose())).transpose();
         let (eap, non_eap) = (record.methods.iter().copied(), record.non_eap_methods.iter().copied());
         let vlan = record.vlan.map(|vlan| vlan.to_string());
+        // Without a session, the HSS could not end a subscriber's access.
+        let lifetimes = record.subscriber.as_ref().map_or(lifetimes, |subscriber| SessionLifetimes {
+            timeout: subscriber.session_timeout.or(lifetimes.timeout),
+            state: SessionState::Maintained,
+            ..lifetimes
+        });
         let draft = UserDraft {
+            filter_rules: record
+                .subscriber
+                .as_ref()
+                .map(|subscriber| subscriber.filter_rules.clone())
+                .unwrap_or_default(),
             name: &record.name,
             methods: eap.map(LoginMethod::Eap).chain(non_eap.map(LoginMethod::NonEap)).collect(),
             nt_hash: record.nt_hash.as_ref().map(|hash| str::from_utf8(hash.expose()).unwrap_or_default()),

@@ -5,8 +5,10 @@ mod pattern;
 
 use std::cell::OnceCell;
 use std::fmt;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
+use foldhash::fast::FixedState;
 use panalab_common::access::{AttributeList, Attributes, LoginMethod, Sender};
 use panalab_common::pki::CertificateFacts;
 use panalab_common::radius::Dictionary;
@@ -21,6 +23,8 @@ pub struct Rules {
     pub dictionary: Arc<Dictionary>,
     /// The realm of a user whose name has none. The request's realm would be the client's own choice.
     pub default_realm: String,
+    /// Changes with any rule that could change a session's VLAN or filters. Zero if no rule sets those.
+    pub policy_digest: u64,
 }
 
 #[derive(Debug)]
@@ -57,6 +61,20 @@ pub struct Facts<'a> {
 }
 
 impl Rules {
+    pub fn new(all: Vec<Rule>, dictionary: Arc<Dictionary>, default_realm: String) -> Self {
+        let policy = |rule: &Rule| match &rule.action {
+            Action::Reply(attributes) => attributes.without(|kind| !kind.is_of_policy()).bytes().to_vec(),
+            Action::Reject(_) => Vec::new(),
+        };
+        // A rule without a policy of its own matters only if it can match before one that has one.
+        let relevant = all.iter().rposition(|rule| !policy(rule).is_empty()).map(|last| &all[..=last]);
+        let digest = |rules: &[Rule]| {
+            FixedState::default()
+                .hash_one(Vec::from_iter(rules.iter().map(|rule| (format!("{:?}", rule.conditions), policy(rule)))))
+        };
+        Self { policy_digest: relevant.map_or(0, digest), all, dictionary, default_realm }
+    }
+
     /// The attributes of the accept for a user who has `own`, under the rule that has matched. The error is that rule
     /// and its text, if the rule rejects.
     pub fn reply<'r>(&self, own: &AttributeList, rule: Option<&'r Rule>) -> Result<AttributeList, (&'r Rule, &'r str)> {

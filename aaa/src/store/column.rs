@@ -1,9 +1,12 @@
 //! The values that people write: on a command line, in a CSV file or in `aaa.toml`.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
+use panalab_common::access::filter_rule::{self, FilterRule};
 use panalab_common::config::attributes::Vlan;
 use panalab_common::config::{InnerName, LoginMethodName, Time, Volume, cell};
+use panalab_common::diameter::app::gateway::is_apn;
 use panalab_common::nai;
 use panalab_common::ops::cli::duration;
 use panalab_common::usim::Sqn;
@@ -16,6 +19,8 @@ const MAX_TEXT: usize = 1000;
 const MAX_WORDS: usize = 50;
 /// The word for an empty list, in a column whose empty cell means the default list.
 pub const NOTHING: &str = "none";
+/// In place of a list of APNs: those of the card's profile.
+pub const OF_PROFILE: &str = "(profile)";
 
 pub struct Column {
     /// The column's name, followed by the aliases that other programs use.
@@ -35,6 +40,10 @@ pub enum Kind {
     Sqn,
     Msisdn,
     Apns,
+    Profile,
+    /// Each is an address, or an APN, `=` and an address.
+    Addresses,
+    FilterRules,
     Uris,
     Name,
     Password,
@@ -69,7 +78,11 @@ impl Column {
         let name = self.name();
         let text = if self.kind == Kind::Password { text } else { text.trim() };
         let text = if text.is_empty() { self.default } else { text };
-        let most = if self.kind == Kind::Name { MAX_NAME } else { MAX_TEXT };
+        let most = match self.kind {
+            Kind::Name => MAX_NAME,
+            Kind::FilterRules => filter_rule::MAX_BYTES,
+            _ => MAX_TEXT,
+        };
         if text.is_empty() {
             return Ok(Value::Null);
         } else if text.len() > most || text.contains(char::is_control) {
@@ -90,15 +103,25 @@ impl Column {
                 is_number.then_some(Value::Text(digits)).ok_or_else(|| unlike("at most 15 digits"))?
             }
             Kind::Apns if text.eq_ignore_ascii_case(NOTHING) => Value::Null,
-            Kind::Apns => {
-                let is_name = |apn: &str| {
-                    apn.len() <= 100 && apn.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
-                };
-                list(text, |apn| {
-                    (apn == "*" || is_name(apn))
-                        .then(|| apn.to_ascii_lowercase())
-                        .ok_or_else(|| unlike("names such as internet, or *"))
-                })?
+            Kind::Apns if text == OF_PROFILE => text.into(),
+            Kind::Apns => list(text, |apn| {
+                (apn == "*" || is_apn(apn))
+                    .then(|| apn.to_ascii_lowercase())
+                    .ok_or_else(|| unlike("names such as internet, or *"))
+            })?,
+            Kind::Profile => Value::Text(text.to_ascii_lowercase()),
+            Kind::Addresses => list(text, |word| {
+                let (apn, address) =
+                    static_address(word).ok_or_else(|| unlike("addresses such as 10.45.0.7 or ims=10.46.0.7"))?;
+                Ok(apn.map_or_else(|| address.to_string(), |apn| format!("{}={address}", apn.to_ascii_lowercase())))
+            })?,
+            // The order of rules matters, and so does a rule that is repeated at the end.
+            Kind::FilterRules => {
+                let rules = text.split(';').map(str::trim).filter(|rule| !rule.is_empty()).map(FilterRule::canonical);
+                Some(rules.collect::<Result<Vec<_>, _>>()?.join(";"))
+                    .filter(|rules| !rules.is_empty())
+                    .as_deref()
+                    .into()
             }
             Kind::Uris => {
                 list(text, |uri| public_identity(uri).ok_or_else(|| unlike("URIs such as sip:alice@example.net")))?
@@ -153,7 +176,8 @@ impl Column {
 
     pub fn json(&self, value: &Value) -> serde_json::Value {
         match (self.kind, value) {
-            (Kind::Apns | Kind::Uris | Kind::Methods | Kind::InnerMethods, _) => {
+            (Kind::FilterRules, _) => value.text().unwrap_or_default().split_terminator(';').collect(),
+            (Kind::Apns | Kind::Addresses | Kind::Uris | Kind::Methods | Kind::InnerMethods, _) => {
                 value.text().unwrap_or_default().split_whitespace().collect()
             }
             (Kind::Groups, _) => value.text().unwrap_or_default().split_terminator(',').collect(),
@@ -176,6 +200,13 @@ pub fn public_identity(uri: &str) -> Option<String> {
         "tel" => Some(format!("tel:{}", rest.replace(['-', '.', '(', ')'], ""))),
         _ => None,
     }
+}
+
+/// Splits one entry of a card's static addresses into its APN, if it names one, and its address.
+pub fn static_address(word: &str) -> Option<(Option<&str>, IpAddr)> {
+    let (apn, address) = word.split_once('=').map_or((None, word), |(apn, address)| (Some(apn), address));
+    let is_usable = |address: &IpAddr| !address.is_unspecified() && !address.is_multicast();
+    Some((apn, address.parse().ok().filter(is_usable)?)).filter(|_| apn.is_none_or(is_apn))
 }
 
 /// Parses an SQN. It is hex if it has a letter, or twelve digits with a leading zero, as SIM vendors write it.

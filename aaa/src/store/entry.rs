@@ -18,7 +18,7 @@ pub trait Table: Sized + Clone + Send + Sync + 'static {
     const COLUMNS: &[Column];
     /// How many of the columns are stored. The rest are input only.
     const STORED: usize = Self::COLUMNS.len();
-    /// Pairs of columns. Giving a value for the first column clears the stored value of the second.
+    /// Pairs of columns. Giving a value for the first column sets the second back to its default.
     const SUPERSEDING: &[(&str, &str)] = &[];
     /// The state columns, which only the server writes.
     const STATE: &[&str] = &[];
@@ -99,7 +99,9 @@ impl<T: Table> Draft<T> {
         };
         let mut entry = old.cloned().unwrap_or_else(|| Entry(defaults().collect(), PhantomData));
         let is_given = |column| self.0[Entry::<T>::place(column)].as_ref().is_some_and(|value| *value != Value::Null);
-        T::SUPERSEDING.iter().filter(|(new, _)| is_given(new)).for_each(|(_, old)| entry.set(old, Value::Null));
+        for (_, superseded) in T::SUPERSEDING.iter().filter(|(new, _)| is_given(new)) {
+            entry.set(superseded, T::COLUMNS[Entry::<T>::place(superseded)].parse("").unwrap_or_default());
+        }
         for (place, given) in entry.0.iter_mut().zip(&self.0) {
             given.iter().for_each(|given| place.clone_from(given));
         }

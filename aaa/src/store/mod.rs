@@ -5,6 +5,7 @@ pub mod column;
 pub mod copies;
 pub mod entry;
 pub mod notices;
+pub mod profiles;
 pub mod records;
 pub mod sessions;
 pub mod subscribers;
@@ -28,6 +29,7 @@ pub const SCHEMA: Schema = Schema {
         include_str!("migrations/4.sql"),
         include_str!("migrations/5.sql"),
         radius_records::TABLES,
+        include_str!("migrations/7.sql"),
     ],
 };
 
@@ -44,6 +46,11 @@ pub fn fact(database: &mut dyn Database, name: &str, first: &str) -> Result<Stri
         rows = database.query(read, &[name.into()])?;
     }
     Ok(rows.iter().flatten().find_map(Value::text).unwrap_or(first).to_owned())
+}
+
+pub fn set_fact(database: &mut dyn Database, name: &str, value: &str) -> Result<(), Error> {
+    let sql = "INSERT INTO facts VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = excluded.value";
+    database.query(sql, &[name.into(), value.into()]).map(drop)
 }
 
 pub fn failure(location: &Location, error: &Error) -> Failure {

@@ -17,6 +17,8 @@ pub enum NoticeKind {
     /// Another server has the subscriber now.
     Moved,
     Profile,
+    /// The sessions that the subscriber has opened with the SIP password must end. Any node on the store can end them.
+    PasswordLogin,
 }
 
 #[derive(Debug)]
@@ -28,6 +30,8 @@ pub struct Notice {
     /// The User-Name under which the server knows the subscriber.
     pub user: String,
     pub server: Serving,
+    /// The public identities that an S-CSCF has been given. Empty if an earlier release has made the registration.
+    pub identities: Vec<String>,
 }
 
 impl NoticeKind {
@@ -36,6 +40,7 @@ impl NoticeKind {
             Self::Cancelled => "cancelled",
             Self::Moved => "moved",
             Self::Profile => "profile",
+            Self::PasswordLogin => "password-login",
         }
     }
 }
@@ -47,11 +52,29 @@ pub fn post(
     interface: Interface,
     kind: NoticeKind,
 ) -> Result<(), Error> {
-    let Some(Serving { host, realm, via }) = subscriber.serving(interface) else { return Ok(()) };
+    subscriber.serving(interface).map_or(Ok(()), |server| insert(database, subscriber, (interface, kind), server))
+}
+
+pub fn post_password_login(database: &mut dyn Database, subscriber: &Subscriber) -> Result<(), Error> {
+    let any_node = Serving { host: String::new(), realm: String::new(), via: None };
+    insert(database, subscriber, (Interface::Cx, NoticeKind::PasswordLogin), any_node)
+}
+
+fn insert(
+    database: &mut dyn Database,
+    subscriber: &Subscriber,
+    (interface, kind): (Interface, NoticeKind),
+    Serving { host, realm, via }: Serving,
+) -> Result<(), Error> {
     let user = subscriber.text("ims_user").filter(|_| interface == Interface::Cx).unwrap_or(subscriber.name());
+    let identities = subscriber.text("ims_identities").filter(|_| interface == Interface::Cx);
     let texts = [interface.name(), kind.name(), subscriber.name(), user, &host, &realm].map(Into::into);
-    let values =
-        [&[rand::random::<i64>().into()][..], &texts, &[via.as_deref().into(), clock().into(), 0.into()]].concat();
+    let values = [
+        &[rand::random::<i64>().into()][..],
+        &texts,
+        &[via.as_deref().into(), clock().into(), 0.into(), identities.into()],
+    ]
+    .concat();
     database.query(&format!("INSERT INTO notices VALUES {}", placeholders(1, values.len())), &values).map(drop)
 }
 
@@ -63,8 +86,8 @@ pub fn claim(database: &mut dyn Database, host: &str) -> Result<Vec<Notice>, Err
         &[now.into(), MAX_TRIES.into(), (now - MAX_AGE).into()],
     )?;
     let sql = "UPDATE notices SET due = $1 + 5000 * (tries + 1), tries = tries + 1
-        WHERE due <= $1 AND id IN (SELECT id FROM notices WHERE due <= $1 AND (via IS NOT NULL OR host = $2) LIMIT $3)
-        RETURNING id, interface, news, imsi, user_name, host, realm, via";
+        WHERE due <= $1 AND id IN (SELECT id FROM notices WHERE due <= $1 AND (via IS NOT NULL OR host IN ($2, '')) LIMIT $3)
+        RETURNING id, interface, news, imsi, user_name, host, realm, via, identities";
     Ok(database.query(sql, &[now.into(), host.into(), (BATCH as i64).into()])?.iter().filter_map(read).collect())
 }
 
@@ -85,11 +108,12 @@ fn read(row: &Row) -> Option<Notice> {
     Some(Notice {
         id: row.first()?.number()?,
         interface: [Interface::Swx, Interface::Cx].into_iter().find(|interface| text(1) == Some(interface.name()))?,
-        kind: [NoticeKind::Cancelled, NoticeKind::Moved, NoticeKind::Profile]
+        kind: [NoticeKind::Cancelled, NoticeKind::Moved, NoticeKind::Profile, NoticeKind::PasswordLogin]
             .into_iter()
             .find(|kind| text(2) == Some(kind.name()))?,
         imsi: owned(3)?,
         user: owned(4)?,
         server: Serving { host: owned(5)?, realm: owned(6)?, via: owned(7) },
+        identities: text(8).unwrap_or_default().split_whitespace().map(str::to_owned).collect(),
     })
 }

@@ -3,10 +3,11 @@
 use panalab_common::config::cell;
 use panalab_common::usim::SubscriberKey;
 
-use super::column::{Column, Kind};
+use super::column::{Column, Kind, OF_PROFILE};
 use super::entry::{Change, Entry, RowError, Table};
 use super::notices::{self, NoticeKind};
 use super::{Database, Error, Value};
+use crate::config::DEFAULT_APN;
 
 #[derive(Clone)]
 pub struct Subscribers;
@@ -37,13 +38,19 @@ pub const UNREGISTERED: &str = "unregistered";
 
 /// How many servers may be authenticating a subscriber besides the serving one. At the limit, the oldest is evicted.
 const MAX_CANDIDATES: usize = 8;
+const MAX_REGISTERED_IDENTITIES: usize = 64;
 
 impl Table for Subscribers {
     const NAME: &str = "subscribers";
     const NOUN: &str = "subscriber";
     const COLUMNS: &[Column] = &[
         Column::new(&["imsi"], Kind::Imsi, "", "From 6 to 15 digits"),
-        Column::new(&["k", "ki", "key"], Kind::Key, "", "The card's key, in 32 hex digits"),
+        Column::new(
+            &["k", "ki", "key"],
+            Kind::Key,
+            "",
+            "The card's key, in 32 hex digits. With a SIP password it is optional",
+        ),
         Column::new(&["opc"], Kind::Key, "", "The card's OPc, in 32 hex digits"),
         Column::new(&["amf"], Kind::Amf, "8000", "In 4 hex digits"),
         Column::new(&["sqn"], Kind::Sqn, "0", "The last sequence number used. It is never set back"),
@@ -51,8 +58,8 @@ impl Table for Subscribers {
         Column::new(
             &["apn", "apns"],
             Kind::Apns,
-            "internet",
-            "The APNs allowed, the default first; * for any, or none",
+            OF_PROFILE,
+            "The APNs allowed, the default first; * for any, or none. A card without a profile gets internet",
         ),
         Column::new(&["non_3gpp"], Kind::Flag, "true", "Whether the subscription covers Wi-Fi and the like"),
         Column::new(&["barred"], Kind::Flag, "false", "The card can authenticate, but is refused access"),
@@ -60,12 +67,19 @@ impl Table for Subscribers {
         Column::new(&["session_timeout"], Kind::Seconds, "", "How long a session lasts, however often it is renewed"),
         Column::new(&["impi"], Kind::Name, "", "A private identity for IMS, beside IMSI@any-domain"),
         Column::new(&["impu"], Kind::Uris, "", "Public identities for IMS, such as sip:alice@example.net"),
-        Column::new(&["sip_password"], Kind::Password, "", "For SIP Digest"),
+        Column::new(&["sip_password"], Kind::Password, "", "For SIP Digest, and for a login under a private identity"),
         Column::new(&["iccid", "icc"], Kind::Iccid, "", "The number that is printed on the card"),
+        Column::new(&["profile"], Kind::Profile, "", "The name of a [[profile]] in the server's file"),
+        Column::new(
+            &["static_address"],
+            Kind::Addresses,
+            "",
+            "Such as ims=10.45.0.7. One without an APN is for the default APN",
+        ),
         Column::new(&["op"], Kind::Key, "", "The operator's OP, in place of the OPc. It is not stored"),
     ];
     const STORED: usize = Self::COLUMNS.len() - 1;
-    const SUPERSEDING: &[(&str, &str)] = &[("op", "opc")];
+    const SUPERSEDING: &[(&str, &str)] = &[("op", "opc"), ("profile", "apn")];
     const STATE: &[&str] = &[
         "aaa_state",
         "aaa_host",
@@ -77,16 +91,33 @@ impl Table for Subscribers {
         "ims_via",
         "ims_server",
         "ims_user",
+        "ims_identities",
         "aaa_candidates",
         "ims_candidates",
+        "gateways",
     ];
-    const SHOWN: &[&str] = &["aaa_state", "aaa_host", "ims_state", "ims_server"];
+    const SHOWN: &[&str] = &["aaa_state", "aaa_host", "ims_state", "ims_server", "gateways"];
 
     fn complete(entry: &mut Subscriber, old: Option<&Subscriber>) -> Result<(), RowError> {
-        let k = entry.text("k").ok_or_else(|| RowError::new("k", "`k` is missing"))?;
-        let (op, opc) = (entry.text("op"), entry.text("opc"));
-        let key = cell::subscriber_key(k, opc, op).map_err(|(column, text)| RowError::new(column, text))?;
-        entry.set("opc", Value::Text(hex::encode(key.expose()[1])));
+        let [k, opc, op] = ["k", "opc", "op"].map(|column| entry.text(column).filter(|text| !text.is_empty()));
+        let opc = match k {
+            Some(k) => {
+                let key = cell::subscriber_key(k, opc, op).map_err(|(column, text)| RowError::new(column, text))?;
+                hex::encode(key.expose()[1])
+            }
+            None if opc.or(op).is_some() => return Err(RowError::new("k", "`k` is missing")),
+            None if entry.text("sip_password").is_none() => {
+                return Err(RowError::new("k", "`k` is missing; only a subscriber with a `sip_password` needs none"));
+            }
+            None => {
+                entry.set("k", "");
+                String::new()
+            }
+        };
+        entry.set("opc", Value::Text(opc));
+        if entry.text("apn") == Some(OF_PROFILE) && entry.text("profile").is_none() {
+            entry.set("apn", DEFAULT_APN);
+        }
         entry.set("op", Value::Null);
         let sqn = entry.get("sqn").number().max(old.and_then(|old| old.get("sqn").number()));
         entry.set("sqn", sqn);
@@ -101,15 +132,19 @@ impl Table for Subscribers {
                     .iter()
                     .any(|column| old.as_ref().map(|old| old.get(column)) != new.as_ref().map(|new| new.get(column)))
             };
-            if differs(&["impi", "impu"]) {
+            if differs(&["impi", "impu", "static_address"]) {
                 errors.extend(index(database, old.as_ref(), new.as_ref())?);
             }
             let Some(old) = old else { continue };
             let mut now = new.clone().unwrap_or_else(|| old.clone());
             if differs(&["k", "opc", "non_3gpp"]) {
                 now.cancel(database, Interface::Swx, NoticeKind::Cancelled)?;
-            } else if differs(&["msisdn", "apn", "barred", "roaming", "session_timeout"]) {
+            } else if differs(&["msisdn", "apn", "barred", "roaming", "session_timeout", "profile", "static_address"]) {
                 notices::post(database, old, Interface::Swx, NoticeKind::Profile)?;
+            }
+            if old.text("sip_password").is_some() && differs(&["sip_password", "non_3gpp", "barred", "roaming", "impi"])
+            {
+                notices::post_password_login(database, old)?;
             }
             // The phone registers again, and the S-CSCF then fetches what has changed.
             if differs(&["k", "opc", "msisdn", "barred", "impi", "impu", "sip_password"]) {
@@ -121,6 +156,7 @@ impl Table for Subscribers {
     }
 }
 
+/// Keeps the table of identities up to date, in which each identity and each static address has one owner.
 fn index(
     database: &mut dyn Database,
     old: Option<&Subscriber>,
@@ -130,9 +166,9 @@ fn index(
         database.query("DELETE FROM identities WHERE imsi = $1", &[old.name().into()])?;
     }
     let Some(new) = new else { return Ok(None) };
-    for (column, name) in
-        new.text("impi").map(|impi| ("impi", impi)).into_iter().chain(new.words("impu").map(|impu| ("impu", impu)))
-    {
+    let listed =
+        ["impu", "static_address"].into_iter().flat_map(|column| new.words(column).map(move |name| (column, name)));
+    for (column, name) in new.text("impi").map(|impi| ("impi", impi)).into_iter().chain(listed) {
         let sql = "INSERT INTO identities VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET name = excluded.name RETURNING imsi";
         let owners = database.query(sql, &[name.into(), new.name().into()])?;
         if let Some(owner) = owners.iter().flatten().filter_map(Value::text).find(|owner| *owner != new.name()) {
@@ -161,7 +197,7 @@ impl Interface {
     fn columns(self) -> &'static [&'static str] {
         match self {
             Self::Swx => &Subscribers::STATE[..4],
-            Self::Cx => &Subscribers::STATE[4..10],
+            Self::Cx => &Subscribers::STATE[4..11],
         }
     }
 }
@@ -181,7 +217,11 @@ impl Subscriber {
         rows.iter().flatten().find_map(Value::text).map_or(Ok(None), |imsi| Self::find(database, imsi))
     }
 
-    /// None only if another program has damaged the row.
+    pub fn has_card(&self) -> bool {
+        self.text("k") != Some("")
+    }
+
+    /// None for a subscriber without a card, or if another program has damaged the row.
     pub fn key(&self) -> Option<SubscriberKey> {
         let block = |column| hex::FromHex::from_hex(self.text(column)?).ok();
         Some(SubscriberKey::new(block("k")?, block("opc")?))
@@ -202,7 +242,17 @@ impl Subscriber {
     }
 
     pub fn unassign(&mut self, interface: Interface) {
-        interface.columns().iter().for_each(|column| self.set(column, Value::Null));
+        let gateways = (interface == Interface::Swx).then_some(&"gateways");
+        interface.columns().iter().chain(gateways).for_each(|column| self.set(column, Value::Null));
+    }
+
+    /// Remembers the public identities that the S-CSCF knows, so that an RTR can name them after the row has changed.
+    pub fn add_registered_identities(&mut self, identities: &[String]) {
+        let earlier = self.words("ims_identities").filter(|known| identities.iter().all(|new| new != known));
+        let all =
+            identities.iter().map(String::as_str).filter(|name| !name.contains(char::is_whitespace)).chain(earlier);
+        let kept = Vec::from_iter(all.take(MAX_REGISTERED_IDENTITIES)).join(" ");
+        self.set("ims_identities", kept.as_str());
     }
 
     /// The servers that have fetched vectors while another server serves the subscriber, oldest first. Anyone who knows

@@ -9,7 +9,7 @@ use tracing::warn;
 
 use super::column::{Column, Kind};
 use super::entry::{Change, Entry, RowError, Table};
-use super::{Database, Error, fact};
+use super::{Database, Error, fact, set_fact};
 use crate::config::{InvalidUser, User, UserDraft};
 
 const REVISION: &str = "users";
@@ -59,6 +59,12 @@ impl Table for Users {
             "",
             "The groups that rules can match, with commas between them",
         ),
+        Column::new(
+            &["filter_rules"],
+            Kind::FilterRules,
+            "",
+            "IP filter rules for the NAS, with semicolons between them",
+        ),
     ];
 
     fn complete(entry: &mut Entry<Self>, _: Option<&Entry<Self>>) -> Result<(), RowError> {
@@ -72,8 +78,7 @@ impl Table for Users {
     }
 
     fn follow(database: &mut dyn Database, _: &[Change<Self>]) -> Result<Vec<(String, RowError)>, Error> {
-        let sql = "INSERT INTO facts VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = excluded.value";
-        database.query(sql, &[REVISION.into(), rand::random::<u64>().to_string().as_str().into()]).map(|_| Vec::new())
+        set_fact(database, REVISION, &rand::random::<u64>().to_string()).map(|()| Vec::new())
     }
 }
 
@@ -94,6 +99,7 @@ impl Entry<Users> {
             password,
             psk,
             filter,
+            filter_rules: self.text("filter_rules").unwrap_or_default().split_terminator(';').map(Into::into).collect(),
             notification,
             nt_hash: self.text("nt_hash").map(str::trim),
             password_hash: self.text("password_hash").map(str::trim),

@@ -210,7 +210,7 @@ impl Network {
 
     fn take_from_nas(&mut self, output: Output<()>) {
         let address = ([192, 0, 2, 1], 3868).into();
-        let connection = Connection { local: address, remote: address, names: None };
+        let connection = Connection::new(address, address);
         match output {
             Output::Dial { link, host, .. } => {
                 match self.servers.iter_mut().find(|one| *one.node.settings().host == *host) {

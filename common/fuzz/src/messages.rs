@@ -68,7 +68,7 @@ fn run_diameter(input: &[u8]) {
     let mut settings = node::Settings::new("aaa.example.net", "example.net");
     settings.peers.push(PeerRule::new("*"));
     let mut node = Node::<()>::new(now, settings, 1, Random::seeded(1));
-    let link = node.accepted(now, Connection { local: address, remote: address, names: None });
+    let link = node.accepted(now, Connection::new(address, address));
     node.receive(now, link, bytes);
 }
 

@@ -1,5 +1,6 @@
 //! What a network access session is, whichever protocol carries it: its kind, its lifetimes, its service and its owner.
 
+pub mod filter_rule;
 mod method;
 pub mod non_eap;
 mod scope;
@@ -31,6 +32,8 @@ pub enum AccessKind {
     TrustedWlan,
     /// A mobile core, through an IPsec gateway (SWm).
     UntrustedWlan,
+    /// One APN at a PDN gateway, for a card that has one of the accesses above (S6b).
+    PdnConnection,
     /// A home agent, which authenticates the user with EAP in IKEv2.
     HomeAgentEap,
     /// A home agent, which has the server check the MN-AAA authenticator.
@@ -44,7 +47,7 @@ pub enum AccessKind {
 impl AccessKind {
     /// Whether the NAS is a 3GPP gateway.
     pub fn is_gateway(self) -> bool {
-        matches!(self, Self::TrustedWlan | Self::UntrustedWlan)
+        matches!(self, Self::TrustedWlan | Self::UntrustedWlan | Self::PdnConnection)
     }
 }
 

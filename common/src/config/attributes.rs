@@ -8,6 +8,7 @@ use serde::{Deserialize, Deserializer, de};
 use toml::Value;
 
 use super::{At, Error, Source, nearest};
+use crate::access::filter_rule::{self, FilterRule};
 use crate::radius::dictionary::Definition;
 use crate::radius::filter::chooses_vlan;
 use crate::radius::{Attribute, AttributeList, Dictionary, Filter, Format, MAX_PACKET, microsoft};
@@ -100,7 +101,21 @@ pub fn encode_assignments(dictionary: &Dictionary, assignments: &[(String, Strin
     for (name, value) in assignments {
         list.append(&encode_attribute(dictionary, name, value)?);
     }
-    Ok(list)
+    Ok(list.with_joined_filter_rules())
+}
+
+/// Validates the filter rules of a file, and returns them as they are sent.
+pub fn filter_rules(source: &Source, written: &[At<String>]) -> Result<Vec<String>, Error> {
+    let (mut rules, mut length) = (Vec::new(), 0);
+    for text in written {
+        let remedy = "write, for example, \"permit in 6 from assigned to 192.0.2.0/24 443\"";
+        rules.push(FilterRule::canonical(text).map_err(|fault| source.error(text.span(), fault).remedy(remedy))?);
+        length += text.len() + 1;
+        if length > filter_rule::MAX_BYTES {
+            return Err(source.error(text.span(), format!("the rules take more than {} bytes", filter_rule::MAX_BYTES)));
+        }
+    }
+    Ok(rules)
 }
 
 /// A text, a number or a time of a file, as [`encode_value`] takes it.
@@ -159,7 +174,7 @@ impl OpenTable {
                 return Err(source.error(name.span(), text).remedy("a RADIUS packet has room for no more"));
             }
         }
-        Ok(list)
+        Ok(list.with_joined_filter_rules())
     }
 
     /// Says why [`Self::attributes`] would refuse one key and one of its values.

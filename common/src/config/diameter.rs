@@ -1,6 +1,6 @@
 //! The `[diameter]` table of `aaa` and `nas`.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,13 +13,14 @@ use super::tolerance::{DeviationName, tolerance};
 use super::{At, Error, KeyLog, Source, Time, nearest};
 use crate::deviation::Tolerance;
 use crate::diameter::node::{MandatoryBit, Settings};
-use crate::diameter::routing::{Action, PeerRule, Route, Security};
+use crate::diameter::routing::{Action, PeerRule, Route, Security, Transport};
 use crate::diameter::{Advertised, Application, PORT, RedirectUsage};
 use crate::pki::Context;
 use crate::{choice, tls_table};
 
 /// What a proxy passes on, unless its route names an application.
 const PROXIED: [Application; 4] = [Application::NASREQ, Application::ACCOUNTING, Application::CREDIT, Application::EAP];
+const LOGINS: [Application; 4] = [Application::EAP, Application::NASREQ, Application::STA, Application::SWM];
 const AGENT_REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 
 choice! {
@@ -27,6 +28,14 @@ choice! {
         "none" => Security::None,
         "tls" => Security::Tls,
         "inband" => Security::Inband,
+    }
+}
+
+choice! {
+    /// What carries a Diameter link.
+    pub LinkTransport(Transport) {
+        "tcp" => Transport::Tcp,
+        "sctp" => Transport::Sctp,
     }
 }
 
@@ -74,6 +83,9 @@ pub struct Diameter {
     route: Vec<RouteTable>,
     /// The certificate for links with TLS.
     tls: Option<At<DiameterTls>>,
+    /// The settings of links over SCTP.
+    #[serde(default)]
+    sctp: Sctp,
     /// The applications advertised, in place of those that the roles imply.
     applications: Option<Vec<ApplicationEntry>>,
     /// More dictionaries, in our own format or in Wireshark's XML.
@@ -106,6 +118,19 @@ tls_table!(DiameterTls {
     listen: Vec<At<String>>,
 });
 
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Sctp {
+    /// Where peers dial us over SCTP. The addresses that have the same port make one multi-homed endpoint.
+    #[serde(default)]
+    listen: Vec<At<String>>,
+    /// The IP addresses that we dial from. Default: all of this machine's.
+    #[serde(default)]
+    source: Vec<At<IpAddr>>,
+    /// How many streams we send on. Default: 10.
+    streams: Option<At<u16>>,
+}
+
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Peer {
@@ -113,6 +138,11 @@ struct Peer {
     host: At<String>,
     /// The address that we dial. Without it, the peer dials us.
     connect: Option<At<String>>,
+    /// How we dial it: "tcp" or "sctp". Default: "tcp".
+    transport: Option<At<LinkTransport>>,
+    /// Over SCTP, more addresses of the peer, which are tried if `connect` does not answer.
+    #[serde(default)]
+    other_addresses: Vec<At<String>>,
     /// "tls" from the first byte, "inband" after the capabilities exchange. Default: "none".
     security: Option<At<LinkSecurity>>,
     /// Dial it only when a request needs it.
@@ -189,23 +219,69 @@ pub enum Program {
 #[derive(Clone, Debug)]
 pub struct DiameterSetup {
     pub node: Settings,
-    pub listen: Vec<(SocketAddr, Security)>,
+    pub listen: Vec<Listening>,
     pub tls: Option<Context>,
+    pub sctp: SctpSettings,
     pub name_servers: Vec<SocketAddr>,
+}
+
+/// One listening socket. Only one for SCTP can have several addresses.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listening {
+    pub addresses: Vec<SocketAddr>,
+    pub transport: Transport,
+    pub security: Security,
+}
+
+#[derive(Clone, Debug)]
+pub struct SctpSettings {
+    /// The addresses that we dial from. Empty for all.
+    pub sources: Vec<IpAddr>,
+    pub streams: u16,
+}
+
+impl Default for SctpSettings {
+    fn default() -> Self {
+        Self { sources: Vec::new(), streams: 10 }
+    }
 }
 
 impl DiameterSetup {
     /// The node of a program whose file has no `[diameter]`.
     pub fn without_links(realm: &str) -> Self {
-        Self { node: Settings::new("panalab", realm), listen: Vec::new(), tls: None, name_servers: Vec::new() }
+        let (listen, tls, sctp, name_servers) = Default::default();
+        Self { node: Settings::new("panalab", realm), listen, tls, sctp, name_servers }
     }
 
     /// A client that sends everything to whoever is at one address.
-    pub fn toward(server: SocketAddr, host: &str, realm: &str) -> Self {
+    pub fn toward((server, transport): (SocketAddr, Transport), host: &str, realm: &str) -> Self {
         let (mut node, address) = (Settings::new(host, realm), server.to_string());
         node.routes.push(Route::new("*", &[&address]));
-        node.peers.push(PeerRule { connect: Some(address.clone()), has_any_name: true, ..PeerRule::new(&address) });
-        Self { node, listen: Vec::new(), tls: None, name_servers: Vec::new() }
+        node.peers.push(PeerRule {
+            connect: Some(address.clone()),
+            transport,
+            has_any_name: true,
+            ..PeerRule::new(&address)
+        });
+        Self { node, ..Self::without_links(realm) }
+    }
+}
+
+impl Sctp {
+    fn settings(&self, source: &Source) -> Result<SctpSettings, Error> {
+        let streams = source.bounded(&self.streams, 1..=1024, SctpSettings::default().streams)?;
+        Ok(SctpSettings { sources: self.source.iter().map(|address| **address).collect(), streams })
+    }
+
+    fn endpoints(&self, source: &Source) -> Result<Vec<Listening>, Error> {
+        let mut addresses = source.addresses(&self.listen)?;
+        addresses.sort_by_key(SocketAddr::port);
+        let endpoint = |addresses: &[SocketAddr]| Listening {
+            addresses: addresses.into(),
+            transport: Transport::Sctp,
+            security: Security::None,
+        };
+        Ok(addresses.chunk_by(|one, other| one.port() == other.port()).map(endpoint).collect())
     }
 }
 
@@ -263,25 +339,30 @@ impl At<Diameter> {
         let secured = source.addresses(self.tls.as_ref().map_or(&[], |tls| &tls.listen))?;
         let plain = match &self.listen {
             Some(addresses) => source.addresses(addresses)?,
-            None if program == Program::Aaa && secured.is_empty() => vec![([127, 0, 0, 1], PORT).into()],
+            None if program == Program::Aaa && secured.is_empty() && self.sctp.listen.is_empty() => {
+                vec![([127, 0, 0, 1], PORT).into()]
+            }
             None => Vec::new(),
         };
         if node.peers.iter().all(|peer| peer.connect.is_none()) && !node.routes.iter().any(|route| route.discover) {
             if node.peers.is_empty() {
                 source.doubt(self.span(), "there is no [[diameter.peer]], so every peer will be refused");
-            } else if plain.is_empty() && secured.is_empty() {
+            } else if plain.is_empty() && secured.is_empty() && self.sctp.listen.is_empty() {
                 source.doubt(self.span(), "no peer has `connect`, and there is no `listen`, so no link can open");
             }
         }
-        let with = |security| move |address| (address, security);
+        let with =
+            |security| move |address| Listening { addresses: vec![address], transport: Transport::Tcp, security };
         Ok(DiameterSetup {
             node,
             listen: plain
                 .into_iter()
                 .map(with(Security::None))
                 .chain(secured.into_iter().map(with(Security::Tls)))
+                .chain(self.sctp.endpoints(source)?)
                 .collect(),
             tls: self.tls.as_ref().map(|tls| DiameterTls::context(tls, source, Required::Both, key_log)).transpose()?,
+            sctp: self.sctp.settings(source)?,
             name_servers: source.addresses(&self.name_servers)?,
         })
     }
@@ -291,7 +372,7 @@ impl At<Diameter> {
         let is_for_logins = |route: &&RouteTable| {
             route.request.is_some()
                 || route.reply.is_some()
-                || route.application.is_none_or(|id| [Application::EAP, Application::NASREQ].contains(&Application(id)))
+                || route.application.is_none_or(|id| LOGINS.contains(&Application(id)))
         };
         self.route
             .iter()
@@ -343,6 +424,23 @@ impl Peer {
                     .remedy("add [diameter.tls] with cert, key and ca"));
             }
             rule.security = security.0;
+        }
+        rule.transport = self.transport.as_ref().map_or(rule.transport, |transport| transport.0);
+        if let Some(transport) =
+            self.transport.as_ref().filter(|_| rule.transport == Transport::Sctp && rule.security != Security::None)
+        {
+            return Err(source
+                .error(transport.span(), "a link over SCTP cannot have TLS")
+                .remedy("use TCP, or protect the link with IPsec"));
+        }
+        for other in &self.other_addresses {
+            let (address, port) =
+                (source.destination(other)?, |address: &str| address.rsplit(':').next().map(str::to_owned));
+            if rule.transport != Transport::Sctp || rule.connect.as_deref().and_then(port) != port(&address) {
+                let remedy = "the peer needs transport = \"sctp\", and a `connect` with the same port";
+                return Err(source.error(other.span(), "this cannot be another address of the peer").remedy(remedy));
+            }
+            rule.other_addresses.push(address);
         }
         (rule.on_demand, rule.priority) = (self.on_demand, self.priority.unwrap_or(rule.priority));
         rule.rights.applications = source.listed(&self.applications, &[], |id| Application(*id))?;

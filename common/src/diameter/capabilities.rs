@@ -19,7 +19,7 @@ pub struct Advertised {
 
 impl From<Application> for Advertised {
     fn from(application: Application) -> Self {
-        // TS 29.273 has STa and SWm advertised without a vendor.
+        // TS 29.273 has STa, SWm and S6b advertised without a vendor.
         let is_vendors = application.is_of_hss() || matches!(application, Application::GX | Application::RX);
         Self { application, vendor: is_vendors.then_some(super::Experimental::VENDOR) }
     }
@@ -45,6 +45,8 @@ pub enum Security {
 /// Our side of the exchange.
 pub(super) struct Ours<'a> {
     pub address: IpAddr,
+    /// §5.3.1: over SCTP, every address that we may use is named.
+    pub other_addresses: &'a [IpAddr],
     pub state_id: u32,
     pub applications: &'a [Advertised],
     pub security: Security,
@@ -54,8 +56,9 @@ impl Ours<'_> {
     /// Adds the AVPs that follow the origin.
     pub fn add_to(&self, message: Builder) -> Builder {
         let vendors: BTreeSet<_> = self.applications.iter().filter_map(|advertised| advertised.vendor).collect();
-        let message = message
-            .address(avp::HOST_IP_ADDRESS, self.address)
+        let addresses = std::iter::once(&self.address).chain(self.other_addresses);
+        let message = addresses
+            .fold(message, |message, address| message.address(avp::HOST_IP_ADDRESS, *address))
             .number(avp::VENDOR_ID, 0)
             .bytes(avp::PRODUCT_NAME, PRODUCT)
             .number(avp::ORIGIN_STATE_ID, self.state_id)

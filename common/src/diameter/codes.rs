@@ -53,6 +53,7 @@ registry! {
         STA = 16_777_250 "STa",
         SWM = 16_777_264 "SWm",
         SWX = 16_777_265 "SWx",
+        S6B = 16_777_272 "S6b",
         RELAY = 0xffff_ffff "Relay",
     }
 }
@@ -228,7 +229,7 @@ impl Experimental {
         (Self::AUTH_SCHEME_NOT_SUPPORTED, Reason::MethodNotAllowed),
         (Self::NO_NON_3GPP_SUBSCRIPTION, Reason::NoSubscription),
         (Self::NO_APN_SUBSCRIPTION, Reason::UnknownApn),
-        (Self::RAT_TYPE_NOT_ALLOWED, Reason::NoSubscription),
+        (Self::RAT_TYPE_NOT_ALLOWED, Reason::RatNotAllowed),
     ];
 
     /// The kind of refusal that an answer with this code is.

@@ -9,6 +9,14 @@ use crate::nai::{self, is_below};
 
 pub use super::capabilities::Security;
 
+/// What carries a link (RFC 6733 §2.1).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Transport {
+    #[default]
+    Tcp,
+    Sctp,
+}
+
 /// A peer, or with `*` in its name a family of them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -17,6 +25,10 @@ pub struct PeerRule {
     pub host: String,
     /// `host:port` to dial. Without it, the peer dials us.
     pub connect: Option<String>,
+    /// How we dial it.
+    pub transport: Transport,
+    /// More `host:port` of a multi-homed SCTP peer, which are tried if `connect` does not answer.
+    pub other_addresses: Vec<String>,
     pub security: Security,
     /// It is dialled only when a request needs it.
     pub on_demand: bool,
@@ -31,12 +43,23 @@ pub struct PeerRule {
     pub tolerance: Option<Tolerance>,
 }
 
+impl Transport {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Tcp => "tcp",
+            Self::Sctp => "sctp",
+        }
+    }
+}
+
 impl PeerRule {
     pub fn new(host: &str) -> Self {
         let host = host.to_ascii_lowercase();
         Self {
             host,
             connect: None,
+            transport: Transport::Tcp,
+            other_addresses: Vec::new(),
             security: Security::None,
             on_demand: false,
             has_any_name: false,

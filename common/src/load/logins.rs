@@ -54,6 +54,13 @@ impl Users {
         Overrides { identity: flags.identity.or(plan.users.as_ref().map(|_| String::new())), ..flags }
     }
 
+    pub fn are_cards(&self) -> bool {
+        match self {
+            Self::Pattern(_, credential) => credential.sim.is_some(),
+            Self::Listed(users) => users.iter().all(|(_, credential)| credential.sim.is_some()),
+        }
+    }
+
     pub fn new(plan: &Plan, setup: &PacSetup) -> Result<Self, Failure> {
         let mut defaults = setup.credential.clone();
         let Some(path) = &plan.users else {

@@ -1,5 +1,6 @@
 //! Load generation: when each login or flow starts, and what came of them all. A program supplies the work.
 
+mod diameter;
 mod logins;
 mod plan;
 mod stations;
@@ -19,6 +20,7 @@ use crate::ops::sleep_until;
 use crate::refusal::Reason;
 
 pub use crate::net::Traffic;
+pub use diameter::{DiameterClients, rename};
 pub use logins::{Clients, Login, Outcome, Users, once, run};
 pub use plan::Plan;
 pub use stations::Stations;

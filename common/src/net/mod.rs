@@ -1,11 +1,13 @@
-//! The protocols on real sockets: UDP, Ethernet, TCP and TLS.
+//! The protocols on real sockets: UDP, Ethernet, TCP, SCTP and TLS.
 
 pub mod diameter;
 pub mod ethernet;
 pub mod pana;
 pub mod radius;
+pub mod sctp;
 mod stream;
 pub mod supplicant;
+pub mod transport;
 pub mod udp;
 
 /// The messages of one login in both directions, up to its outcome.

@@ -17,9 +17,9 @@ use crate::refusal::{Reason, Refusal};
 
 const TLS_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Io for S {}
-pub(super) type Stream = Box<dyn Io>;
+pub type Stream = Box<dyn Io>;
 
 #[derive(Clone, Copy)]
 pub(super) enum Side {
@@ -27,20 +27,27 @@ pub(super) enum Side {
     Listener,
 }
 
-/// Opens a listening socket, and logs its address. `protocol` is its name in JSON logs, and `what` in sentences.
-pub(super) fn listen(address: SocketAddr, (protocol, what): (&str, &str)) -> Result<TcpListener, Failure> {
-    let bind = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-        if address.is_ipv6() {
-            SockRef::from(&socket).set_only_v6(true)?;
-        }
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        Ok((socket.local_addr()?, socket.listen(1024)?))
-    };
-    let (address, listener) = bind().map_err(|error: io::Error| bind_failure(what, address, &error))?;
-    tracing::info!(event = "listening", protocol, %address, "listening for {what} on {address}");
+pub(super) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    if address.is_ipv6() {
+        SockRef::from(&socket).set_only_v6(true)?;
+    }
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(1024)
+}
+
+/// Opens a listening socket, and logs its address.
+pub(super) fn listen(address: SocketAddr, names @ (_, what): (&str, &str)) -> Result<TcpListener, Failure> {
+    let bound = bind(address).and_then(|listener| Ok((listener.local_addr()?, listener)));
+    let (address, listener) = bound.map_err(|error| bind_failure(what, address, &error))?;
+    announce(address, names);
     Ok(listener)
+}
+
+/// `protocol` is the listener's name in JSON logs, and `what` in sentences.
+pub(super) fn announce(address: SocketAddr, (protocol, what): (&str, &str)) {
+    tracing::info!(event = "listening", protocol, %address, "listening for {what} on {address}");
 }
 
 /// Runs the TLS handshake, in which both ends show a certificate. The other end's must name `host`, if that is given.

@@ -17,10 +17,12 @@ use crate::pki::{self, CertificateFacts, Chain, Context, MaterialError, Trust, V
 use crate::secret::Secret;
 use crate::usim::{Card, Sqn};
 
+const UNNAMED_CARD: &str = "000000";
+
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Login")]
 pub struct LoginFlags {
-    /// Who logs in: user@realm. For a SIM method, the IMSI or the permanent identity
+    /// Who logs in: user@realm. For a SIM method, the IMSI, the permanent identity or an IMS private identity
     #[arg(short = 'U', long, visible_alias = "user", value_name = "NAME")]
     pub identity: String,
     /// The password, or the key of EAP-PSK. Other users of the machine can see it [default: the variable PAC_PASSWORD, or a
@@ -95,7 +97,11 @@ impl LoginFlags {
         let eap_methods = match (self.method, self.inner) {
             (Some(_), _) => Vec::new(),
             _ if self.k.is_some() => {
-                vec![sim::method_of(&self.identity).filter(|_| self.identity.contains('@')).unwrap_or(Type::AKA)]
+                vec![
+                    sim::method_of(&self.identity)
+                        .filter(|_| self.identity.contains('@') && !self.has_private_identity())
+                        .unwrap_or(Type::AKA),
+                ]
             }
             _ if self.cert.is_some() && self.password.is_none() && self.password_file.is_none() => vec![Type::TLS],
             (_, Some(inner)) if inner != Inner::MsChapV2 && !inner.fits(Type::PEAP) => vec![Type::TTLS],
@@ -191,7 +197,10 @@ impl LoginFlags {
         // Without a CA the tunnel is never set up, so nobody should be asked for a password.
         let password = password.or_else(|| (is_tunnel && self.ca.is_none()).then(|| Secret::new(b"")));
         Ok(Login {
-            identity: card.as_ref().map_or_else(|| self.identity.clone(), ClientSim::identity),
+            identity: card
+                .as_ref()
+                .filter(|_| !self.has_private_identity())
+                .map_or_else(|| self.identity.clone(), ClientSim::identity),
             trusted: tls.as_ref().map(|tls| tls.settings.context.trusted()).unwrap_or_default(),
             credential: Credential { method, password, tls: tls.map(Arc::new), sim: card.map(Arc::new) },
         })
@@ -227,13 +236,22 @@ impl LoginFlags {
         })
     }
 
+    /// Whether the identity is one of IMS, which is sent as it is.
+    fn has_private_identity(&self) -> bool {
+        crate::nai::realm(&self.identity)
+            .is_some_and(|realm| realm.starts_with("ims.") || sim::method_of(&self.identity).is_none())
+    }
+
     fn card(&self, method: Type) -> Result<ClientSim, String> {
         let k = self.k.as_deref().ok_or_else(|| format!("{} needs --k, and --opc or --op", method.method_name()))?;
         let key = cell::subscriber_key(k, self.opc.as_deref(), self.op.as_deref())
             .map_err(|(name, fault)| format!("--{name}: {fault}"))?;
         let realm = crate::nai::realm(&self.identity);
         let permanent = sim::subscriber_of(&self.identity).filter(|_| realm.is_some());
-        let imsi = permanent
+        // Only the server needs to know which card a private identity stands for.
+        let unnamed = self.has_private_identity().then(|| UNNAMED_CARD.parse().ok()).flatten();
+        let imsi = unnamed
+            .or(permanent)
             .map_or_else(|| cell::imsi(&self.identity), Ok)
             .map_err(|fault| format!("-U needs the IMSI, or a permanent identity with its realm: {fault}"))?;
         let card = Card::new(key.clone(), self.sqn.and_then(Sqn::new).unwrap_or_default());

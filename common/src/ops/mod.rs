@@ -4,6 +4,7 @@ pub mod capture;
 pub mod cli;
 pub mod control;
 mod deviations;
+pub mod diameter_flags;
 pub mod listening;
 pub mod log;
 pub mod login_flags;

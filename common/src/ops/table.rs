@@ -1,15 +1,18 @@
 //! Rows of results, in columns for a person or as JSON.
 
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use super::cli::{Results, print};
 use crate::explain::printable;
+
+const BLANK: &str = "-";
 
 /// How rows are shown to a person.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layout {
     /// One row, with a name and a value on each line.
     List,
+    /// A column that is blank in all rows is left out.
     Table,
 }
 
@@ -23,8 +26,13 @@ impl Results {
             (_, None) => vec![vec!["none".into()]],
             (Layout::List, Some(row)) => row.iter().map(|(name, value)| vec![name.clone(), cell(value)]).collect(),
             (_, Some(first)) => {
-                let heading = first.keys().map(|name| name.to_ascii_uppercase()).collect();
-                std::iter::once(heading).chain(objects.iter().map(|row| row.values().map(cell).collect())).collect()
+                let is_used =
+                    |name: &&String| objects.iter().any(|row| row.get(*name).is_some_and(|value| cell(value) != BLANK));
+                let names = Vec::from_iter(first.keys().filter(is_used));
+                let cells =
+                    |row: &&Map<_, _>| names.iter().map(|name| cell(row.get(*name).unwrap_or_default())).collect();
+                let heading = names.iter().map(|name| name.to_ascii_uppercase()).collect();
+                std::iter::once(heading).chain(objects.iter().map(cells)).collect()
             }
         };
         let width =
@@ -48,5 +56,5 @@ fn cell(value: &Value) -> String {
         }
         other => other.to_string(),
     };
-    if text.is_empty() { "-".into() } else { text }
+    if text.is_empty() { BLANK.into() } else { text }
 }

@@ -59,6 +59,7 @@ impl Attribute {
     pub const ACCT_INTERIM_INTERVAL: Self = Self(85);
     pub const NAS_PORT_ID: Self = Self(87);
     pub const CHARGEABLE_USER_IDENTITY: Self = Self(89);
+    pub const NAS_FILTER_RULE: Self = Self(92);
     pub const NAS_IPV6_ADDRESS: Self = Self(95);
     pub const FRAMED_INTERFACE_ID: Self = Self(96);
     pub const FRAMED_IPV6_PREFIX: Self = Self(97);
@@ -66,6 +67,7 @@ impl Attribute {
     pub const EAP_KEY_NAME: Self = Self(102);
     pub const DELEGATED_IPV6_PREFIX: Self = Self(123);
     pub const OPERATOR_NAME: Self = Self(126);
+    pub const SERVICE_SELECTION: Self = Self(146);
     pub const FRAMED_IPV6_ADDRESS: Self = Self(168);
     /// The first of the types that hold an extended type (RFC 6929 §2.1).
     pub const EXTENDED: Self = Self(241);
@@ -112,6 +114,11 @@ impl Attribute {
     /// Whether it describes a tunnel, and so has a tag (RFC 2868 §3).
     pub fn is_of_tunnel(self) -> bool {
         matches!(self.0, 64..=67 | 69 | 81..=83 | 90 | 91)
+    }
+
+    /// Whether it says what a client may reach: its VLAN, its named filter or its filter rules.
+    pub fn is_of_policy(self) -> bool {
+        self.is_of_tunnel() || matches!(self, Self::FILTER_ID | Self::NAS_FILTER_RULE)
     }
 
     /// Whether a value has the attribute's format.
@@ -172,8 +179,11 @@ impl<'a> Attributes<'a> {
     /// The same attributes without the NUL bytes that end their texts, if any text has some. A text that holds nothing
     /// else is left out.
     pub fn unterminated(self) -> Option<(Vec<u8>, Deviation)> {
-        let is_text =
-            |kind: Attribute| kind.definition().is_some_and(|known| known.format == Format::Text && !known.is_secret);
+        // A NUL byte in NAS-Filter-Rule separates two rules.
+        let is_text = |kind: Attribute| {
+            kind != Attribute::NAS_FILTER_RULE
+                && kind.definition().is_some_and(|known| known.format == Format::Text && !known.is_secret)
+        };
         let (first, _) = { self }.find(|(kind, value)| value.ends_with(&[0]) && is_text(*kind))?;
         let mut trimmed = Vec::with_capacity(self.0.len());
         for (kind, value) in self {

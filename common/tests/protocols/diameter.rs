@@ -252,7 +252,7 @@ fn an_answer_for_another_session_is_not_believed() {
 
 fn stranger(network: &mut Network, index: usize) -> LinkId {
     let address = ([192, 0, 2, 9], 4000).into();
-    network.nodes[index].accepted(network.now, Connection { local: address, remote: address, names: None })
+    network.nodes[index].accepted(network.now, Connection::new(address, address))
 }
 
 #[test]

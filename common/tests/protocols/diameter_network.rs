@@ -112,7 +112,8 @@ impl Network {
     fn drain(&mut self, index: usize) {
         while let Some(output) = self.nodes[index].poll() {
             match output {
-                Output::Dial { link, address, .. } => {
+                Output::Dial { link, addresses, .. } => {
+                    let address = addresses[0].clone();
                     let delay = self.delay();
                     self.dials += 1;
                     self.post(delay, Transit::Dial((index, link), address));
@@ -147,7 +148,7 @@ impl Network {
     fn deliver(&mut self, transit: Transit) {
         let broken = || Reason::PeerUnreachable.because("broken");
         let address = ([192, 0, 2, 1], 3868).into();
-        let connection = || Connection { local: address, remote: address, names: None };
+        let connection = || Connection::new(address, address);
         match transit {
             Transit::Bytes((index, _), _) if self.deaf.contains(&index) => {}
             Transit::Bytes((index, link), bytes) => self.nodes[index].receive(self.now, link, bytes),

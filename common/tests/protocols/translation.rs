@@ -18,7 +18,10 @@ fn attribute() -> impl Strategy<Value = (u8, Vec<u8>)> {
 }
 
 fn sorted(list: &AttributeList) -> Vec<(u8, Vec<u8>)> {
-    let mut all = Vec::from_iter(list.iter().map(|(kind, value)| (kind.0, value.to_vec())));
+    // RFC 4849 lets filter rules be cut into attributes at any place, so only the rules themselves must survive.
+    let others = list.iter().filter(|(kind, _)| *kind != Attribute::NAS_FILTER_RULE);
+    let mut all = Vec::from_iter(others.map(|(kind, value)| (kind.0, value.to_vec())));
+    all.extend(list.iter().filter_rules().into_iter().map(|rule| (Attribute::NAS_FILTER_RULE.0, rule)));
     all.sort();
     all
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use panalab_common::access::SessionLifetimes;
 use panalab_common::diameter::app::attributes;
+use panalab_common::diameter::app::gateway::granted_addresses;
 use panalab_common::nai;
 use panalab_common::radius::station::{OPERATOR_NAS_IDENTIFIER, REALM_NAMESPACE};
 use panalab_common::radius::{Attribute, AttributeList, Client, Code, Dictionary, microsoft};
@@ -72,6 +73,16 @@ impl Backends {
         attributes.without(SessionLifetimes::is_in)
     }
 
+    /// The attributes of an accept or of a later authorization, as the route lets them pass.
+    pub fn inbound_grant(&mut self, realm: &str, answer: &Answer) -> AttributeList {
+        let attributes = answer.attributes();
+        self.warn_of_foreign_vlan(realm, &attributes);
+        self.filters
+            .of(realm)
+            .into_iter()
+            .fold(attributes, |attributes, route| route.reply.apply(attributes, self.dictionary()))
+    }
+
     fn warn_of_foreign_vlan(&mut self, realm: &str, attributes: &AttributeList) {
         let is_home = |home: &str| nai::fit(home, realm).is_some();
         let is_foreign = !is_home(&self.home_realm) && !self.operator_name().is_some_and(is_home);
@@ -100,6 +111,8 @@ impl Answer {
             classes += if *kind == Attribute::CLASS { value.len() + 2 } else { 0 };
             !is_ours(*kind) && (*kind != Attribute::CLASS || classes <= MAX_CLASSES)
         };
-        attributes::read(message).iter().filter(passes).collect()
+        let mut list = AttributeList::from_iter(attributes::read(message).iter().filter(passes));
+        list.append(&granted_addresses(message));
+        list
     }
 }

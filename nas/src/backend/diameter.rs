@@ -1,4 +1,5 @@
-//! Diameter-EAP (RFC 4072) and NASREQ (RFC 7155) toward the servers: what a session sends, and what its answers mean.
+//! Diameter-EAP (RFC 4072), NASREQ (RFC 7155), and STa and SWm (3GPP TS 29.273) toward the servers:
+//! what a session sends, and what its answers mean.
 
 use std::borrow::Cow;
 use std::time::{Duration, Instant};
@@ -7,11 +8,13 @@ use panalab_common::config::DiameterSetup;
 use panalab_common::db::outbox::Ticket;
 use panalab_common::diameter::app::accounting::{AccountingPolicy, RADIUS_ORIGIN};
 use panalab_common::diameter::app::attributes::{self, Carrier};
+use panalab_common::diameter::app::gateway::AccessGateway;
 use panalab_common::diameter::app::session::ClientSession;
 use panalab_common::diameter::app::{eap, nasreq};
 use panalab_common::diameter::node::{Answer, Request};
 use panalab_common::diameter::routing::Route;
-use panalab_common::diameter::{ResultCode, avp};
+use panalab_common::diameter::{Message, ResultCode, avp};
+use panalab_common::nai;
 use panalab_common::net::diameter::Diameter;
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::Failure;
@@ -29,6 +32,7 @@ const LINK_WAIT: Duration = Duration::from_secs(2);
 #[derive(Debug)]
 pub enum Token {
     Login(Key),
+    Reauthorization(Key),
     Release(Box<Release>),
     Credit(Key),
     Spooled(Ticket),
@@ -48,14 +52,17 @@ impl Backend {
         now: Instant,
         (session, upstream): (&str, &ClientSession),
         LoginRequest { key, user, attributes, packet, is_proxied }: &LoginRequest<'_>,
-        dictionary: &Dictionary,
+        (gateway, dictionary): (Option<&AccessGateway>, &Dictionary),
     ) {
         let node = &mut self.links.node;
         let request = match packet {
             Some(packet) => eap::request(node, upstream, session, user, packet),
             None => nasreq::request(node, upstream, session, user).number(avp::ORIGIN_AAA_PROTOCOL, RADIUS_ORIGIN),
         };
-        let request = attributes::add(request, attributes.iter(), dictionary, Carrier::Authorization);
+        let request = match gateway {
+            Some(gateway) => gateway.add_to(request, attributes.iter()),
+            None => attributes::add(request, attributes.iter(), dictionary, Carrier::Authorization),
+        };
         let wait = if *is_proxied { LINK_WAIT } else { Duration::ZERO };
         node.send_within(now, Token::Login(*key), request, upstream.via(), wait);
     }
@@ -93,7 +100,7 @@ pub fn follow<'a>(upstream: &mut ClientSession, answer @ Answer { message, .. }:
             upstream.grant(message, &lifetimes);
             Outcome::Accept(Box::new(Granted {
                 packet: packet.map(Cow::from),
-                user: message.text(avp::USER_NAME),
+                user: authorized_user(message),
                 msk,
                 lifetimes,
                 accounting_policy: AccountingPolicy::read(message),
@@ -105,6 +112,13 @@ pub fn follow<'a>(upstream: &mut ClientSession, answer @ Answer { message, .. }:
         }
         eap::Outcome::Unusable(refusal) => Outcome::Unusable(refusal),
     }
+}
+
+/// A 3GPP AAA server may name the user only in Mobile-Node-Identifier.
+pub fn authorized_user(answer: &Message) -> Option<&str> {
+    answer
+        .text(avp::USER_NAME)
+        .or_else(|| answer.text(avp::MOBILE_NODE_IDENTIFIER).filter(|name| name.len() <= nai::MAX_LENGTH))
 }
 
 /// Translates an Error-Cause as RFC 5176 §4 does, with two exceptions. A protocol error would make an agent try

@@ -26,7 +26,7 @@ use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::timers::earliest;
 use serde_json::Value;
 
-use crate::config::{AgentSetup, Filters};
+use crate::config::{AgentSetup, Filters, GatewaySetup};
 use crate::vocabulary::{Id, Key};
 use diameter::Token;
 
@@ -39,6 +39,8 @@ pub use upstream::{Answer, AnswerError, Granted, Outcome, Upstream};
 pub enum Event {
     /// The answer to [`Backends::forward`] or [`Backends::authorize_binding`].
     Answer(Key, Result<Answer, AnswerError>),
+    /// The answer to [`Backends::reauthorize`].
+    Reauthorization(Key, Result<Answer, AnswerError>),
     /// A request to end or renew sessions. Pass the request to [`Backends::resolve_order`].
     Order(OrderRequest),
     ReleaseFailed(FailedRelease),
@@ -65,6 +67,7 @@ pub struct Backends {
     diameter: diameter::Backend,
     radius: radius::Backend,
     filters: Filters,
+    gateway: Option<GatewaySetup>,
     /// The realm whose servers are our own.
     home_realm: String,
     /// The start of every Session-Id that this NAS makes (RFC 6733 §8.8).
@@ -82,6 +85,7 @@ impl Backends {
             diameter,
             radius,
             filters: setup.filters.clone(),
+            gateway: setup.gateway.clone(),
             home_realm: setup.default_realm.clone(),
             prefix,
             counters: Counters::default(),
@@ -91,7 +95,17 @@ impl Backends {
 
     /// Applies new settings. Returns the names of the changed settings that need a restart.
     pub fn reconfigure(&mut self, now: Instant, setup: &AgentSetup) -> Vec<&'static str> {
-        let mut unchanged = self.diameter.links.reconfigure(now, setup.diameter.clone());
+        // An open link keeps the applications of its capabilities exchange.
+        let kind = |gateway: &Option<GatewaySetup>| gateway.as_ref().map(|gateway| gateway.access.kind);
+        let (mut diameter, keeps_interface) = (setup.diameter.clone(), kind(&self.gateway) == kind(&setup.gateway));
+        if keeps_interface {
+            self.gateway = setup.gateway.clone();
+        } else {
+            let old = self.node_settings();
+            (diameter.node.served, diameter.node.advertised) = (old.served.clone(), old.advertised.clone());
+        }
+        let mut unchanged = self.diameter.links.reconfigure(now, diameter);
+        unchanged.extend((!keeps_interface).then_some("[gateway]"));
         unchanged.extend((!self.radius.reconfigure(&setup.radius_servers)).then_some("radius.coa_listen"));
         (self.filters, self.home_realm) = (setup.filters.clone(), setup.default_realm.clone());
         unchanged
@@ -110,7 +124,11 @@ impl Backends {
     /// Chooses the protocol for a realm: the route or RADIUS server with the longest matching realm wins. If nothing
     /// matches and there are Diameter routes, the Diameter node gets the request and refuses it.
     pub fn upstream_for(&self, realm: &str, has_eap: bool) -> Result<Upstream, Refusal> {
-        let application = if has_eap { Application::EAP } else { Application::NASREQ };
+        let application = match self.gateway.as_ref().filter(|gateway| gateway.serves(realm)) {
+            _ if !has_eap => Application::NASREQ,
+            Some(gateway) => gateway.access.kind.application(),
+            None => Application::EAP,
+        };
         if self.goes_to_radius(realm, application) {
             return Ok(Upstream::Radius(Box::new(radius::Upstream::to(realm))));
         } else if self.node_settings().routes.is_empty() {
@@ -145,10 +163,23 @@ impl Backends {
         let session = &self.session_id(request.key);
         match upstream {
             Upstream::Diameter(upstream) => {
-                self.diameter.forward(now, (session, upstream), request, &self.radius.setup.listening.dictionary);
+                let gateway = self.gateway.as_ref().filter(|_| upstream.is_of_gateway()).map(|gateway| &gateway.access);
+                self.diameter.forward(
+                    now,
+                    (session, upstream),
+                    request,
+                    (gateway, &self.radius.setup.listening.dictionary),
+                );
             }
             Upstream::Radius(upstream) => self.radius.forward(now, session, upstream, request),
         }
+    }
+
+    /// Asks the server of a session on STa or SWm whether the session may go on (3GPP TS 29.273 §7.1.2.2).
+    pub fn reauthorize(&mut self, now: Instant, key: Key, upstream: &Upstream, user: &str) {
+        let Upstream::Diameter(upstream) = upstream else { return };
+        let request = upstream.reauthorization(&self.diameter.links.node, &self.session_id(key), user);
+        self.diameter.links.node.send(now, Token::Reauthorization(key), request, upstream.via());
     }
 
     /// Tolerates or refuses the deviations of an answer and of its EAP packet, as the file says for the sender.
@@ -205,6 +236,9 @@ impl Backends {
     fn take_from_diameter(&mut self, now: Instant, event: node::Event<Token>) -> Option<Event> {
         Some(match event {
             node::Event::Answer(Token::Login(key), answer) => Event::Answer(key, diameter::usable(answer)),
+            node::Event::Answer(Token::Reauthorization(key), answer) => {
+                Event::Reauthorization(key, diameter::usable(answer))
+            }
             node::Event::Answer(Token::Release(release), answer) => {
                 Event::ReleaseFailed(self.take_release_answer(now, *release, answer.map(|answer| answer.message))?)
             }

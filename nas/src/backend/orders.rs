@@ -48,6 +48,8 @@ pub enum OrderSender {
 pub enum Resolution {
     /// The order for each session that the request names. There is none if the request has been refused.
     Orders(Vec<(Id, Order, OrderSender)>),
+    /// A RAR on STa or SWm has been answered, and the server now expects an AA-Request for this session.
+    Reauthorize(Id),
     /// The request names no session that we know, and this copy of it must be routed by its Operator-Name (RFC 8559).
     Route(Request, OrderSender),
 }
@@ -75,7 +77,11 @@ impl Backends {
     pub fn resolve_order(&mut self, request: OrderRequest, sessions: &impl SessionDirectory) -> Resolution {
         match request {
             OrderRequest::Diameter(request) => match self.diameter_order(&request, sessions) {
-                Ok((id, order)) => return Resolution::Orders(vec![(id, order, OrderSender::Diameter(request))]),
+                Ok((id, Some(order))) => return Resolution::Orders(vec![(id, order, OrderSender::Diameter(request))]),
+                Ok((id, None)) => {
+                    self.answer_request(request, Ok(ResultCode::SUCCESS));
+                    return Resolution::Reauthorize(id);
+                }
                 Err(fault) => self.answer_request(request, Err(fault)),
             },
             OrderRequest::Radius(request) => match self.sessions_named(&request, sessions) {
@@ -133,37 +139,36 @@ impl Backends {
         self.key_of(request.message.text(avp::SESSION_ID)?)
     }
 
+    /// There is no order for the client if the server asks a gateway for an AA-Request.
     fn diameter_order(
         &mut self,
         request: &node::Request,
         sessions: &impl SessionDirectory,
-    ) -> Result<(Id, Order), Fault> {
+    ) -> Result<(Id, Option<Order>), Fault> {
         let message = &request.message;
         if ![Command::RE_AUTH, Command::ABORT_SESSION].contains(&message.header.command) {
             return Err(Fault::new(ResultCode::COMMAND_UNSUPPORTED, "a NAS serves only RAR and ASR"));
         }
-        let (id, realm) =
+        let (id, upstream) =
             match self.key_in(request).and_then(|key| sessions.get(key.id).filter(|session| session.key == key)) {
                 Some(SessionView { key, upstream: Upstream::Diameter(upstream), .. })
                     if self.diameter.is_entitled(upstream, request) =>
                 {
-                    (key.id, &*upstream.realm)
+                    (key.id, upstream)
                 }
                 _ => return Err(Fault::new(ResultCode::UNKNOWN_SESSION_ID, "the NAS has no such session")),
             };
         // Diameter echoes Class in every message of a session, where RADIUS would take it for a change.
-        let changes =
-            self.inbound(realm, changes_in(attributes::read(message).iter()).without(|kind| kind == Attribute::CLASS));
-        Ok((
-            id,
-            match message.header.command {
-                Command::ABORT_SESSION => Order::Disconnect(AttributeList::default()),
-                _ if message.number(avp::RE_AUTH_REQUEST_TYPE) == Some(AUTHORIZE_ONLY) && !changes.is_empty() => {
-                    Order::Change(changes)
-                }
-                _ => Order::Reauthenticate(changes),
-            },
-        ))
+        let changes = changes_in(attributes::read(message).iter()).without(|kind| kind == Attribute::CLASS);
+        let changes = self.inbound(&upstream.realm, changes);
+        let is_authorization = message.number(avp::RE_AUTH_REQUEST_TYPE) == Some(AUTHORIZE_ONLY);
+        let order = match message.header.command {
+            Command::ABORT_SESSION => Some(Order::Disconnect(AttributeList::default())),
+            _ if is_authorization && !changes.is_empty() => Some(Order::Change(changes)),
+            _ if is_authorization && upstream.is_of_gateway() => None,
+            _ => Some(Order::Reauthenticate(changes)),
+        };
+        Ok((id, order))
     }
 
     fn radius_order(&mut self, request: &Request, realm: &str) -> Order {
@@ -274,15 +279,16 @@ fn changes_in(order: Attributes<'_>) -> AttributeList {
     order.filter(|attribute| !orders::is_identifier(attribute) && !attribute.0.is_hop_by_hop()).collect()
 }
 
-/// §2.3: for a client of our own, every attribute must be understood. A CoA-Request makes the client authenticate again,
-/// and the server then sends the new attributes in its accept.
+/// §2.3: for a client of our own, every attribute must be understood. The enforcement point applies a new
+/// VLAN or filter. Any other CoA-Request makes the client authenticate again, and the accept then has the new attributes.
 fn unsupported(request: &Request) -> Option<ErrorCause> {
     let is_known = |attribute: &(Attribute, &[u8])| match attribute.0 {
         Attribute::MESSAGE_AUTHENTICATOR | Attribute::PROXY_STATE => true,
         Attribute::ACCT_TERMINATE_CAUSE | Attribute::REPLY_MESSAGE | Attribute::CLASS => true,
-        Attribute::SESSION_TIMEOUT | Attribute::TERMINATION_ACTION | Attribute::STATE | Attribute::FILTER_ID => {
+        Attribute::SESSION_TIMEOUT | Attribute::TERMINATION_ACTION | Attribute::STATE => {
             request.code == Code::COA_REQUEST
         }
+        Attribute::FILTER_ID | Attribute::NAS_FILTER_RULE => request.code == Code::COA_REQUEST,
         Attribute::TUNNEL_TYPE | Attribute::TUNNEL_MEDIUM_TYPE | Attribute::TUNNEL_PRIVATE_GROUP_ID => {
             request.code == Code::COA_REQUEST
         }

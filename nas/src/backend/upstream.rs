@@ -65,10 +65,23 @@ impl Answer {
         (message.result() == Some(ResultCode::UNKNOWN_SESSION_ID)).then(|| message.refusal())
     }
 
+    /// Why an answer to an AA-Request ends the session, if it does.
+    pub fn denial(&self) -> Option<Refusal> {
+        let Self::Diameter(node::Answer { message, .. }) = self else { return None };
+        (message.result() != Some(ResultCode::SUCCESS)).then(|| message.refusal())
+    }
+
+    pub fn has_filter_rules(&self) -> bool {
+        match self {
+            Self::Diameter(answer) => answer.message.get(avp::NAS_FILTER_RULE).is_some(),
+            Self::Radius(answer) => answer.attributes.iter().has(Attribute::NAS_FILTER_RULE),
+        }
+    }
+
     /// The user to whom the answer grants access.
     pub fn user(&self) -> Option<&str> {
         match self {
-            Self::Diameter(answer) => answer.message.text(avp::USER_NAME),
+            Self::Diameter(answer) => diameter::authorized_user(&answer.message),
             Self::Radius(answer) => answer.attributes.iter().text(Attribute::USER_NAME),
         }
     }

@@ -1,4 +1,4 @@
-//! The tables that name interfaces: `[eapol]` and `[enforce]`.
+//! The `[eapol]` table.
 
 use panalab_common::choice;
 use panalab_common::config::{At, Error, Limit, Source, Time, interface_name};
@@ -10,20 +10,6 @@ choice! {
     Destination(bool) {
         "unicast" => false,
         "group" => true,
-    }
-}
-
-/// What becomes of the controlled interfaces when `nas` stops.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum OnExit {
-    Close,
-    Open,
-}
-
-choice! {
-    ExitChoice(OnExit) {
-        "close" => OnExit::Close,
-        "open" => OnExit::Open,
     }
 }
 
@@ -50,31 +36,12 @@ pub(super) struct EapolPorts {
     mtu: Option<At<u32>>,
 }
 
-#[derive(Debug, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Enforce {
-    /// The interfaces toward clients. Default: those of [eapol].
-    interfaces: Option<At<Vec<At<String>>>>,
-    /// The name of our table, of the netdev family. Default: "panalab".
-    table: Option<At<String>>,
-    /// Whether the interfaces stay closed to all when we stop. Default: "close".
-    on_exit: Option<ExitChoice>,
-}
-
 /// The 802.1X side of a NAS.
 #[derive(Clone, Debug)]
 pub struct EapolFront {
     pub interfaces: Vec<String>,
     pub authenticator: authenticator::Settings,
     pub mtu: u32,
-}
-
-/// Where traffic is let through only for those who have access.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Enforcement {
-    pub interfaces: Vec<String>,
-    pub table: String,
-    pub on_exit: OnExit,
 }
 
 impl EapolPorts {
@@ -96,30 +63,7 @@ impl EapolPorts {
     }
 }
 
-impl Enforce {
-    pub(super) fn setup(table: &At<Self>, source: &Source, eapol: Option<&EapolFront>) -> Result<Enforcement, Error> {
-        let is_word = |name: &str| {
-            name.starts_with(|first: char| first.is_ascii_alphabetic())
-                && name.len() <= 64
-                && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
-        };
-        if let Some(name) = table.table.as_ref().filter(|name| !is_word(name)) {
-            return Err(source
-                .error(name.span(), "this cannot name a table")
-                .remedy("use a letter, then letters, digits, _ and -"));
-        }
-        Ok(Enforcement {
-            interfaces: match eapol.filter(|_| table.interfaces.is_none()) {
-                Some(eapol) => eapol.interfaces.clone(),
-                None => interfaces(source, &table.interfaces, table.span())?,
-            },
-            table: table.table.as_deref().map_or("panalab", String::as_str).to_owned(),
-            on_exit: table.on_exit.map_or(OnExit::Close, |choice| choice.0),
-        })
-    }
-}
-
-fn interfaces(
+pub(super) fn interfaces(
     source: &Source,
     list: &Option<At<Vec<At<String>>>>,
     table: std::ops::Range<usize>,

@@ -2,6 +2,8 @@
 
 mod charging;
 mod eapol;
+mod enforce;
+mod gateway;
 mod mobility;
 mod pana;
 mod radius;
@@ -10,7 +12,9 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use charging::NasAccounting;
-use eapol::{EapolPorts, Enforce};
+use eapol::EapolPorts;
+use enforce::Enforce;
+use gateway::Gateway;
 use mobility::AgentMobility;
 use pana::PanaAgent;
 use panalab_common::config::diameter::{Diameter, Program, name};
@@ -24,7 +28,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use charging::ChargingSetup;
-pub use eapol::{EapolFront, Enforcement, OnExit};
+pub use eapol::EapolFront;
+pub use enforce::{Enforcement, OnExit, PolicyNames};
+pub use gateway::GatewaySetup;
 pub use mobility::MobilityFront;
 pub use pana::PanaFront;
 pub use panalab_common::config::filters::Filters;
@@ -54,6 +60,8 @@ pub struct NasFile {
     enforce: Option<At<Enforce>>,
     /// The side toward Diameter servers.
     diameter: Option<At<Diameter>>,
+    /// Makes us log SIM cards in as a 3GPP gateway does, over SWm or STa.
+    gateway: Option<At<Gateway>>,
     /// Our accounting records, and the file that they wait in.
     accounting: Option<NasAccounting>,
     /// Makes us ask a credit server before each client gets access.
@@ -93,6 +101,7 @@ pub struct AgentSetup {
     pub enforcement: Option<Enforcement>,
     /// Has no peers and no routes if the file has no `[diameter]` table.
     pub diameter: DiameterSetup,
+    pub gateway: Option<GatewaySetup>,
     pub radius_servers: RadiusBackend,
     pub filters: Filters,
     pub default_realm: String,
@@ -112,6 +121,7 @@ impl NasSetup {
             file.eapol.as_ref().map(At::span),
             file.enforce.as_ref().map(At::span),
             file.mobility.as_ref().map(At::span),
+            file.gateway.as_ref().map(At::span),
             Some(file.radius.span()).filter(|span| !span.is_empty()),
         ];
         let role = match (relay.transpose()?.flatten(), others.into_iter().flatten().next()) {
@@ -142,6 +152,12 @@ impl NasFile {
             source.required(&self.diameter, table.span(), "[diameter]")?;
             roles.extend([Application::NASREQ, Application::MIP6_AUTH]);
         }
+        let gateway = self
+            .gateway
+            .as_ref()
+            .map(|table| source.required(&self.diameter, table.span(), "[diameter]").and(table.setup(source)));
+        let gateway = gateway.transpose()?;
+        roles.extend(gateway.as_ref().map(|gateway| gateway.access.kind.application()));
         let mut diameter = match &self.diameter {
             Some(table) => table.setup(source, Program::Nas, &roles, self.tolerance(), key_log)?,
             None => DiameterSetup::without_links("invalid"),
@@ -192,6 +208,7 @@ impl NasFile {
             tolerance: self.tolerance(),
             charging: ChargingSetup::new(source, self.accounting.as_ref(), self.prepaid.as_ref(), &mut diameter.node)?,
             diameter,
+            gateway,
             radius_servers,
             filters,
         })

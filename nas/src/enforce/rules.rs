@@ -7,8 +7,11 @@ use std::time::Duration;
 
 use panalab_common::net::ethernet::local_addresses;
 
+use super::filter::Chains;
 use crate::config::Enforcement;
 use crate::vocabulary::Subject;
+
+const HOOKS: [&str; 2] = ["ingress", "egress"];
 
 pub struct Rules {
     pub setup: Enforcement,
@@ -108,14 +111,37 @@ impl Rules {
         // fails.
         counters + &line("add", "") + &line("delete", "") + &entry.unwrap_or_default()
     }
+
+    /// Gives a subject its filter, or with `None` removes any that it has.
+    pub fn change_filter(&self, subject: &Subject, filter: Option<&Chains>) -> String {
+        let (Some((set, element)), table) = (self.place(subject), &self.setup.table) else { return String::new() };
+        let mut script = String::new();
+        for (index, hook) in HOOKS.into_iter().enumerate() {
+            let name = format!("{hook}_{set}_{}", element.replace([':', '.'], "_"));
+            let (chain, map) = (format!("netdev {table} {name}"), format!("netdev {table} filters_{hook}_{set}"));
+            script +=
+                &format!("add chain {chain}\nflush chain {chain}\nadd element {map} {{ {element} : jump {name} }}\n");
+            match filter {
+                Some(chains) => script.extend(chains[index].iter().map(|rule| format!("add rule {chain} {rule}\n"))),
+                None => script += &format!("delete element {map} {{ {element} }}\ndelete chain {chain}\n"),
+            }
+        }
+        script
+    }
 }
 
-/// Declares an access set and its counter sets. They are separate because the kernel deletes expired access entries.
+/// Declares an access set, its counter sets, and the maps that lead to its subjects' filters. The counters are separate
+/// because the kernel deletes expired access entries.
 fn sets(name: &str, kind: &str) -> String {
-    let counters = ["ingress", "egress"].map(|hook| format!("set {hook}_{name} {{ type {kind}; counter; }}\n"));
-    format!("set {name} {{ type {kind}; flags timeout; }}\n{}", counters.concat())
+    let of_hooks = HOOKS.map(|hook| {
+        format!(
+            "set {hook}_{name} {{ type {kind}; counter; }}\nmap filters_{hook}_{name} {{ type {kind} : verdict; }}\n"
+        )
+    });
+    format!("set {name} {{ type {kind}; flags timeout; }}\n{}", of_hooks.concat())
 }
 
+/// What a filter drops is not counted.
 fn admit(hook: &str, field: &str, set: &str) -> String {
-    format!("{field} @{set} {field} @{hook}_{set} accept\n")
+    format!("{field} vmap @filters_{hook}_{set}\n{field} @{set} {field} @{hook}_{set} accept\n")
 }

@@ -9,14 +9,18 @@ use panalab_common::ops::metrics::Counters;
 use panalab_common::timers::is_due;
 use tracing::{info, warn};
 
+use super::programs::{NFT, run_nft_script};
 use super::rules::Rules;
-use super::{nft, traffic};
+use super::vlans::{VlanPorts, Vlans};
+use super::{Policy, traffic};
 use crate::config::{Enforcement, OnExit};
 use crate::vocabulary::{Id, Reading, Subject, Traffic};
 
 const RETRY: Duration = Duration::from_secs(1);
 /// In a user namespace `nft` cannot enlarge its socket's buffer, and a transaction of many more would not fit.
-const MAX_SUBJECTS: usize = 100;
+const MAX_COMMANDS: usize = 500;
+/// A listing may take this much longer for each element.
+const TIME_PER_ELEMENT: Duration = Duration::from_millis(1);
 
 pub struct Table {
     /// When to recreate the table, after a change to it has failed.
@@ -30,6 +34,9 @@ pub struct Table {
     /// The sessions behind each subject, and when each ends. Clients behind a NAT share an address.
     holders: HashMap<Subject, HashMap<Id, Option<Instant>>>,
     changed: HashSet<Subject>,
+    /// The policy of each subject that has or has just had one, as the kernel is to have it.
+    policies: HashMap<Subject, Policy>,
+    vlans: Vlans,
     /// The last reading of each subject's counters. `totals` has the traffic attributed to each session.
     readings: HashMap<Subject, Traffic>,
     read_at: Option<Instant>,
@@ -42,7 +49,7 @@ impl Table {
     /// Closes the interfaces to all. `pana` is where PANA clients must still be able to reach us.
     pub async fn create(setup: Enforcement, pana: Vec<SocketAddr>) -> Result<Self, String> {
         let rules = Rules { setup, pana };
-        nft::run(&rules.create()).await?;
+        run_nft_script(&rules.create()).await?;
         let (interfaces, name) = (rules.setup.interfaces.join(", "), &rules.setup.table);
         info!(
             event = "enforcing",
@@ -50,7 +57,7 @@ impl Table {
             table = name,
             "only clients with access get through {interfaces}; see `nft list table netdev {name}`"
         );
-        let (counters, subjects, holders, changed, readings, read_at, totals) = Default::default();
+        let (counters, subjects, holders, changed, policies, vlans, readings, read_at, totals) = Default::default();
         let (indices, look_at) = (rules.indices(), Instant::now() + RETRY);
         Ok(Self {
             retry_at: None,
@@ -61,11 +68,17 @@ impl Table {
             subjects,
             holders,
             changed,
+            policies,
+            vlans,
             readings,
             read_at,
             unread_since: None,
             totals,
         })
+    }
+
+    pub async fn vlan_ports(&mut self) -> Result<VlanPorts, String> {
+        self.vlans.survey(&self.rules.setup.interfaces).await
     }
 
     pub fn deadline(&self) -> Instant {
@@ -86,7 +99,8 @@ impl Table {
         if self.read_at.replace(now) == Some(now) {
             return;
         }
-        let listing = nft::list(&self.rules.setup.table, self.readings.len()).await;
+        let arguments = ["--json", "list", "table", "netdev", &self.rules.setup.table];
+        let listing = NFT.run_within(&arguments, "", TIME_PER_ELEMENT * self.readings.len() as u32).await;
         let mut found = match listing.and_then(|listing| traffic::read(&listing)) {
             Ok(found) => found,
             Err(text) => {
@@ -112,7 +126,7 @@ impl Table {
         }
     }
 
-    pub async fn open(&mut self, now: Instant, id: Id, subject: Subject, until: Option<Instant>) {
+    pub async fn open(&mut self, now: Instant, id: Id, subject: Subject, until: Option<Instant>, policy: Policy) {
         let old = self.subjects.get(&id);
         if old != Some(&subject) && (old.is_some() || self.readings.contains_key(&subject)) {
             self.read(now).await;
@@ -122,6 +136,9 @@ impl Table {
         self.readings.entry(subject.clone()).or_default();
         self.holders.entry(subject.clone()).or_default().insert(id, until);
         self.subjects.insert(id, subject.clone());
+        if policy != Policy::default() || self.policies.contains_key(&subject) {
+            self.policies.insert(subject.clone(), policy);
+        }
         self.changed.insert(subject);
     }
 
@@ -135,6 +152,7 @@ impl Table {
         let Some(subject) = self.subjects.remove(&id) else { return };
         if self.holders.get_mut(&subject).is_some_and(|holders| holders.remove(&id).is_some() && holders.is_empty()) {
             self.holders.remove(&subject);
+            self.policies.entry(subject.clone()).and_modify(|policy| *policy = Policy::default());
         }
         self.changed.insert(subject);
     }
@@ -149,7 +167,51 @@ impl Table {
         if self.changed.is_empty() && !is_due(self.retry_at, now) {
             return Vec::new();
         }
+        let mut failed = self.move_ports().await;
         let changed = std::mem::take(&mut self.changed);
+        failed.extend(self.change_or_recreate(now, &changed).await);
+        for subject in &changed {
+            if self.policies.get(subject) == Some(&Policy::default()) {
+                self.policies.remove(subject);
+            }
+        }
+        // A port goes back into its own VLAN only after its last host has lost access.
+        for port in HashSet::from_iter(changed.iter().filter_map(Subject::port)) {
+            if self.vlans.is_moved(port) && self.hosts_on(port).next().is_none() {
+                self.set_vlan(port, None).await;
+            }
+        }
+        failed
+    }
+
+    /// Puts the ports of the changed hosts into their VLANs. Returns the sessions on the ports where that has failed.
+    async fn move_ports(&mut self) -> Vec<Id> {
+        let with_access = self.changed.iter().filter(|subject| self.holders.contains_key(*subject));
+        let wanted = with_access
+            .filter_map(|host| Some((host.port()?.to_owned(), self.policies.get(host).and_then(|policy| policy.vlan))));
+        let mut failed = Vec::new();
+        for (port, vlan) in HashMap::from_iter(wanted) {
+            if !self.set_vlan(&port, vlan).await {
+                failed.extend(self.hosts_on(&port));
+            }
+        }
+        failed.iter().for_each(|id| self.take_access(*id));
+        failed
+    }
+
+    async fn set_vlan(&mut self, port: &str, vlan: Option<u16>) -> bool {
+        let Err(text) = self.vlans.set(port, vlan).await else { return true };
+        self.counters.count("enforce-failed", "");
+        warn!(event = "enforce-failed", interface = port, "the VLAN of {port} cannot be changed: {text}");
+        false
+    }
+
+    fn hosts_on(&self, port: &str) -> impl Iterator<Item = Id> {
+        self.subjects.iter().filter(move |(_, subject)| subject.port() == Some(port)).map(|(id, _)| *id)
+    }
+
+    /// Returns the sessions whose traffic could not be let through.
+    async fn change_or_recreate(&mut self, now: Instant, changed: &HashSet<Subject>) -> Vec<Id> {
         changed
             .iter()
             .filter(|subject| !self.holders.contains_key(*subject))
@@ -188,7 +250,7 @@ impl Table {
                 table = name,
                 "the interfaces stay closed; `nft delete table netdev {name}` opens them"
             );
-        } else if let Err(text) = nft::run(&self.rules.delete()).await {
+        } else if let Err(text) = run_nft_script(&self.rules.delete()).await {
             warn!(event = "enforce-failed", "the table could not be removed: {text}");
         }
     }
@@ -198,21 +260,24 @@ impl Table {
         &self,
         now: Instant,
         mut script: String,
-        mut subjects: impl Iterator<Item = &'a Subject>,
+        subjects: impl Iterator<Item = &'a Subject>,
     ) -> Result<(), String> {
-        let change = |subject| {
+        let mut commands = 0;
+        for subject in subjects {
             let last = self
                 .holders
                 .get(subject)
                 .and_then(|holders| holders.values().max_by_key(|until| (until.is_none(), **until)));
-            self.rules.change(subject, last.map(|until| until.map(|until| until.saturating_duration_since(now))))
-        };
-        loop {
-            script.extend(subjects.by_ref().take(MAX_SUBJECTS).map(change));
-            if script.is_empty() {
-                return Ok(());
+            let access = last.map(|until| until.map(|until| until.saturating_duration_since(now)));
+            let filter =
+                self.policies.get(subject).map(|policy| self.rules.change_filter(subject, policy.filter.as_deref()));
+            let change = filter.unwrap_or_default() + &self.rules.change(subject, access);
+            (commands, script) = (commands + change.lines().count(), script + &change);
+            if commands >= MAX_COMMANDS {
+                commands = 0;
+                run_nft_script(&std::mem::take(&mut script)).await?;
             }
-            nft::run(&std::mem::take(&mut script)).await?;
         }
+        if script.is_empty() { Ok(()) } else { run_nft_script(&script).await }
     }
 }

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
+use panalab_common::access::{Attribute, Attributes};
 use panalab_common::ops::metrics::Counters;
 use panalab_common::ops::{Observer, cli};
 use panalab_common::radius::Request;
@@ -82,9 +83,26 @@ impl SessionLog {
         json!({ "user": user, "result": result, "lifetime": lifetime, "home_agent": home_agent, "session_id": session_id })
     }
 
+    /// The enforcement point is given a VLAN or a filter for the session.
+    pub fn applied(&self, id: Id, user: &str, granted: Attributes<'_>) {
+        let (vlan, filter, rules) = (granted.vlan(), granted.text(Attribute::FILTER_ID), granted.filter_rules().len());
+        let parts = [
+            vlan.map(|vlan| format!("the VLAN {vlan}")),
+            filter.map(|filter| format!("the filter {filter}")),
+            (rules > 0).then(|| format!("filter rules: {rules}")),
+        ];
+        let words = Vec::from_iter(parts.into_iter().flatten()).join(", ");
+        info!(event = "applied", user, pana_session = id.pana(), vlan, filter, rules, "{user} gets {words}");
+    }
+
+    pub fn reauthorized(&mut self, id: Id, user: &str) {
+        self.counters.count("authorized", "");
+        info!(event = "authorized", user, front = id.0.name(), "the server has authorized {user} again");
+    }
+
     pub fn not_renewed(&mut self, user: &str, refusal: &Refusal) {
         let reason = self.count("not-renewed", refusal);
-        warn!(event = "not-renewed", user, reason, "the binding of {user} was not authorized again: {refusal}");
+        warn!(event = "not-renewed", user, reason, "the session of {user} was not authorized again: {refusal}");
     }
 
     pub fn restarted(&mut self, user: &str, refusal: &Refusal) {

@@ -1,6 +1,8 @@
 //! The core of the NAS. It joins any front's sessions to any backend, and tells charging and enforcement what happens
 //! to them. Those four report events to the core, and know nothing of the core or of each other.
 
+mod access;
+mod binding;
 mod log;
 mod login;
 mod operators;
@@ -14,32 +16,29 @@ use foldhash::HashMap;
 use log::SessionLog;
 use login::{Login, Recovery, Response};
 use operators::{Operators, Scope};
-use panalab_common::access::{Attribute, AttributeList, Attributes, TerminationCause, non_eap};
+use panalab_common::Random;
+use panalab_common::access::{Attribute, Attributes, TerminationCause, non_eap};
 use panalab_common::deviation::Tolerance;
 use panalab_common::diameter::app::Origin;
 use panalab_common::diameter::app::accounting::AccountingPolicy;
 use panalab_common::diameter::app::credit::Countable;
 use panalab_common::eap::passthrough::PassThrough;
-use panalab_common::mobility::home_agent::{Claim, Proof};
 use panalab_common::ops::cli::Failure;
 use panalab_common::ops::control::{Command, Responder};
 use panalab_common::ops::metrics::{Counters, Snapshot};
 use panalab_common::ops::{Observer, sleep_until};
-use panalab_common::refusal::{Reason, Refusal};
+use panalab_common::refusal::Refusal;
 use panalab_common::timers::earliest;
-use panalab_common::{Random, nai};
 use proxy::Waiter;
 use rand::RngExt;
 use table::Sessions;
 
-use crate::backend::{
-    self, Answer, AnswerError, Backends, BindingOutcome, BindingRequest, Granted, LoginRequest, Outcome, Upstream,
-};
+use crate::backend::{self, Answer, AnswerError, Backends, Granted, LoginRequest, Outcome};
 use crate::charging::{self, Charging, SessionDescription};
 use crate::config::AgentSetup;
 use crate::enforce::Enforcer;
 use crate::front::{self, Acceptance, AccountingRequest, End, Fronts};
-use crate::vocabulary::{HeldClients, Id, Key, Order, Transmission};
+use crate::vocabulary::{HeldClients, Id, Key, Transmission};
 
 pub struct Core {
     fronts: Fronts,
@@ -90,6 +89,16 @@ impl Core {
     /// Applies new settings. Returns the names of the changed settings that need a restart.
     pub fn reconfigure(&mut self, now: Instant, setup: AgentSetup) -> Vec<&'static str> {
         let mut unchanged = [self.backends.reconfigure(now, &setup), self.fronts.reconfigure(&setup)].concat();
+        if let Some((enforcer, new)) = self.enforcer.as_mut().zip(setup.enforcement.as_ref())
+            && std::mem::replace(&mut enforcer.setup.names, new.names.clone()) != new.names
+        {
+            let has_policy = |(_, session): &(Id, &table::Session)| {
+                session.grant.as_ref().is_some_and(|grant| !grant.policy.is_empty())
+            };
+            Vec::from_iter(self.sessions.iter().filter(has_policy).map(|(id, _)| id))
+                .into_iter()
+                .for_each(|id| self.reopen_access(now, id));
+        }
         let enforcement = self.enforcer.as_ref().map(|enforcer| &enforcer.setup);
         unchanged.extend((enforcement != setup.enforcement.as_ref()).then_some("[enforce]"));
         unchanged.extend((setup.charging.spool != *self.charging.spool.location()).then_some("accounting.spool"));
@@ -234,7 +243,7 @@ impl Core {
                 self.log.established(now, (id, session), &self.backends.session_id(session.key(id)), &self.fronts);
             }
             front::Event::Moved(old) => {
-                self.open_access(id);
+                self.reopen_access(now, id);
                 let (Some(session), Some(client)) = (self.sessions.get(id), self.fronts.client(id)) else { return };
                 self.log.moved(id, session.user(), old, &client);
             }
@@ -244,7 +253,7 @@ impl Core {
             }
             front::Event::OrderFinished(ticket, outcome) => {
                 if let Some(waiter) = self.waiters.remove(&ticket) {
-                    self.finish_order(waiter, outcome);
+                    self.finish_order(now, waiter, outcome);
                 }
             }
             front::Event::Ended(end) => self.end(now, id, &end),
@@ -254,6 +263,7 @@ impl Core {
     fn take_from_backend(&mut self, now: Instant, event: backend::Event) {
         match event {
             backend::Event::Answer(key, answer) => self.take_answer(now, key, answer),
+            backend::Event::Reauthorization(key, answer) => self.take_reauthorization(now, key, answer),
             backend::Event::Order(request) => self.take_order_request(now, request),
             backend::Event::ReleaseFailed(failed) => {
                 failed.spool_with(|requests| self.charging.spool_requests(now, requests))
@@ -286,10 +296,7 @@ impl Core {
                     Err(refusal) => self.refuse_accepted(now, key, refusal, TerminationCause::SERVICE_NOT_PROVIDED),
                 }
             }
-            charging::Event::CutOff(id, refusal) => {
-                self.log.cut_off(self.sessions.get(id).map(|session| session.user()).unwrap_or_default(), &refusal);
-                self.order(now, id, Order::Disconnect(AttributeList::default()), None);
-            }
+            charging::Event::CutOff(id, refusal) => self.cut_off(now, id, &refusal),
             charging::Event::RecordSpooled(ticket, outcome) => {
                 match (self.unconfirmed_records.remove(&ticket), outcome) {
                     (Some(request), Ok(())) => self.fronts.confirm_accounting(&request),
@@ -301,7 +308,7 @@ impl Core {
     }
 }
 
-// A session's life: its login or the authorization of its binding, its access, and its end.
+// A session's life: its login, its grant, and its end.
 impl Core {
     fn begin_login(&mut self, id: Id, eap: Option<PassThrough>) {
         self.sessions.get_or_add(id).login = Some(Box::new(Login::new(eap, self.fronts.access_point(id).is_some())));
@@ -409,6 +416,11 @@ impl Core {
     }
 
     fn accept(&mut self, now: Instant, key @ Key { id, .. }: Key, answer: &Answer, mut granted: Granted<'_>) {
+        let attributes = self.granted_policy(id, answer);
+        let policy = match self.check_policy(id, &attributes) {
+            Ok(policy) => policy,
+            Err(refusal) => return self.refuse_accepted(now, key, refusal, TerminationCause::SERVICE_NOT_PROVIDED),
+        };
         let Some(session) = self.sessions.get_mut(id) else { return };
         let user = match session.accepted_user(granted.user) {
             Ok(user) => user,
@@ -424,59 +436,8 @@ impl Core {
         msk.iter().for_each(|msk| self.log.observer.key("MSK", id, msk));
         let acceptance = Acceptance { eap: login.success(packet), user: &user, msk, lifetimes };
         self.fronts.with(id, |front, number| front.accept(now, number, acceptance));
-        session.grant(now, user, lifetimes.client_time(), fingerprint);
-        self.open_access(id);
-        self.account(now, key, accounting_policy);
-    }
-
-    fn authorize_binding(&mut self, now: Instant, id: Id, claim: &Claim, proof: Option<&Proof>) {
-        let (session, realm) = (self.sessions.get_or_add(id), nai::realm(&claim.user).unwrap_or(&self.default_realm));
-        if session.grant.is_none() {
-            (session.identity, session.upstream, session.is_binding) =
-                (claim.user.clone(), Upstream::for_binding(realm), true);
-        }
-        if claim.user.is_empty() || !realm.bytes().all(|byte| byte.is_ascii_graphic()) {
-            let refusal = Reason::NoRoute.because("its name is empty, or its realm is not a domain name in ASCII");
-            return self.reject(now, id, None, refusal);
-        }
-        let agent = self.fronts.get(id.0).and_then(|front| front.addresses(id.1).agent);
-        let request = BindingRequest { key: session.key(id), claim, proof, agent };
-        self.backends.authorize_binding(now, &mut session.upstream, &request);
-    }
-
-    fn take_binding_answer(&mut self, now: Instant, key @ Key { id, .. }: Key, answer: Result<Answer, AnswerError>) {
-        let Some(session) = self.sessions.get_mut(id) else { return };
-        match answer.and_then(|answer| Ok((session.upstream.follow_binding(&answer)?, answer))) {
-            Ok((outcome, answer)) => self.decide_binding(now, key, outcome, answer),
-            Err(AnswerError::Unusable(refusal)) => self.refuse_unusable_answer(now, key, refusal),
-            Err(AnswerError::Unavailable(refusal)) if session.grant.is_none() => self.reject(now, id, None, refusal),
-            Err(AnswerError::Unavailable(refusal)) => {
-                session.upstream.forget_server();
-                self.log.not_renewed(session.user(), &refusal);
-                self.operators.take(id).for_each(|responder| responder.refuse(&refusal));
-                self.fronts.with(id, |front, number| front.postpone_binding(now, number));
-            }
-        }
-    }
-
-    fn decide_binding(&mut self, now: Instant, key @ Key { id, .. }: Key, outcome: BindingOutcome, answer: Answer) {
-        let BindingOutcome { association, accounting_policy, verdict } = outcome;
-        let secret = association.as_ref().map(|association| association.key.clone());
-        association
-            .and_then(|association| self.fronts.with(id, |front, number| front.associate(now, number, association)));
-        let grant = match verdict {
-            Ok(grant) => grant,
-            Err(refusal) => return self.reject(now, id, None, refusal),
-        };
-        let Some(answer) = self.await_credit(now, key, answer) else { return };
-        if let Some(Err(refusal)) = self.fronts.with(id, |front, number| front.grant_binding(now, number, &grant)) {
-            return self.refuse_accepted(now, key, refusal, TerminationCause::SERVICE_NOT_PROVIDED);
-        }
-        let Some(session) = self.sessions.get_mut(id) else { return };
-        session.grant(now, answer.user().unwrap_or(&session.identity).into(), grant.lifetime, None);
-        let row =
-            self.log.bound((id, session), &self.backends.session_id(key), &self.fronts, (&grant, secret.as_ref()));
-        self.operators.take(id).for_each(|responder| responder.row(row.clone()));
+        session.grant(now, user, lifetimes.client_time(), (fingerprint, attributes));
+        self.open_access(id, policy);
         self.account(now, key, accounting_policy);
     }
 
@@ -500,16 +461,6 @@ impl Core {
         outcome
             .map_err(|refusal| self.refuse_accepted(now, key, refusal, TerminationCause::SERVICE_NOT_PROVIDED))
             .ok()?
-    }
-
-    /// Lets a client's traffic through for as long as its grant lasts.
-    fn open_access(&mut self, id: Id) {
-        let Some(enforcer) = &mut self.enforcer else { return };
-        let grant =
-            self.sessions.get(id).and_then(|session| session.grant.as_ref()).filter(|grant| grant.revoked.is_none());
-        if let Some((grant, subject)) = grant.zip(self.fronts.subject(id)) {
-            enforcer.open(id, subject, grant.expires);
-        }
     }
 
     /// Starts or updates a session's accounting after a grant. An access point makes the records of its own sessions.
@@ -566,13 +517,5 @@ impl Core {
         let ending = (end.cause(), session.duration(now));
         let releasing = self.backends.release(now, session.key(id), &session.upstream, &session.user_name(), ending);
         self.log.ended((id, &session), end, releasing);
-    }
-
-    /// The session's traffic counters are read before the enforcement point deletes them.
-    fn end_access(&mut self, now: Instant, id: Id, cause: TerminationCause) {
-        if self.charging.is_charging(id) {
-            self.charging.end(now, id, cause, self.enforcer.as_mut().and_then(|enforcer| enforcer.measure(id)));
-        }
-        self.enforcer.iter_mut().for_each(|enforcer| enforcer.close(id));
     }
 }

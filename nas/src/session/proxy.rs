@@ -13,13 +13,15 @@ use super::table::Directory;
 use crate::backend::{OrderRequest, OrderSender, Resolution};
 use crate::charging::{AccessPointRecord, AuthorizedUser};
 use crate::front::{AccountingRequest, OrderProgress};
-use crate::vocabulary::{DynAuthError, Id, Order};
+use crate::vocabulary::{DynAuthError, Id, Key, Order};
 
 /// Who waits for the outcome of an order.
 pub(super) enum Waiter {
     Server(OrderSender),
     /// With the row that reports a success.
     Operator(Responder, Value),
+    /// The session must end unless its access point takes the new filter rules.
+    Policy(Key),
 }
 
 impl Core {
@@ -63,6 +65,10 @@ impl Core {
                 all.into_iter()
                     .for_each(|(id, order, sender)| self.order(now, id, order, Some(Waiter::Server(sender))));
             }
+            Resolution::Reauthorize(id) => {
+                let Some(session) = self.sessions.get(id) else { return };
+                self.backends.reauthorize(now, session.key(id), &session.upstream, &session.user_name());
+            }
             Resolution::Route(copy, sender) => {
                 self.last_ticket += 1;
                 match self.fronts.route_order(now, &copy, self.backends.operator_name(), self.last_ticket) {
@@ -70,7 +76,7 @@ impl Core {
                     Err(cause) => {
                         let refusal = Reason::NoRoute.because(format!("no client fits its Operator-Name: {cause}"));
                         self.log.order_refused(&copy, &refusal);
-                        self.finish_order(Waiter::Server(sender), Err((refusal, Some(cause))));
+                        self.finish_order(now, Waiter::Server(sender), Err((refusal, Some(cause))));
                     }
                 }
             }
@@ -78,19 +84,30 @@ impl Core {
     }
 
     pub(super) fn order(&mut self, now: Instant, id: Id, order: Order, waiter: Option<Waiter>) {
+        if let Some(outcome) = self.change_policy(id, &order) {
+            return waiter
+                .into_iter()
+                .zip([outcome])
+                .for_each(|(waiter, outcome)| self.finish_order(now, waiter, outcome));
+        }
         self.last_ticket += 1;
         let ticket = self.last_ticket;
         match (self.fronts.with(id, |front, number| front.order(now, number, order, ticket)), waiter) {
             (Some(OrderProgress::Pending), Some(waiter)) => _ = self.waiters.insert(ticket, waiter),
-            (_, Some(waiter)) => self.finish_order(waiter, Ok(())),
+            (_, Some(waiter)) => self.finish_order(now, waiter, Ok(())),
             (_, None) => {}
         }
     }
 
-    pub(super) fn finish_order(&mut self, waiter: Waiter, outcome: Result<(), DynAuthError>) {
+    pub(super) fn finish_order(&mut self, now: Instant, waiter: Waiter, outcome: Result<(), DynAuthError>) {
         match (waiter, outcome) {
             (Waiter::Operator(responder, row), Ok(())) => responder.row(row),
             (Waiter::Operator(responder, _), Err((refusal, _))) => responder.error(refusal.detail),
+            (Waiter::Policy(key), Err((refusal, _))) if self.sessions.by_key(key).is_some() => {
+                let text = format!("its access point has not taken the new filter rules: {}", refusal.detail);
+                self.cut_off(now, key.id, &Reason::NotEnforceable.because(text));
+            }
+            (Waiter::Policy(_), _) => {}
             (Waiter::Server(sender), outcome) => {
                 let forgotten = self.backends.answer_order(sender, outcome);
                 if let Some(session) = forgotten.and_then(|key| self.sessions.by_key(key)) {

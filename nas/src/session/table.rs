@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use panalab_common::access::AttributeList;
 use panalab_common::nai;
 use panalab_common::refusal::{Reason, Refusal};
 
@@ -43,6 +44,8 @@ pub struct Grant {
     /// The MSK is not kept, only its fingerprint.
     pub msk: Option<Box<str>>,
     pub is_renewal: bool,
+    /// The attributes that give its VLAN and its filter.
+    pub policy: AttributeList,
     /// Why a re-authorization failed. The session is kept until the client has been sent the result.
     pub revoked: Option<Reason>,
 }
@@ -164,10 +167,23 @@ impl Session {
     }
 
     /// Gives the session access, or renews its access.
-    pub fn grant(&mut self, now: Instant, user: Box<str>, lifetime: Option<Duration>, msk: Option<Box<str>>) {
+    pub fn grant(
+        &mut self,
+        now: Instant,
+        user: Box<str>,
+        lifetime: Option<Duration>,
+        (msk, policy): (Option<Box<str>>, AttributeList),
+    ) {
         let (since, is_renewal) = self.grant.as_ref().map_or((now, false), |old| (old.since, true));
-        self.grant =
-            Some(Grant { user, since, expires: lifetime.map(|time| now + time), msk, is_renewal, revoked: None });
+        self.grant = Some(Grant {
+            user,
+            since,
+            expires: lifetime.map(|time| now + time),
+            msk,
+            is_renewal,
+            policy,
+            revoked: None,
+        });
     }
 
     fn view(&self, id: Id, fronts: &Fronts) -> SessionView<'_> {

@@ -7,11 +7,12 @@ use panalab_common::config::PacSetup;
 use panalab_common::load::{self, Plan, Users};
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::{Exit, Failure, Results};
-use panalab_common::ops::radius_flags::RadiusTarget;
+
+use crate::direct::Server;
 
 pub async fn run(
     setup: PacSetup,
-    target: Option<RadiusTarget>,
+    target: Option<Server>,
     plan: &Plan,
     results: Results,
     observer: &Observer,
@@ -21,7 +22,7 @@ pub async fn run(
     }
     let users = Users::new(plan, &setup)?;
     if let Some(target) = target {
-        return load::run(&mut crate::radius::stations(target, &setup, observer), &users, plan, results).await;
+        return target.load(&setup, (&users, plan), results, observer).await;
     }
     setup.credential.eap_method().map_err(|refusal| Failure::usage(refusal.detail))?;
     match setup.eapol {

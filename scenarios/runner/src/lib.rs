@@ -4,7 +4,6 @@ mod capture;
 mod check;
 mod cli;
 mod decode;
-mod diameter_clients;
 mod explain;
 mod init;
 mod input;

@@ -6,15 +6,14 @@ use std::path::{Path, PathBuf};
 
 use panalab_common::config::{DiameterSetup, PacSetup, resolve};
 use panalab_common::explain::Secrets;
-use panalab_common::load::{self, Plan, Stations, Users};
+use panalab_common::load::{self, DiameterClients, Plan, Stations, Users};
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::{Exit, Failure, Recording, Results};
+use panalab_common::ops::diameter_flags::DiameterFlags;
 use panalab_common::ops::radius_flags::{RadiusFlags, TlsFiles};
 use panalab_common::ops::user_flags::{DEFAULT_FILE, UserFlags};
-use panalab_common::refusal::Reason;
 use panalab_nas::config::{NasRole, NasSetup};
 
-use crate::diameter_clients::{self, DiameterClients};
 use crate::lab::{self, Run, Setting};
 use crate::scenario::{self, Purpose};
 use crate::{report, run};
@@ -24,7 +23,7 @@ const HOST: &str = "load.example.org";
 #[derive(clap::Args)]
 pub struct Options {
     /// A scenario whose steps are the load, in place of logins. --users then names its CSV file
-    #[arg(value_name = "SCENARIO", conflicts_with_all = ["UserFlags", "RadiusFlags", "Recording", "server", "nas", "host", "user_count", "stay"])]
+    #[arg(value_name = "SCENARIO", conflicts_with_all = ["UserFlags", "RadiusFlags", "Recording", "server", "nas", "host", "user_count", "stay", "sctp", "swm", "sta", "apn", "imei"])]
     scenario: Option<PathBuf>,
     /// If the scenario has a matrix: the case whose values hold this text
     #[arg(long, value_name = "TEXT", requires = "scenario")]
@@ -34,12 +33,14 @@ pub struct Options {
     report: Option<PathBuf>,
     #[command(flatten)]
     user: UserFlags,
-    /// The Diameter server's address and port, over TCP
+    /// The Diameter server's address and port
     #[arg(short, long, value_name = "ADDRESS", value_parser = resolve, default_value = "127.0.0.1:3868", conflicts_with_all = ["radius", "radsec"])]
     server: SocketAddr,
-    /// Take peers, routes, TLS and dictionaries from a NAS's file instead
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["server", "radius", "radsec"])]
+    /// Take peers, routes, TLS, dictionaries and [gateway] from a NAS's file instead
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["server", "radius", "radsec", "sctp"])]
     nas: Option<PathBuf>,
+    #[command(flatten)]
+    diameter: DiameterFlags,
     #[command(flatten)]
     radius: RadiusFlags,
     /// Our Origin-Host, whose domain is our realm, or our NAS-Identifier [default: load.example.org, or that of --nas]
@@ -67,6 +68,9 @@ pub async fn run(options: Options, results: Results) -> Result<Exit, Failure> {
     let Some(mut target) = options.radius.target(TlsFiles::default())? else {
         return at_diameter_server(&options, &users, &setup, results, &observer).await;
     };
+    if let Some(flag) = options.diameter.first_given() {
+        return Err(Failure::usage(format!("{flag} is for a Diameter server")));
+    }
     target.server.tolerance = setup.pana.tolerance;
     load::run(&mut Stations::new(target, options.host.as_deref().unwrap_or(HOST), &observer), &users, plan, results)
         .await
@@ -99,34 +103,20 @@ async fn at_diameter_server(
     results: Results,
     observer: &Observer,
 ) -> Result<Exit, Failure> {
-    let (setup, default_realm) = options.node(observer)?;
-    let mut clients =
-        DiameterClients::start(setup, client.credential.method(), client.pana.tolerance, observer).await?;
-    (clients.default_realm, clients.stays) = (default_realm, options.plan.stay);
-    if let Err(refusal) = clients.connect().await {
-        let exit = if matches!(refusal.reason, Reason::PeerUnreachable | Reason::NoAnswer) {
-            Exit::NoAnswer
-        } else {
-            Exit::Rejected
+    let (mut setup, default_realm, gateway) =
+        match options.nas.as_ref().map(|file| NasSetup::load(file, &observer.tls_key_log())).transpose()? {
+            None => {
+                (DiameterSetup::toward((options.server, options.diameter.transport()), HOST, "example.org"), None, None)
+            }
+            Some(NasSetup { role: NasRole::Agent(agent), .. }) if !agent.diameter.node.routes.is_empty() => {
+                (agent.diameter, Some(agent.default_realm), agent.gateway)
+            }
+            Some(_) => return Err(Failure::usage("the file after --nas has no Diameter route")),
         };
-        return Err(Failure::Other(exit, refusal.detail));
-    }
-    let exit = load::run(&mut clients, users, &options.plan, results).await;
-    clients.disconnect().await;
-    exit
-}
-
-impl Options {
-    fn node(&self, observer: &Observer) -> Result<(DiameterSetup, Option<String>), Failure> {
-        let (mut setup, realm) =
-            match self.nas.as_ref().map(|file| NasSetup::load(file, &observer.tls_key_log())).transpose()? {
-                None => (DiameterSetup::toward(self.server, HOST, "example.org"), None),
-                Some(NasSetup { role: NasRole::Agent(agent), .. }) if !agent.diameter.node.routes.is_empty() => {
-                    (agent.diameter, Some(agent.default_realm))
-                }
-                Some(_) => return Err(Failure::usage("the file after --nas has no Diameter route")),
-            };
-        self.host.iter().try_for_each(|host| diameter_clients::rename(&mut setup, host))?;
-        Ok((setup, realm))
-    }
+    options.host.iter().try_for_each(|host| load::rename(&mut setup, host))?;
+    let (method, of_file) = (client.credential.method(), gateway.map(|gateway| (gateway.access, Default::default())));
+    let gateway = options.diameter.gateway().or(of_file.filter(|_| users.are_cards()));
+    let mut clients = DiameterClients::start(setup, (method, gateway), client.pana.tolerance, observer).await?;
+    (clients.default_realm, clients.stays) = (default_realm, options.plan.stay);
+    clients.while_connected(async |clients| load::run(clients, users, &options.plan, results).await).await
 }

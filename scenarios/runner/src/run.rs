@@ -1,6 +1,7 @@
 //! `panalab run`: many cases side by side, with their results in order.
 
 use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::rc::Rc;
@@ -9,6 +10,7 @@ use std::time::Instant;
 use indicatif::{ProgressBar, ProgressStyle};
 use panalab_common::config::Error;
 use panalab_common::explain::Secrets;
+use panalab_common::net::sctp;
 use panalab_common::ops::cli::{Exit, Failure, Logging, Results, duration};
 use panalab_common::ops::operator::Operator;
 use serde_json::json;
@@ -22,6 +24,7 @@ use crate::scenario::{self, Case, Purpose};
 
 /// Up to this many cases, each shows its ladder unasked.
 const FEW: usize = 4;
+const PRIVILEGES: &str = "--privileged";
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -72,9 +75,18 @@ pub async fn run(options: Options, results: Results, logging: &Logging) -> Resul
         });
         return Ok(Exit::Success);
     }
-    let skipped: Vec<_> = cases.extract_if(.., |case| case.privileged && !options.privileged).collect();
+    let sctp_failure = cases.iter().any(|case| case.needs_sctp).then(sctp::check_support).and_then(Result::err);
+    let want = |case: &Case| {
+        [(case.privileged && !options.privileged, PRIVILEGES), (case.needs_sctp && sctp_failure.is_some(), "SCTP")]
+            .into_iter()
+            .find_map(|(is_wanting, what)| is_wanting.then_some(what))
+    };
+    let skipped: Vec<_> = cases.extract_if(.., |case| want(case).is_some()).collect();
     if let Some(case) = skipped.first().filter(|_| cases.is_empty()) {
-        return Err(Failure::usage(format!("{} needs privileges; add --privileged", case.name)));
+        return Err(Failure::usage(match sctp_failure.as_ref().filter(|_| want(case) != Some(PRIVILEGES)) {
+            Some(error) => format!("{} needs SCTP, and {error}", case.name),
+            None => format!("{} needs privileges; add --privileged", case.name),
+        }));
     } else if options.privileged {
         lab::namespace::enter().map_err(Failure::usage)?;
     }
@@ -105,7 +117,7 @@ pub async fn run(options: Options, results: Results, logging: &Logging) -> Resul
         let mut unrun = Vec::from_iter(skipped.iter().map(|case| Skipped {
             name: case.name.clone(),
             title: case.title.clone(),
-            why: "it needs --privileged".into(),
+            why: format!("it needs {}", want(case).unwrap_or_default()),
         }));
         if !options.secrets {
             hide_secrets((&cases, &mut runs), (&skipped, &mut unrun))?;
@@ -118,7 +130,8 @@ pub async fn run(options: Options, results: Results, logging: &Logging) -> Resul
         let skips = if skipped.is_empty() {
             String::new()
         } else {
-            format!(" {} skipped for want of --privileged,", skipped.len())
+            let wants = Vec::from_iter(BTreeSet::from_iter(skipped.iter().filter_map(want)));
+            format!(" {} skipped for want of {},", skipped.len(), wants.join(" or "))
         };
         let total = format!(
             "{} passed, {failed} failed,{skips} in {}",

@@ -1,14 +1,17 @@
 //! The Diameter front: DER (RFC 4072), STR, and the AA-Requests of NASREQ (RFC 7155), STa and SWm.
 
+pub mod subscriber;
 pub mod translation;
 
 use std::sync::Arc;
 
 use panalab_common::Random;
-use panalab_common::access::{TerminationCause, session_id};
-use panalab_common::diameter::app::accounting::{AccountingPolicy, session_class};
+use panalab_common::access::{Attribute, Host, TerminationCause, session_id};
+use panalab_common::diameter::app::accounting::{AccountingPolicy, session_class, session_named_by};
+use panalab_common::diameter::app::attributes;
 use panalab_common::diameter::node::{Node, Request};
-use panalab_common::diameter::{Application, Builder, Command, Fault, ResultCode, avp};
+use panalab_common::diameter::{Application, Builder, Command, Fault, Message, ResultCode, avp};
+use panalab_common::radius::ClientId;
 
 use super::{ask, withdraw_grant};
 use crate::auth::{
@@ -77,6 +80,7 @@ impl Role for DiameterFront {
                 let answer = translation::rejection(cx.node, &request, rejection, eap_failure);
                 cx.node.reply(request, answer);
             }
+            Event::UsageReported(record, via) => _ = note_address(cx, &record, &via),
             Event::PeerState(peer, state_id) => cx.engine.note_state(cx.now, &peer, &peer, state_id),
             Event::PeerLost(peer) => cx.engine.note_lost_link(cx.now, &peer),
             other => return Some(other),
@@ -220,6 +224,20 @@ pub fn note_state(cx: &mut Context<'_>, Request { message, via, .. }: &Request) 
     if let Some((nas, state_id)) = nas.and_then(|nas| nas.text()).zip(state_id.and_then(|state_id| state_id.number())) {
         cx.engine.note_state(cx.now, nas, via, state_id);
     }
+}
+
+/// A client gets its address after its login, so only its accounting records tell us that address.
+fn note_address(cx: &mut Context<'_>, record: &Message, via: &Host) -> Option<()> {
+    record.get(avp::FRAMED_IP_ADDRESS)?;
+    let key = record.all(avp::CLASS).find_map(|class| session_named_by(class.data))?;
+    let session = cx
+        .engine
+        .table_of(key)
+        .get_mut(key)
+        .filter(|session| session.nas.via == *via && ClientId::parse(via).is_none())?;
+    let address = attributes::read(record).without(|kind| kind != Attribute::FRAMED_IP_ADDRESS);
+    session.station.get_or_insert_default().note_report(address.iter());
+    Some(())
 }
 
 fn carry_out(cx: &mut Context<'_>, request: Request, action: ShardAction) {

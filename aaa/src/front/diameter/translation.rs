@@ -1,21 +1,21 @@
 //! Translates between Diameter messages and the engine's requests and verdicts.
 
 use std::borrow::Cow;
-use std::sync::Arc;
 use std::time::Duration;
 
 use panalab_common::access::{AccessKind, Addresses, Attribute, AttributeList, SessionLifetimes, Station, non_eap};
 use panalab_common::deviation::Tolerance;
 use panalab_common::diameter::app::attributes::{self, Carrier};
 use panalab_common::diameter::app::eap::{self, AUTHENTICATE_ONLY, AUTHORIZE_ONLY};
+use panalab_common::diameter::app::gateway::NETWORK_BASED_MOBILITY;
 use panalab_common::diameter::app::mobility::INTEGRATED;
-use panalab_common::diameter::app::swx::Profile;
 use panalab_common::diameter::node::{Node, Request};
 use panalab_common::diameter::{Application, Avp, Builder, Experimental, Fault, Message, ResultCode, Status, avp};
 
+use super::subscriber::add_subscriber;
 use crate::auth::{
     AccessRequest, Authorization, BindingGrant, CardAttributes, Challenge, GatewayGrant, Grant, MAX_SESSION_ID,
-    MobilityAttributes, Purpose, Rejection, RequestAttributes, RequestError, Settings, SubscriberProfile,
+    MobilityAttributes, Purpose, Rejection, RequestAttributes, RequestError, Settings,
 };
 
 /// The AVPs of a request that the engine needs, found in one pass. Of each there is the first.
@@ -35,6 +35,9 @@ pub struct RequestAvps<'a> {
     apn: Option<Avp<'a>>,
     visited_network: Option<Avp<'a>>,
     network_name: Option<Avp<'a>>,
+    terminal: Option<Avp<'a>>,
+    local_address: Option<Avp<'a>>,
+    features: Option<Avp<'a>>,
 }
 
 impl<'a> RequestAvps<'a> {
@@ -57,6 +60,9 @@ impl<'a> RequestAvps<'a> {
                 avp::SERVICE_SELECTION => &mut found.apn,
                 avp::VISITED_NETWORK_IDENTIFIER => &mut found.visited_network,
                 avp::ANID => &mut found.network_name,
+                avp::TERMINAL_INFORMATION => &mut found.terminal,
+                avp::UE_LOCAL_IP_ADDRESS => &mut found.local_address,
+                avp::MIP6_FEATURE_VECTOR => &mut found.features,
                 _ => continue,
             };
             field.get_or_insert(avp);
@@ -74,6 +80,13 @@ impl<'a> RequestAvps<'a> {
             realm: data(self.destination_realm),
             rat_type: self.rat_type.and_then(|rat_type| rat_type.number()),
             has_failure_indication: self.failure_indication.is_some(),
+            imei: self.terminal.and_then(|terminal| terminal.data_in(avp::IMEI)),
+            local_address: self.local_address.and_then(|address| address.address()),
+            mobility_features: self
+                .features
+                .and_then(|features| features.large_number())
+                .map(|all| all & NETWORK_BASED_MOBILITY)
+                .filter(|offered| *offered != 0),
         }
     }
 }
@@ -167,12 +180,7 @@ pub(super) fn reauthorization<T>(
     add_lifetimes(add_subscriber(answer, request, &subscriber), request, lifetimes)
 }
 
-pub(super) fn rejection<T>(
-    node: &Node<T>,
-    request: &Request,
-    rejection: Rejection,
-    eap_failure: Option<Vec<u8>>,
-) -> Builder {
+pub fn rejection<T>(node: &Node<T>, request: &Request, rejection: Rejection, eap_failure: Option<Vec<u8>>) -> Builder {
     let status: Status = match rejection {
         Rejection::Authentication => ResultCode::AUTHENTICATION_REJECTED.into(),
         Rejection::Authorization => ResultCode::AUTHORIZATION_REJECTED.into(),
@@ -211,20 +219,6 @@ pub fn fault(request: &Message, error: RequestError) -> Fault {
     }
 }
 
-/// 3GPP TS 29.273 §5.1.2.1 and §7.1.2.1.
-fn add_subscriber(
-    answer: Builder,
-    request: &Request,
-    GatewayGrant { imsi, realm, apn, profile }: &GatewayGrant,
-) -> Builder {
-    let profile = Profile(profile.clone());
-    let answer = answer.bytes(avp::MOBILE_NODE_IDENTIFIER, format!("{imsi}@{realm}")).avps(profile.subscription_id());
-    match request.message.header.application {
-        Application::SWM => answer.avps(profile.apn(apn.as_deref())),
-        _ => answer.numbers(avp::CONTEXT_IDENTIFIER, profile.default_context()).avps(profile.apns()),
-    }
-}
-
 /// The answers of STa and SWm have no Authorization-Lifetime in their grammar. Their Session-Timeout says for how long
 /// the authorization holds (3GPP TS 29.273 §5.1.2.1.1, §7.1.2.1.1).
 fn add_lifetimes(answer: Builder, request: &Request, mut lifetimes: SessionLifetimes) -> Builder {
@@ -248,23 +242,5 @@ impl RequestAttributes for Message {
 
     fn asks_for_cui(&self) -> bool {
         self.get(avp::CHARGEABLE_USER_IDENTITY).is_some()
-    }
-}
-
-impl SubscriberProfile for Profile {
-    fn is_barred(&self) -> bool {
-        Profile::is_barred(self)
-    }
-
-    fn session_timeout(&self) -> Option<Duration> {
-        self.timeout()
-    }
-
-    fn allows_apn(&self, apn: Option<&str>) -> bool {
-        self.apn(apn).is_some()
-    }
-
-    fn encoded(&self) -> Arc<[u8]> {
-        self.0.clone()
     }
 }

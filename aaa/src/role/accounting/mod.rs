@@ -185,7 +185,8 @@ impl Accounting {
 
     /// Asks the NAS for records, or makes the first record for a NAS that sends none.
     fn add_to_grant(&self, cx: &Context<'_>, mut grant: Box<PendingGrant>) -> Box<PendingGrant> {
-        let Some(setup) = &self.setup else { return grant };
+        let is_access = cx.engine.session(&grant.key).is_none_or(Session::is_access);
+        let Some(setup) = self.setup.as_ref().filter(|_| is_access) else { return grant };
         let Some(session) = cx.engine.session(&grant.key).filter(|session| self.makes_records_for(&session.nas.host))
         else {
             grant.accounting = Some(setup.policy);
@@ -202,7 +203,7 @@ impl Accounting {
         cx: &Context<'_>,
         EndedSession { key, session, cause, at, .. }: &EndedSession,
     ) -> Option<Write> {
-        if !self.makes_records_for(&session.nas.host) {
+        if !session.is_access() || !self.makes_records_for(&session.nas.host) {
             return None;
         }
         let record = self.own_record(cx, (key, session), RecordType::STOP, *at).number(avp::TERMINATION_CAUSE, cause.0);

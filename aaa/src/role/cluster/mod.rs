@@ -11,9 +11,10 @@ use panalab_common::diameter::node::Request;
 use panalab_common::diameter::{Application, Command, avp};
 use panalab_common::refusal::Refusal;
 use panalab_common::timers::{Deadline, is_due};
+use panalab_common::usim::Imsi;
 use tracing::info;
 
-use crate::auth::{Engine, Session};
+use crate::auth::{Engine, Session, policy_digest};
 use crate::config::AaaSetup;
 use crate::dispatch::{Adoption, Context, Event, PendingGrant, Reply, Role, Written};
 use crate::store::sessions::{self, Selection, StoredSession};
@@ -177,8 +178,11 @@ impl Cluster {
             return;
         }
         let (key, span) = (Arc::<str>::from(&**id), |time: i64| Duration::from_millis(time.max(0) as u64));
-        let users = &cx.engine.settings().users;
-        let is_external = users.source().is_some() && users.holder(user).is_none();
+        let settings = cx.engine.settings();
+        let (own, is_subscriber) =
+            (settings.users.holder(user), settings.has_own_hss() && user.parse::<Imsi>().is_ok());
+        let is_external = own.is_none() && (settings.users.source().is_some() || is_subscriber);
+        let policy_digest = policy_digest(&settings.rules, own);
         let table = cx.engine.table_of(id);
         let session = Session {
             user: user.as_str().into(),
@@ -192,6 +196,7 @@ impl Cluster {
             is_tracked: true,
             is_metered: false,
             is_external,
+            policy_digest,
             deadline: Deadline::default(),
             card: None,
             station: stored.station.as_deref().map(|saved| Box::new(Station::new(Attributes(saved)))),

@@ -178,9 +178,18 @@ impl<'a> HssJob<'a> {
         }
         let is_wanted = kind.0 <= Assignment::UNREGISTERED_USER.0
             && self.request.number(avp::USER_DATA_ALREADY_AVAILABLE) != Some(1);
-        let profile = is_wanted.then(|| {
-            identities::profile(subscriber, &impi, self.request.text(avp::PUBLIC_IDENTITY), &self.sender.realm)
-        });
+        let public = identities::public_identities(
+            subscriber,
+            &impi,
+            self.request.text(avp::PUBLIC_IDENTITY),
+            &self.sender.realm,
+        );
+        if subscriber.state(Cx).is_some_and(|state| state != AUTHENTICATING)
+            && kind.0 <= Assignment::UNREGISTERED_USER.0
+        {
+            subscriber.add_registered_identities(&public);
+        }
+        let profile = is_wanted.then(|| identities::profile(subscriber, &impi, &public));
         Ok(self.answer(ResultCode::SUCCESS).bytes(avp::USER_NAME, impi).each(avp::USER_DATA, profile))
     }
 

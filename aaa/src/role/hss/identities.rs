@@ -39,7 +39,7 @@ pub fn owns(subscriber: &Subscriber, impu: &str) -> bool {
 }
 
 /// The default comes first. `used` is the one in the request, which gives the others their domain if `impi` has none.
-pub fn profile(subscriber: &Subscriber, impi: &str, used: Option<&str>, home: &str) -> String {
+pub fn public_identities(subscriber: &Subscriber, impi: &str, used: Option<&str>, home: &str) -> Vec<String> {
     let used = used.and_then(public_identity);
     let domain = nai::realm(impi).or(used.as_deref().and_then(nai::realm)).unwrap_or(home);
     let numbers = subscriber
@@ -50,6 +50,11 @@ pub fn profile(subscriber: &Subscriber, impi: &str, used: Option<&str>, home: &s
     for impu in numbers.chain([format!("sip:{}@{domain}", subscriber.name())]).chain(used.clone()) {
         all.extend(Some(impu).filter(|impu| !all.contains(impu)));
     }
+    all
+}
+
+/// The XML that an S-CSCF gets as User-Data.
+pub fn profile(subscriber: &Subscriber, impi: &str, identities: &[String]) -> String {
     let barred = u8::from(subscriber.is("barred"));
     let entry = |impu: &String| {
         format!(
@@ -60,7 +65,7 @@ pub fn profile(subscriber: &Subscriber, impi: &str, used: Option<&str>, home: &s
     format!(
         "<?xml version=\"1.0\" encoding=\"UTF-8\"?><IMSSubscription><PrivateID>{}</PrivateID><ServiceProfile>{}</ServiceProfile></IMSSubscription>",
         escape(impi),
-        String::from_iter(all.iter().map(entry)),
+        String::from_iter(identities.iter().map(entry)),
     )
 }
 

@@ -1,10 +1,12 @@
 //! What the requests of SWx and Cx have in common, on the store's thread.
 
 use panalab_common::access::UserScope;
-use panalab_common::diameter::app::Origin;
+use panalab_common::diameter::app::{Origin, swx};
 use panalab_common::diameter::{Application, Builder, Experimental, Message, ResultCode, Status, avp};
+use panalab_common::eap::Type;
 use panalab_common::refusal::{Reason, Refusal};
 
+use crate::config::{CardProfile, Profiles};
 use crate::store::notices::NoticeKind;
 use crate::store::subscribers::{Interface, Serving, Subscriber};
 use crate::store::{Database, Error};
@@ -18,14 +20,24 @@ pub struct HssJob<'a> {
     pub request: &'a Message,
     pub sender: &'a Serving,
     pub scope: &'a UserScope,
+    pub profiles: &'a Profiles,
     /// What is worth a line in the log: the event, and its words.
     pub events: Vec<(&'static str, String)>,
 }
 
 /// Why a request is not granted. Nothing has been written.
 pub enum Denial {
-    Answer { status: Status, refusal: Refusal, server: Option<String> },
+    Answer { status: Status, refusal: Refusal, hint: Hint },
     Store(Error),
+}
+
+/// What a denial tells the sender beside its cause.
+pub enum Hint {
+    None,
+    /// The server that has the subscriber.
+    Server(String),
+    /// The methods that the card may use.
+    Methods(Vec<Type>),
 }
 
 pub struct Decision {
@@ -36,7 +48,7 @@ pub struct Decision {
     pub refusal: Option<(String, Refusal)>,
 }
 
-impl HssJob<'_> {
+impl<'a> HssJob<'a> {
     pub fn decide(mut self) -> Result<Decision, Error> {
         let request = self.request;
         let names = [avp::USER_NAME, avp::PUBLIC_IDENTITY, avp::ORIGIN_HOST, avp::ORIGIN_REALM, avp::SERVER_NAME];
@@ -50,10 +62,16 @@ impl HssJob<'_> {
         let (answer, refusal) = match outcome {
             Ok(answer) => (answer, None),
             Err(Denial::Store(error)) => return Err(error),
-            Err(Denial::Answer { status, refusal, server }) => {
-                let name =
-                    if request.header.application == Application::CX { avp::SERVER_NAME } else { avp::AAA_SERVER_NAME };
-                let answer = self.answer(status).each(name, server).bytes(avp::ERROR_MESSAGE, &refusal.detail);
+            Err(Denial::Answer { status, refusal, hint }) => {
+                let answer = self.answer(status).bytes(avp::ERROR_MESSAGE, &refusal.detail);
+                let answer = match hint {
+                    Hint::None => answer,
+                    Hint::Server(name) if request.header.application == Application::CX => {
+                        answer.bytes(avp::SERVER_NAME, name)
+                    }
+                    Hint::Server(name) => answer.bytes(avp::AAA_SERVER_NAME, name),
+                    Hint::Methods(methods) => swx::add_allowed_methods(answer, &methods),
+                };
                 self.events.clear();
                 (answer, Some((self.sender.host.clone(), refusal)))
             }
@@ -86,10 +104,17 @@ impl HssJob<'_> {
         checked.map_err(|refusal| deny_as(ResultCode::AUTHORIZATION_REJECTED, refusal.reason, refusal.detail))
     }
 
+    pub fn profile(&self, subscriber: &Subscriber) -> Result<&'a CardProfile, Denial> {
+        let missing = |text| deny_as(ResultCode::UNABLE_TO_COMPLY, Reason::ServerError, text);
+        self.profiles.named(subscriber.text("profile")).map_err(missing)
+    }
+
     /// Cancels the registration at `other`, in favour of the sender.
     pub fn take_over(&mut self, subscriber: &mut Subscriber, interface: Interface, other: &str) -> Result<(), Error> {
         self.events.push(("taken-over", format!("{} takes {} over from {other}", self.sender.host, subscriber.name())));
-        subscriber.cancel(self.database, interface, NoticeKind::Moved)
+        // The new server needs the gateways, so that the subscriber's connections can be handed over.
+        let gateways = subscriber.get("gateways").clone();
+        subscriber.cancel(self.database, interface, NoticeKind::Moved).map(|()| subscriber.set("gateways", gateways))
     }
 
     /// Writes the subscriber, and notes what has become of its registration.
@@ -111,11 +136,11 @@ impl HssJob<'_> {
 }
 
 pub fn deny(code: Experimental, detail: impl Into<String>) -> Denial {
-    Denial::Answer { status: code.into(), refusal: code.reason().because(detail), server: None }
+    Denial::Answer { status: code.into(), refusal: code.reason().because(detail), hint: Hint::None }
 }
 
 pub fn deny_as(code: ResultCode, reason: Reason, detail: impl Into<String>) -> Denial {
-    Denial::Answer { status: code.into(), refusal: reason.because(detail), server: None }
+    Denial::Answer { status: code.into(), refusal: reason.because(detail), hint: Hint::None }
 }
 
 pub fn unable(detail: impl Into<String>) -> Denial {
@@ -127,7 +152,7 @@ pub fn served_by(server: &str) -> Denial {
     Denial::Answer {
         status: code.into(),
         refusal: code.reason().because(format!("{server} serves the subscriber")),
-        server: Some(server.to_owned()),
+        hint: Hint::Server(server.to_owned()),
     }
 }
 

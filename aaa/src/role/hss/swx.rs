@@ -1,11 +1,13 @@
 //! The HSS's side of SWx (3GPP TS 29.273 §8.1.2).
 
-use panalab_common::diameter::app::swx::{self, Subscription};
+use panalab_common::diameter::app::gateway::{PdnGateway, is_apn};
+use panalab_common::diameter::app::profile::{ANY_APN, network_identifier};
+use panalab_common::diameter::app::swx;
 use panalab_common::diameter::app::tgpp::{Assignment, add_items, add_quintet};
 use panalab_common::diameter::{Builder, Command, Experimental, ResultCode, avp};
 use panalab_common::refusal::Reason;
 
-use super::job::{Denial, HssJob, deny, deny_as, served_by, unable};
+use super::job::{Denial, Hint, HssJob, deny, deny_as, served_by, unable};
 use crate::store::subscribers::Interface::Swx;
 use crate::store::subscribers::{AUTHENTICATING, REGISTERED, Subscriber};
 
@@ -47,6 +49,15 @@ impl HssJob<'_> {
             return Err(served_by(&other.host));
         }
         let (scheme, answer) = (self.scheme(), self.answer(ResultCode::SUCCESS));
+        let allowed = &self.profile(subscriber)?.methods;
+        if !allowed.is_empty() && swx::method_of(scheme).is_some_and(|method| !allowed.contains(&method)) {
+            let names = Vec::from_iter(allowed.iter().map(|method| method.method_name())).join(", ");
+            return Err(Denial::Answer {
+                status: Experimental::AUTH_SCHEME_NOT_SUPPORTED.into(),
+                refusal: Reason::MethodNotAllowed.because(format!("the card's profile allows only {names}")),
+                hint: Hint::Methods(allowed.clone()),
+            });
+        }
         let answer = match (scheme, network.map_or(swx::USUAL_NETWORK.as_bytes(), |network| network.data)) {
             (swx::SIM, _) => add_items(answer, scheme, &self.triplets(subscriber)?, swx::add_triplet),
             (swx::AKA, _) => add_items(answer, scheme, &self.quintets(subscriber, None)?, add_quintet),
@@ -96,23 +107,44 @@ impl HssJob<'_> {
         match kind {
             Assignment::REGISTRATION => subscriber.assign(Swx, REGISTERED, self.sender),
             Assignment::USER_DATA_REQUEST => {}
+            Assignment::PGW_UPDATE => return self.update_gateway(subscriber).map(|()| answer),
             _ if DEREGISTRATIONS.contains(&kind) => {
                 subscriber.unassign(Swx);
                 return Ok(answer);
             }
             other => return Err(unable(format!("the Server-Assignment-Type {other} is not supported"))),
         }
-        Ok(add_profile(answer, subscriber))
+        Ok(subscriber.subscription(self.profile(subscriber)?).add_to(answer))
     }
-}
 
-pub(super) fn add_profile(message: Builder, subscriber: &Subscriber) -> Builder {
-    let (msisdn, apns) = (subscriber.text("msisdn"), subscriber.words("apn").collect());
-    Subscription {
-        msisdn,
-        is_barred: subscriber.is("barred"),
-        timeout: subscriber.limit("session_timeout", None),
-        apns,
+    /// Stores the PDN gateway of an APN. A request without MIP6-Agent-Info deletes it.
+    fn update_gateway(&mut self, subscriber: &mut Subscriber) -> Result<(), Denial> {
+        if subscriber.state(Swx) != Some(REGISTERED) {
+            return Err(deny(Experimental::IDENTITY_NOT_REGISTERED, "the subscriber has not been registered yet"));
+        }
+        let invalid = |code, text| deny_as(code, Reason::InvalidMessage, text);
+        let gateway = PdnGateway::read(self.request)
+            .map_err(|_| invalid(ResultCode::INVALID_AVP_VALUE, "MIP6-Agent-Info has neither an address nor a host"))?;
+        let apns = subscriber.apns(self.profile(subscriber)?);
+        let apn = match (self.request.text(avp::SERVICE_SELECTION), self.request.number(avp::CONTEXT_IDENTIFIER)) {
+            (Some(name), _) => Some(network_identifier(name).to_ascii_lowercase()),
+            (None, Some(context)) => {
+                apns.iter().zip(1..).find(|(_, own)| *own == context).map(|(name, _)| name.to_string())
+            }
+            (None, None) => {
+                return Err(invalid(
+                    ResultCode::MISSING_AVP,
+                    "a PGW_UPDATE needs Service-Selection or Context-Identifier",
+                ));
+            }
+        };
+        // The gateway of an APN that the subscriber has lost can still be deleted.
+        let is_allowed = |apn: &String| gateway.is_none() || apns.contains(&apn.as_str()) || apns.contains(&ANY_APN);
+        let apn = apn.filter(|apn| is_apn(apn) && is_allowed(apn));
+        let apn = apn.ok_or_else(|| deny(Experimental::NO_APN_SUBSCRIPTION, "the subscriber has no such APN"))?;
+        let name = gateway.as_ref().map_or_else(|| "no gateway".into(), PdnGateway::short_name);
+        self.events.push(("gateway-updated", format!("{name} serves the APN {apn} of {}", subscriber.name())));
+        subscriber.set_gateway(&apn, gateway.as_ref());
+        Ok(())
     }
-    .add_to(message)
 }

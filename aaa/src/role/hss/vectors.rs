@@ -1,13 +1,15 @@
 //! Challenges for a subscriber's card (3GPP TS 33.102 §6.3).
 
-use panalab_common::diameter::{ResultCode, avp};
+use panalab_common::diameter::app::swx;
+use panalab_common::diameter::{Experimental, ResultCode, avp};
 use panalab_common::refusal::Reason;
 use panalab_common::usim::{Amf, Quintet, Resynchronisation, Sqn, SubscriberKey, Triplet};
 
-use super::job::{Denial, HssJob, deny_as, unable};
+use super::job::{Denial, HssJob, deny, deny_as, unable};
 use crate::store::subscribers::Subscriber;
 
-const MAX_VECTORS: u32 = 5;
+/// One answer has the vectors of at most this many logins.
+const MAX_LOGINS: u32 = 5;
 
 impl<'a> HssJob<'a> {
     pub(super) fn scheme(&self) -> &'a str {
@@ -54,7 +56,7 @@ impl<'a> HssJob<'a> {
         let amf = subscriber.text("amf").and_then(|amf| u16::from_str_radix(amf, 16).ok()).ok_or_else(damaged)?;
         let amf = Amf(if network.is_some() { amf | Amf::SEPARATION } else { amf & !Amf::SEPARATION });
         let mut quintets = Vec::new();
-        for _ in 0..self.count(subscriber) {
+        for _ in 0..self.count(subscriber, MAX_LOGINS) {
             sqn = sqn.next().ok_or_else(|| {
                 deny_as(
                     ResultCode::UNABLE_TO_COMPLY,
@@ -70,16 +72,24 @@ impl<'a> HssJob<'a> {
 
     pub(super) fn triplets(&mut self, subscriber: &Subscriber) -> Result<Vec<Triplet>, Denial> {
         let key = key(subscriber)?;
-        Ok((0..self.count(subscriber)).map(|_| key.triplet(rand::random())).collect())
+        Ok((0..self.count(subscriber, MAX_LOGINS * swx::TRIPLETS as u32))
+            .map(|_| key.triplet(rand::random()))
+            .collect())
     }
 
-    fn count(&mut self, subscriber: &Subscriber) -> u32 {
+    fn count(&mut self, subscriber: &Subscriber, most: u32) -> u32 {
         self.events.push(("vectors", format!("{} gets vectors for {}", self.sender.host, subscriber.name())));
-        self.request.number(avp::SIP_NUMBER_AUTH_ITEMS).unwrap_or(1).clamp(1, MAX_VECTORS)
+        self.request.number(avp::SIP_NUMBER_AUTH_ITEMS).unwrap_or(1).clamp(1, most)
     }
 }
 
 fn key(subscriber: &Subscriber) -> Result<SubscriberKey, Denial> {
+    if !subscriber.has_card() {
+        return Err(deny(
+            Experimental::AUTH_SCHEME_NOT_SUPPORTED,
+            "the subscriber has only a SIP password, and no `k`",
+        ));
+    }
     subscriber.key().ok_or_else(damaged)
 }
 

@@ -1,21 +1,18 @@
 //! Handles the control commands `aaa sessions`, `aaa reauth`, `aaa coa` and `aaa disconnect`.
 
-use std::net::Ipv4Addr;
-use std::sync::Arc;
-use std::time::Instant;
+mod listing;
 
-use panalab_common::access::{Attribute, AttributeList, Attributes, LoginMethod, mac_address, session_id};
+use std::sync::Arc;
+
+use panalab_common::access::{Attribute, AttributeList, mac_address, session_id};
 use panalab_common::eap::method::sim::subscriber_of;
 use panalab_common::nai;
 use panalab_common::ops::control::{Command, Responder};
 use panalab_common::radius::orders::Order;
-use panalab_common::refusal::Refusal;
-use serde_json::{Value, json};
 
-use crate::auth::{Engine, NO_METHOD, Session};
-use crate::dispatch::{Context, Event, NasOrder, Reply, Role};
-use crate::store::clock;
-use crate::store::sessions::{Selection, StoredSession};
+use crate::auth::{Engine, Session};
+use crate::dispatch::{Context, Event, NasOrder, Role};
+use crate::store::sessions::Selection;
 
 #[derive(Default)]
 pub struct SessionCommands;
@@ -24,7 +21,7 @@ impl Role for SessionCommands {
     fn handle(&mut self, cx: &mut Context<'_>, event: Event) -> Option<Event> {
         match event {
             Event::Command(Command::Sessions { who }, responder) => {
-                list(cx, who.map(|who| known_as(cx, &who)), responder)
+                listing::list(cx, who.map(|who| known_as(cx, &who)), responder)
             }
             Event::Command(Command::Reauth { who }, responder) => {
                 order(cx, &who, Order::Reauthenticate(AttributeList::default()), responder)
@@ -40,18 +37,6 @@ impl Role for SessionCommands {
         }
         None
     }
-}
-
-fn list(cx: &mut Context<'_>, who: Option<String>, responder: Responder) {
-    if cx.names.cluster_member.is_none() {
-        return matching(cx.engine, who.as_deref())
-            .for_each(|(key, session)| responder.row(describe(cx.now, key, session)));
-    }
-    let reply = Reply::to(move |_: &mut SessionCommands, _, found: Result<Vec<StoredSession>, Refusal>| match found {
-        Ok(found) => found.iter().for_each(|session| responder.row(describe_stored(session))),
-        Err(refusal) => responder.error(refusal.to_string()),
-    });
-    cx.emit(Event::FindStoredSessions(who.as_deref().map_or(Selection::All, named), reply));
 }
 
 fn order(cx: &mut Context<'_>, who: &str, order: Order, responder: Responder) {
@@ -87,48 +72,9 @@ fn matching<'a>(engine: &'a Engine, who: Option<&'a str>) -> impl Iterator<Item 
     })
 }
 
-fn describe(now: Instant, id: &str, session: &Session) -> Value {
-    let saved = session.station.as_ref().map(|station| station.save()).unwrap_or_default();
-    let (station, address) = station_and_address(&saved);
-    json!({
-        "user": *session.user,
-        "method": (session.method != NO_METHOD).then(|| session.method.keyword()),
-        "nas": session.nas.host,
-        "age": now.saturating_duration_since(session.since).as_secs(),
-        "expires_in": session.expires.map(|at| at.saturating_duration_since(now).as_secs()),
-        "session_id": session_id(id),
-        "station": station,
-        "address": address,
-    })
-}
-
 fn named(who: &str) -> Selection {
     Selection::Named([
         who.to_owned(),
         subscriber_of(who).map_or_else(|| nai::canonical(who).into_owned(), |imsi| imsi.to_string()),
     ])
-}
-
-fn describe_stored(session: &StoredSession) -> Value {
-    let (station, address) = station_and_address(session.station.as_deref().unwrap_or_default());
-    json!({
-        "user": session.user,
-        "method": Some(LoginMethod::from_number(session.method)).filter(|method| *method != NO_METHOD).map(LoginMethod::keyword),
-        "nas": session.nas[0],
-        "age": (clock() - session.since).max(0) / 1000,
-        "expires_in": session.expires.map(|at| (at - clock()).max(0) / 1000),
-        "session_id": session_id(&session.id),
-        "node": session.node.split(' ').next(),
-        "station": station,
-        "address": address,
-    })
-}
-
-/// The Calling-Station-Id and the Framed-IP-Address among a session's attributes.
-fn station_and_address(attributes: &[u8]) -> (Option<&str>, Option<Ipv4Addr>) {
-    let attributes = Attributes(attributes);
-    (
-        attributes.text(Attribute::CALLING_STATION_ID),
-        attributes.number(Attribute::FRAMED_IP_ADDRESS).map(Ipv4Addr::from),
-    )
 }

@@ -133,7 +133,10 @@ impl Prepaid {
         if self.has_ended(&key) {
             self.close(cx, &key);
         }
-        match (self.setup.as_ref().zip(cx.engine.session(&key)), self.sessions.get(&key)) {
+        match (
+            self.setup.as_ref().zip(cx.engine.session(&key).filter(|session| session.is_access())),
+            self.sessions.get(&key),
+        ) {
             (_, Some(ChargingSession { refusal: Some(refusal), .. })) => Some(Event::Denial(grant, refusal.clone())),
             (_, Some(ChargingSession { held_grant: Some(_), .. })) => {
                 Some(Event::Denial(grant, Reason::ProtocolError.because("its first login still waits for credit")))

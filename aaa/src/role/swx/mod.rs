@@ -1,25 +1,22 @@
-//! The 3GPP AAA server's side of SWx (TS 29.273 §8). It answers the engine's questions about SIM cards, and keeps the
-//! HSS informed of who is here.
+//! The 3GPP AAA server's side of SWx (TS 29.273 §8). It answers the engine's questions about SIM cards, keeps the HSS
+//! informed of who is here, and authorizes the PDN connections of those cards on S6b (§9).
 
 mod notifications;
+mod pdn_connections;
 mod registrations;
 mod requests;
 
-use std::sync::Arc;
-
-use panalab_common::access::AccessKind;
-use panalab_common::diameter::app::Origin;
-use panalab_common::diameter::app::swx::Profile;
+use panalab_common::diameter::app::profile::Profile;
 use panalab_common::diameter::node::Request;
-use panalab_common::diameter::{Application, Builder, Command, Flags, Header, Message, avp};
+use panalab_common::diameter::{Application, Command, Message};
 use panalab_common::ops::metrics::Snapshot;
 use panalab_common::usim::Imsi;
 use registrations::RegistrationTable;
 
-use crate::auth::{AccessContext, Engine, SubscriberProfile};
+use crate::auth::Engine;
 use crate::config::AaaSetup;
 use crate::dispatch::{Adoption, Context, Event, Reply, Role};
-use crate::front::diameter::translation::RequestAvps;
+use crate::front::diameter::subscriber::{restore_context, save_context};
 
 #[derive(Default)]
 pub struct SwxClient {
@@ -34,11 +31,16 @@ impl Role for SwxClient {
     }
 
     fn takes(&self, _: &Engine, request: &Request) -> bool {
-        is_notification(&request.message)
+        is_notification(&request.message) || request.message.header.application == Application::S6B
     }
 
     fn serve(&mut self, cx: &mut Context<'_>, request: Request) {
-        if let Err(fault) = self.check_hss(cx, &request) {
+        if request.message.header.application == Application::S6B {
+            return match request.message.header.command {
+                Command::AA => self.take_connection_request(cx, request),
+                _ => pdn_connections::check_user_and_pass_on(cx, request),
+            };
+        } else if let Err(fault) = self.check_hss(cx, &request) {
             return cx.node.refuse(request, &fault);
         }
         let message = request.message.clone();
@@ -57,7 +59,11 @@ impl Role for SwxClient {
             }
             Event::Grant(ref mut grant) if cx.names.cluster_member.is_some() => {
                 let card = cx.engine.session(&grant.key).and_then(|session| session.card.as_ref());
-                grant.card_state = card.map(|card| save(&cx.names.origin, card));
+                grant.card_state = card.map(|card| save_context(&cx.names.origin, card));
+                return Some(event);
+            }
+            Event::EndStored { ref ended, lives_elsewhere: false } => {
+                self.follow_end(cx, ended);
                 return Some(event);
             }
             Event::Adopted(ref adoption) => {
@@ -90,12 +96,10 @@ impl Role for SwxClient {
 impl SwxClient {
     /// Gives a session that has come from another node its 3GPP context.
     fn restore(&mut self, cx: &mut Context<'_>, Adoption { key, stored, .. }: &Adoption) -> Option<()> {
-        let (saved, imsi) = (Message::parse(stored.card_state.clone()?.into())?, stored.user.parse().ok()?);
-        let kind = AccessKind::of(saved.header.application)?;
-        let attributes = RequestAvps::of(&saved).card_attributes();
-        let mut card = AccessContext::new(kind, &attributes, &cx.engine.settings().sim.as_ref()?.setup);
-        let profile = Profile::read(&saved);
-        (card.registration, card.profile) = (Some(self.registrations.guard(imsi, key)), profile.clone().map(shared));
+        let mut card = restore_context(stored.card_state.as_deref()?, &cx.engine.settings().sim.as_ref()?.setup)?;
+        let (imsi, profile) =
+            (stored.user.parse().ok()?, card.profile.as_ref().map(|profile| Profile(profile.encoded())));
+        card.registration = Some(self.registrations.guard(imsi, key));
         cx.engine.table_of(key).get_mut(key)?.card = Some(Box::new(card));
         let registration = self.registrations.get(imsi)?;
         if registration.profile.is_none() {
@@ -113,30 +117,4 @@ fn is_notification(request: &Message) -> bool {
 
 fn forget_fast_identities(cx: &Context<'_>, imsi: Imsi) {
     cx.engine.settings().sim.iter().for_each(|sim| sim.aliases.forget(imsi));
-}
-
-fn shared(profile: Profile) -> Arc<dyn SubscriberProfile> {
-    Arc::new(profile)
-}
-
-/// Adds the AVPs that tell the HSS about the access network.
-fn describe_access(request: Builder, card: &AccessContext) -> Builder {
-    request
-        .number(avp::RAT_TYPE, card.rat_type)
-        .each(avp::VISITED_NETWORK_IDENTIFIER, card.visited_network.as_deref())
-        .numbers(avp::AAA_FAILURE_INDICATION, card.takes_over.then_some(1))
-}
-
-/// The store keeps a session's 3GPP context as a DER that also holds the profile.
-fn save(origin: &Origin, card: &AccessContext) -> Vec<u8> {
-    let (flags, command, application) = (Flags::REQUEST, Command::DIAMETER_EAP, card.kind.application());
-    let header = Header { flags, command, application, hop_by_hop: 0, end_to_end: 0 };
-    describe_access(Builder::new(&origin.dictionary, header), card)
-        .bytes(avp::DESTINATION_REALM, &*card.realm)
-        .each(avp::SERVICE_SELECTION, card.apn.as_deref())
-        .each(avp::ANID, card.network_name.as_deref())
-        .each(avp::NON_3GPP_USER_DATA, card.profile.as_ref().map(|profile| profile.encoded()))
-        .finish()
-        .bytes()
-        .to_vec()
 }

@@ -1,6 +1,6 @@
 //! The requests from the HSS: RTR and PPR (3GPP TS 29.273 §8.1.2.2.3, §8.1.2.3).
 
-use panalab_common::diameter::app::swx::Profile;
+use panalab_common::diameter::app::profile::Profile;
 use panalab_common::diameter::app::tgpp::Deregistration;
 use panalab_common::diameter::node::Request;
 use panalab_common::diameter::{Application, Builder, Command, Experimental, Fault, Message, ResultCode, Status, avp};
@@ -9,8 +9,9 @@ use panalab_common::usim::Imsi;
 use tracing::info;
 
 use super::registrations::Registration;
-use super::{SwxClient, forget_fast_identities, shared};
+use super::{SwxClient, forget_fast_identities};
 use crate::dispatch::{Context, Event, NasOrder, Reply};
+use crate::front::diameter::subscriber::shared;
 use crate::store::sessions::Selection;
 
 impl SwxClient {
@@ -46,7 +47,8 @@ impl SwxClient {
         else {
             return;
         };
-        registration.profile = Some(profile.clone());
+        // The new profile may forbid the method of the spare vectors.
+        (registration.profile, registration.spare_vectors) = (Some(profile.clone()), None);
         for key in registration.keys() {
             let cards = cx.engine.shard_mut(&key).access_contexts(&key);
             let mut cards = cards.map(|card| card.filter(|card| card.imsi() == Some(imsi)));
@@ -73,10 +75,15 @@ impl SwxClient {
         if request.header.command == Command::REGISTRATION_TERMINATION {
             let code = request.get(avp::DEREGISTRATION_REASON).and_then(|reason| reason.number_in(avp::REASON_CODE));
             self.cancel(cx, imsi, Deregistration(code.unwrap_or_default()));
-        } else if let Some(profile) = Profile::read_replacement(request) {
+        } else if let Some(profile) = Profile::read_replacement(request).or_else(|| self.traced_profile(imsi, request))
+        {
             self.replace_profile(cx, imsi, &profile);
         }
         ResultCode::SUCCESS.into()
+    }
+
+    fn traced_profile(&mut self, imsi: Imsi, request: &Message) -> Option<Profile> {
+        self.registrations.get(imsi)?.profile.as_ref()?.with_trace_of(request)
     }
 
     fn cancel(&mut self, cx: &mut Context<'_>, imsi: Imsi, cause: Deregistration) {

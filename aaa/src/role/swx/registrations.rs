@@ -1,12 +1,13 @@
 //! The subscribers who have a session or a conversation here. The HSS knows one registration for each subscriber,
 //! however many sessions the subscriber has.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::{Arc, mpsc};
 
 use foldhash::HashMap;
 use panalab_common::access::Host;
-use panalab_common::diameter::app::swx::Profile;
+use panalab_common::diameter::app::profile::Profile;
+use panalab_common::eap::method::sim::{Finding, Topic};
 use panalab_common::usim::Imsi;
 
 use crate::auth::RegistrationGuard;
@@ -30,6 +31,9 @@ pub struct Registration {
     pub hss: Option<(Box<str>, Host)>,
     /// The HSS has noted this server for the subscriber, so it must be told when the subscriber leaves.
     pub is_assigned: bool,
+    /// The vectors for later logins, oldest first, and what they were fetched for. They end with the registration,
+    /// because the HSS then no longer tells us of a new key.
+    pub spare_vectors: Option<Box<(Topic, VecDeque<Finding>)>>,
 }
 
 impl Default for RegistrationTable {
@@ -77,6 +81,11 @@ impl RegistrationTable {
 }
 
 impl Registration {
+    pub fn take_spare_vector(&mut self, wanted: &Topic) -> Option<Finding> {
+        let (topic, vectors) = self.spare_vectors.as_deref_mut()?;
+        vectors.pop_front_if(|_| topic.serves(wanted))
+    }
+
     /// The keys of the subscriber's sessions and conversations.
     pub fn keys(&self) -> BTreeSet<Arc<str>> {
         self.guards.values().cloned().collect()

@@ -1,19 +1,24 @@
 //! The requests to the HSS: MAR for vectors, and SAR to register and de-register (3GPP TS 29.273 §8.1.2.1, §8.1.2.2).
 
+use std::collections::VecDeque;
+
 use panalab_common::access::Host;
 use panalab_common::diameter::app::Target;
-use panalab_common::diameter::app::swx::{self, Profile};
+use panalab_common::diameter::app::profile::Profile;
+use panalab_common::diameter::app::swx;
 use panalab_common::diameter::app::tgpp::Assignment;
 use panalab_common::diameter::{Application, Builder, Command, Experimental, Flags, Message, ResultCode, Status, avp};
-use panalab_common::eap::method::sim::{Finding, Topic};
+use panalab_common::eap::method::sim::{self, Finding, Topic};
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::usim::Imsi;
 use tracing::warn;
 
+use super::SwxClient;
 use super::registrations::Registration;
-use super::{SwxClient, describe_access, shared};
 use crate::auth::{AccessContext, RegistrationGuard};
+use crate::config::MAX_VECTORS;
 use crate::dispatch::{CardQuestion, Context, Event, Recipient, Reply};
+use crate::front::diameter::subscriber::{describe_access, shared};
 use crate::store::sessions::{Selection, StoredSession};
 
 impl SwxClient {
@@ -30,9 +35,19 @@ impl SwxClient {
         {
             card.registration = Some(self.registrations.guard(imsi, &key));
         }
+        let is_authorization = matches!(question.query.topic, Topic::Authorization);
+        if let Some(registration) = self.registrations.get(imsi).filter(|_| !is_authorization) {
+            // The HSS judges a visited network, and a move from another server, only when it is asked for vectors.
+            let may_use_spare = !card.is_roaming() && !card.takes_over;
+            if let Some(vector) = may_use_spare.then(|| registration.take_spare_vector(&question.query.topic)).flatten()
+            {
+                return cx.reply(question.reply, Ok(vector));
+            }
+            // The card will see a later sequence number, or has refused an earlier one (TS 33.102 §6.3.5).
+            registration.spare_vectors = None;
+        }
         let known = self.registrations.get(imsi).map(|known| (known.profile.clone(), known.hss.clone()));
         let ((profile, hss), takes_over) = (known.unwrap_or_default(), card.takes_over);
-        let is_authorization = matches!(question.query.topic, Topic::Authorization);
         // The HSS moves the subscriber from another server only on our SAR, so a known profile is not enough then.
         let request = match profile.filter(|_| !takes_over) {
             Some(profile) if is_authorization => return authorize(cx, question, profile),
@@ -41,7 +56,8 @@ impl SwxClient {
                 let request = self.request(cx, Command::MULTIMEDIA_AUTH, imsi, None);
                 let request =
                     conversation(cx, &key).into_iter().fold(request, |request, card| describe_access(request, card));
-                swx::ask_vectors(request, &question.query.topic)
+                let logins = cx.engine.settings().sim.as_ref().map_or(1, |sim| sim.setup.vectors);
+                swx::ask_vectors(request, &question.query.topic, logins)
             }
         };
         cx.ask(self.recipient(hss), request, move |client: &mut Self, cx, response| {
@@ -57,7 +73,12 @@ impl SwxClient {
                 status if status == Some(Experimental::IDENTITY_ALREADY_REGISTERED.into()) && !is_authorization => {
                     client.on_already_registered(cx, question, &answer);
                 }
-                _ => cx.reply(question.reply, Err(answer.refusal())),
+                status => {
+                    if status == Some(Experimental::AUTH_SCHEME_NOT_SUPPORTED.into()) {
+                        note_allowed_methods(cx, &question, &answer);
+                    }
+                    cx.reply(question.reply, Err(answer.refusal()));
+                }
             }
         });
     }
@@ -133,7 +154,15 @@ impl SwxClient {
             (Topic::Authorization, None) => {
                 Err(Reason::InvalidMessage.because("the HSS's SAA has no Non-3GPP-User-Data"))
             }
-            (topic, _) => swx::read_vectors(answer, topic),
+            (topic, _) => {
+                let mut vectors =
+                    VecDeque::from_iter(swx::read_vectors(answer, topic).into_iter().take(MAX_VECTORS as usize));
+                let first = vectors.pop_front();
+                registration.spare_vectors = (!vectors.is_empty()).then(|| Box::new((topic.clone(), vectors)));
+                first.ok_or_else(|| {
+                    Reason::InvalidMessage.because("the HSS's vector lacks a part, or a part has a wrong length")
+                })
+            }
         };
         cx.reply(question.reply, finding);
     }
@@ -160,7 +189,13 @@ impl SwxClient {
     }
 
     /// If an agent stands before several HSSes, the SAR must reach the HSS that has noted this server.
-    fn sar(&self, cx: &Context<'_>, imsi: Imsi, hss: Option<&(Box<str>, Host)>, kind: Assignment) -> Builder {
+    pub(super) fn sar(
+        &self,
+        cx: &Context<'_>,
+        imsi: Imsi,
+        hss: Option<&(Box<str>, Host)>,
+        kind: Assignment,
+    ) -> Builder {
         let host = hss.filter(|(host, via)| !host.eq_ignore_ascii_case(via)).map(|(host, _)| &**host);
         self.request(cx, Command::SERVER_ASSIGNMENT, imsi, host).number(avp::SERVER_ASSIGNMENT_TYPE, kind.0)
     }
@@ -172,7 +207,7 @@ impl SwxClient {
         origin.request(command, &origin.session(rand::random()), target)
     }
 
-    fn recipient(&self, hss: Option<(Box<str>, Host)>) -> Recipient {
+    pub(super) fn recipient(&self, hss: Option<(Box<str>, Host)>) -> Recipient {
         if self.hss_realm.is_some() { Recipient::Remote(hss.map(|(_, via)| via)) } else { Recipient::Local }
     }
 }
@@ -181,6 +216,17 @@ impl SwxClient {
 fn conversation<'c>(cx: &'c mut Context<'_>, key: &str) -> Option<&'c mut AccessContext> {
     let [of_conversation, _] = cx.engine.shard_mut(key).access_contexts(key);
     of_conversation
+}
+
+/// Keeps the methods that are left after the HSS has refused one. Only our own HSS says which those are.
+fn note_allowed_methods(cx: &mut Context<'_>, question: &CardQuestion, answer: &Message) {
+    let mut methods = swx::read_allowed_methods(answer);
+    if methods.is_empty() {
+        methods.extend(sim::METHODS.into_iter().filter(|method| Some(*method) != question.query.topic.method()));
+    }
+    if let Some(card) = conversation(cx, &question.key) {
+        card.identity.get_or_insert_default().methods = Some(methods);
+    }
 }
 
 /// Tells the engine whether the profile allows the conversation's access.

@@ -51,6 +51,14 @@ impl Role for UserSources {
             Event::Command(Command::Refresh, responder) => cx.emit(Event::PollStore(responder)),
             // The roles before this one have queued their jobs by now, so this job finishes last.
             Event::PollStore(responder) => self.reload_stored_users(cx, responder),
+            Event::FindUser(name, reply) if cx.engine.settings().has_own_hss() => {
+                let asked = name.clone();
+                let or_subscriber = Reply::to(|_: &mut Self, cx, found| match found {
+                    Ok(None) => cx.emit(Event::FindImsSubscriber(asked, reply)),
+                    found => cx.reply(reply, found),
+                });
+                self.look_up(cx, &name, or_subscriber);
+            }
             Event::FindUser(name, reply) => self.look_up(cx, &name, reply),
             Event::CheckPassword(check, reply) => self.check_password(cx, check, reply),
             other => return Some(other),

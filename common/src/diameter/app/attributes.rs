@@ -47,7 +47,7 @@ pub fn add(message: Builder, attributes: Attributes<'_>, dictionary: &Dictionary
                 && dictionary.get(&[kind.0.into()]).is_none_or(|known| !known.is_secret || is_secret(&message, id))
         };
         match (kind, value) {
-            _ if kind.is_of_tunnel() && is_tunnel_whole => {}
+            _ if kind.is_of_tunnel() && is_tunnel_whole || kind == Attribute::NAS_FILTER_RULE => {}
             _ if count >= MAX_AVPS || kind.is_of_tunnel() => unchanged.push(kind, value),
             (Attribute::USER_PASSWORD, _) if let Some(password) = Cipher::Password.unpad(value) => {
                 message = message.bytes(id, password);
@@ -70,7 +70,7 @@ pub fn add(message: Builder, attributes: Attributes<'_>, dictionary: &Dictionary
             _ => unchanged.push(kind, value),
         }
     }
-    add_unchanged(message, &unchanged)
+    add_unchanged(message.each(avp::NAS_FILTER_RULE, attributes.filter_rules()), &unchanged)
 }
 
 /// Adds attributes as they are, inside AVP 240. Four zero bytes before them tell it from other uses of that code.
@@ -96,6 +96,7 @@ pub fn read(message: &Message) -> AttributeList {
         }
         read_avp(avp, &mut list);
     }
+    list.push_filter_rules(message.all(avp::NAS_FILTER_RULE).map(|rule| rule.data));
     list.extend(unchanged().filter(|(kind, _)| !kind.is_hop_by_hop()));
     list
 }
@@ -111,7 +112,9 @@ pub fn replace(
         read_avp(*avp, &mut list);
         let is_of_tunnel =
             avp.id.vendor == 0 && u8::try_from(avp.id.code).is_ok_and(|code| Attribute(code).is_of_tunnel());
-        list.is_empty() && !is_of_tunnel && ![avp::TUNNELING, avp::RADIUS_ATTRIBUTES].contains(&avp.id)
+        list.is_empty()
+            && !is_of_tunnel
+            && ![avp::TUNNELING, avp::NAS_FILTER_RULE, avp::RADIUS_ATTRIBUTES].contains(&avp.id)
     };
     let kept = Builder::new(dictionaries.0, message.header).avps(message.avps().filter(has_no_attribute));
     let carrier =
@@ -119,7 +122,7 @@ pub fn replace(
     add(kept, attributes.iter(), dictionaries.1, carrier).finish()
 }
 
-/// Reads any AVP but Tunneling and AVP 240.
+/// Reads any AVP but Tunneling, NAS-Filter-Rule and AVP 240.
 fn read_avp(avp @ Avp { id, data, .. }: Avp<'_>, list: &mut AttributeList) {
     match (id, u8::try_from(id.code).map(Attribute)) {
         (avp::CHAP_AUTH, _) => {

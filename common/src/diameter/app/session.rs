@@ -20,11 +20,16 @@ const AUTHORIZE_AUTHENTICATE: u32 = 1;
 impl SessionLifetimes {
     pub fn read(answer: &Message) -> Self {
         let stateless = answer.number(avp::AUTH_SESSION_STATE) == Some(NO_STATE_MAINTAINED);
-        Self {
+        let lifetimes = Self {
             lifetime: Self::lifetime(answer),
             grace: seconds(answer, avp::AUTH_GRACE_PERIOD, 0),
             timeout: seconds(answer, avp::SESSION_TIMEOUT, 0),
             state: if stateless { SessionState::NotMaintained } else { SessionState::Maintained },
+        };
+        // 3GPP TS 29.273 §5.1.2.1.1, §7.1.2.1.1: there, Session-Timeout is the time until the next authentication.
+        match AccessKind::of(answer.header.application) {
+            Some(kind) if kind.is_gateway() => Self { lifetime: lifetimes.access_time(), timeout: None, ..lifetimes },
+            _ => lifetimes,
         }
     }
 
@@ -59,10 +64,11 @@ fn seconds(message: &Message, id: AvpId, unlimited: u32) -> Option<Duration> {
     message.number(id).filter(|seconds| *seconds != unlimited).map(|seconds| Duration::from_secs(seconds.into()))
 }
 
-const APPLICATIONS: [(AccessKind, Application); 7] = [
+const APPLICATIONS: [(AccessKind, Application); 8] = [
     (AccessKind::Network, Application::EAP),
     (AccessKind::TrustedWlan, Application::STA),
     (AccessKind::UntrustedWlan, Application::SWM),
+    (AccessKind::PdnConnection, Application::S6B),
     (AccessKind::HomeAgentEap, Application::MIP6_IKE),
     (AccessKind::HomeAgentAuthentication, Application::MIP6_AUTH),
     (AccessKind::HomeAgentAuthorization, Application::NASREQ),
@@ -201,6 +207,16 @@ impl ClientSession {
     /// The peer that the next request should go through.
     pub fn via(&self) -> Option<&Host> {
         self.server.as_ref().map(|(_, via)| via)
+    }
+
+    /// Whether the session is on STa or SWm.
+    pub fn is_of_gateway(&self) -> bool {
+        AccessKind::of(self.application).is_some_and(AccessKind::is_gateway)
+    }
+
+    /// An AA-Request that asks for authorization alone.
+    pub fn reauthorization<T>(&self, node: &Node<T>, session: &str, user: &str) -> Builder {
+        self.request(node, Command::AA, session, user).number(avp::AUTH_REQUEST_TYPE, super::eap::AUTHORIZE_ONLY)
     }
 
     /// STR, if the server keeps a session. It may arrive late, so it says for how long the client had access.

@@ -84,7 +84,9 @@ impl<T> Node<T> {
 
     pub(super) fn capabilities(&self, id: LinkId, security: Security, message: Builder) -> Builder {
         let address = self.connection(id).map_or(Ipv4Addr::UNSPECIFIED.into(), |connection| connection.local.ip());
-        Ours { address, state_id: self.state_id, applications: &self.settings.advertised, security }.add_to(message)
+        let other_addresses = self.connection(id).map_or(&[][..], |connection| &connection.other_local);
+        Ours { address, other_addresses, state_id: self.state_id, applications: &self.settings.advertised, security }
+            .add_to(message)
     }
 
     fn take_capabilities_request(&mut self, now: Instant, id: LinkId, message: Message) -> Result<(), Refusal> {

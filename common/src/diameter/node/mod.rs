@@ -11,7 +11,7 @@ mod peer;
 mod select;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -24,7 +24,7 @@ use rand::RngExt;
 
 use super::duplicates::Duplicates;
 use super::redirect::Redirects;
-use super::routing::{PeerRule, Route, Security};
+use super::routing::{PeerRule, Route, Security, Transport};
 use super::{
     Advertised, Application, Builder, Command, Dictionary, Flags, Header, MAX_MESSAGE, Message, ResultCode, avp,
 };
@@ -133,6 +133,16 @@ pub struct Connection {
     pub remote: SocketAddr,
     /// The names in the other end's certificate, if TLS is up.
     pub names: Option<Names>,
+    pub transport: Transport,
+    /// Our other addresses in a multi-homed SCTP association.
+    pub other_local: Vec<IpAddr>,
+}
+
+impl Connection {
+    /// A TCP connection without TLS.
+    pub fn new(local: SocketAddr, remote: SocketAddr) -> Self {
+        Self { local, remote, names: None, transport: Transport::Tcp, other_local: Vec::new() }
+    }
 }
 
 /// What the node asks of its caller, or tells it.
@@ -142,7 +152,9 @@ pub enum Output<T> {
     Dial {
         link: LinkId,
         host: Host,
-        address: String,
+        /// Only a multi-homed peer has several.
+        addresses: Vec<String>,
+        transport: Transport,
         security: Security,
     },
     Send(LinkId, Message),

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::link::{Link, State};
 use super::{LinkId, Node, Output, Settings, Timer};
 use crate::access::Host;
-use crate::diameter::routing::PeerRule;
+use crate::diameter::routing::{PeerRule, Transport};
 use crate::diameter::{Application, DisconnectCause, Health};
 use crate::refusal::{Reason, Refusal};
 use crate::timers::Deadline;
@@ -50,6 +50,7 @@ pub struct PeerStatus {
     /// `open`, `suspect`, `reopen`, `connecting`, `closing` or `closed`.
     pub state: &'static str,
     pub address: Option<SocketAddr>,
+    pub transport: Option<Transport>,
     pub tls: bool,
     pub realm: Option<String>,
     pub product: Option<String>,
@@ -71,7 +72,9 @@ impl<T> Node<T> {
                 continue;
             };
             let configured = rule.clone().filter(|rule| !rule.is_pattern());
-            let moved = configured.as_ref().is_some_and(|rule| rule.connect != peer.rule.connect);
+            let moved = configured
+                .as_ref()
+                .is_some_and(|rule| (&rule.connect, rule.transport) != (&peer.rule.connect, peer.rule.transport));
             let cause = match rule {
                 None => Some(DisconnectCause::DO_NOT_WANT_TO_TALK_TO_YOU),
                 Some(_) if peer.source == Source::Discovered && configured.is_none() => None,
@@ -124,6 +127,7 @@ impl<T> Node<T> {
                 host: host.clone(),
                 state,
                 address: connection.map(|connection| connection.remote),
+                transport: connection.map(|connection| connection.transport),
                 tls: connection.is_some_and(|connection| connection.names.is_some()),
                 realm: theirs.map(|theirs| theirs.realm.clone()),
                 product: theirs.map(|theirs| theirs.product.clone()),
@@ -160,10 +164,11 @@ impl<T> Node<T> {
         let Some(peer) = self.peers.get_mut(host).filter(|peer| peer.link.or(peer.dialing).is_none()) else { return };
         let Some(address) = peer.rule.connect.clone().filter(|_| !self.stopping) else { return };
         self.timers.set(&Timer::Redial(host.clone()), &mut peer.redial, None);
-        let security = peer.rule.security;
+        let (transport, security) = (peer.rule.transport, peer.rule.security);
+        let addresses = [vec![address], peer.rule.other_addresses.clone()].concat();
         let link = self.add_link(now, Link::dialed(host.clone()));
         self.peers.entry(host.clone()).and_modify(|peer| peer.dialing = Some(link));
-        self.outputs.push_back(Output::Dial { link, host: host.clone(), address, security });
+        self.outputs.push_back(Output::Dial { link, host: host.clone(), addresses, transport, security });
     }
 
     /// The peer carries requests from now on.

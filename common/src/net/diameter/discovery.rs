@@ -9,7 +9,7 @@ use hickory_resolver::proto::rr::rdata::NAPTR;
 use hickory_resolver::proto::rr::{Name, RData, RecordType};
 use hickory_resolver::{Resolver, TokioResolver};
 
-use crate::diameter::routing::{PeerRule, Security};
+use crate::diameter::routing::{PeerRule, Security, Transport};
 use crate::diameter::{Application, PORT, TLS_PORT};
 use crate::refusal::{Reason, Refusal};
 
@@ -23,11 +23,16 @@ pub(super) async fn find(
     servers: &[SocketAddr],
     realm: &str,
     application: Application,
-    security: Security,
+    (security, transport): (Security, Transport),
 ) -> (Result<Vec<PeerRule>, Refusal>, Instant) {
     let search = async {
-        let mut search =
-            Search { resolver: resolver(servers)?, security, expires: Instant::now() + LONGEST_KEPT, failure: None };
+        let mut search = Search {
+            resolver: resolver(servers)?,
+            security,
+            transport,
+            expires: Instant::now() + LONGEST_KEPT,
+            failure: None,
+        };
         let peers = search.realm(realm, application).await?;
         Ok((peers, search.expires))
     };
@@ -58,6 +63,7 @@ fn resolver(servers: &[SocketAddr]) -> Result<TokioResolver, String> {
 struct Search {
     resolver: TokioResolver,
     security: Security,
+    transport: Transport,
     expires: Instant,
     /// The last error that was not a plain "no such record".
     failure: Option<String>,
@@ -68,6 +74,7 @@ impl Search {
         let name = |text: String| Name::from_utf8(text).map_err(|_| String::from("it is not a domain name"));
         let (service, port, transport) = match self.security {
             Security::Tls => ("_diameters._tcp", TLS_PORT, "diameter.tls.tcp"),
+            _ if self.transport == Transport::Sctp => ("_diameter._sctp", PORT, "diameter.sctp"),
             _ => ("_diameter._tcp", PORT, "diameter.tcp"),
         };
         let records = self.lookup(name(format!("{realm}."))?, RecordType::NAPTR).await;
@@ -117,6 +124,7 @@ impl Search {
             addresses = self.lookup(name.clone(), RecordType::AAAA).await;
         }
         let mut rule = PeerRule::new(name.to_ascii().trim_end_matches('.'));
+        rule.transport = self.transport;
         rule.connect = Some(SocketAddr::new(addresses.iter().find_map(RData::ip_addr)?, port).to_string());
         Some(PeerRule { security: self.security, on_demand: true, priority, weight, ..rule })
     }

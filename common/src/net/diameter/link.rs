@@ -6,18 +6,19 @@ use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::buffers::{Budget, Share};
 use crate::access::Host;
+use crate::config::diameter::{Listening, SctpSettings};
 use crate::diameter::node::{Connection, LinkId};
-use crate::diameter::routing::{PeerRule, Security};
+use crate::diameter::routing::{PeerRule, Security, Transport};
 use crate::diameter::{Application, frame_length};
 use crate::net::stream::{self, Side, Stream, broken};
+use crate::net::transport::{self, Listener};
 use crate::ops::cli::Failure;
-use crate::ops::listening::accept_connections;
+use crate::ops::listening::{accept_connections, bind_failure};
 use crate::ops::{Ends, Tasks};
 use crate::pki::{Context, Names};
 use crate::refusal::{Reason, Refusal};
@@ -83,11 +84,19 @@ impl Handle {
         Self { ends: Some(Ends::of(connection)), ..Self::spawn(id, links, |task| task.carry(stream, Side::Listener)) }
     }
 
-    pub fn dial(id: LinkId, address: String, tls: Option<(Option<Context>, Host)>, links: &Links) -> Self {
+    pub fn dial(
+        id: LinkId,
+        (transport, addresses, sctp): (Transport, Vec<String>, SctpSettings),
+        tls: Option<(Option<Context>, Host)>,
+        links: &Links,
+    ) -> Self {
         Self::spawn(id, links, async move |task| {
-            let unreachable = |error| Reason::PeerUnreachable.because(format!("cannot connect to {address}: {error}"));
-            let stream = TcpStream::connect(&address).await.and_then(prepare).map_err(unreachable);
-            let (mut stream, mut connection) = stream?;
+            let over = if transport == Transport::Sctp { " over SCTP" } else { "" };
+            let unreachable = |error| {
+                Reason::PeerUnreachable.because(format!("cannot connect to {}{over}: {error}", addresses.join(" or ")))
+            };
+            let (mut stream, mut connection) =
+                transport::dial(transport, &addresses, &sctp).await.map_err(unreachable)?;
             if let Some((context, host)) = tls {
                 let (secured, names) = secure(stream, Side::Dialer, context, Some(&host)).await?;
                 (stream, connection.names) = (secured, Some(names));
@@ -199,24 +208,30 @@ impl Task {
 }
 
 pub(super) fn listen(
-    address: SocketAddr,
-    security: Security,
+    Listening { addresses, transport, security }: &Listening,
+    sctp: &SctpSettings,
     reporter: mpsc::Sender<Report>,
     tasks: &Tasks,
 ) -> Result<(), Failure> {
-    let names @ (_, what) =
-        if security == Security::Tls { ("diameter-tls", "Diameter over TLS") } else { ("diameter", "Diameter") };
-    let listener = stream::listen(address, names)?;
+    let (Some(first), security) = (addresses.first(), *security) else { return Ok(()) };
+    let names @ (_, what) = match (transport, security) {
+        (Transport::Sctp, _) => ("diameter-sctp", "Diameter over SCTP"),
+        (_, Security::Tls) => ("diameter-tls", "Diameter over TLS"),
+        _ => ("diameter", "Diameter"),
+    };
+    let bound = Listener::bind(*transport, addresses, sctp).and_then(|listener| Ok((listener.port()?, listener)));
+    let (port, listener) = bound.map_err(|error| bind_failure(what, *first, &error))?;
+    for mut address in addresses.iter().copied() {
+        address.set_port(port);
+        stream::announce(address, names);
+    }
     tasks.spawn(async move {
-        let report = |(stream, _)| {
-            let accepted = prepare(stream).map(|(stream, connection)| Report::Accepted(stream, connection, security));
-            async {
-                if let Ok(report) = accepted {
-                    let _ = reporter.send(report).await;
-                }
+        let report = async |accepted| {
+            if let Some((stream, connection)) = accepted {
+                let _ = reporter.send(Report::Accepted(stream, connection, security)).await;
             }
         };
-        accept_connections(what, || listener.accept(), report).await;
+        accept_connections(what, || listener.accept(), |accepted| report(accepted)).await;
     });
     Ok(())
 }
@@ -235,12 +250,6 @@ pub(super) async fn accept_tls(
         Err(refusal) => Report::Refused(connection.remote, refusal),
     };
     let _ = reporter.send(report).await;
-}
-
-fn prepare(stream: TcpStream) -> io::Result<(Stream, Connection)> {
-    stream.set_nodelay(true)?;
-    let connection = Connection { local: stream.local_addr()?, remote: stream.peer_addr()?, names: None };
-    Ok((Box::new(stream), connection))
 }
 
 async fn secure(

@@ -17,10 +17,11 @@ use serde_json::{Map, Value, json};
 use tokio::sync::mpsc;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::sctp;
 use crate::Random;
 use crate::config::DiameterSetup;
 use crate::diameter::node::{Connection, Event, LinkId, Node, Notice, Output, Request};
-use crate::diameter::routing::Security;
+use crate::diameter::routing::{Security, Transport};
 use crate::diameter::{MAX_MESSAGE, frame_length};
 use crate::ops::cli::Failure;
 use crate::ops::metrics::Snapshot;
@@ -61,8 +62,11 @@ impl<T> Diameter<T> {
     pub async fn start(setup: DiameterSetup, observer: &Observer) -> Result<Self, Failure> {
         let ((reporter, reports), listeners) = (mpsc::channel(4), Tasks::default());
         let stop_listeners = listeners.cancel_on_drop();
-        for (address, security) in &setup.listen {
-            link::listen(*address, *security, reporter.clone(), &listeners)?;
+        for listening in &setup.listen {
+            link::listen(listening, &setup.sctp, reporter.clone(), &listeners)?;
+        }
+        if let Some(peer) = setup.node.peers.iter().find(|peer| peer.transport == Transport::Sctp) {
+            sctp::check_support().map_err(|error| Failure::usage(format!("cannot dial {}: {error}", peer.host)))?;
         }
         let started = Instant::now();
         let state_id = unix_time().as_secs() as u32;
@@ -177,6 +181,7 @@ impl<T> Diameter<T> {
                 "host": *peer.host,
                 "state": peer.state,
                 "address": peer.address,
+                "transport": peer.transport.map(Transport::name),
                 "tls": peer.tls,
                 "realm": peer.realm,
                 "product": peer.product,
@@ -245,9 +250,12 @@ impl<T> Diameter<T> {
 
     fn carry_out(&mut self, output: Output<T>) {
         match output {
-            Output::Dial { link, host, address, security } => {
+            Output::Dial { link, host, addresses, transport, security } => {
                 let tls = (security == Security::Tls).then(|| (self.setup.tls.clone(), host));
-                self.links.insert(link, Handle::dial(link, address, tls, &self.shared));
+                self.links.insert(
+                    link,
+                    Handle::dial(link, (transport, addresses, self.setup.sctp.clone()), tls, &self.shared),
+                );
             }
             Output::Send(id, message) => self.write(id, message.bytes()),
             Output::Proceed(id) => self.order(id, Order::Proceed),
@@ -258,10 +266,15 @@ impl<T> Diameter<T> {
                 link => link.into_iter().for_each(|mut link| link.flush()),
             },
             Output::Discover { realm, application } => {
-                let security = if self.setup.tls.is_some() { Security::Tls } else { Security::None };
+                let allows_sctp =
+                    self.setup.node.peers.iter().any(|peer| peer.is_pattern() && peer.transport == Transport::Sctp);
+                let kind = match self.setup.tls {
+                    Some(_) => (Security::Tls, Transport::Tcp),
+                    None => (Security::None, if allows_sctp { Transport::Sctp } else { Transport::Tcp }),
+                };
                 let (servers, reporter) = (self.setup.name_servers.clone(), self.shared.reporter.clone());
                 self.listeners.spawn(async move {
-                    let (peers, expires) = discovery::find(&servers, &realm, application, security).await;
+                    let (peers, expires) = discovery::find(&servers, &realm, application, kind).await;
                     let _ = reporter.send(Report::Discovered((realm, application), peers, expires)).await;
                 });
             }

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use panalab_certs::{Subject, Validity};
 use panalab_common::config::holds_credential;
+use panalab_common::diameter::routing::Transport;
 use toml::{Table, Value};
 
 use super::keys::{fill, get, get_mut, put, tables, text, texts};
@@ -74,6 +75,10 @@ impl Lab<'_> {
             fill(&mut table, "diameter.host", &*node.host);
             fill(&mut table, "diameter.realm", &*node.realm);
             fill(&mut table, "diameter.listen", vec![&*any_port]);
+            let is_dialled = |edge: Edge| edge.to == node.name && edge.door == Door::Sctp;
+            if self.topology.transport == Transport::Sctp || self.topology.edges().any(is_dialled) {
+                fill(&mut table, "diameter.sctp.listen", vec![&*any_port]);
+            }
             node.kind.is_scripted().then(|| fill(&mut table, "diameter.request_timeout", "3s"));
             // Nodes come and go within seconds here.
             fill(&mut table, "diameter.reconnect", "500ms");

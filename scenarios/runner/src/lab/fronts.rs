@@ -52,8 +52,14 @@ impl Lab<'_> {
     /// A key stays as it is if a tap cannot have its addresses. The node then reports that itself.
     pub(super) fn tap_fixed_addresses(&self, table: &mut Table, node: &Node) {
         let (loopback, is_ipv4) = (self.network.loopback, self.network.loopback.is_ipv4());
-        for (key, door) in [("diameter.listen", Door::Main), ("diameter.tls.listen", Door::Tls)] {
+        for (key, door) in
+            [("diameter.listen", Door::Main), ("diameter.tls.listen", Door::Tls), ("diameter.sctp.listen", Door::Sctp)]
+        {
             let addresses = fixed_addresses(node, key);
+            // A tap has one address, so a multi-homed endpoint is left to its node.
+            if door == Door::Sctp && addresses.len() > 1 {
+                continue;
+            }
             let inner = addresses.first().map_or(loopback, SocketAddr::ip);
             self.move_behind_tap(table, node, (key, Protocol::Diameter, door), addresses, inner);
         }
@@ -195,6 +201,7 @@ impl Fronts {
         self.addresses().find(|(key, own)| key.starts_with(protocol.name()) && is_there(*own)).map(|(key, _)| match key
         {
             "diameter.tls.listen" => Door::Tls,
+            "diameter.sctp.listen" => Door::Sctp,
             "radius.coa_listen" => Door::Dynamic,
             "radius.accounting_listen" => Door::Accounting,
             _ => Door::Main,

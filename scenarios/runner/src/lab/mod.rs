@@ -18,7 +18,7 @@ pub mod serving;
 mod settle;
 mod steps;
 mod stores;
-mod tcp_tap;
+mod stream_tap;
 mod tester;
 pub mod topology;
 mod udp_tap;
@@ -213,7 +213,11 @@ impl<'a> Lab<'a> {
         } else {
             Ipv4Addr::LOCALHOST.into()
         };
-        let network = Network::new(loopback, Lens::new(topology.dictionaries(source, &draft)?, setting.secrets), seed);
+        let network = Network::new(
+            (loopback, topology.transport),
+            Lens::new(topology.dictionaries(source, &draft)?, setting.secrets),
+            seed,
+        );
         let hub = Hub::open(number, &topology, &network).map_err(std::io::Error::other).map_err(trouble)?;
         let folder = setting.scratch.path().join(number.to_string());
         let (mut variables, ports) = addresses(&topology, &network, number).map_err(trouble)?;

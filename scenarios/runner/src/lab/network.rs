@@ -11,6 +11,7 @@ use std::rc::Rc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use panalab_common::diameter::routing::Transport;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -18,7 +19,7 @@ use super::fault::{Faults, Passage};
 use super::fronts::{Fronts, INNER_ACCOUNTING};
 use super::journal::{Entry, Fate, Journal, Seen, Way};
 use super::topology::{Door, Edge};
-use super::{tcp_tap, udp_tap};
+use super::{stream_tap, udp_tap};
 use crate::lens::Lens;
 use crate::scenario::format::Protocol;
 
@@ -28,6 +29,8 @@ pub const ACCOUNTING: &str = "radius-accounting";
 #[derive(Clone)]
 pub struct Network {
     pub loopback: IpAddr,
+    /// What the scenario has chosen for its Diameter links.
+    transport: Transport,
     pub journal: Journal,
     pub lens: Lens,
     state: Rc<RefCell<State>>,
@@ -80,9 +83,9 @@ impl Tap {
 }
 
 impl Network {
-    pub fn new(loopback: IpAddr, lens: Lens, seed: u64) -> Self {
+    pub fn new((loopback, transport): (IpAddr, Transport), lens: Lens, seed: u64) -> Self {
         let state = State { faults: Faults::new(seed), ..State::default() };
-        Self { loopback, journal: Journal::default(), lens, state: Rc::new(RefCell::new(state)) }
+        Self { loopback, transport, journal: Journal::default(), lens, state: Rc::new(RefCell::new(state)) }
     }
 
     pub fn with<T>(&self, act: impl FnOnce(&mut State) -> T) -> T {
@@ -102,7 +105,7 @@ impl Network {
     }
 
     pub fn open(&self, tap: Tap) -> io::Result<SocketAddr> {
-        if tap.edge.protocol == Protocol::Diameter { tcp_tap::open(self, tap) } else { udp_tap::open(self, tap) }
+        if tap.edge.protocol == Protocol::Diameter { stream_tap::open(self, tap) } else { udp_tap::open(self, tap) }
     }
 
     /// Where the far end of an edge listens now. If not for what the edge speaks, then wherever it does: the two ends
@@ -116,8 +119,19 @@ impl Network {
         self.with(|state| state.fronts.iter().find_map(behind)).map_or(Some(listener), |edge| self.listener(&edge))
     }
 
+    /// How a tap dials the far end of a Diameter edge. A hand-written message reaches its tap over TCP in any case.
+    pub fn transport_to(&self, edge: &Edge) -> Transport {
+        match (edge.protocol, edge.door) {
+            (_, Door::Sctp) => Transport::Sctp,
+            (Protocol::Diameter, Door::Main) => self.transport,
+            _ => Transport::Tcp,
+        }
+    }
+
     fn listener(&self, edge: &Edge) -> Option<SocketAddr> {
         let wanted = match edge.door {
+            Door::Sctp => "diameter-sctp",
+            Door::Main if self.transport_to(edge) == Transport::Sctp => "diameter-sctp",
             Door::Main => edge.protocol.name(),
             Door::Tls => "diameter-tls",
             Door::Dynamic => "radius-coa",

@@ -61,10 +61,22 @@ impl RequestFlags {
         encode_assignments(dictionary, &values).map_err(|mistake| mistake.to_string())
     }
 
+    /// The SSID, as an access point would tell it to a gateway.
+    pub fn station(&self) -> AttributeList {
+        let mut list = AttributeList::default();
+        list.push_each(
+            Attribute::CALLED_STATION_ID,
+            self.ssid.iter().map(|ssid| format!("{}:{ssid}", ACCESS_POINT.station_id())),
+        );
+        list
+    }
+
+    /// SWm and STa have none of the usual AVPs of a NAS, so a gateway sends only those that are given.
     pub fn avps(
         &self,
         dictionary: &diameter::Dictionary,
         method: Option<LoginMethod>,
+        is_gateway: bool,
     ) -> Result<Vec<(AvpId, Vec<u8>)>, String> {
         let encode = |(name, value): (String, String)| {
             let unknown =
@@ -80,7 +92,8 @@ impl RequestFlags {
                 data.ok_or_else(|| unfit(&name, &value, definition.values.values().map(String::as_str)))?,
             ))
         };
-        self.values(method).map(encode).collect()
+        let values = if is_gateway { self.attribute.clone() } else { self.values(method).collect() };
+        values.into_iter().map(encode).collect()
     }
 
     /// The names and the values, which are the same in both protocols (RFC 3580 §3, RFC 7155 §4).

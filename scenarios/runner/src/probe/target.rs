@@ -8,11 +8,12 @@ use std::time::Duration;
 use panalab_common::config::{DiameterSetup, Dictionaries, Overrides, PacSetup, resolve_with_port};
 use panalab_common::deviation::Tolerance;
 use panalab_common::eapol::supplicant::{End, Output};
-use panalab_common::load::{self, Clients, Stations};
+use panalab_common::load::{self, Clients, DiameterClients, Stations, rename};
 use panalab_common::net::pana::Connection;
 use panalab_common::net::supplicant::Port;
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::Failure;
+use panalab_common::ops::diameter_flags::DiameterFlags;
 use panalab_common::ops::login_flags::{Login, LoginFlags};
 use panalab_common::ops::radius_flags::{RadiusFlags, RadiusTarget};
 use panalab_common::radius::{AttributeList, SharedSecret, Transport};
@@ -20,7 +21,6 @@ use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::{diameter, eapol, pana, radius};
 
 use super::request::RequestFlags;
-use crate::diameter_clients::{DiameterClients, rename};
 use crate::scenario::format::Protocol;
 
 const HOST: &str = "probe.example.org";
@@ -33,9 +33,11 @@ const MAX_TIMEOUTS: u32 = 12;
 pub struct TargetFlags {
     #[command(flatten)]
     pub radius: RadiusFlags,
-    /// A Diameter server over TCP, at which we are a NAS [default port: 3868]
+    /// A Diameter server, at which we are a NAS [default port: 3868]
     #[arg(long, group = "target", value_name = "HOST[:PORT]", value_parser = |text: &str| resolve_with_port(text, diameter::PORT))]
     pub diameter: Option<SocketAddr>,
+    #[command(flatten)]
+    pub diameter_flags: DiameterFlags,
     /// A PANA agent [default port: 716]
     #[arg(long, group = "target", value_name = "HOST[:PORT]", value_parser = |text: &str| resolve_with_port(text, pana::PORT))]
     pub pana: Option<SocketAddr>,
@@ -47,6 +49,9 @@ pub struct TargetFlags {
 pub struct Target {
     place: Place,
     host: String,
+    diameter_flags: DiameterFlags,
+    /// What a gateway knows of its client, beside what the flags for Diameter say.
+    station: AttributeList,
     timeout: Duration,
 }
 
@@ -68,6 +73,10 @@ impl Target {
         dictionaries: &Dictionaries,
         timeout: Duration,
     ) -> Result<Self, Failure> {
+        if let Some(flag) = flags.diameter_flags.first_given().filter(|_| flags.diameter.is_none()) {
+            return Err(Failure::usage(format!("{flag} needs --diameter")));
+        }
+        let is_gateway = flags.diameter_flags.gateway_flag().is_some();
         let place = match (flags.radius.target(login.tls_files())?, flags.diameter, flags.pana) {
             (Some(target), ..) => {
                 let attributes = request.attributes(&dictionaries.radius, login.method).map_err(Failure::usage)?;
@@ -76,7 +85,7 @@ impl Target {
             (_, Some(address), _) => Place::Diameter(
                 address,
                 dictionaries.diameter.clone(),
-                request.avps(&dictionaries.diameter, login.method).map_err(Failure::usage)?,
+                request.avps(&dictionaries.diameter, login.method, is_gateway).map_err(Failure::usage)?,
             ),
             _ if let Some(flag) = request.first_given() => {
                 return Err(Failure::usage(format!(
@@ -86,7 +95,13 @@ impl Target {
             (.., Some(address)) => Place::Pana(address),
             _ => Place::Wired(flags.interface.clone().unwrap_or_default()),
         };
-        Ok(Self { place, host: request.host.clone().unwrap_or_else(|| HOST.into()), timeout })
+        Ok(Self {
+            place,
+            host: request.host.clone().unwrap_or_else(|| HOST.into()),
+            diameter_flags: flags.diameter_flags.clone(),
+            station: request.station(),
+            timeout,
+        })
     }
 
     pub fn protocol(&self) -> Protocol {
@@ -132,11 +147,14 @@ impl Target {
                 once(&mut stations, login).await
             }
             Place::Diameter(address, dictionary, avps) => {
-                let mut setup = DiameterSetup::toward(*address, HOST, "");
+                let mut setup = DiameterSetup::toward((*address, self.diameter_flags.transport()), HOST, "");
                 rename(&mut setup, &self.host)?;
                 (setup.node.request_timeout, setup.node.dictionary) = (self.timeout, dictionary.clone());
+                let mut gateway = self.diameter_flags.gateway();
+                gateway.iter_mut().for_each(|(_, station)| station.append(&self.station));
                 let mut clients =
-                    DiameterClients::start(setup, login.credential.method(), Tolerance::default(), observer).await?;
+                    DiameterClients::start(setup, (login.credential.method(), gateway), Tolerance::default(), observer)
+                        .await?;
                 clients.avps.clone_from(avps);
                 let silent = |_| {
                     Err(Reason::NoAnswer.because(format!(

@@ -5,6 +5,7 @@ use std::num::NonZeroUsize;
 
 use panalab_aaa::config::AaaFile;
 use panalab_common::config::PacFile;
+use panalab_common::config::diameter::LinkTransport;
 use panalab_common::config::{At, Time};
 use panalab_nas::config::NasFile;
 use schemars::JsonSchema;
@@ -34,6 +35,8 @@ pub struct Scenario {
     /// The loopback network that the nodes use. Default: "ipv4".
     #[serde(default)]
     pub network: Network,
+    /// What carries the Diameter links that have no TLS and no `transport` of their own. Default: "tcp".
+    pub transport: Option<LinkTransport>,
     /// Run it alone, because it is heavy or measures time closely.
     #[serde(default)]
     pub exclusive: bool,

@@ -19,7 +19,9 @@ use std::path::{Path, PathBuf};
 use check::Check;
 use format::{NodeOptions, Scenario};
 use panalab_aaa::config::AaaFile;
+use panalab_common::config::diameter::LinkTransport;
 use panalab_common::config::{At, Error, PacFile, Source};
+use panalab_common::diameter::routing::Transport;
 use panalab_common::load::Plan;
 use panalab_nas::config::NasFile;
 use scripted::LinkTables;
@@ -46,6 +48,7 @@ pub struct Case {
     pub title: String,
     pub exclusive: bool,
     pub privileged: bool,
+    pub needs_sctp: bool,
     /// It is a check whose target makes the check's mistake. The check's own lines are the first so many.
     pub must_fail_within: Option<usize>,
     pub is_check: bool,
@@ -63,6 +66,11 @@ pub enum Purpose {
 }
 
 impl Scenario {
+    /// What carries the Diameter links that do not choose for themselves.
+    pub fn transport(&self) -> Transport {
+        self.transport.map(|choice| choice.0).unwrap_or_default()
+    }
+
     /// A file that the scenario names: one of its own `[files]`, or else what `read` finds at the path.
     pub fn file(
         &self,
@@ -198,18 +206,21 @@ impl Case {
                 title: String::new(),
                 exclusive: false,
                 privileged: false,
+                needs_sctp: false,
                 must_fail_within: None,
                 is_check: false,
                 purpose: purpose.clone(),
             };
             let scenario = case.read(None)?;
             validate::check(source, &scenario, purpose)?;
+            let needs_sctp = scenario.transport() == Transport::Sctp;
             let title =
                 scenario.title.unwrap_or_else(|| source.path().file_stem().unwrap_or_default().display().to_string());
             Ok(Self {
                 title,
                 exclusive: scenario.exclusive,
                 privileged: scenario.privileged,
+                needs_sctp,
                 is_check: scenario.check.is_some(),
                 ..case
             })
@@ -244,6 +255,9 @@ impl Case {
         // The tables that follow a check cannot hold a key of the file's top.
         scenario.privileged |= scenario.check.is_some()
             && scenario.pac.values().chain(scenario.nas.values()).any(|node| node.get("eapol").is_some());
+        if self.needs_sctp {
+            scenario.transport = Some(LinkTransport(Transport::Sctp));
+        }
         match &self.purpose {
             Purpose::Run => {}
             Purpose::Serve => (scenario.step, scenario.csv, scenario.values) = Default::default(),

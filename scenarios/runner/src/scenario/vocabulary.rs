@@ -32,7 +32,8 @@ pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
         peer-suspect peer-unreachable peer-up redirected released reload-failed reloaded request-refused restart-needed";
     const STORE: &str = "columns-ignored cut-short in-file no-hss rows-ignored user-unusable";
     const CHARGING: &str = "cut-off postponed store-failed store-recovered";
-    const HSS: &str = "denied deregistered not-notified notified registered resynchronised taken-over vectors";
+    const HSS: &str =
+        "denied deregistered gateway-updated not-notified notified registered resynchronised taken-over vectors";
     const PANA: &str = "dropped ended unsent";
     const RADIUS: &str = "connection-closed connection-open connection-refused foreign-vlan unanswered";
     let lists: &[&str] = match kind {
@@ -45,7 +46,7 @@ pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
             ALL,
             PANA,
             DIAMETER,
-            "enforce-failed enforcing established moved not-renewed record-lost release-failed restarted",
+            "applied authorized enforce-failed enforcing established moved not-renewed record-lost release-failed restarted",
             RADIUS,
             CHARGING,
         ],

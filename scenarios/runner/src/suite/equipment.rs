@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use panalab_common::access::{LoginMethod, NonEapMethod};
 use panalab_common::config::{Time, resolve_with_port};
+use panalab_common::diameter::routing::Transport;
 use panalab_common::eap::Type;
 use panalab_common::ops::cli::Failure;
 use panalab_common::ops::login_flags::Login;
@@ -49,6 +50,8 @@ pub struct Equipment {
     pub takes_any_host: bool,
     /// The command has ended with status 0 after a good login.
     pub reports_access: bool,
+    /// A Diameter server is reached over SCTP.
+    pub needs_sctp: bool,
     method: LoginMethod,
     has_coa: bool,
     has_uplink: bool,
@@ -91,6 +94,8 @@ pub fn check_flags(suite: Suite, flags: &probe::Flags, more: &EquipmentFlags) ->
     let unused = [
         (flags.request.first_given().unwrap_or_default(), flags.request.first_given().is_some() && !is_aaa),
         ("--dictionary; give a vendor's attribute as Vendor-Specific=0x…", !flags.request.dictionary.is_empty()),
+        (target.diameter_flags.gateway_flag().unwrap_or_default(), target.diameter_flags.gateway_flag().is_some()),
+        ("--sctp", target.diameter_flags.first_given().is_some() && suite != Suite::DiameterServer),
         ("--accounting", more.accounting.is_some() && suite != Suite::RadiusServer),
         ("--coa", more.coa.is_some() && suite != Suite::Authenticator),
         ("--uplink", more.uplink.is_some() && suite != Suite::Authenticator),
@@ -125,6 +130,7 @@ impl Equipment {
             certificates,
             takes_any_host: false,
             reports_access: false,
+            needs_sctp: flags.target.diameter_flags.transport() == Transport::Sctp,
             method,
             has_coa,
             has_uplink,

@@ -200,8 +200,11 @@ async fn repeat_failures(
 
 /// The runs come back without their secrets. `first` numbers the checks' Origin-Hosts.
 async fn run_checks(equipment: &Equipment, entries: &[Entry], first: usize) -> Result<Vec<Run>, Failure> {
-    let case =
-        |(number, entry): (usize, &Entry)| Case::of_check(&entry.source, &equipment.tables(&entry.check, number));
+    let case = |(number, entry): (usize, &Entry)| {
+        let mut case = Case::of_check(&entry.source, &equipment.tables(&entry.check, number));
+        case.iter_mut().for_each(|case| case.needs_sctp |= equipment.needs_sctp);
+        case
+    };
     let cases = (first..).zip(entries).map(case).collect::<Result<Vec<_>, _>>()?;
     let mut setting = Setting::new(Secrets::Hidden)?;
     setting.certificates = equipment.certificates.clone().unwrap_or(setting.certificates);

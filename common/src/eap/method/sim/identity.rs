@@ -116,7 +116,8 @@ impl Aliases {
         compose(method, kind, hex::encode(block), realm)
     }
 
-    pub(super) fn resolve(&self, identity: &str) -> Option<Imsi> {
+    /// The subscriber behind a pseudonym or a fast identity of ours.
+    pub fn resolve(&self, identity: &str) -> Option<Imsi> {
         let mut block = Block::default();
         hex::decode_to_slice(split(identity)?.2, &mut block).ok()?;
         let mut block = block.into();

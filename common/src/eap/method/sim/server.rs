@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rand::{RngExt, SeedableRng};
 use subtle::ConstantTimeEq;
 
-use super::identity::{Aliases, Kind, Shortcut, kind_of, subscriber_of};
+use super::identity::{Aliases, Kind, Shortcut, kind_of, method_of, subscriber_of};
 use super::keys::{Protection, checkcode};
 use super::message::{At, Attributes, Builder, Header, Message, Notice, Subtype, broken, misshapen};
 use super::{KDF, PREFERS_PRIME, VERSION};
@@ -31,11 +31,35 @@ pub struct Offering {
     pub prefers_prime: bool,
     /// The name that EAP-AKA' binds its keys to.
     pub network: Box<str>,
+    /// An IMS private identity that the client has given, and the card that it stands for.
+    pub private_identity: Option<(Box<str>, Imsi)>,
+}
+
+impl Offering {
+    /// What a server will first ask about the card with this permanent identity or pseudonym, if it runs the method
+    /// that the identity names.
+    pub fn first_query(&self, identity: &str, aliases: &Aliases) -> Option<Query> {
+        let pseudonym = || aliases.resolve(identity).filter(|_| kind_of(identity) == Some(Kind::Pseudonym));
+        let topic = match method_of(identity)? {
+            Type::SIM => Topic::Triplets,
+            method => {
+                Topic::Quintet { network: (method == Type::AKA_PRIME).then(|| self.network.clone()), stale: None }
+            }
+        };
+        Some(Query { imsi: subscriber_of(identity).or_else(pseudonym)?, topic })
+    }
 }
 
 impl Default for Offering {
     fn default() -> Self {
-        Self { gives_pseudonyms: true, max_fast: 16, offers_result: true, prefers_prime: true, network: "WLAN".into() }
+        Self {
+            gives_pseudonyms: true,
+            max_fast: 16,
+            offers_result: true,
+            prefers_prime: true,
+            network: "WLAN".into(),
+            private_identity: None,
+        }
     }
 }
 
@@ -55,6 +79,26 @@ pub enum Topic {
     Quintet { network: Option<Box<str>>, stale: Option<Resynchronisation> },
     /// The peer has proven itself. Whether it may have access.
     Authorization,
+}
+
+impl Topic {
+    /// Whether a vector that was fetched for this topic can answer `later`. None can answer a resynchronisation.
+    pub fn serves(&self, later: &Self) -> bool {
+        match (self, later) {
+            (Self::Triplets, Self::Triplets) => true,
+            (Self::Quintet { network, .. }, Self::Quintet { network: wanted, stale: None }) => network == wanted,
+            _ => false,
+        }
+    }
+
+    /// The method that asks this. `None` for an authorization.
+    pub fn method(&self) -> Option<Type> {
+        match self {
+            Self::Triplets => Some(Type::SIM),
+            Self::Quintet { network, .. } => Some(if network.is_some() { Type::AKA_PRIME } else { Type::AKA }),
+            Self::Authorization => None,
+        }
+    }
 }
 
 /// The answer to a [`Query`].
@@ -189,7 +233,8 @@ impl Server {
                 (asked < Kind::Permanent && kind == Some(Kind::Pseudonym))
                     .then(|| self.aliases.resolve(&self.identity))?
             };
-            self.imsi = subscriber_of(&self.identity).or_else(pseudonym);
+            let private = self.offering.private_identity.as_ref().filter(|(name, _)| **name == *self.identity);
+            self.imsi = private.map(|(_, imsi)| *imsi).or_else(|| subscriber_of(&self.identity)).or_else(pseudonym);
             let next = match (self.imsi, asked, kind) {
                 (Some(_), ..) => None,
                 (_, Kind::Permanent, _) => {
@@ -326,7 +371,7 @@ impl Server {
     fn refuse(&mut self, id: u8, refusal: Refusal, proof: Option<&Proof>) -> ServerStep {
         let notice = match refusal.reason {
             _ if proof.is_none() => Notice::FAILURE,
-            Reason::NoSubscription | Reason::UnknownApn => Notice::NOT_SUBSCRIBED,
+            Reason::NoSubscription | Reason::UnknownApn | Reason::RatNotAllowed => Notice::NOT_SUBSCRIBED,
             Reason::Barred | Reason::RoamingBarred => Notice::DENIED,
             _ => Notice::FAILURE_AFTERWARDS,
         };

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 pub use node::{Kind, Node, PEER_LISTS};
 use panalab_common::config::{Dictionaries, Error, Source};
+use panalab_common::diameter::routing::Transport;
 use toml::Value;
 
 use super::journal::Way;
@@ -35,6 +36,7 @@ pub struct Edge {
 pub enum Door {
     Main,
     Tls,
+    Sctp,
     /// For Disconnect and CoA requests.
     Dynamic,
     Accounting,
@@ -59,6 +61,8 @@ impl Edge {
 
 pub struct Topology {
     pub nodes: Vec<Node>,
+    /// For the Diameter links that do not choose their own.
+    pub transport: Transport,
 }
 
 impl Topology {
@@ -122,7 +126,7 @@ impl Topology {
                 return mistake("`lab.file` cannot hold a folder".into());
             }
         }
-        let mut topology = Self { nodes };
+        let mut topology = Self { nodes, transport: scenario.transport() };
         topology.link_scripted_nodes(scenario);
         topology.nodes = topology.nodes.iter().map(|node| topology.completed(node)).collect();
         Ok(topology)
@@ -156,11 +160,10 @@ impl Topology {
         let agent =
             ["pana.server", "pana.relay_to"].iter().filter_map(|key| edge(text(&node.table, key), Protocol::Pana));
         let peers = tables(&node.table, "diameter.peer").filter_map(|peer| {
-            let is_tls = text(peer, "security").is_some_and(|security| security.eq_ignore_ascii_case("tls"));
-            Some(Edge {
-                door: if is_tls { Door::Tls } else { Door::Main },
-                ..edge(text(peer, "connect"), Protocol::Diameter)?
-            })
+            let has = |key, wanted| text(peer, key).is_some_and(|word| word.trim().eq_ignore_ascii_case(wanted));
+            let doors = [(has("security", "tls"), Door::Tls), (has("transport", "sctp"), Door::Sctp)];
+            let door = doors.into_iter().find_map(|(applies, door)| applies.then_some(door)).unwrap_or(Door::Main);
+            Some(Edge { door, ..edge(text(peer, "connect"), Protocol::Diameter)? })
         });
         let servers =
             tables(&node.table, "radius.server").filter_map(|server| edge(text(server, "address"), Protocol::Radius));
@@ -272,7 +275,13 @@ impl Topology {
                 });
                 fill(&mut node.table, "diameter.route", routes);
             }
-            let peers = self.peers_of(&node);
+            let mut peers = self.peers_of(&node);
+            let is_plain = |peer: &&mut toml::Table| {
+                peer.contains_key("connect") && text(peer, "security").is_none_or(|word| word == "none")
+            };
+            for peer in peers.iter_mut().filter(is_plain).filter(|_| self.transport == Transport::Sctp) {
+                fill(peer, "transport", Transport::Sctp.name());
+            }
             put(&mut node.table, "diameter.peer", peers);
         }
         node

@@ -135,7 +135,7 @@ impl Node {
     }
 
     pub fn is_hss(&self) -> bool {
-        self.has("hss") || self.has("subscriber") || self.options.hss
+        self.has("hss") || self.has("subscriber") || self.has("profile") || self.options.hss
     }
 
     pub fn has_store(&self) -> bool {

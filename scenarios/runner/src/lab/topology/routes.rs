@@ -35,7 +35,7 @@ impl Topology {
             let mut realms: Vec<_> = users.chain(routed).map(str::to_ascii_lowercase).collect();
             realms.extend(realms.is_empty().then(|| server.realm.to_ascii_lowercase()));
             realms.extend(
-                (server.has("swx") || server.has("hss") || server.has("subscriber")).then(|| Imsi::DOMAIN.into()),
+                ["swx", "hss", "subscriber", "profile"].iter().any(|key| server.has(key)).then(|| Imsi::DOMAIN.into()),
             );
             for realm in realms {
                 match routes.iter_mut().find(|(known, _)| *known == realm) {

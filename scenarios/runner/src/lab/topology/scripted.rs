@@ -20,7 +20,9 @@ impl Node {
         }
         let is_served = |protocol: &Protocol| match (kind, protocol) {
             (Kind::Mock, _) => table.contains_key(protocol.name()),
-            (_, Protocol::Diameter) => crate::lab::keys::get(&table, "diameter.listen").is_some(),
+            (_, Protocol::Diameter) => ["diameter.listen", "diameter.sctp.listen"]
+                .iter()
+                .any(|key| crate::lab::keys::get(&table, key).is_some()),
             _ => false,
         };
         let protocols = [Protocol::Diameter, Protocol::Radius].into_iter().filter(is_served).collect();

@@ -1,4 +1,4 @@
-//! The tap on a Diameter link. It cuts the stream into messages, until the stream turns out to be TLS.
+//! The tap on a Diameter link, over TCP or SCTP. It cuts the stream into messages, until the stream turns out to be TLS.
 
 use std::cell::Cell;
 use std::io;
@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
-use socket2::{Domain, Socket, Type};
-use tokio::io::AsyncWriteExt;
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
-use tokio::net::{TcpListener, TcpStream};
+use panalab_common::diameter::node::Connection;
+use panalab_common::diameter::routing::Transport;
+use panalab_common::net::transport::{self, Listener, Stream};
+use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf, split};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender, WeakUnboundedSender};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::codec::FramedRead;
@@ -18,6 +18,7 @@ use tokio_util::codec::FramedRead;
 use super::framing::{DiameterCodec, Frame};
 use super::journal::Way;
 use super::network::{Network, Tap};
+use super::topology::Door;
 
 /// How much is read, and written, in one call.
 const BATCH: usize = 64 << 10;
@@ -31,43 +32,45 @@ const PAUSE: Duration = Duration::from_millis(100);
 type Queued = (Option<Instant>, Bytes);
 
 pub fn open(network: &Network, tap: Tap) -> io::Result<SocketAddr> {
-    let socket = Socket::new(Domain::for_address(tap.address), Type::STREAM, None)?;
-    socket.set_nonblocking(true).and(socket.set_reuse_address(true))?;
-    tap.address.is_ipv6().then(|| socket.set_only_v6(true)).transpose()?;
-    socket.bind(&tap.address.into()).and_then(|()| socket.listen(1024))?;
-    let listener = TcpListener::from_std(socket.into())?;
-    let (address, wire) = (listener.local_addr()?, network.clone());
+    let own = if tap.edge.door == Door::Sctp { Transport::Sctp } else { Transport::Tcp };
+    let listener = Listener::bind(own, &[tap.address], &Default::default())?;
+    let (mut address, wire) = (tap.address, network.clone());
+    address.set_port(listener.port()?);
     network.spawn_for(tap.cancel_token.clone(), async move {
         loop {
-            let Ok((dialer, from)) = listener.accept().await else {
+            let Ok(Some(dialer)) = listener.accept().await else {
                 sleep(PAUSE).await;
                 continue;
             };
-            let (way, network, target) = (tap.way(from), wire.clone(), wire.target(&tap.edge));
+            let (way, network) = (tap.way(dialer.1.remote), wire.clone());
+            let target = wire.target(&tap.edge).map(|target| (target, wire.transport_to(&tap.edge)));
             wire.spawn(async move { _ = join(&network, way, dialer, target).await });
         }
     });
     Ok(address)
 }
 
-async fn join(network: &Network, way: Way, dialer: TcpStream, target: Option<SocketAddr>) -> io::Result<()> {
-    let (mut target, dialled) = (target.ok_or(io::ErrorKind::ConnectionRefused)?, dialer.local_addr()?);
+async fn join(
+    network: &Network,
+    way: Way,
+    (dialer, inward): (Stream, Connection),
+    target: Option<(SocketAddr, Transport)>,
+) -> io::Result<()> {
+    let (mut target, transport) = target.ok_or(io::ErrorKind::ConnectionRefused)?;
     // A node gives the address at which it was reached as its Host-IP-Address.
-    if target.ip().is_unspecified() && target.is_ipv4() == dialled.is_ipv4() {
-        target.set_ip(dialled.ip());
+    if target.ip().is_unspecified() && target.is_ipv4() == inward.local.is_ipv4() {
+        target.set_ip(inward.local.ip());
     }
-    let listener = TcpStream::connect(target).await;
+    let listener = transport::dial(transport, &[target.to_string()], &Default::default()).await;
     network.with(|state| match &listener {
         Ok(_) => state.dial_errors.remove(&way.to),
         Err(error) => state.dial_errors.insert(way.to.clone(), format!("cannot connect to {target}: {error}")),
     });
-    let listener = listener?;
-    for (stream, outward) in [(&dialer, way.clone()), (&listener, way.back())] {
-        stream.set_nodelay(true)?;
-        let key = (outward.from.clone(), stream.local_addr()?);
-        network.with(|state| state.tapped_peers.insert(key, outward));
+    let (listener, onward) = listener?;
+    for (connection, outward) in [(inward, way.clone()), (onward, way.back())] {
+        network.with(|state| state.tapped_peers.insert((outward.from.clone(), connection.local), outward));
     }
-    let ((from_dialer, to_dialer), (from_listener, to_listener)) = (dialer.into_split(), listener.into_split());
+    let ((from_dialer, to_dialer), (from_listener, to_listener)) = (split(dialer), split(listener));
     let [(onward, onward_queue), (back, back_queue)] = [(); 2].map(|()| mpsc::unbounded_channel());
     let (way_back, waiting) = (way.back(), [(); 2].map(|()| Cell::new(0)));
     let reverse = [back.downgrade(), onward.downgrade()];
@@ -94,7 +97,7 @@ async fn join(network: &Network, way: Way, dialer: TcpStream, target: Option<Soc
 async fn read(
     network: &Network,
     way: &Way,
-    reader: OwnedReadHalf,
+    reader: ReadHalf<Stream>,
     (queue, reverse): (UnboundedSender<Queued>, &WeakUnboundedSender<Queued>),
     waiting: &Cell<usize>,
 ) {
@@ -130,7 +133,7 @@ async fn read(
 async fn write(
     network: &Network,
     way: &Way,
-    mut writer: OwnedWriteHalf,
+    mut writer: WriteHalf<Stream>,
     mut queue: UnboundedReceiver<Queued>,
     waiting: &Cell<usize>,
 ) {
@@ -144,7 +147,7 @@ async fn write(
         next = queue.try_recv().ok();
         if next.as_ref().is_none_or(|(due, _)| due.is_some()) || batch.len() >= BATCH {
             healed().await;
-            let _ = writer.write_all(&batch).await;
+            let _ = writer.write_all(&batch).await.and(writer.flush().await);
             waiting.update(|sum| sum.saturating_sub(batch.len()));
             batch.clear();
         }

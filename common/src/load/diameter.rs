@@ -1,25 +1,26 @@
-//! Logins over Diameter, with or without EAP, as from one NAS with many clients.
+//! Logins over Diameter, with or without EAP, as from one NAS or one 3GPP gateway with many clients.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use panalab_common::access::{LoginMethod, TerminationCause};
-use panalab_common::config::DiameterSetup;
-use panalab_common::deviation::{Deviation, Tolerance};
-use panalab_common::diameter::app::attributes::{self, Carrier};
-use panalab_common::diameter::app::eap::{self, Outcome};
-use panalab_common::diameter::app::nasreq;
-use panalab_common::diameter::app::session::ClientSession;
-use panalab_common::diameter::node::{Answer, Event};
-use panalab_common::diameter::{Application, AvpId, Fault, ResultCode};
-use panalab_common::load::supplicant::{Payload, Supplicant};
-use panalab_common::load::{self, Clients, Login, Success, TURN};
-use panalab_common::nai;
-use panalab_common::net::diameter::Diameter;
-use panalab_common::ops::cli::Failure;
-use panalab_common::ops::{Observer, sleep_until};
-use panalab_common::radius::{self, AttributeList};
-use panalab_common::refusal::{Reason, Refusal};
+use super::supplicant::{Payload, Supplicant};
+use super::{Clients, Login, Success, TURN};
+use crate::access::{LoginMethod, TerminationCause};
+use crate::config::DiameterSetup;
+use crate::deviation::{Deviation, Tolerance};
+use crate::diameter::app::attributes::{self, Carrier};
+use crate::diameter::app::eap::{self, Outcome};
+use crate::diameter::app::gateway::AccessGateway;
+use crate::diameter::app::nasreq;
+use crate::diameter::app::session::ClientSession;
+use crate::diameter::node::{Answer, Event};
+use crate::diameter::{Application, AvpId, Fault, Message, ResultCode};
+use crate::nai;
+use crate::net::diameter::Diameter;
+use crate::ops::cli::{Exit, Failure};
+use crate::ops::{Observer, sleep_until};
+use crate::radius::{self, AttributeList};
+use crate::refusal::{Reason, Refusal};
 
 struct Session {
     id: String,
@@ -34,6 +35,10 @@ pub struct DiameterClients<'a> {
     pub stays: bool,
     /// More AVPs for each DER.
     pub avps: Vec<(AvpId, Vec<u8>)>,
+    /// The answer that last granted access.
+    pub last_accept: Option<Message>,
+    /// Set if we speak SWm or STa, with what that says about each client.
+    gateway: Option<(AccessGateway, AttributeList)>,
     diameter: Diameter<Box<Session>>,
     /// Toward the EAP packets of servers.
     tolerance: Tolerance,
@@ -56,21 +61,40 @@ pub fn rename(setup: &mut DiameterSetup, host: &str) -> Result<(), Failure> {
 impl<'a> DiameterClients<'a> {
     pub async fn start(
         mut setup: DiameterSetup,
-        method: LoginMethod,
+        (method, gateway): (LoginMethod, Option<(AccessGateway, AttributeList)>),
         tolerance: Tolerance,
         observer: &'a Observer,
     ) -> Result<Self, Failure> {
-        if method.eap().is_none() && !setup.node.served.contains(&Application::NASREQ) {
-            setup.node.served.push(Application::NASREQ);
-            setup.node.advertised.push(Application::NASREQ.into());
+        let application = match (method.eap(), &gateway) {
+            (None, Some(_)) => {
+                return Err(Failure::usage(format!("SWm and STa carry only EAP, and not {}", method.name())));
+            }
+            (None, None) => Application::NASREQ,
+            (_, gateway) => gateway.as_ref().map_or(Application::EAP, |(gateway, _)| gateway.kind.application()),
+        };
+        if !setup.node.served.contains(&application) {
+            setup.node.served.push(application);
+            setup.node.advertised.push(application.into());
         }
         setup.listen.clear();
         // Sessions that stay must outlast the next load.
         setup.node.announces_restarts = false;
         let diameter = Diameter::start(setup, observer).await?;
         let session_prefix = format!("{};{};", diameter.node.settings().host, rand::random::<u32>());
-        let (stays, avps, default_realm, serial, answers) = Default::default();
-        Ok(Self { stays, avps, diameter, tolerance, observer, default_realm, session_prefix, serial, answers })
+        let (stays, avps, last_accept, default_realm, serial, answers) = Default::default();
+        Ok(Self {
+            stays,
+            avps,
+            last_accept,
+            gateway,
+            diameter,
+            tolerance,
+            observer,
+            default_realm,
+            session_prefix,
+            serial,
+            answers,
+        })
     }
 
     /// Waits until every link has opened or failed. The result is an error if all have failed.
@@ -88,6 +112,20 @@ impl<'a> DiameterClients<'a> {
         let remedy =
             if matches!(reason, Reason::UnknownPeer | Reason::ServerError) { "; --host sets our name" } else { "" };
         Err(reason.because(format!("no link to {}: {detail}{remedy}", first.host)))
+    }
+
+    /// Runs a load, or any other work, between opening the links and closing them.
+    pub async fn while_connected(
+        mut self,
+        work: impl AsyncFnOnce(&mut Self) -> Result<Exit, Failure>,
+    ) -> Result<Exit, Failure> {
+        if let Err(refusal) = self.connect().await {
+            let is_silent = matches!(refusal.reason, Reason::PeerUnreachable | Reason::NoAnswer);
+            return Err(Failure::Other(if is_silent { Exit::NoAnswer } else { Exit::Rejected }, refusal.detail));
+        }
+        let exit = work(&mut self).await;
+        self.disconnect().await;
+        exit
     }
 
     pub async fn disconnect(&mut self) {
@@ -152,6 +190,7 @@ impl<'a> DiameterClients<'a> {
             }
             Outcome::Accept { packet, msk, lifetimes } => {
                 session.binding.grant(&answer.message, &lifetimes);
+                self.last_accept = Some(answer.message.clone());
                 let success = session.supplicant.succeed(packet, || Ok(msk), attributes.iter())?;
                 self.tolerate(&session.binding, session.supplicant.deviations_in_success(packet))?;
                 Success { logged_out: !self.stays, ..success }
@@ -183,7 +222,10 @@ impl<'a> DiameterClients<'a> {
     fn respond(&mut self, now: Instant, mut session: Box<Session>, packet: &[u8]) -> Result<(), Refusal> {
         let (node, identity) = (&self.diameter.node, session.supplicant.identity.clone());
         let request = match session.supplicant.respond(packet)? {
-            Payload::Eap(response) => eap::request(node, &session.binding, &session.id, &identity, &response),
+            Payload::Eap(response) => {
+                let request = eap::request(node, &session.binding, &session.id, &identity, &response);
+                self.gateway.iter().fold(request, |request, (gateway, station)| gateway.add_to(request, station.iter()))
+            }
             Payload::Proof(proof) => {
                 let request = nasreq::request(node, &session.binding, &session.id, &identity);
                 attributes::add(request, proof, radius::Dictionary::standard(), Carrier::Authorization)
@@ -201,7 +243,11 @@ impl<'a> DiameterClients<'a> {
 impl Clients for DiameterClients<'_> {
     const PROTOCOL: &'static str = "diameter";
 
-    fn begin(&mut self, now: Instant, login: Login) -> Result<(), Failure> {
+    fn begin(&mut self, now: Instant, mut login: Login) -> Result<(), Failure> {
+        // 3GPP TS 23.003 §19.3.2: toward a mobile core, a card's realm is another than toward a plain Wi-Fi network.
+        if self.gateway.is_some() {
+            login.identity = login.identity.replacen("@wlan.mnc", "@nai.epc.mnc", 1);
+        }
         self.serial += 1;
         let id = format!("{}{}", self.session_prefix, self.serial);
         let begun = Supplicant::new(login).and_then(|supplicant| {
@@ -210,6 +256,8 @@ impl Clients for DiameterClients<'_> {
             );
             if !supplicant.uses_eap() {
                 binding.application = Application::NASREQ;
+            } else if let Some((gateway, _)) = &self.gateway {
+                binding.application = gateway.kind.application();
             }
             let session = Session { id, supplicant, binding, success: None };
             self.respond(now, Box::new(session), &Supplicant::opening(self.serial as u8))
@@ -217,7 +265,7 @@ impl Clients for DiameterClients<'_> {
         begun.map_err(|refusal| Failure::usage(refusal.detail))
     }
 
-    async fn advance(&mut self, record: &mut impl FnMut(u64, load::Outcome)) {
+    async fn advance(&mut self, record: &mut impl FnMut(u64, super::Outcome)) {
         self.pump();
         if self.answers.is_empty() {
             self.wait().await
