@@ -10,12 +10,12 @@ BIN := $(TARGET)/debug
 PROGRAMS := panalab pac nas aaa
 PAC_FILE := lab/pac$(if $(filter md5,$(METHOD)),,-$(METHOD)).toml
 HARNESS := scenarios/runner/harness
-PYTHON_FOLDERS := $(HARNESS) scenarios/interop scenarios/system scenarios/bench
+PYTHON_FOLDERS := $(HARNESS) scenarios/interop scenarios/system scenarios/guest scenarios/bench
 VENV := $(TARGET)/python
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 DIST := panalab-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
 
-.PHONY: build debug release demo aaa nas pac certs test scenarios interop bench fuzz lint install dist
+.PHONY: build debug release demo aaa nas pac certs test scenarios interop guest bench fuzz lint install dist
 
 build debug:
 	$(CARGO) build --locked
@@ -51,8 +51,20 @@ $(VENV)/installed: $(HARNESS)/requirements.txt
 	$(VENV)/bin/pip install --quiet --disable-pip-version-check -r $<
 	touch $@
 
-interop: build $(VENV)/installed
-	$(HARNESS)/isolated $(VENV)/bin/pytest -c $(HARNESS)/pyproject.toml scenarios/interop scenarios/system $(ARGS)
+CARD := $(TARGET)/strongswan/card.so
+$(CARD): docs/recipes/wifi-calling/build-card
+	mkdir -p $(@D) && cd $(@D) && $(abspath $<)
+
+PYTEST = $(VENV)/bin/pytest -c $(HARNESS)/pyproject.toml
+interop: build $(VENV)/installed $(CARD)
+	$(HARNESS)/isolated $(PYTEST) -n 2 scenarios/interop scenarios/system $(ARGS)
+	$(if $(ARGS),,$(MAKE) guest)
+
+# A guest has no network device, so its tests need no namespace around them.
+IN_GUEST = GUEST_MEMORY=1024 GUEST_TIMEOUT=900 $(HARNESS)/guest env PANALAB_ISOLATED=1 CARGO_TARGET_DIR=$(TARGET)
+guest: build $(VENV)/installed
+	GUEST=uml $(IN_GUEST) $(PYTEST) scenarios/guest/test_sctp.py
+	GUEST=qemu $(IN_GUEST) $(PYTEST) scenarios/guest/test_radios_and_vlans.py
 
 bench: $(VENV)/installed
 	$(CARGO) build --locked $(if $(filter --smoke,$(ARGS)),,--release) --bins --examples
@@ -67,7 +79,7 @@ lint: $(VENV)/installed
 	$(VENV)/bin/ruff format --no-cache --check --config $(HARNESS)/pyproject.toml $(PYTHON_FOLDERS)
 	$(VENV)/bin/mypy --config-file $(HARNESS)/pyproject.toml --cache-dir $(TARGET)/mypy $(addprefix $(HARNESS)/,lab.py ledger.py peers.py) scenarios/bench
 	erlc -Wall -Werror +strong_validation $(HARNESS)/eap_peer.erl $(HARNESS)/pcrf_peer.erl
-	shellcheck .ci/run $(HARNESS)/isolated common/fuzz/run
+	shellcheck .ci/run $(HARNESS)/isolated $(HARNESS)/guest common/fuzz/run docs/recipes/wifi-calling/build-card
 
 # libFuzzer needs a C++ compiler.
 COVERAGE := level=4 inline-8bit-counters pc-table trace-compares
@@ -94,5 +106,5 @@ dist:
 	$(MAKE) install DESTDIR= PREFIX=$(TARGET)/$(DIST)
 	strip $(TARGET)/$(DIST)/bin/*
 	cp -R README.md LICENSE-APACHE LICENSE-MIT docs $(TARGET)/$(DIST)
-	tar -cf - --exclude=runner --exclude=interop --exclude=system --exclude=bench scenarios common/examples | tar -xf - -C $(TARGET)/$(DIST)
+	tar -cf - --exclude=runner --exclude=interop --exclude=system --exclude=guest --exclude=bench scenarios common/examples | tar -xf - -C $(TARGET)/$(DIST)
 	tar -czf $(TARGET)/$(DIST).tar.gz --owner=0 --group=0 -C $(TARGET) $(DIST)

@@ -179,28 +179,69 @@ def test_a_gateway_gets_access_for_an_apn_until_the_profile_loses_it(lab, nodes,
     judge_capture(lab, aaa.wait('"deregistered"', 2))
 
 
+def vector_answer(lab, request):
+    vector = osmo(lab, "cd" * 16, "-s", 64, "-f", "8000")
+    parts = {(609, TGPP): vector["RAND"] + vector["AUTN"], AUTHORIZATION: vector["RES"]}
+    keys = bind(vector, request["ANID"].encode())
+    item = {name: bytes.fromhex(text) for name, text in parts.items()}
+    return {"Result-Code": 2001, ITEM: item | {"Confidentiality-Key": keys[:16], "Integrity-Key": keys[16:]}}
+
+
+def serve_with_other_hss(lab):
+    lab.write("aaa.toml", (lab.folder / "aaa.toml").read_text().split("[[subscriber]]")[0])
+    lab.append("aaa.toml", '[[diameter.peer]]\nhost = "hss.example.net"\nconnect = "127.0.0.1:3869"')
+    lab.append("aaa.toml", '[swx]\npeers = ["hss.example.net"]')
+    return lab.serve("aaa").wait('"peer-up"')
+
+
 def test_aaa_takes_vectors_and_a_profile_from_another_hss(lab, nodes):
     def answer(request):
         if "Server-Assignment-Type" in request:
             return {"Result-Code": 2001, "Non-3GPP-User-Data": {"Non-3GPP-IP-Access": 0, "Session-Timeout": 77}}
-        vector = osmo(lab, "cd" * 16, "-s", 64, "-f", "8000")
-        parts = {(609, TGPP): vector["RAND"] + vector["AUTN"], AUTHORIZATION: vector["RES"]}
-        keys = bind(vector, request["ANID"].encode())
-        item = {name: bytes.fromhex(text) for name, text in parts.items()}
-        return {"Result-Code": 2001, ITEM: item | {"Confidentiality-Key": keys[:16], "Integrity-Key": keys[16:]}}
+        return vector_answer(lab, request)
 
     hss = Party(nodes, SWX, "hss.example.net", 3869, "aaa.example.net", answer)
-    lab.write("aaa.toml", (lab.folder / "aaa.toml").read_text().split("[[subscriber]]")[0])
-    lab.append("aaa.toml", '[[diameter.peer]]\nhost = "hss.example.net"\nconnect = "127.0.0.1:3869"')
-    lab.append("aaa.toml", '[swx]\npeers = ["hss.example.net"]')
     lab.edit("pac-aka.toml", 'method = "aka" ', 'method = "aka-prime"')
-    lab.serve("aaa").wait('"peer-up"')
+    serve_with_other_hss(lab)
     lab.serve("nas").wait('"peer-up"')
     pac = lab.serve("pac", "-f", "pac-aka.toml").wait('"authenticated"')
     assert pac.events("authenticated")[0]["lifetime"] == 77
     assert [hss.heard()[0], hss.heard()[0]] == [MAR, SAR]
     assert hss.ask(304, {"User-Name": IMSI, "Deregistration-Reason": {"Reason-Code": 0}}).result == 2001
     pac.wait('"ended"')
+
+
+def test_a_gateway_gets_what_another_hss_says_unless_that_forbids_wi_fi(lab, nodes):
+    rates = {"Max-Requested-Bandwidth-UL": 1000, "Max-Requested-Bandwidth-DL": 2000}
+    trace = {"Trace-Reference": b"\x00\xf1\x10\x00\x00\x07", "Trace-Depth": 1, "Trace-NE-Type-List": b"\0\0\1"}
+    profile = {
+        "Context-Identifier": 1,
+        "APN-OI-Replacement": "west.mnc001.mcc001.gprs",
+        (13, TGPP): "0a00",
+        "AMBR": rates,
+        "Trace-Info": {"Trace-Data": trace},
+        "APN-Configuration": {"Context-Identifier": 1, "PDN-Type": 0, "Service-Selection": "ims"},
+    }
+    refusal = {}
+
+    def answer(request):
+        if refusal or "Server-Assignment-Type" in request:
+            return refusal or {"Result-Code": 2001, "Non-3GPP-User-Data": profile}
+        return vector_answer(lab, request)
+
+    Party(nodes, SWX, "hss.example.net", 3869, "aaa.example.net", answer)
+    aaa, party = serve_with_other_hss(lab), Party(nodes, STA)
+    granted = log_in_at_gateway(lab, party, "aka-prime", {"ANID": "WLAN"})
+    assert (granted["APN-OI-Replacement"], granted["Charging-Characteristics"]) == ("west.mnc001.mcc001.gprs", "0a00")
+    assert granted["AMBR"]["Max-Requested-Bandwidth-DL"] == 2000
+    assert granted["Trace-Info"]["Trace-Data"]["Trace-Reference"] == trace["Trace-Reference"]
+    assert party.ask(STR, {"Termination-Cause": 1}, "gateway;1").result == 2001
+
+    profile[1032, TGPP] = 0
+    assert log_in_at_gateway(lab, party, "aka-prime", {"ANID": "WLAN"}).result == -5452
+    refusal["Experimental-Result"] = {"Vendor-Id": TGPP, "Experimental-Result-Code": 5452}
+    assert log_in_at_gateway(lab, party, "aka-prime", {"ANID": "WLAN"}).result == -5452
+    assert [row["reason"] for row in aaa.wait('"rejected"', 2).events("rejected")] == ["rat-not-allowed"] * 2
 
 
 def test_tshark_names_every_avp_in_the_scenarios_and_a_report_holds_no_key(lab):

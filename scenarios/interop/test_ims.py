@@ -1,11 +1,12 @@
 """SIPp registers at Kamailio's S-CSCF, set up as docs/recipes/kamailio has it, which asks our HSS over Cx."""
 
+import re
 import shutil
 
 import pytest
 from oracles import complaints, tshark
 
-from lab import ROOT, rows
+from lab import ROOT, rows, until
 
 IMSI, USER = "001010000000002", "alice@ims.example.net"
 CHALLENGE = """<recv response="401"><action>
@@ -21,6 +22,7 @@ def hss(lab):
     keys = ["--k", (b"k" * 16).hex(), "--op", (b"o" * 16).hex(), "--amf", "0000"]
     lab.run("aaa", "subscriber", "add", IMSI, *keys, "--impi", USER, "--impu", f"sip:{USER}")
     aaa = lab.serve("aaa", "--capture", "aaa.pcapng", "--keylog", "keys")
+    lab.edit("scscf.cfg", 'loadmodule "tm"\n', 'loadmodule "ctl"\nloadmodule "tm"\n')
     lab.write("hosts", "127.0.0.1 localhost aaa.example.net scscf.example.org\n")
     script = "mount --bind hosts /etc/hosts && exec kamailio -DD -f scscf.cfg -w . -Y ."
     lab.start("unshare", "--mount", "sh", "-c", script)
@@ -79,3 +81,13 @@ def test_a_wrong_key_is_refused_by_either_end(lab, hss):
     status, log = sipp(lab)
     assert status != 0 and "403 Authentication Failed" in log, log
     assert rows(lab.run("aaa", "subscriber", "list", IMSI, "--json"))[0]["ims_state"] != "registered"
+
+
+def test_kamailio_expires_the_contact_of_a_subscriber_whom_the_hss_cancels(lab, hss):
+    def has_contact():
+        record = lab.run("kamcmd", "-s", "unix:kamailio_ctl", "ulscscf.showimpu", f"sip:{USER}")
+        return re.search("expires: [1-9]", record) is not None
+
+    assert any(sipp(lab)[0] == 0 for _ in range(5)) and has_contact()
+    lab.run("aaa", "subscriber", "cancel", IMSI)
+    until("the contact to expire", lambda: not has_contact(), 10)

@@ -135,6 +135,48 @@ def test_with_802_1x_a_ping_passes_only_between_login_and_disconnect(lab, far, r
     assert nas.events("enforce-failed") == []
 
 
+# Each of these must load into nftables, and none matches a ping.
+OTHER_TRAFFIC = [
+    "deny in 6 from any 1-10,5-20 to 10.0.0.0/8 25,80-90 setup tcpoptions mss,!window,sack,!ts,cc",
+    "deny in 6 from any to !10.0.1.0/24 established tcpflags fin,!syn,psh,urg",
+    "deny in 17 from assigned to fd00::/16 53",
+    "deny in 132 from any to any 3868",
+    "deny out 17 from any 53 to assigned 1024-65535",
+    "deny in ip from any to any ipoptions ssrr,lsrr,!rr",
+    "deny in ip from any to any frag",
+    "deny in 1 from any to any icmptypes 3-5,13",
+]
+
+
+@pytest.mark.parametrize(
+    ("rules", "answering"),
+    [
+        (OTHER_TRAFFIC, BEYOND),
+        (["permit in ip from any to 10.0.1.2"], BEYOND[:1]),
+        (["permit in ip from any to !10.0.1.0/24"], []),
+        (["deny in 1 from assigned to any icmptypes 8"], BEYOND[1:]),
+        (["deny out ip from fd00:1::/64 to any"], BEYOND[:1]),
+        (["permit in 58 from any to any", "deny in ip from any to any", "permit in 1 from any to any"], BEYOND[1:]),
+    ],
+)
+def test_filter_rules_decide_which_pings_pass(lab, far, router, rules, answering):
+    serve_aaa(lab, f"filter_rules = {rules}")
+    nas = serve_port(lab, "[enforce]")
+    wpa_supplicant(lab, far, PEAP).wait("CTRL-EVENT-EAP-SUCCESS")
+    assert router() == answering
+    assert nas.events("enforce-failed") == []
+
+
+def test_a_coa_changes_the_filter_rules_of_a_live_session_unless_they_cannot_be_applied(lab, far, router):
+    serve_aaa(lab)
+    serve_port(lab, "[enforce]")
+    wpa_supplicant(lab, far, PEAP).wait("CTRL-EVENT-EAP-SUCCESS")
+    lab.run("aaa", "coa", PEAP.user, "NAS-Filter-Rule=deny in 1 from any to any")
+    assert router() == BEYOND[1:]
+    lab.run("aaa", "coa", PEAP.user, "NAS-Filter-Rule=deny in ip from any to any ipoptions ts", status=1)
+    assert router() == BEYOND[1:]
+
+
 def serve_gate(lab, terms=""):
     lab.edit("nas.toml", '"127.0.0.1:10716"', '"0.0.0.0:10716", "[::]:10716"')
     lab.append("nas.toml", '[enforce]\ninterfaces = ["near0"]')

@@ -54,6 +54,16 @@ def test_vendor_tagged_hidden_and_extended_attributes_arrive_as_written(lab, fro
     }
 
 
+def test_filter_rules_are_joined_as_rfc_4849_has_it_and_cut_at_253_bytes(lab):
+    rules = [f"permit in 6 from assigned to 192.0.2.{host} 443" for host in range(10)]
+    lab.append("aaa.toml", f"{DINAH}filter_rules = {rules}")
+    serve_either(lab, "aaa")
+    # FreeRADIUS 3.2 joins the attributes, and splits them at the NUL bytes.
+    assert [line for line in reply_to(lab, LOGIN) if "Filter" in line] == [
+        f'NAS-Filter-Rule = "{rule}"' for rule in rules
+    ]
+
+
 @pytest.mark.parametrize("front", FRONTS)
 def test_the_first_rule_that_matches_decides_and_the_log_names_it(lab, front):
     lab.append("aaa.toml", f"{DINAH}vlan = 5\n{RULES}")

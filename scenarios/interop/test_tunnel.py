@@ -4,21 +4,10 @@ import shutil
 
 import pytest
 from oracles import logged_key
+from strongswan import charon, swanctl
 from ways import FRONTS, serve_either, serve_front
 
 from lab import ROOT, rows, until
-
-
-def charon(lab, name):
-    """Each daemon gets a /run of its own, for its pid file."""
-    script = f"mount -t tmpfs none /run && STRONGSWAN_CONF=$PWD/{name}.conf exec /usr/lib/ipsec/charon"
-    daemon = lab.start("unshare", "--mount", "sh", "-c", script).wait("worker threads")
-    swanctl(lab, name, "--load-all", "--file", lab.folder / f"{name}.swanctl")
-    return daemon
-
-
-def swanctl(lab, name, *words, status=0):
-    return lab.run("swanctl", *words, "--uri", f"unix://{name}.vici", status=status)
 
 
 @pytest.fixture

@@ -40,6 +40,19 @@ def test_all_that_version_3_holds_is_still_there(lab, version_3):
     assert lab.login("-U", "dinah@example.net", "-P", "cheshire")["event"] == "authenticated"
 
 
+def test_a_card_of_version_3_keeps_its_apn_until_it_is_given_a_profile(lab, version_3):
+    lab.append("aaa.toml", '[[profile]]\nname = "default"\napn = [{ name = "ims" }]')
+
+    def apn():
+        return rows(lab.run("aaa", "subscriber", "list", "001010000000009", "--json"))[0]["apn"]
+
+    assert apn() == ["internet"]
+    lab.run("aaa", "subscriber", "change", "001010000000009", "--profile=default", "--static-address=10.45.0.9")
+    assert apn() == ["ims"]
+    for flag, count in (("--apn=ims", 1), ("--apn=internet", 0), ("--barred", 0), ("--aaa-state=registered", 1)):
+        assert len(rows(lab.run("aaa", "subscriber", "list", "--json", flag))) == count
+
+
 def test_a_top_up_reaches_the_sessions_that_version_3_holds(lab, nodes, version_3):
     lab.append("aaa.toml", "[credit]")
     lab.serve("aaa")

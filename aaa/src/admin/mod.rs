@@ -18,6 +18,7 @@ pub use freeradius::{FreeRadiusFiles, import_freeradius};
 pub use records::{Search, moment, records};
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use cells::Cells;
 use list::Filters;
@@ -26,7 +27,7 @@ use panalab_common::ops::control;
 use serde_json::json;
 use tracing::warn;
 
-use crate::config::AaaSetup;
+use crate::config::{AaaSetup, CardProfile, Profiles};
 use crate::store::entry::{Draft, Entry, ImportTotals, Mode, RowError, Table};
 use crate::store::subscribers::{Subscriber, Subscribers};
 use crate::store::users::Users;
@@ -111,6 +112,11 @@ trait CheckedTable: Table {
 
     /// Fills in the values that the entry takes from the configuration file, for a listing.
     fn resolve(_entry: &mut Entry<Self>, _setup: &AaaSetup) {}
+
+    /// Whether the configuration file sets values of the entry. An export then keeps the reference to the file.
+    fn follows_file(_entry: &Entry<Self>, _setup: &AaaSetup) -> bool {
+        false
+    }
 }
 
 pub async fn user(file: &Path, command: TableCommand<Users>, results: Results) -> Result<Exit, Failure> {
@@ -251,11 +257,15 @@ impl CheckedTable for Users {
 
 impl CheckedTable for Subscribers {
     fn check(entry: &Subscriber, setup: &AaaSetup) -> Result<(), RowError> {
-        entry.check_profile(&setup.hss.as_ref().map(|hss| hss.profiles.clone()).unwrap_or_default())
+        entry.check_profile(&profiles(setup))
+    }
+
+    fn follows_file(entry: &Subscriber, setup: &AaaSetup) -> bool {
+        entry.text("profile").is_some() || profiles(setup).named(None).is_ok_and(CardProfile::has_apns)
     }
 
     fn resolve(entry: &mut Subscriber, setup: &AaaSetup) {
-        if let Some(profile) = setup.hss.as_ref().and_then(|hss| hss.profiles.named(entry.text("profile")).ok()) {
+        if let Ok(profile) = profiles(setup).named(entry.text("profile")) {
             let apns = entry.apns(profile).join(" ");
             entry.set("apn", Some(apns.as_str()).filter(|apns| !apns.is_empty()));
         }
@@ -264,6 +274,10 @@ impl CheckedTable for Subscribers {
     fn is_in_file(name: &str, setup: &AaaSetup) -> bool {
         setup.hss.iter().flat_map(|hss| &hss.subscribers).any(|entry| entry.cells().any(|cell| cell == ("imsi", name)))
     }
+}
+
+fn profiles(setup: &AaaSetup) -> Arc<Profiles> {
+    setup.hss.as_ref().map(|hss| hss.profiles.clone()).unwrap_or_default()
 }
 
 impl From<store::Error> for AdminError {

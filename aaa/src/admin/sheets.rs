@@ -74,7 +74,7 @@ impl Admin {
         Ok((json!({ "added": added, "changed": changed, "unchanged": unchanged }), line))
     }
 
-    pub(super) fn export<T: Table>(&self, path: Option<&Path>) -> Result<(), AdminError> {
+    pub(super) fn export<T: CheckedTable>(&self, path: Option<&Path>) -> Result<(), AdminError> {
         let mut database = self.open(Caller::Reader)?;
         let sink: Box<dyn Write> = match path {
             Some(path) => Box::new(create_private(path, OpenOptions::new().write(true).create_new(true))?),
@@ -84,8 +84,11 @@ impl Admin {
         let mut writer = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer(sink);
         let columns = &T::COLUMNS[..T::STORED];
         let (mut written, mut count) = (writer.write_record(columns.iter().map(|column| column.name())), 0);
-        let outcome = Entry::<T>::pages(&mut *database, "", |page| {
+        let outcome = Entry::<T>::pages(&mut *database, "", |mut page| {
             count += page.len();
+            page.iter_mut()
+                .filter(|entry| !T::follows_file(entry, &self.setup))
+                .for_each(|entry| T::resolve(entry, &self.setup));
             let cells = |entry: &Entry<T>| {
                 Vec::from_iter(
                     columns.iter().map(|column| escape_formula(&column.write(entry.get(column.name()))).into_owned()),

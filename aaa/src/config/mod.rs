@@ -49,7 +49,7 @@ pub use charging::{AccountingSetup, CreditSetup};
 pub use hss::{HssSetup, MAX_VECTORS, SimSetup};
 pub use ldap::{LOOKUP_TIMEOUT, LdapSetup};
 pub use mobility::MobilitySetup;
-pub use profile::{CardProfile, DEFAULT_APN, DEFAULT_PROFILE, Profiles};
+pub use profile::{CardProfile, DEFAULT_PROFILE, Profiles};
 pub use store::StoreSetup;
 pub use user::{InvalidUser, User, UserDraft, is_pattern};
 

@@ -18,7 +18,7 @@ use super::hss::sim_methods;
 /// The profile of the cards that name none.
 pub const DEFAULT_PROFILE: &str = "default";
 /// The APN of a card that has neither a list of its own nor one from its profile.
-pub const DEFAULT_APN: &str = "internet";
+const DEFAULT_APN: &str = "internet";
 const MAX_APNS: usize = 50;
 /// TS 23.203 §6.1.7: these classes have a guaranteed bit rate, which the default bearer of an APN cannot have.
 const GUARANTEED_RATE_CLASSES: [RangeInclusive<u8>; 4] = [1..=4, 65..=67, 71..=76, 82..=85];
@@ -127,9 +127,13 @@ impl Default for Profiles {
 }
 
 impl CardProfile {
+    pub fn has_apns(&self) -> bool {
+        !self.apns.is_empty()
+    }
+
     /// The default comes first.
     pub fn apn_names(&self) -> Vec<&str> {
-        if self.apns.is_empty() { vec![DEFAULT_APN] } else { self.apns.iter().map(|(name, _)| name.as_str()).collect() }
+        if self.has_apns() { self.apns.iter().map(|(name, _)| name.as_str()).collect() } else { vec![DEFAULT_APN] }
     }
 
     /// The settings of an APN, or else those of the wildcard APN, or else the usual ones.

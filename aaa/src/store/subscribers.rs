@@ -7,7 +7,6 @@ use super::column::{Column, Kind, OF_PROFILE};
 use super::entry::{Change, Entry, RowError, Table};
 use super::notices::{self, NoticeKind};
 use super::{Database, Error, Value};
-use crate::config::DEFAULT_APN;
 
 #[derive(Clone)]
 pub struct Subscribers;
@@ -59,7 +58,7 @@ impl Table for Subscribers {
             &["apn", "apns"],
             Kind::Apns,
             OF_PROFILE,
-            "The APNs allowed, the default first; * for any, or none. A card without a profile gets internet",
+            "The APNs allowed, the default first; * for any, or none. Without APNs in its profile, a card gets internet",
         ),
         Column::new(&["non_3gpp"], Kind::Flag, "true", "Whether the subscription covers Wi-Fi and the like"),
         Column::new(&["barred"], Kind::Flag, "false", "The card can authenticate, but is refused access"),
@@ -115,9 +114,6 @@ impl Table for Subscribers {
             }
         };
         entry.set("opc", Value::Text(opc));
-        if entry.text("apn") == Some(OF_PROFILE) && entry.text("profile").is_none() {
-            entry.set("apn", DEFAULT_APN);
-        }
         entry.set("op", Value::Null);
         let sqn = entry.get("sqn").number().max(old.and_then(|old| old.get("sqn").number()));
         entry.set("sqn", sqn);

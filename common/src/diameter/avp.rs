@@ -202,6 +202,7 @@ avps! {
         NON_3GPP_USER_DATA = 1500,
         NON_3GPP_IP_ACCESS = 1501,
         NON_3GPP_IP_ACCESS_APN = 1502,
+        AN_TRUSTED = 1503,
         ANID = 1504,
         TRACE_INFO = 1505,
         WLAN_IDENTIFIER = 1509,

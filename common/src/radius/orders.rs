@@ -5,7 +5,9 @@ use std::time::Duration;
 use super::requester::{Answer, Settings};
 use super::station::{Station, is_operator_nas_identifier};
 use super::{AUTHENTICATE_AGAIN, Attribute, AttributeList, Builder, Code, ErrorCause};
+use crate::eap::method::sim;
 use crate::refusal::{Reason, Refusal};
+use crate::usim::Imsi;
 
 /// All three tries fit in the three seconds for which `aaa` waits for a NAS.
 pub const RETRANSMISSION: Settings = Settings {
@@ -56,6 +58,8 @@ pub struct Fallback {
     reduced: Vec<Builder>,
     /// The first request has reported identifiers, which may be out of date or of the station's earlier session.
     has_reported_ids: bool,
+    /// The request under the name that the access point asked with. strongSwan ignores the User-Name of an accept.
+    renamed: Option<Builder>,
 }
 
 impl Order {
@@ -87,11 +91,16 @@ impl Order {
             let missing = attributes.without(|kind| request.has(kind));
             request.attributes(missing.iter())
         };
-        let mut ids = AttributeList::default();
-        ids.push_each(Attribute::USER_NAME, [user]);
-        ids.append(&station.description.iter().select(&STATION_IDS));
-        ids.push_number(Attribute::EVENT_TIMESTAMP, Some(clock));
-        let least = add(request, &ids);
+        let naming = |user: &str| {
+            let mut ids = AttributeList::default();
+            ids.push_each(Attribute::USER_NAME, [user]);
+            ids.append(&station.description.iter().select(&STATION_IDS));
+            ids.push_number(Attribute::EVENT_TIMESTAMP, Some(clock));
+            add(request.clone(), &ids)
+        };
+        let least = naming(user);
+        let requested = str::from_utf8(&station.requested_name).ok().filter(|name| is_other_name_of(user, name));
+        let renamed = requested.map(|name| naming(name).attributes(station.description.iter().filter(is_for_proxies)));
         let routed = least.clone().attributes(station.description.iter().filter(is_for_proxies));
         let reported = station.reported_ids.without(|kind| least.has(kind));
         let has_reported_ids = reported.iter().any(|(kind, _)| kind != Attribute::ACCT_MULTI_SESSION_ID);
@@ -101,7 +110,7 @@ impl Order {
         let mut reduced = vec![least, routed];
         reduced.dedup_by_key(|request| request.length());
         reduced.retain(|request| is_named && request.length() < whole.length());
-        (whole, Fallback { reduced, has_reported_ids })
+        (whole, Fallback { reduced, has_reported_ids, renamed })
     }
 }
 
@@ -109,12 +118,22 @@ impl Fallback {
     /// The request to send next, if the answer may be about an attribute that the order can do without. §2.3: an access
     /// point must refuse any attribute that it does not support, and hostapd supports none of [`PORT_IDS`].
     pub fn next_try(&mut self, answer: &Answer) -> Option<Builder> {
-        match outcome(answer).err()?.1 {
+        let reduced = match outcome(answer).err()?.1 {
             None | Some(ErrorCause::UNSUPPORTED_ATTRIBUTE) => self.reduced.pop(),
             Some(ErrorCause::SESSION_NOT_FOUND) if std::mem::take(&mut self.has_reported_ids) => self.reduced.pop(),
-            Some(_) => None,
-        }
+            Some(ErrorCause::SESSION_NOT_FOUND) => None,
+            Some(_) => return None,
+        };
+        reduced.or_else(|| self.renamed.take())
     }
+}
+
+/// Whether a name stands for this user and for nobody else. An order under a shared name, such as "anonymous", could
+/// end other users' sessions.
+fn is_other_name_of(user: &str, name: &str) -> bool {
+    let is_of_card = user.parse::<Imsi>().is_ok()
+        && sim::subscriber_of(name).map_or(sim::method_of(name).is_some(), |imsi| imsi.to_string() == user);
+    name != user && (is_of_card || name.eq_ignore_ascii_case(user) || user.split('@').next() == Some(name))
 }
 
 /// Whether the access point has carried out the order.
@@ -140,4 +159,21 @@ pub fn is_identifier(attribute: &(Attribute, &[u8])) -> bool {
 /// Whether an attribute is one by which proxies find the visited network and its access point (RFC 8559 §3.2).
 pub fn is_for_proxies(attribute: &(Attribute, &[u8])) -> bool {
     attribute.0 == Attribute::OPERATOR_NAME || is_operator_nas_identifier(attribute)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_other_name_of;
+
+    #[test]
+    fn only_a_name_that_no_other_user_can_have_stands_for_the_user() {
+        let (card, bob) = ("001010000000001", "bob@example.net");
+        for (user, name) in [(card, "0001010000000001@nai.example"), (bob, "bob"), (bob, "bob@EXAMPLE.net")] {
+            assert!(is_other_name_of(user, name), "{name}");
+        }
+        let others = [(card, "0001010000000002@nai.example"), (card, "anonymous@nai.example"), (bob, "@example.net")];
+        for (user, name) in others.into_iter().chain([(bob, bob), (bob, "")]) {
+            assert!(!is_other_name_of(user, name), "{name}");
+        }
+    }
 }

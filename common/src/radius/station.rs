@@ -46,6 +46,8 @@ pub struct Station {
     pub description: AttributeList,
     /// The session identifiers that the access point last sent.
     pub reported_ids: AttributeList,
+    /// The User-Name of the request that began the session.
+    pub requested_name: Box<[u8]>,
 }
 
 /// A client, the name of an access point behind it, and one of that access point's stations or sessions.
@@ -54,7 +56,8 @@ pub struct StationKey(ClientId, Box<[u8]>);
 
 impl Station {
     pub fn new(request: Attributes<'_>) -> Self {
-        let mut station = Self { description: request.select(&DESCRIPTION), reported_ids: AttributeList::default() };
+        let mut station = Self { description: request.select(&DESCRIPTION), ..Self::default() };
+        station.requested_name = request.get(Attribute::USER_NAME).unwrap_or_default().into();
         station.description.extend(request.filter(is_operator_nas_identifier).take(1));
         station.note_report(request);
         station
@@ -74,9 +77,11 @@ impl Station {
         self.description.iter().get(kind).or(self.reported_ids.iter().get(kind))
     }
 
-    /// Both lists in one. [`Self::new`] makes an equivalent station of it.
+    /// All of it in one list. [`Self::new`] makes an equivalent station of it.
     pub fn save(&self) -> Vec<u8> {
-        [self.description.bytes(), self.reported_ids.bytes()].concat()
+        let mut name = AttributeList::default();
+        name.push_each(Attribute::USER_NAME, Some(&self.requested_name).filter(|name| !name.is_empty()));
+        [self.description.bytes(), self.reported_ids.bytes(), name.bytes()].concat()
     }
 }
 

@@ -127,7 +127,9 @@ impl Front for Pana {
 
     fn reject(&mut self, now: Instant, number: u32, eap: Option<Vec<u8>>, refusal: &Refusal) {
         let result = match refusal.reason {
-            Reason::AuthorizationRejected | Reason::NoCredit | Reason::NoAccount => ResultCode::AUTHORIZATION_REJECTED,
+            Reason::AuthorizationRejected | Reason::NoCredit | Reason::NoAccount | Reason::NotEnforceable => {
+                ResultCode::AUTHORIZATION_REJECTED
+            }
             _ => ResultCode::AUTHENTICATION_REJECTED,
         };
         self.agent.complete(now, SessionId(number), Verdict { result, eap, msk: None, lifetime: None });

@@ -10,7 +10,7 @@ from diameter.node import Node
 from diameter.node.application import Application
 
 TGPP, CX, STA, SWM, SWX = 10415, 16777216, 16777250, 16777264, 16777265
-RX, GX, S6A = 16777236, 16777238, 16777251
+RX, GX, S6A, S6B = 16777236, 16777238, 16777251, 16777272
 RAR, AAR, DER, ACR, CCR, ASR, STR, UAR, SAR, LIR, MAR = 258, 265, 268, 271, 272, 274, 275, 300, 301, 302, 303
 CODES = {
     entry["name"].lower().removeprefix("3gpp-"): (code, vendor)

@@ -2,6 +2,8 @@
 %%
 %%   server PORT loud|quiet             serves as aaa.example.net; every user's password is "wonderland"
 %%   client PORT USER PASSWORD REALM    logs in and out once, and prints each result code
+%%
+%% A PORT that is written as sctp:3868 is one of SCTP.
 -module(eap_peer).
 
 -export([main/1]).
@@ -16,16 +18,18 @@ main(["server", Port, Log]) ->
     persistent_term:put(log, Log),
     ets:new(challenges, [named_table, public, {write_concurrency, true}]),
     start("aaa.example.net", "example.net"),
-    Listen = [{ip, {127, 0, 0, 1}}, {port, list_to_integer(Port)}, {reuseaddr, true}, {nodelay, true}],
-    {ok, Transport} = diameter:add_transport(?MODULE, {listen, [{transport_config, Listen}]}),
-    await_listener(Transport),
+    {Module, Number, Options} = transport(Port),
+    Listen = [{ip, {127, 0, 0, 1}}, {port, Number}, {reuseaddr, true} | Options],
+    {ok, Transport} = diameter:add_transport(?MODULE, {listen, [{transport_module, Module}, {transport_config, Listen}]}),
+    await_listener(Module, Transport),
     io:format("ready~n"),
     timer:sleep(infinity);
 main(["client", Port, User, Password, Realm]) ->
     start("erlang.example.org", "example.org"),
     diameter:subscribe(?MODULE),
-    Connect = [{raddr, {127, 0, 0, 1}}, {rport, list_to_integer(Port)}],
-    {ok, _} = diameter:add_transport(?MODULE, {connect, [{transport_config, Connect}]}),
+    {Module, Number, _} = transport(Port),
+    Connect = [{ip, {127, 0, 0, 1}}, {raddr, {127, 0, 0, 1}}, {rport, Number}],
+    {ok, _} = diameter:add_transport(?MODULE, {connect, [{transport_module, Module}, {transport_config, Connect}]}),
     receive #diameter_event{info = Info} when element(1, Info) == up -> ok after 10000 -> halt(3) end,
     Session = #{'Session-Id' => diameter:session_id("erlang.example.org"), 'Auth-Application-Id' => 5,
                 'Origin-Host' => "erlang.example.org", 'Origin-Realm' => "example.org",
@@ -43,9 +47,12 @@ start(Host, Realm) ->
                                           {decode_format, map}, {string_decode, false}, {traffic_counters, false},
                                           {restrict_connections, false}, Common, Eap]).
 
-await_listener(Transport) ->
-    case diameter_tcp:ports(Transport) of
-        [] -> timer:sleep(10), await_listener(Transport);
+transport("sctp:" ++ Port) -> {diameter_sctp, list_to_integer(Port), []};
+transport(Port) -> {diameter_tcp, list_to_integer(Port), [{nodelay, true}]}.
+
+await_listener(Module, Transport) ->
+    case Module:ports(Transport) of
+        [] -> timer:sleep(10), await_listener(Module, Transport);
         _ -> ok
     end.
 

@@ -52,21 +52,24 @@ def erlang_pcrf(lab: Lab, port: int) -> Process:
     return lab.start(*erlang(lab, port, module="pcrf_peer")).wait("ready")
 
 
-def erlang_server(lab: Lab, port: int, log: str = "loud") -> Process:
+def erlang_server(lab: Lab, port: int | str, log: str = "loud") -> Process:
     """aaa.example.net, which takes the password "wonderland" from anyone, with EAP-MD5."""
     return lab.start(*erlang(lab, "server", port, log)).wait("ready")
 
 
-def free_diameter(lab: Lab, port: int, server: str, tls: str = "", launcher: tuple[str, ...] = ()) -> Process:
+def free_diameter(
+    lab: Lab, port: int, server: str, tls: str = "", launcher: tuple[str, ...] = (), without: str = "SCTP"
+) -> Process:
     """relay.example.com, which dials aaa.example.net with the options in `server`, and may be dialled by example.org.
 
     `tls` holds its certificate settings. It then listens for TLS on the next port, and takes no link without.
+    `without` is the transport that it does not use.
     """
     lab.write("acl.conf", "ALLOW_OLD_TLS *.example.org\n" if tls else "ALLOW_IPSEC *.example.org\n")
     lab.write(
         "relay.conf",
         f"""Identity = "relay.example.com"; Realm = "example.com";
-        Port = {port}; SecPort = {port + 1 if tls else 0}; No_SCTP; No_IPv6; TcTimer = 1; TwTimer = 6; {tls}
+        Port = {port}; SecPort = {port + 1 if tls else 0}; No_{without}; No_IPv6; TcTimer = 1; TwTimer = 6; {tls}
         LoadExtension = "acl_wl.fdx" : "acl.conf";
         ConnectPeer = "aaa.example.net" {{ ConnectTo = "127.0.0.1"; {server} }};
         """,

@@ -11,12 +11,16 @@ use panalab_common::diameter::app::gateway::NETWORK_BASED_MOBILITY;
 use panalab_common::diameter::app::mobility::INTEGRATED;
 use panalab_common::diameter::node::{Node, Request};
 use panalab_common::diameter::{Application, Avp, Builder, Experimental, Fault, Message, ResultCode, Status, avp};
+use panalab_common::eap::Type;
 
 use super::subscriber::add_subscriber;
 use crate::auth::{
     AccessRequest, Authorization, BindingGrant, CardAttributes, Challenge, GatewayGrant, Grant, MAX_SESSION_ID,
     MobilityAttributes, Purpose, Rejection, RequestAttributes, RequestError, Settings,
 };
+
+/// A value of AN-Trusted.
+const TRUSTED: u32 = 0;
 
 /// The AVPs of a request that the engine needs, found in one pass. Of each there is the first.
 #[derive(Default)]
@@ -147,8 +151,15 @@ fn mobility_attributes(request: &Message) -> MobilityAttributes {
 pub(super) fn challenge<T>(node: &Node<T>, request: &Request, challenge: &Challenge) -> Builder {
     let carrier = if challenge.is_repeated { avp::EAP_REISSUED_PAYLOAD } else { avp::EAP_PAYLOAD };
     eap::answer(node, request, ResultCode::MULTI_ROUND_AUTH)
+        .numbers(avp::AN_TRUSTED, is_first_of_trusted_access(&request.message).then_some(TRUSTED))
         .bytes(carrier, &challenge.packet)
         .seconds(avp::MULTI_ROUND_TIME_OUT, Some(challenge.timeout.max(Duration::from_secs(1))))
+}
+
+/// TS 29.273 §5.1.2.1: the first answer on STa, and no later one, says that the access network is trusted.
+fn is_first_of_trusted_access(request: &Message) -> bool {
+    let is_start = |packet: Avp<'_>| packet.data.get(4).is_none_or(|kind| Type(*kind) == Type::IDENTITY);
+    request.header.application == Application::STA && request.get(avp::EAP_PAYLOAD).is_some_and(is_start)
 }
 
 pub(super) fn acceptance<T>(node: &Node<T>, request: &Request, grant: &Grant) -> Builder {
