@@ -22,6 +22,9 @@ use crate::front::diameter::subscriber::{add_subscriber, shared};
 use crate::front::diameter::{note_state, translation};
 use crate::store::sessions::{Selection, StoredSession};
 
+/// The key of a session, and the subscriber, the APN and the gateway that a request is about.
+type Subject = (Arc<str>, Imsi, Box<str>, Option<PdnGateway>);
+
 /// An AA-Request that has all that it needs.
 struct ConnectionRequest {
     request: Request,
@@ -266,9 +269,8 @@ pub(super) fn check_user_and_pass_on(cx: &mut Context<'_>, request: Request) {
     cx.pass_request_on(request);
 }
 
-/// The key of the session, and the subscriber, the APN and the gateway that a request is about. A request that renews a
-/// session need not repeat them.
-fn read(cx: &mut Context<'_>, request: &Request) -> Result<(Arc<str>, Imsi, Box<str>, Option<PdnGateway>), Fault> {
+/// A request that renews a session need not repeat the subscriber, the APN and the gateway.
+fn read(cx: &mut Context<'_>, request: &Request) -> Result<Subject, Fault> {
     let (message, dictionary, moment) = (&request.message, cx.names.origin.dictionary.clone(), (cx.now, cx.delays()));
     let invalid = |id, text: &str| {
         message.get(id).into_iter().fold(Fault::new(ResultCode::INVALID_AVP_VALUE, text), Fault::blaming)

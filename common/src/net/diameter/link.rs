@@ -231,7 +231,7 @@ pub(super) fn listen(
                 let _ = reporter.send(Report::Accepted(stream, connection, security)).await;
             }
         };
-        accept_connections(what, || listener.accept(), |accepted| report(accepted)).await;
+        accept_connections(what, || listener.accept(), report).await;
     });
     Ok(())
 }
