@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::HashSet;
 use panalab_common::access::SessionLifetimes;
 use panalab_common::config::Error as FileError;
-use panalab_common::db::{Database, Error};
+use panalab_common::db::{Database, Error, transaction};
 use panalab_common::secret::Secret;
 use panalab_common::usim::Block;
 
@@ -57,8 +57,15 @@ impl StoreSeed {
         Ok(setup.store.is_in_use().then_some(seed))
     }
 
-    /// Writes the subscribers of the file, and reads what the server needs from the store.
+    /// Writes the subscribers of the file, and reads what the server needs from the store. Reading many users takes
+    /// seconds, so the connection must not be the one on which logins wait.
     pub fn apply(&self, database: &mut dyn Database) -> Result<StoreSnapshot, Error> {
+        let keys = transaction(database, |database| self.write(database))?;
+        Ok(StoreSnapshot { users: users::load(database, self.lifetimes)?, ..keys })
+    }
+
+    /// Returns a snapshot without users.
+    fn write(&self, database: &mut dyn Database) -> Result<StoreSnapshot, Error> {
         let mut totals = ImportTotals::default();
         self.subscribers.chunks(PAGE).try_for_each(|page| totals.put(database, page, Mode::Either, &|_| Ok(())))?;
         if let Some((imsi, error)) = totals.errors.first() {
@@ -72,9 +79,8 @@ impl StoreSeed {
         let key = key.map(|key| {
             hex::FromHex::from_hex(key).map_err(|_| Error::Refused("the key of the pseudonyms is damaged".into()))
         });
-        let revision = users::revision(database)?;
         Ok(StoreSnapshot {
-            users: UserTable::new(users::load(database, self.lifetimes)?, revision),
+            users: UserTable::default(),
             alias_key: key.transpose()?,
             cui_key: Some(store::fact(database, "cui-key", &hex::encode(rand::random::<[u8; 32]>()))?.into()),
         })

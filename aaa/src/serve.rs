@@ -1,5 +1,6 @@
 //! Runs the server on real sockets, until the operator stops it.
 
+use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,14 +15,14 @@ use panalab_common::ops::control::{Command, Responder};
 use panalab_common::ops::metrics::Snapshot;
 use panalab_common::ops::operator::{Call, Operator, report_reload};
 use panalab_common::ops::{Observer, log, sleep_until};
-use panalab_common::refusal::{Reason, Refusal};
+use panalab_common::refusal::Reason;
 use panalab_common::timers::earliest;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
 use crate::access_points::AccessPoints;
 use crate::config::AaaSetup;
-use crate::dispatch::{AnswerHandler, Event, NodeNames, TaskQueue};
+use crate::dispatch::{AnswerHandler, Event, NodeNames};
 use crate::role::recovery_slot;
 use crate::seed::{StoreSeed, StoreSnapshot};
 use crate::server::{Configuration, Server};
@@ -38,10 +39,13 @@ struct Process {
     identity_source: Option<Arc<dyn IdentitySource>>,
     /// The settings of `[control]` and `[metrics]`, which only a restart changes.
     operation: Operation,
+    /// Reloads run one at a time, so that the latest file is the one that stands.
+    wanted_reloads: VecDeque<Responder>,
+    is_reloading: bool,
 }
 
 /// A file that has been read again, with what the store has added to it.
-type Reload = (AaaSetup, Result<StoreSnapshot, Refusal>, Responder);
+type Reload = (AaaSetup, Result<StoreSnapshot, Error>, Responder);
 
 /// Sessions are not ended when the server stops: their clients keep access until they next must authenticate.
 pub async fn serve(
@@ -88,12 +92,26 @@ impl Process {
         let configuration =
             Configuration { setup, stored, identity_source: identity_source.clone(), observer: observer.clone() };
         let server = Server::new(Instant::now(), &mut links.node, store, configuration);
-        Ok(Self { server, links, access_points, file, observer, identity_source, operation })
+        let (wanted_reloads, is_reloading) = Default::default();
+        Ok(Self {
+            server,
+            links,
+            access_points,
+            file,
+            observer,
+            identity_source,
+            operation,
+            wanted_reloads,
+            is_reloading,
+        })
     }
 
     async fn run(&mut self, operator: &mut Operator) {
         let ((reloaded, mut reloads), mut is_stopping) = (mpsc::unbounded_channel(), false);
         loop {
+            while let Some(responder) = self.wanted_reloads.pop_front_if(|_| !self.is_reloading) {
+                self.begin_reload(responder, reloaded.clone());
+            }
             self.pump(Instant::now());
             if is_stopping && self.links.node.is_disconnected() && !self.server.is_busy() {
                 return;
@@ -113,7 +131,10 @@ impl Process {
                     self.access_points.radius.expire(Instant::now());
                     self.server.expire(Instant::now(), &mut self.links.node);
                 }
-                Some(reload) = reloads.recv() => self.finish_reload(reload),
+                Some(reload) = reloads.recv() => {
+                    self.finish_reload(reload);
+                    self.is_reloading = false;
+                }
                 call = operator.next() => match call {
                     Call::Stop if is_stopping => return,
                     Call::Stop => {
@@ -123,7 +144,7 @@ impl Process {
                         is_stopping = true;
                     }
                     Call::Measure(sender) => _ = sender.send(self.snapshot()),
-                    Call::Command(Command::Reload, responder) => self.begin_reload(responder, reloaded.clone()),
+                    Call::Command(Command::Reload, responder) => self.wanted_reloads.push_back(responder),
                     Call::Command(Command::Status, responder) => responder.row(self.links.status(&self.snapshot())),
                     Call::Command(Command::Peers, responder) => self.links.peers().for_each(|peer| responder.row(peer)),
                     Call::Command(command, responder) => self.server.emit(Event::Command(command, responder)),
@@ -170,8 +191,12 @@ impl Process {
             Err(error) => report_reload(Err(error), &responder),
             Ok((None, setup)) => self.finish_reload((setup, Ok(StoreSnapshot::default()), responder)),
             Ok((Some(seed), setup)) => {
-                let send = move |_: &mut TaskQueue, _, stored| _ = reloaded.send((setup, stored, responder));
-                self.server.scheduler().store.submit(Instant::now(), "", move |database| seed.apply(database), send);
+                let location = self.server.scheduler().store.location.clone();
+                self.is_reloading = true;
+                tokio::task::spawn_blocking(move || {
+                    let stored = store::open(&location, Caller::Server).and_then(|mut own| seed.apply(&mut *own));
+                    let _ = reloaded.send((setup, stored, responder));
+                });
             }
         }
     }
@@ -209,9 +234,9 @@ async fn open_store(setup: &AaaSetup, seed: StoreSeed) -> Result<(Box<dyn Databa
     let slots = recovery_slot(&NodeNames::new(&setup.diameter.node, 0).cluster_origin, "");
     let open = Arc::new(move || {
         // This waits for locks as long as a command does: no client waits yet, and another node may be busy with the store.
-        let stored = store::transaction(&mut *store::open(&own_location, Caller::Command)?, |database| {
-            outbox::recover(database, &slots).and_then(|()| seed.apply(database))
-        })?;
+        let database = &mut *store::open(&own_location, Caller::Command)?;
+        store::transaction(database, |database| outbox::recover(database, &slots))?;
+        let stored = seed.apply(database)?;
         Ok((store::open(&own_location, Caller::Server)?, stored))
     });
     loop {

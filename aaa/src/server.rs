@@ -211,11 +211,7 @@ fn engine_settings(configuration: Configuration, old: Option<&Settings>) -> (Set
         directory,
         rules: setup.rules.clone(),
         cui_key: cui_key.unwrap_or_else(|| Secret::new(&rand::random::<[u8; 32]>())),
-        users: Users::new(
-            UserTable::new(std::mem::take(&mut setup.users), String::new()),
-            stored.users,
-            identity_source,
-        ),
+        users: Users::new(UserTable::new(std::mem::take(&mut setup.users)), stored.users, identity_source),
         methods: setup.methods.clone(),
         resumption: old.map_or_else(Resumption::default, |old| old.resumption.clone()),
         sim: setup.sim.clone().zip(aliases).map(|(setup, aliases)| SimSettings { setup, aliases }),

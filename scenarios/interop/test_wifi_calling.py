@@ -98,6 +98,8 @@ def test_a_call_is_set_up_and_charged_and_a_bar_ends_all_of_it(lab, far, core, n
     fields = ["diameter.Service-Selection", "diameter.QoS-Class-Identifier", "diameter.Max-Requested-Bandwidth-UL"]
     accepted = "diameter.applicationId == 16777264 && diameter.EAP-Master-Session-Key"
     assert tshark(lab, "aaa.pcapng", accepted, *fields) == [["ims", "5", "2000000,1000000000"]]
+    verdicts = rows(lab.run("panalab", "explain", "aaa.pcapng", "--json"))
+    assert [verdict["result"] for verdict in verdicts] == ["rejected", "success", "rejected"]
     assert complaints(lab, "aaa.pcapng") == []
 
 

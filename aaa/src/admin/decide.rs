@@ -203,8 +203,7 @@ async fn load_users(setup: &mut AaaSetup, name: &str) -> Result<Users, Failure> 
         stored.transpose().map_err(|error| store::failure(&location, &error))
     };
     let stored = tokio::task::spawn_blocking(read).await.map_err(|error| Failure::usage(error.to_string()))??;
-    let [file, stored] = [std::mem::take(&mut setup.users), stored.unwrap_or_default()]
-        .map(|users| UserTable::new(users, String::new()));
+    let (file, stored) = (UserTable::new(std::mem::take(&mut setup.users)), stored.unwrap_or_default());
     let (users, fetched) = (Users::new(file, stored, None), Arc::new(FetchedUsers::default()));
     if let Some(ldap) = setup.ldap.clone().filter(|_| users.resolve(name, &[&setup.radius.realm]).is_err()) {
         let record =

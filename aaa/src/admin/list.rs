@@ -8,6 +8,7 @@ use serde_json::{Map, Value, json};
 use tracing::warn;
 
 use super::{Admin, AdminError, CheckedTable, MOST_SHOWN};
+use crate::config::DEFAULT_PROFILE;
 use crate::store::Caller;
 use crate::store::column::{Column, Kind};
 use crate::store::entry::{Entry, Table};
@@ -55,6 +56,7 @@ impl<T: Table> Filters<T> {
                 .split([' ', '=', ',', '/', '@'])
                 .chain([&*text.to_lowercase()])
                 .any(|word| word == part),
+            (wanted, Value::Null) if *name == "profile" && wanted == DEFAULT_PROFILE => true,
             (wanted, value) => wanted == value,
         })
     }

@@ -73,10 +73,10 @@ struct ApnTable {
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Ambr {
-    /// From the client, such as "10Mbps".
-    up: At<String>,
-    /// To the client.
-    down: At<String>,
+    /// From the client, such as "10Mbps". Default: "1Gbps".
+    up: Option<At<String>>,
+    /// To the client. Default: "1Gbps".
+    down: Option<At<String>>,
 }
 
 #[derive(Debug)]
@@ -159,7 +159,7 @@ impl ProfileTable {
         let mut apns = Vec::<(String, ApnSettings)>::new();
         for table @ ApnTable { name: written, .. } in &self.apn {
             let name = written.to_ascii_lowercase();
-            if name != ANY_APN && !is_apn(&name) {
+            if name != ANY_APN && !is_apn(&name) || name == "none" {
                 return Err(source
                     .error(written.span(), "this cannot name an APN")
                     .remedy("write a name such as \"ims\", or \"*\""));
@@ -206,7 +206,10 @@ impl Ambr {
             let remedy = "write a number with bps, kbps, Mbps or Gbps, such as \"1.5Mbps\"";
             bit_rate(text).ok_or_else(|| source.error(text.span(), "this is not a bit rate above zero").remedy(remedy))
         };
-        Ok(BitRates { up: read(&self.up)?, down: read(&self.down)? })
+        Ok(BitRates {
+            up: self.up.as_ref().map_or(Ok(BitRates::USUAL.up), read)?,
+            down: self.down.as_ref().map_or(Ok(BitRates::USUAL.down), read)?,
+        })
     }
 }
 

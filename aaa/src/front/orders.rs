@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use panalab_common::access::{AccessKind, AttributeList, Host, Station, TerminationCause, session_id};
+use panalab_common::access::{AccessKind, Attribute, AttributeList, Host, Station, TerminationCause, session_id};
 use panalab_common::diameter::Application;
 use panalab_common::diameter::app::session::Address;
 use panalab_common::ops::control::Responder;
@@ -231,6 +231,10 @@ impl ServerInitiatedRequest {
                 Err(Reason::UnknownSession) if is_metered => request.await_release(cx),
                 Err(Reason::UnknownSession) => _ = request.detach(cx),
                 Err(Reason::PeerUnreachable | Reason::NoRoute | Reason::Disconnected | Reason::Overloaded) => {
+                    // A session on S6b has no lifetime, and so would wait for its gateway for ever.
+                    if is_abort && request.application == Application::S6B && request.detach(cx) {
+                        request.detached_at = Some(cx.now);
+                    }
                     // The sessions of a gateway that is gone for good must not keep the server busy.
                     let wait = request.detached_at.map_or(RETRY, |since| RETRY.max((cx.now - since) / 2));
                     request.resend_after(cx, wait);
@@ -244,9 +248,18 @@ impl ServerInitiatedRequest {
                     }
                     request.resend_after(cx, wait);
                 }
+                Err(_) if request.has_refused_filter_rules(cx.engine) => {
+                    let refusal = Reason::NotEnforceable.because("the NAS has refused the user's new filter rules");
+                    take_order(cx, &request.key, &NasOrder::CutOff(refusal));
+                }
                 Err(_) => request.enforce_profile(cx, cx.now),
             }
         });
+    }
+
+    /// For a request that has been refused. RFC 6733 §4.3.1: a session must not go on without its filter rules.
+    fn has_refused_filter_rules(&self, engine: &Engine) -> bool {
+        self.attributes.iter().has(Attribute::NAS_FILTER_RULE) && self.session(engine).is_some()
     }
 
     fn resend_after(self, cx: &mut Context<'_>, wait: Duration) {

@@ -1,23 +1,26 @@
 //! Where users come from: the file, the store, and an identity source.
 
 mod names;
+mod shared_map;
 mod source;
+mod table;
 
 use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use panalab_common::access::mac_address;
 use panalab_common::eap::Type;
 use panalab_common::eap::method::Method;
 use panalab_common::nai;
 use panalab_common::refusal::Refusal;
 
-use crate::config::{User, is_pattern};
-use crate::rules::Pattern;
+use table::Feature;
+
+use crate::config::User;
 
 pub use source::{FetchedUsers, IdentitySource, ImsSubscriber, UserRecord, UserReply};
+pub use table::UserTable;
 
 /// A user, with the name under which the user is kept.
 pub type Found<'a> = (&'a Arc<str>, &'a User);
@@ -30,59 +33,6 @@ pub struct Users {
     source: Option<Arc<dyn IdentitySource>>,
     /// The users that the identity source has returned in one conversation.
     fetched: Option<Arc<FetchedUsers>>,
-}
-
-/// The users of the file, or the users of the store.
-#[derive(Default)]
-pub struct UserTable {
-    by_name: HashMap<Arc<str>, User>,
-    /// The names that [`names::fold`] changes, by their folded form.
-    by_folded_name: HashMap<Box<str>, Vec<Arc<str>>>,
-    /// The names that are patterns, the most particular first.
-    patterns: Vec<(Pattern, Arc<str>)>,
-    /// The names that are MAC addresses, by those addresses.
-    by_address: HashMap<[u8; 6], Arc<str>>,
-    has_non_eap_methods: bool,
-    has_replies: bool,
-    realms: BTreeSet<Box<str>>,
-    /// The methods that carry their own user name, such as an inner identity, and that at least one user may use.
-    named_methods: Vec<Type>,
-    home_addresses: BTreeSet<Ipv6Addr>,
-    /// The store's revision of these users.
-    revision: String,
-}
-
-impl UserTable {
-    pub fn new(by_name: HashMap<Arc<str>, User>, revision: String) -> Self {
-        let is_used = |method: &Type| by_name.values().any(|user| user.methods.contains(method));
-        let realms = BTreeSet::from_iter(by_name.keys().filter_map(|name| nai::realm(name)));
-        let mut by_folded_name = HashMap::<_, Vec<_>>::default();
-        for name in by_name.keys() {
-            let folded = names::fold(name);
-            if folded != **name {
-                by_folded_name.entry(folded.into()).or_default().push(name.clone());
-            }
-        }
-        let patterns = by_name.iter().filter(|(name, user)| is_pattern(name, user));
-        let mut patterns = Vec::from_iter(patterns.map(|(name, _)| (Pattern::of_name(name), name.clone())));
-        patterns.sort_by_key(|(pattern, name)| (std::cmp::Reverse(pattern.particularity()), name.clone()));
-        // A store may have one address in two spellings. The later entry wins, so a barred one comes last.
-        let mut devices =
-            Vec::from_iter(by_name.iter().filter_map(|(name, user)| Some((mac_address(name.as_bytes())?, name, user))));
-        devices.sort_by_key(|(_, name, user)| (user.may_bypass(), user.barred, *name));
-        Self {
-            by_folded_name,
-            patterns,
-            by_address: devices.into_iter().map(|(address, name, _)| (address, name.clone())).collect(),
-            has_non_eap_methods: by_name.values().any(|user| !user.non_eap_methods.is_empty()),
-            has_replies: by_name.values().any(|user| !user.reply.is_empty()),
-            realms: realms.into_iter().map(Box::from).collect(),
-            named_methods: methods_that_carry_names().filter(is_used).collect(),
-            home_addresses: by_name.values().filter_map(|user| user.mobility.as_ref()?.home).collect(),
-            by_name,
-            revision,
-        }
-    }
 }
 
 impl Users {
@@ -103,32 +53,32 @@ impl Users {
         self.source.as_ref()
     }
 
-    pub fn stored_revision(&self) -> &str {
-        &self.tables[1].revision
+    pub fn stored(&self) -> &UserTable {
+        &self.tables[1]
     }
 
     pub fn count(&self) -> usize {
-        self.tables.iter().map(|table| table.by_name.len()).sum()
+        self.tables.iter().map(|table| table.by_name.count()).sum()
     }
 
     pub fn realms(&self) -> impl Iterator<Item = &str> {
-        self.tables[0].realms.union(&self.tables[1].realms).map(|realm| &**realm)
+        BTreeSet::from_iter(self.tables.iter().flat_map(|table| table.realms.keys()).map(|realm| &**realm)).into_iter()
     }
 
     /// The methods to offer when the EAP identity matches no user, because they carry the real name inside the method.
     pub fn methods_for_anonymous(&self) -> impl Iterator<Item = Type> {
-        let is_used = |method: &Type| self.tables.iter().any(|table| table.named_methods.contains(method));
+        let is_used = |method: &Type| self.tables.iter().any(|table| table.has(Feature::Method(method.0)));
         methods_that_carry_names().filter(move |method| self.source.is_some() || is_used(method))
     }
 
     /// Whether any user can log in without EAP.
     pub fn has_non_eap_methods(&self) -> bool {
-        self.source.is_some() || self.tables.iter().any(|table| table.has_non_eap_methods)
+        self.source.is_some() || self.tables.iter().any(|table| table.has(Feature::NonEapMethod))
     }
 
     /// Whether any user of the file or the store has attributes for the accept.
     pub fn has_replies(&self) -> bool {
-        self.tables.iter().any(|table| table.has_replies)
+        self.tables.iter().any(|table| table.has(Feature::Reply))
     }
 
     /// The most particular pattern that admits a certificate with this name.
@@ -154,13 +104,13 @@ impl Users {
 
     /// The user whose name is this MAC address, in any spelling.
     fn listed_device(&self, address: [u8; 6]) -> Option<(&Arc<str>, &User)> {
-        self.tables.iter().find_map(|table| table.by_name.get_key_value(table.by_address.get(&address)?))
+        self.tables.iter().find_map(|table| table.device(address))
     }
 
     fn first_pattern(&self, name: &str, suits: impl Fn(&User) -> bool) -> Option<&User> {
         let found = self.tables.iter().filter_map(|table| {
-            let mut matching = table.patterns.iter().filter(|(pattern, _)| pattern.matches(name));
-            matching.find_map(|(pattern, key)| {
+            let mut matching = table.patterns.iter().filter(|(_, pattern)| pattern.matches(name));
+            matching.find_map(|((_, key), pattern)| {
                 Some((pattern.particularity(), table.by_name.get(key).filter(|user| suits(user))?))
             })
         });
@@ -169,7 +119,7 @@ impl Users {
 
     /// Whether the address is some user's `home_address`.
     pub fn is_reserved(&self, home: Ipv6Addr) -> bool {
-        self.tables.iter().any(|table| table.home_addresses.contains(&home))
+        self.tables.iter().any(|table| table.by_home_address.get(&home).is_some())
     }
 
     /// Looks up an exact name, ignoring only the letter case of the realm and any NAI decoration.

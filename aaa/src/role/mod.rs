@@ -34,6 +34,7 @@ pub fn all() -> Vec<Box<dyn Role>> {
         Box::<mobility::Mobility>::default(),
         Box::<commit::Committer>::default(),
         Box::<outbox::OutboxSender>::default(),
+        Box::<users::StoredUsers>::default(),
         Box::<users::UserSources>::default(),
         Box::<operator::SessionCommands>::default(),
         Box::<OrderSender>::default(),

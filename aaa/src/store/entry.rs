@@ -146,6 +146,17 @@ impl<T: Table> Entry<T> {
         Ok(Self::select(database, "= $1 FOR UPDATE", &[name.into()])?.pop())
     }
 
+    /// The rows that have one of these names, of which there must be at least one. `lock` ends the statement.
+    pub fn named<'a>(
+        database: &mut dyn Database,
+        names: impl Iterator<Item = &'a str>,
+        lock: &str,
+    ) -> Result<HashMap<String, Self>, Error> {
+        let names = Vec::from_iter(names.map(Value::from));
+        let found = Self::select(database, &format!("IN {}{lock}", placeholders(1, names.len())), &names)?;
+        Ok(found.into_iter().map(|entry| (entry.name().to_owned(), entry)).collect())
+    }
+
     /// Passes the rows whose names begin with `prefix` to `each`, a page at a time, until `each` returns false.
     pub fn pages<E: From<Error>>(
         database: &mut dyn Database,
@@ -212,9 +223,7 @@ impl ImportTotals {
         mode: Mode,
         check: &dyn Fn(&Entry<T>) -> Result<(), RowError>,
     ) -> Result<(), Error> {
-        let names = Vec::from_iter(drafts.iter().map(|draft| draft.name().into()));
-        let known = Entry::<T>::select(database, &format!("IN {} FOR UPDATE", placeholders(1, names.len())), &names)?;
-        let mut known = HashMap::from_iter(known.into_iter().map(|entry| (entry.name().to_owned(), entry)));
+        let mut known = Entry::<T>::named(database, drafts.iter().map(Draft::name), " FOR UPDATE")?;
         let (mut changes, mut fresh) = (Vec::new(), Vec::new());
         for draft in drafts {
             let (name, old) = (draft.name(), known.remove(draft.name()));
@@ -223,7 +232,15 @@ impl ImportTotals {
                     Err(RowError::new("", format!("the {} {name} is in the store already", T::NOUN)))
                 }
                 (Mode::Change, None) => Err(RowError::new("", format!("there is no {} {name} in the store", T::NOUN))),
-                _ => draft.complete(old.as_ref()).and_then(|new| check(&new).map(|()| new)),
+                _ => draft.complete(old.as_ref()).and_then(|new| match check(&new) {
+                    // A row that a change to the file has made faulty can still be barred, or changed in other ways.
+                    Err(error)
+                        if old.iter().filter_map(|old| check(old).err()).all(|known| known.text != error.text) =>
+                    {
+                        Err(error)
+                    }
+                    _ => Ok(new),
+                }),
             };
             let new = match (new, &old) {
                 (Err(error), _) => {

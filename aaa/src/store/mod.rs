@@ -30,6 +30,7 @@ pub const SCHEMA: Schema = Schema {
         include_str!("migrations/5.sql"),
         radius_records::TABLES,
         include_str!("migrations/7.sql"),
+        include_str!("migrations/8.sql"),
     ],
 };
 

@@ -31,7 +31,11 @@ impl Subscriber {
         let (apns, mut seen) = (self.apns(profile), Vec::new());
         for (named, address) in self.words("static_address").filter_map(static_address) {
             let fault = match named.or(apns.first().copied()).filter(|apn| *apn != ANY_APN && apns.contains(apn)) {
-                None => "is for no APN that the subscriber has by name".into(),
+                None => format!(
+                    "is for {}, and the subscriber's APNs are: {}",
+                    named.unwrap_or("the default APN"),
+                    apns.join(", ")
+                ),
                 Some(apn) if !profile.settings(apn).pdn_type.allows(address) => {
                     format!("does not fit the `pdn_type` of {apn}")
                 }
@@ -92,8 +96,12 @@ pub fn synchronise(database: &mut dyn Database, profiles: &Profiles) -> Result<(
     let known = Vec::from_iter(
         known.iter().filter_map(|row| Some((row.first()?.text()?.strip_prefix(DIGESTS)?, row.get(1)?.text()?))),
     );
-    for (name, _) in known.iter().filter(|(name, _)| profiles.named(Some(name)).is_err()) {
-        let users = database.query("SELECT imsi FROM subscribers WHERE profile = $1 LIMIT 1", &[(*name).into()])?;
+    // Before the first start of a server, the cards may name profiles of which the store has no digest.
+    let all_named = "SELECT DISTINCT profile FROM subscribers WHERE profile IS NOT NULL";
+    let named = if known.is_empty() { database.query(all_named, &[])? } else { Vec::new() };
+    let names = known.iter().map(|(name, _)| *name).chain(named.iter().flatten().filter_map(Value::text));
+    for name in names.filter(|name| profiles.named(Some(name)).is_err()) {
+        let users = database.query("SELECT imsi FROM subscribers WHERE profile = $1 LIMIT 1", &[name.into()])?;
         if let Some(imsi) = users.iter().flatten().find_map(Value::text) {
             return Err(Error::Refused(format!(
                 "the file no longer has the [[profile]] {name}, which {imsi} names; put it back, and give its cards \
@@ -115,11 +123,12 @@ pub fn synchronise(database: &mut dyn Database, profiles: &Profiles) -> Result<(
 }
 
 fn push_to_cards(database: &mut dyn Database, profile: &str) -> Result<(), Error> {
-    let sql = "SELECT imsi FROM subscribers WHERE aaa_host IS NOT NULL AND coalesce(profile, $2) = $1";
+    let sql = "SELECT imsi FROM subscribers WHERE coalesce(aaa_host, sip_password) IS NOT NULL AND coalesce(profile, $2) = $1";
     for imsi in database.query(sql, &[profile.into(), DEFAULT_PROFILE.into()])?.iter().flatten().filter_map(Value::text)
     {
         if let Some(subscriber) = Subscriber::find(database, imsi)? {
             notices::post(database, &subscriber, Interface::Swx, NoticeKind::Profile)?;
+            subscriber.text("sip_password").map_or(Ok(()), |_| notices::post_password_login(database, &subscriber))?;
         }
     }
     Ok(())

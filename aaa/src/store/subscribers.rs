@@ -1,12 +1,20 @@
 //! SIM cards: their keys, their profiles, and where they are registered.
 
 use panalab_common::config::cell;
+use panalab_common::nai;
 use panalab_common::usim::SubscriberKey;
 
-use super::column::{Column, Kind, OF_PROFILE};
+use super::column::{Column, Kind, OF_PROFILE, static_address};
 use super::entry::{Change, Entry, RowError, Table};
 use super::notices::{self, NoticeKind};
-use super::{Database, Error, Value};
+use super::{Database, Error, Value, fact};
+
+/// The names of the facts that begin with this end in a realm.
+const IMS_REALMS: &str = "ims-realm ";
+const MAX_IMS_REALMS: usize = 1000;
+/// The columns on which a session depends that was opened with the SIP password.
+const OF_PASSWORD_LOGINS: [&str; 8] =
+    ["sip_password", "non_3gpp", "barred", "roaming", "impi", "profile", "apn", "session_timeout"];
 
 #[derive(Clone)]
 pub struct Subscribers;
@@ -138,8 +146,7 @@ impl Table for Subscribers {
             } else if differs(&["msisdn", "apn", "barred", "roaming", "session_timeout", "profile", "static_address"]) {
                 notices::post(database, old, Interface::Swx, NoticeKind::Profile)?;
             }
-            if old.text("sip_password").is_some() && differs(&["sip_password", "non_3gpp", "barred", "roaming", "impi"])
-            {
+            if old.text("sip_password").is_some() && differs(&OF_PASSWORD_LOGINS) {
                 notices::post_password_login(database, old)?;
             }
             // The phone registers again, and the S-CSCF then fetches what has changed.
@@ -152,6 +159,13 @@ impl Table for Subscribers {
     }
 }
 
+/// The realms that private identities have or have had.
+pub fn ims_realms(database: &mut dyn Database) -> Result<Vec<String>, Error> {
+    let sql = format!("SELECT name FROM facts WHERE name LIKE '{IMS_REALMS}%' ORDER BY name LIMIT {MAX_IMS_REALMS}");
+    let rows = database.query(&sql, &[])?;
+    Ok(rows.iter().flatten().filter_map(|name| Some(name.text()?.strip_prefix(IMS_REALMS)?.to_owned())).collect())
+}
+
 /// Keeps the table of identities up to date, in which each identity and each static address has one owner.
 fn index(
     database: &mut dyn Database,
@@ -162,11 +176,16 @@ fn index(
         database.query("DELETE FROM identities WHERE imsi = $1", &[old.name().into()])?;
     }
     let Some(new) = new else { return Ok(None) };
-    let listed =
-        ["impu", "static_address"].into_iter().flat_map(|column| new.words(column).map(move |name| (column, name)));
-    for (column, name) in new.text("impi").map(|impi| ("impi", impi)).into_iter().chain(listed) {
+    if let Some(realm) = new.text("impi").and_then(nai::realm) {
+        fact(database, &format!("{IMS_REALMS}{}", realm.to_ascii_lowercase()), "")?;
+    }
+    let addresses = new.words("static_address").filter_map(static_address).map(|(_, address)| address.to_string());
+    let names =
+        new.text("impi").map(|impi| ("impi", impi)).into_iter().chain(new.words("impu").map(|impu| ("impu", impu)));
+    let names = names.map(|(column, name)| (column, name.to_owned()));
+    for (column, name) in names.chain(addresses.map(|address| ("static_address", address))) {
         let sql = "INSERT INTO identities VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET name = excluded.name RETURNING imsi";
-        let owners = database.query(sql, &[name.into(), new.name().into()])?;
+        let owners = database.query(sql, &[name.as_str().into(), new.name().into()])?;
         if let Some(owner) = owners.iter().flatten().filter_map(Value::text).find(|owner| *owner != new.name()) {
             return Ok(Some((new.name().to_owned(), RowError::new(column, format!("{name} belongs to {owner}")))));
         }

@@ -1,18 +1,30 @@
-//! Users with a password or a certificate. The server keeps them in memory, and reads them again when they change.
+//! Users with a password or a certificate. The server keeps them in memory, and reads a user again when that user changes.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use panalab_common::access::SessionLifetimes;
 use panalab_common::config::{InnerName, LoginMethodName};
 use tracing::warn;
 
 use super::column::{Column, Kind};
 use super::entry::{Change, Entry, RowError, Table};
-use super::{Database, Error, fact, set_fact};
+use super::{Database, Error, fact, placeholders};
 use crate::config::{InvalidUser, User, UserDraft};
+use crate::identity::UserTable;
 
-const REVISION: &str = "users";
+/// A server reads all users again if a revision has changed more than this, or if it is this many changes behind.
+const MAX_CHANGES: usize = 400;
+/// For how many revisions the names of the changed users are kept.
+const REVISIONS_KEPT: i64 = 10_000;
+
+/// What has become of the stored users since some revision.
+pub enum News {
+    None,
+    /// The present revision, and each changed user. One that has been removed is `None`.
+    Changes(i64, Vec<(Arc<str>, Option<User>)>),
+    TooMany,
+}
 
 #[derive(Clone)]
 pub struct Users;
@@ -77,8 +89,18 @@ impl Table for Users {
         entry.user(SessionLifetimes::default()).map(drop)
     }
 
-    fn follow(database: &mut dyn Database, _: &[Change<Self>]) -> Result<Vec<(String, RowError)>, Error> {
-        set_fact(database, REVISION, &rand::random::<u64>().to_string()).map(|()| Vec::new())
+    /// The counter's row stays locked until the commit, so revisions become visible in their order.
+    fn follow(database: &mut dyn Database, changes: &[Change<Self>]) -> Result<Vec<(String, RowError)>, Error> {
+        let count = "UPDATE facts SET value = CAST(CAST(value AS BIGINT) + 1 AS TEXT) WHERE name = 'user-revision'";
+        database.query(count, &[])?;
+        let revision = revision(database)?;
+        database.query("DELETE FROM user_changes WHERE revision <= $1", &[(revision - REVISIONS_KEPT).into()])?;
+        if (1..=MAX_CHANGES).contains(&changes.len()) {
+            let users = changes.iter().filter_map(|change| change.new.as_ref().or(change.old.as_ref()));
+            let values = Vec::from_iter(users.flat_map(|user| [revision.into(), user.name().into()]));
+            database.query(&format!("INSERT INTO user_changes VALUES {}", placeholders(changes.len(), 2)), &values)?;
+        }
+        Ok(Vec::new())
     }
 }
 
@@ -122,23 +144,46 @@ impl From<InvalidUser> for RowError {
     }
 }
 
-/// The revision of the stored users, which changes whenever a user does.
-pub fn revision(database: &mut dyn Database) -> Result<String, Error> {
-    fact(database, REVISION, "0")
+/// The revision of the stored users, which grows by one with each change.
+fn revision(database: &mut dyn Database) -> Result<i64, Error> {
+    fact(database, "user-revision", "0")?.parse().map_err(|_| Error::Refused("the users' revision is damaged".into()))
 }
 
-pub fn load(database: &mut dyn Database, defaults: SessionLifetimes) -> Result<HashMap<Arc<str>, User>, Error> {
-    let mut users = HashMap::default();
+pub fn news_since(database: &mut dyn Database, known: i64, defaults: SessionLifetimes) -> Result<News, Error> {
+    let present = revision(database)?;
+    if present == known {
+        return Ok(News::None);
+    }
+    let sql = format!(
+        "SELECT revision, name FROM user_changes WHERE revision > $1 AND revision <= $2 LIMIT {}",
+        MAX_CHANGES + 1
+    );
+    let rows = database.query(&sql, &[known.into(), present.into()])?;
+    let revisions = BTreeSet::from_iter(rows.iter().filter_map(|row| row.first()?.number()));
+    if rows.len() > MAX_CHANGES || revisions.len() as i64 != present - known {
+        return Ok(News::TooMany);
+    }
+    let names = BTreeSet::from_iter(rows.iter().filter_map(|row| row.get(1)?.text()));
+    let mut found = Entry::<Users>::named(database, names.iter().copied(), "")?;
+    let change = |name: &str| (name.into(), found.remove(name).and_then(|entry| usable(&entry, defaults)));
+    Ok(News::Changes(present, names.into_iter().map(change).collect()))
+}
+
+/// Reads all users in a transaction of its own, which holds up no writer.
+pub fn load(database: &mut dyn Database, defaults: SessionLifetimes) -> Result<UserTable, Error> {
+    database.begin_snapshot()?;
+    let mut table = UserTable::default();
+    table.revision = revision(database)?;
     Entry::<Users>::pages(database, "", |page| {
-        for entry in page {
-            match (entry.name(), entry.user(defaults)) {
-                (name, Ok(user)) => drop(users.insert(name.into(), user)),
-                (user, Err(error)) => {
-                    warn!(event = "user-unusable", user, "the store's user {user} is left out: {}", error.text)
-                }
-            }
-        }
+        page.iter().for_each(|entry| table.set(entry.name().into(), usable(entry, defaults)));
         Ok::<_, Error>(true)
     })?;
-    Ok(users)
+    database.script("COMMIT").map(|()| table)
+}
+
+fn usable(entry: &Entry<Users>, defaults: SessionLifetimes) -> Option<User> {
+    let user = entry.name();
+    let complain =
+        |error: &RowError| warn!(event = "user-unusable", user, "the store's user {user} is left out: {}", error.text);
+    entry.user(defaults).inspect_err(complain).ok()
 }

@@ -71,6 +71,10 @@ pub fn find_attribute(dictionary: &Dictionary, name: &str) -> Result<(Definition
 
 /// The bytes of a value, without a tag or padding. Unless the attribute is text, 0x before a value makes it bytes in hex.
 pub fn encode_value(definition: &Definition, text: &str) -> Result<Vec<u8>, Mistake> {
+    if definition.name == "NAS-Filter-Rule" {
+        let rules = text.split(';').map(str::trim).map(FilterRule::canonical).collect::<Result<Vec<_>, _>>();
+        return rules.map(|rules| rules.join("\0").into()).map_err(Mistake::new);
+    }
     let in_hex = text.strip_prefix("0x").filter(|_| definition.format != Format::Text).map(hex::decode);
     if definition.format == Format::Bytes && matches!(in_hex, Some(Err(hex::FromHexError::OddLength))) {
         return Err(Mistake::new(format!("the value of {} has an odd number of hex digits", definition.name)));

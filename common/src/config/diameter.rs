@@ -275,6 +275,14 @@ impl Sctp {
 
     fn endpoints(&self, source: &Source) -> Result<Vec<Listening>, Error> {
         let mut addresses = source.addresses(&self.listen)?;
+        let clashes = |one: &SocketAddr, other: &SocketAddr| {
+            one.port() == other.port() && (one == other || one.ip().is_unspecified() || other.ip().is_unspecified())
+        };
+        let is_repeated =
+            |index: &usize| addresses[..*index].iter().any(|earlier| clashes(earlier, &addresses[*index]));
+        if let Some(written) = (0..addresses.len()).find(is_repeated).and_then(|index| self.listen.get(index)) {
+            return Err(source.error(written.span(), "this overlaps an earlier address with the same port"));
+        }
         addresses.sort_by_key(SocketAddr::port);
         let endpoint = |addresses: &[SocketAddr]| Listening {
             addresses: addresses.into(),

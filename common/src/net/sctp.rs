@@ -16,16 +16,15 @@ use lksctp::{
 };
 use nix::errno::Errno;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tracing::warn;
 
 use super::stream::{Side, Stream};
 use crate::config::diameter::SctpSettings;
 use crate::diameter::node::Connection;
 use crate::diameter::routing::Transport;
-use crate::diameter::{Avp, HEADER, avp, frame_length};
+use crate::diameter::{Avp, HEADER, MAX_MESSAGE, avp, frame_length};
 
 const READ_SIZE: usize = 16 << 10;
-/// The kernel takes no message that is longer than its send buffer, so a longer one goes in parts.
-const MAX_PART: usize = 128 << 10;
 /// In milliseconds. With the kernel's own values, a lost path would cost a request most of its timeout.
 const RETRANSMISSION: RtoInfo = RtoInfo { initial: 1000, max: 3000, min: 300 };
 
@@ -65,7 +64,9 @@ pub(super) async fn dial(addresses: &[SocketAddr], settings: &SctpSettings) -> i
     let sources = Vec::from_iter(settings.sources.iter().copied().chain(loopback).map(|ip| SocketAddr::new(ip, 0)));
     let socket = socket(&[addresses, &sources].concat(), settings)?;
     if !sources.is_empty() {
-        socket.bindx_add(&sources)?;
+        let blame =
+            |error: io::Error| io::Error::new(error.kind(), format!("`diameter.sctp.source` cannot be used: {error}"));
+        socket.bindx_add(&sources).map_err(blame)?;
     }
     open(SctpStream::connectx_from_socket(socket, addresses).await?, Side::Dialer)
 }
@@ -103,6 +104,8 @@ fn socket(addresses: &[SocketAddr], settings: &SctpSettings) -> io::Result<SctpS
             _ => error,
         })?;
     socket.set_nodelay(true)?;
+    // The kernel takes no message that is longer than this buffer, which it limits by net.core.wmem_max.
+    socket.set_send_buffer_size(MAX_MESSAGE)?;
     socket.set_init_params(&InitParams { num_ostreams: settings.streams, ..InitParams::default() })?;
     socket.set_rto_info(AssocId::FUTURE, &RETRANSMISSION)?;
     Ok(socket)
@@ -168,10 +171,17 @@ impl AsyncWrite for Association {
         let (socket, message) = (self.socket.clone(), message.unwrap_or(bytes).to_vec());
         let length = message.len();
         self.sending = Some(Box::pin(async move {
-            for part in message.chunks(MAX_PART) {
-                socket.send_msg(part, &info).await?;
+            match socket.send_msg(&message, &info).await {
+                // In parts, the message could be interleaved with those of other streams.
+                Err(error) if error.raw_os_error() == Some(Errno::EMSGSIZE as i32) => {
+                    warn!(
+                        event = "unsent",
+                        "a message of {length} bytes is too long for SCTP; raise net.core.wmem_max"
+                    );
+                    Ok(())
+                }
+                outcome => outcome.map(drop),
             }
-            Ok(())
         }));
         Poll::Ready(Ok(length))
     }

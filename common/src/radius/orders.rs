@@ -99,14 +99,17 @@ impl Order {
             add(request.clone(), &ids)
         };
         let least = naming(user);
-        let requested = str::from_utf8(&station.requested_name).ok().filter(|name| is_other_name_of(user, name));
-        let renamed = requested.map(|name| naming(name).attributes(station.description.iter().filter(is_for_proxies)));
         let routed = least.clone().attributes(station.description.iter().filter(is_for_proxies));
         let reported = station.reported_ids.without(|kind| least.has(kind));
         let has_reported_ids = reported.iter().any(|(kind, _)| kind != Attribute::ACCT_MULTI_SESSION_ID);
-        let whole = [&station.description.iter().select(&PORT_IDS), &reported, optional];
-        let whole = whole.into_iter().fold(routed.clone(), add);
+        let identifiers = [&station.description.iter().select(&PORT_IDS), &reported, optional];
+        let whole = identifiers.into_iter().fold(routed.clone(), add);
         let is_named = least.has(Attribute::CALLING_STATION_ID) || least.has(Attribute::ACCT_SESSION_ID);
+        let requested = str::from_utf8(&station.requested_name).ok().filter(|name| is_other_name_of(user, name));
+        let renamed = requested.map(|name| {
+            let request = naming(name).attributes(station.description.iter().filter(is_for_proxies));
+            identifiers.into_iter().filter(|_| !is_named).fold(request, add)
+        });
         let mut reduced = vec![least, routed];
         reduced.dedup_by_key(|request| request.length());
         reduced.retain(|request| is_named && request.length() < whole.length());
@@ -128,7 +131,7 @@ impl Fallback {
     }
 }
 
-/// Whether a name stands for this user and for nobody else. An order under a shared name, such as "anonymous", could
+/// Whether a name is another spelling of the user's, or an identity of the user's SIM card. An order under a shared name, such as "anonymous", could
 /// end other users' sessions.
 fn is_other_name_of(user: &str, name: &str) -> bool {
     let is_of_card = user.parse::<Imsi>().is_ok()
@@ -166,7 +169,7 @@ mod tests {
     use super::is_other_name_of;
 
     #[test]
-    fn only_a_name_that_no_other_user_can_have_stands_for_the_user() {
+    fn a_shared_name_or_another_cards_does_not_stand_for_the_user() {
         let (card, bob) = ("001010000000001", "bob@example.net");
         for (user, name) in [(card, "0001010000000001@nai.example"), (bob, "bob"), (bob, "bob@EXAMPLE.net")] {
             assert!(is_other_name_of(user, name), "{name}");

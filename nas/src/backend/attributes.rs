@@ -83,6 +83,13 @@ impl Backends {
             .fold(attributes, |attributes, route| route.reply.apply(attributes, self.dictionary()))
     }
 
+    /// A session's changed policy, with the VLAN and the filters that the route sets or adds for every accept.
+    pub fn with_forced_policy(&self, realm: &str, policy: AttributeList) -> AttributeList {
+        let Some(route) = self.filters.of(realm) else { return policy };
+        let forced = route.reply.apply(AttributeList::default(), self.dictionary());
+        policy.overridden_by(&forced.without(|kind| !kind.is_of_policy()), self.dictionary())
+    }
+
     fn warn_of_foreign_vlan(&mut self, realm: &str, attributes: &AttributeList) {
         let is_home = |home: &str| nai::fit(home, realm).is_some();
         let is_foreign = !is_home(&self.home_realm) && !self.operator_name().is_some_and(is_home);

@@ -9,12 +9,18 @@ use panalab_common::access::filter_rule::{
 
 /// These come before a session's own rules. A host needs ARP and neighbour discovery to use what its rules permit, and
 /// a frame of any other kind could carry IP past them. RFC 6733 has a fragment at offset one always dropped.
-const PREAMBLE: [&str; 4] = [
+///
+/// A neighbour may be probed at its global address. Such a packet could be routed, so it must have no room for data.
+/// Router advertisements pass only toward the client.
+const PREAMBLE: [&str; 5] = [
     "meta protocol arp return",
     "meta protocol != { ip, ip6 } drop",
-    "icmpv6 type 133-136 ip6 hoplimit 255 return",
+    "icmpv6 type { 133, 135, 136 } ip6 hoplimit 255 ip6 daddr { fe80::/10, ff02::/16 } return",
+    "icmpv6 type { 135, 136 } ip6 hoplimit 255 ip6 length <= 32 return",
     "ip frag-off & 0x1fff == 1 drop",
 ];
+
+const ROUTER_ADVERTISEMENTS: &str = "icmpv6 type 134 ip6 hoplimit 255 return";
 
 /// The rules of two chains: for what the client sends, and for what it receives. A chain returns to permit a packet.
 pub type Chains = [Vec<String>; 2];
@@ -40,6 +46,7 @@ type Matches = Result<Option<Vec<String>>, &'static str>;
 pub fn translate(rules: &[FilterRule], assigned: &Assigned) -> Result<Chains, (usize, &'static str)> {
     let chain = |direction| {
         let (mut lines, mut last) = (Vec::from(PREAMBLE.map(String::from)), None);
+        lines.extend((direction == Direction::Out).then(|| ROUTER_ADVERTISEMENTS.into()));
         for (index, rule) in rules.iter().enumerate().filter(|(_, rule)| rule.direction == direction) {
             let verdict = if rule.action == Action::Permit { "return" } else { "drop" };
             for family in [Family::V4, Family::V6] {
@@ -53,6 +60,14 @@ pub fn translate(rules: &[FilterRule], assigned: &Assigned) -> Result<Chains, (u
         Ok(lines)
     };
     Ok([chain(Direction::In)?, chain(Direction::Out)?])
+}
+
+/// The chains that permit only what each of these lists permits. `None` if there is no list.
+pub fn combine(mut lists: Vec<Chains>) -> Option<Chains> {
+    if lists.len() < 2 {
+        return lists.pop();
+    }
+    Some([0, 1].map(|way| lists.iter().map(|chains| format!("jump {{ {}; }}", chains[way].join("; "))).collect()))
 }
 
 impl Family {

@@ -36,16 +36,23 @@ impl Policy {
                 || format!("the VLAN \"{}\" is neither from 1 to 4094 nor in `enforce.vlans`", printable(name));
             vlans.get(name).copied().or(number).ok_or_else(|| not_enforceable(unknown()))
         });
-        let mut texts = granted.filter_rules();
+        let mut lists = vec![granted.filter_rules()];
         if let Some(filters) = &names.filters {
             for name in granted.values(Attribute::FILTER_ID).map(String::from_utf8_lossy) {
                 let unknown =
                     || not_enforceable(format!("the Filter-Id \"{}\" is not in `enforce.filters`", printable(&name)));
-                texts.extend(filters.get(&*name).ok_or_else(unknown)?.iter().map(|rule| rule.clone().into_bytes()));
+                lists.push(
+                    filters.get(&*name).ok_or_else(unknown)?.iter().map(|rule| rule.clone().into_bytes()).collect(),
+                );
             }
         }
-        let filter = (!texts.is_empty()).then(|| translate(&texts, &assigned(granted, subject)).map(Arc::new));
-        Ok(Self { vlan: vlan.transpose()?, filter: filter.transpose()? })
+        lists.retain(|list| !list.is_empty());
+        if lists.iter().flatten().map(Vec::len).sum::<usize>() > MAX_BYTES {
+            return Err(not_enforceable(format!("the filter rules take more than {MAX_BYTES} bytes")));
+        }
+        let assigned = assigned(granted, subject);
+        let all = lists.iter().map(|list| translate(list, &assigned)).collect::<Result<Vec<_>, _>>()?;
+        Ok(Self { vlan: vlan.transpose()?, filter: filter::combine(all).map(Arc::new) })
     }
 }
 
@@ -54,9 +61,6 @@ pub fn not_enforceable(detail: String) -> Refusal {
 }
 
 fn translate(texts: &[Vec<u8>], assigned: &Assigned) -> Result<Chains, Refusal> {
-    if texts.iter().map(Vec::len).sum::<usize>() > MAX_BYTES {
-        return Err(not_enforceable(format!("the filter rules take more than {MAX_BYTES} bytes")));
-    }
     let texts = Vec::from_iter(texts.iter().map(|text| String::from_utf8_lossy(text)));
     let fault = |text: &str, why: &str| {
         not_enforceable(format!("the filter rule \"{}\" cannot be applied: {why}", printable(text)))

@@ -167,6 +167,17 @@ impl Table {
         if self.changed.is_empty() && !is_due(self.retry_at, now) {
             return Vec::new();
         }
+        let was_broken = self.retry_at.is_some();
+        // A host that leaves must lose its access before its port moves into the next host's VLAN.
+        let has_vlan = |host: &Subject| {
+            self.policies.get(host).is_some_and(|policy| policy.vlan.is_some())
+                || host.port().is_some_and(|port| self.vlans.is_moved(port))
+        };
+        let (leaving, staying): (HashSet<_>, HashSet<_>) =
+            self.changed.iter().cloned().partition(|host| !self.holders.contains_key(host));
+        if !leaving.is_empty() && staying.iter().any(has_vlan) {
+            let _ = self.change(now, String::new(), leaving.iter()).await;
+        }
         let mut failed = self.move_ports().await;
         let changed = std::mem::take(&mut self.changed);
         failed.extend(self.change_or_recreate(now, &changed).await);
@@ -176,8 +187,9 @@ impl Table {
             }
         }
         // A port goes back into its own VLAN only after its last host has lost access.
-        for port in HashSet::from_iter(changed.iter().filter_map(Subject::port)) {
-            if self.vlans.is_moved(port) && self.hosts_on(port).next().is_none() {
+        let all = if was_broken { self.rules.setup.interfaces.clone() } else { Vec::new() };
+        for port in HashSet::from_iter(changed.iter().filter_map(Subject::port).chain(all.iter().map(String::as_str))) {
+            if self.retry_at.is_none() && self.vlans.is_moved(port) && self.hosts_on(port).next().is_none() {
                 self.set_vlan(port, None).await;
             }
         }

@@ -3,7 +3,7 @@
 
 use std::time::Instant;
 
-use panalab_common::access::{Attribute, AttributeList, TerminationCause};
+use panalab_common::access::{Attribute, AttributeList, SessionLifetimes, TerminationCause};
 use panalab_common::radius::ErrorCause;
 use panalab_common::refusal::Refusal;
 
@@ -44,7 +44,7 @@ impl Core {
         let grant = session.grant.as_ref().filter(|grant| grant.revoked.is_none());
         if let Some((grant, subject)) = grant.zip(self.fronts.subject(id)) {
             if policy != Policy::default() {
-                self.log.applied(id, session.user(), grant.policy.iter());
+                self.log.applied(id, session.user(), grant.policy.iter(), &policy);
             }
             enforcer.open(id, subject, grant.expires, policy);
         }
@@ -64,11 +64,14 @@ impl Core {
         let is_for_us = |(kind, _): (Attribute, _)| {
             kind == Attribute::NAS_FILTER_RULE || self.enforcer.is_some() && kind.is_of_policy()
         };
-        if self.fronts.access_point(id).is_some() || !changes.iter().any(is_for_us) {
+        // RFC 5176 §4: a new lifetime asks for an authentication, whose accept then has the whole policy.
+        let has_lifetime = changes.iter().any(|(kind, _)| SessionLifetimes::is_in(kind));
+        if self.fronts.access_point(id).is_some() || has_lifetime || !changes.iter().any(is_for_us) {
             return None;
         }
         let changes = changes.without(|kind| !kind.is_of_policy());
         let granted = self.policy_of(id)?.overridden_by(&changes, self.backends.dictionary());
+        let granted = self.backends.with_forced_policy(self.sessions.get(id)?.upstream.realm(), granted);
         // RFC 5176 §2.3: a change that cannot be made leaves the session as it is.
         Some(self.replace_policy(id, granted).map_err(|refusal| (refusal, Some(ErrorCause::INVALID_VALUE))))
     }
@@ -107,7 +110,8 @@ impl Core {
 
     pub(super) fn cut_off(&mut self, now: Instant, id: Id, refusal: &Refusal) {
         self.log.cut_off(self.sessions.get(id).map(|session| session.user()).unwrap_or_default(), refusal);
-        self.order(now, id, Order::Disconnect(AttributeList::default()), None);
+        let waiter = self.sessions.get(id).map(|session| Waiter::CutOff(session.key(id)));
+        self.order(now, id, Order::Disconnect(AttributeList::default()), waiter);
     }
 
     /// The session's traffic counters are read before the enforcement point deletes them.

@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 use tracing::{info, warn};
 
 use super::table::Session;
+use crate::enforce::Policy;
 use crate::front::{End, Fronts};
 use crate::vocabulary::{BindingGrant, Id};
 
@@ -84,8 +85,12 @@ impl SessionLog {
     }
 
     /// The enforcement point is given a VLAN or a filter for the session.
-    pub fn applied(&self, id: Id, user: &str, granted: Attributes<'_>) {
-        let (vlan, filter, rules) = (granted.vlan(), granted.text(Attribute::FILTER_ID), granted.filter_rules().len());
+    pub fn applied(&self, id: Id, user: &str, granted: Attributes<'_>, policy: &Policy) {
+        let (vlan, filter, rules) = (
+            granted.vlan().filter(|_| policy.vlan.is_some()),
+            granted.text(Attribute::FILTER_ID),
+            granted.filter_rules().len(),
+        );
         let parts = [
             vlan.map(|vlan| format!("the VLAN {vlan}")),
             filter.map(|filter| format!("the filter {filter}")),
@@ -93,6 +98,15 @@ impl SessionLog {
         ];
         let words = Vec::from_iter(parts.into_iter().flatten()).join(", ");
         info!(event = "applied", user, pana_session = id.pana(), vlan, filter, rules, "{user} gets {words}");
+    }
+
+    pub fn not_disconnected(&mut self, user: &str, refusal: &Refusal) {
+        let reason = refusal.reason.code();
+        self.counters.count("not-obeyed", reason);
+        warn!(
+            event = "not-obeyed",
+            user, reason, "the access point of {user} may not have ended its access: {refusal}"
+        );
     }
 
     pub fn reauthorized(&mut self, id: Id, user: &str) {

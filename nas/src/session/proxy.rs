@@ -22,6 +22,8 @@ pub(super) enum Waiter {
     Operator(Responder, Value),
     /// The session must end unless its access point takes the new filter rules.
     Policy(Key),
+    /// The session has lost its authorization, and ends here whatever its access point answers.
+    CutOff(Key),
 }
 
 impl Core {
@@ -107,7 +109,11 @@ impl Core {
                 let text = format!("its access point has not taken the new filter rules: {}", refusal.detail);
                 self.cut_off(now, key.id, &Reason::NotEnforceable.because(text));
             }
-            (Waiter::Policy(_), _) => {}
+            (Waiter::CutOff(key), Err((refusal, _))) if let Some(session) = self.sessions.by_key(key) => {
+                self.log.not_disconnected(session.user(), &refusal);
+                self.terminate(now, key.id);
+            }
+            (Waiter::Policy(_) | Waiter::CutOff(_), _) => {}
             (Waiter::Server(sender), outcome) => {
                 let forgotten = self.backends.answer_order(sender, outcome);
                 if let Some(session) = forgotten.and_then(|key| self.sessions.by_key(key)) {

@@ -87,19 +87,23 @@ fn list_stored(cx: &Context<'_>, sessions: &[StoredSession], responder: &Respond
 }
 
 impl<'a> Gateways<'a> {
-    /// A gateway that has not named itself in MIP6-Agent-Info goes by its Origin-Host.
     fn note(&mut self, user: &'a str, nas: &str, card: Option<&AccessContext>) {
-        if let Some(card) = card.filter(|card| card.kind == AccessKind::PdnConnection) {
-            let name =
-                card.pdn_gateway.as_ref().map_or_else(|| nas.into(), |gateway| PdnGateway::parse(gateway).short_name());
+        if let Some((card, name)) = card.and_then(|card| Some((card, gateway_of(card, nas)?))) {
             self.0.entry(user).or_default().push((card.apn_name(), name));
         }
     }
 
     /// The gateway of an APN. Without an APN, any of the user's.
-    fn find(&self, user: &str, apn: &Option<String>) -> Option<&str> {
-        self.0.get(user)?.iter().find(|(served, _)| apn.is_none() || served == apn).map(|(_, name)| name.as_str())
+    fn find(&self, user: &str, apn: &Option<String>) -> Option<String> {
+        self.0.get(user)?.iter().find(|(served, _)| apn.is_none() || served == apn).map(|(_, name)| name.clone())
     }
+}
+
+/// The gateway of a session on S6b. One that has not named itself in MIP6-Agent-Info goes by its Origin-Host.
+fn gateway_of(card: &AccessContext, nas: &str) -> Option<String> {
+    let name =
+        || card.pdn_gateway.as_ref().map_or_else(|| nas.into(), |gateway| PdnGateway::parse(gateway).short_name());
+    (card.kind == AccessKind::PdnConnection).then(name)
 }
 
 impl Listed<'_> {
@@ -121,7 +125,7 @@ impl Listed<'_> {
             "apn": apn,
             "imei": self.card.and_then(|card| card.imei.as_deref()),
             "local_address": self.card.and_then(|card| card.local_address),
-            "gateway": self.card.and_then(|_| gateways.find(self.user, &apn)),
+            "gateway": self.card.and_then(|card| gateway_of(card, self.nas).or_else(|| gateways.find(self.user, &apn))),
         })
     }
 }

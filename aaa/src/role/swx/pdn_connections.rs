@@ -90,12 +90,14 @@ impl SwxClient {
             return self.grant(cx, asked);
         };
         let (imsi, apn) = (asked.imsi, asked.apn.clone());
-        self.update_gateway(cx, (imsi, &apn), Some(&gateway), |client, cx, outcome| match outcome {
-            Ok(()) => client.grant(cx, asked),
-            Err(refusal) => {
-                let refusal = refusal.reason.because(format!("the HSS has not stored the gateway: {}", refusal.detail));
-                asked.reject(cx, Rejection::Unavailable, &refusal);
+        self.registrations.get(imsi).into_iter().for_each(|known| known.unconfirmed_gateways.push(apn.clone()));
+        self.update_gateway(cx, (imsi, &apn), Some(&gateway), move |client, cx, outcome| {
+            if let Some(apns) = client.registrations.get(imsi).map(|known| &mut known.unconfirmed_gateways) {
+                apns.iter().position(|apn| *apn == asked.apn).into_iter().for_each(|place| _ = apns.swap_remove(place));
             }
+            let Err(refusal) = outcome else { return client.grant(cx, asked) };
+            let refusal = refusal.reason.because(format!("the HSS has not stored the gateway: {}", refusal.detail));
+            asked.reject(cx, Rejection::Unavailable, &refusal);
         });
     }
 
@@ -190,13 +192,15 @@ impl SwxClient {
         }
     }
 
-    /// Deletes an APN's gateway at the HSS, unless another session has registered one since.
+    /// Deletes an APN's gateway at the HSS. If another session has a gateway for the APN, that one takes its place.
     fn delete_gateway(&mut self, cx: &mut Context<'_>, imsi: Imsi, apn: &str) {
-        let is_in_use = |(_, card): (_, &AccessContext)| card.pdn_gateway.is_some() && card.apn.as_deref() == Some(apn);
-        if self.contexts(cx, imsi).any(is_in_use) || self.registrations.get(imsi).is_none() {
+        if self.registrations.get(imsi).is_none_or(|known| known.unconfirmed_gateways.contains(&apn.into())) {
             return;
         }
-        self.update_gateway(cx, (imsi, apn), None, move |_, _, outcome| {
+        let mut others = self.contexts(cx, imsi).filter(|(_, card)| card.apn.as_deref() == Some(apn));
+        let remaining = others.find_map(|(_, card)| card.pdn_gateway.as_deref().map(PdnGateway::parse));
+        drop(others);
+        self.update_gateway(cx, (imsi, apn), remaining.as_ref(), move |_, _, outcome| {
             if let Err(refusal) = outcome {
                 let (user, reason) = (imsi.to_string(), refusal.reason.code());
                 warn!(

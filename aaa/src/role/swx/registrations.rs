@@ -31,6 +31,8 @@ pub struct Registration {
     pub hss: Option<(Box<str>, Host)>,
     /// The HSS has noted this server for the subscriber, so it must be told when the subscriber leaves.
     pub is_assigned: bool,
+    /// The APN of each new PDN gateway that the HSS has yet to confirm.
+    pub unconfirmed_gateways: Vec<Box<str>>,
     /// The vectors for later logins, oldest first, and what they were fetched for. They end with the registration,
     /// because the HSS then no longer tells us of a new key.
     pub spare_vectors: Option<Box<(Topic, VecDeque<Finding>)>>,

@@ -10,3 +10,8 @@ ALTER TABLE subscribers ADD COLUMN gateways TEXT;
 -- The public identities that the S-CSCF has been given, and those that an RTR must name, with spaces between them.
 ALTER TABLE subscribers ADD COLUMN ims_identities TEXT;
 ALTER TABLE notices ADD COLUMN identities TEXT;
+
+-- The realm of each private identity. The `rtrim` leaves what stands up to the last @.
+INSERT INTO facts
+SELECT DISTINCT 'ims-realm ' || lower(substr(impi, length(rtrim(impi, replace(impi, '@', ''))) + 1)), ''
+FROM subscribers WHERE impi LIKE '%@%';

@@ -220,7 +220,9 @@ pub(super) fn listen(
         _ => ("diameter", "Diameter"),
     };
     let bound = Listener::bind(*transport, addresses, sctp).and_then(|listener| Ok((listener.port()?, listener)));
-    let (port, listener) = bound.map_err(|error| bind_failure(what, *first, &error))?;
+    let is_foreign = |address: &&SocketAddr| std::net::UdpSocket::bind((address.ip(), 0)).is_err();
+    let blamed = || addresses.iter().find(is_foreign).unwrap_or(first);
+    let (port, listener) = bound.map_err(|error| bind_failure(what, *blamed(), &error))?;
     for mut address in addresses.iter().copied() {
         address.set_port(port);
         stream::announce(address, names);

@@ -19,7 +19,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::sctp;
 use crate::Random;
-use crate::config::DiameterSetup;
+use crate::config::diameter::{DiameterSetup, Listening};
 use crate::diameter::node::{Connection, Event, LinkId, Node, Notice, Output, Request};
 use crate::diameter::routing::{Security, Transport};
 use crate::diameter::{MAX_MESSAGE, frame_length};
@@ -101,10 +101,15 @@ impl<T> Diameter<T> {
     /// Takes new settings, and names those that only a restart changes.
     pub fn reconfigure(&mut self, now: Instant, mut setup: DiameterSetup) -> Vec<&'static str> {
         let old = &self.setup;
+        let differs = |transport| {
+            let is_wanted = |listening: &&Listening| listening.transport == transport;
+            setup.listen.iter().filter(is_wanted).ne(old.listen.iter().filter(is_wanted))
+        };
         let differences = [
             ("diameter.host", setup.node.host != old.node.host),
             ("diameter.realm", setup.node.realm != old.node.realm),
-            ("diameter.listen", setup.listen != old.listen),
+            ("diameter.listen", differs(Transport::Tcp)),
+            ("diameter.sctp.listen", differs(Transport::Sctp)),
         ];
         (setup.node.host, setup.node.realm, setup.listen) =
             (old.node.host.clone(), old.node.realm.clone(), old.listen.clone());

@@ -432,7 +432,7 @@ fn rejection(result: ResultCode, eap: Option<&[u8]>, peer: &Peer) -> End {
             let text = if eap.is_some() && peer.accepts_success(eap) {
                 "the credentials were accepted, but the user is not allowed access"
             } else {
-                "the agent refused access with PANA_AUTHORIZATION_REJECTED; the server's log has the cause"
+                "the agent refused access with PANA_AUTHORIZATION_REJECTED; the log of the server or of the NAS has the cause"
             };
             End::Rejected(Reason::AuthorizationRejected.because(text))
         }

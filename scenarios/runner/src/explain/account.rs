@@ -37,6 +37,7 @@ impl Account<'_> {
             Purpose::Capabilities => "capabilities exchange".into(),
             Purpose::Credit => "credit request".into(),
             Purpose::Subscriber => "HSS request".into(),
+            Purpose::PdnConnection => "S6b request".into(),
             _ => method_name(self.verdict.trace)
                 .or(self.plain_method().map(str::to_owned))
                 .unwrap_or_else(|| "no method".into()),
@@ -164,6 +165,7 @@ impl Account<'_> {
             Purpose::Capabilities => "capabilities",
             Purpose::Credit => "credit",
             Purpose::Subscriber => "hss",
+            Purpose::PdnConnection => "s6b",
             _ => "login",
         }
     }

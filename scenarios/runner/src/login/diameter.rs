@@ -57,7 +57,7 @@ fn add_request_keys(reading: &mut Reading<'_>, request: &diameter::Message, (cli
         Purpose::Access => session_key(session, (client, server)),
         Purpose::Capabilities => Key::of(("capabilities", origin, client.host(), server)),
         Purpose::Credit if request.number(avp::CC_REQUEST_TYPE) != Some(INITIAL_REQUEST) => return,
-        Purpose::Credit | Purpose::Subscriber => {
+        Purpose::Credit | Purpose::Subscriber | Purpose::PdnConnection => {
             return reading.login_keys.extend(reading.subjects.users.iter().map(|user| Key::of_user(user)));
         }
         Purpose::Other => return,
@@ -76,6 +76,7 @@ fn purpose(message: &diameter::Message) -> Purpose {
     match (message.header.command, message.header.application) {
         (Command::CAPABILITIES_EXCHANGE, _) => Purpose::Capabilities,
         (Command::DIAMETER_EAP | Command::MIP6, _) | (Command::AA, Application::NASREQ) => Purpose::Access,
+        (Command::AA, Application::S6B) => Purpose::PdnConnection,
         (Command::CREDIT_CONTROL, Application::CREDIT) => Purpose::Credit,
         (Command::MULTIMEDIA_AUTH | AUTHENTICATION_INFORMATION, _) => Purpose::Subscriber,
         // The Server-Assignment-Type REGISTRATION.

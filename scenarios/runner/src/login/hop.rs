@@ -32,6 +32,8 @@ pub enum Purpose {
     Credit,
     /// A request to an HSS for vectors or for a profile.
     Subscriber,
+    /// A PDN gateway's request on S6b.
+    PdnConnection,
     Other,
 }
 

@@ -46,7 +46,7 @@ pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
             ALL,
             PANA,
             DIAMETER,
-            "applied authorized enforce-failed enforcing established moved not-renewed record-lost release-failed restarted",
+            "applied authorized enforce-failed enforcing established moved not-obeyed not-renewed record-lost release-failed restarted",
             RADIUS,
             CHARGING,
         ],

@@ -56,6 +56,7 @@ pub fn step(hop: &Hop, sender: Side) -> String {
     let words = match (hop.purpose, sender) {
         (Purpose::Capabilities, _) => "the Capabilities-Exchange-Request",
         (Purpose::Credit, _) => "the credit request",
+        (Purpose::PdnConnection, _) => "the PDN gateway's request",
         (Purpose::Subscriber, _) => "the request for the subscriber's data",
         (_, Side::Client) if hop.eap_packets == 0 && hop.is_at_edge() => "the request to begin a login",
         (_, Side::Client) if hop.eap_packets == 0 => "the request",

@@ -31,9 +31,11 @@ impl Topology {
         let mut routes: Vec<(String, Vec<&str>)> = Vec::new();
         for server in self.nodes.iter().filter(|server| server.serves(Protocol::Diameter) && !is_behind_agent(server)) {
             let users = tables(&server.table, "user").filter_map(|user| nai::realm(text(user, "name")?));
+            let subscribers = tables(&server.table, "subscriber").filter_map(|card| nai::realm(text(card, "impi")?));
             let routed = tables(&server.table, "diameter.route").filter_map(|route| text(route, "realm"));
             let mut realms: Vec<_> = users.chain(routed).map(str::to_ascii_lowercase).collect();
             realms.extend(realms.is_empty().then(|| server.realm.to_ascii_lowercase()));
+            realms.extend(subscribers.map(str::to_ascii_lowercase));
             realms.extend(
                 ["swx", "hss", "subscriber", "profile"].iter().any(|key| server.has(key)).then(|| Imsi::DOMAIN.into()),
             );

@@ -1,0 +1,4 @@
+-- The users that each of the latest revisions has changed. A revision that has changed many has no rows here.
+CREATE TABLE user_changes (revision BIGINT NOT NULL, name TEXT COLLATE "C" NOT NULL, PRIMARY KEY (revision, name));
+DELETE FROM facts WHERE name = 'users';
+INSERT INTO facts VALUES ('user-revision', '0');
