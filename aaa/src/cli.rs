@@ -50,7 +50,7 @@ enum Command {
     /// Manage the prepaid accounts in the store
     #[command(subcommand)]
     Account(admin::AccountCommand),
-    /// List the accounting records in the store
+    /// List or purge the accounting records in the store
     Records(admin::Search),
     /// Copy the store into a file, consistently, even while servers run
     Backup {
@@ -97,7 +97,7 @@ async fn run(arguments: Arguments, identity_source: Option<Arc<dyn IdentitySourc
         None => serve::serve(file, &recording, identity_source).await,
         Some(Command::Manual(command)) => command.run::<Arguments>(),
         Some(Command::Check) => {
-            serve::check(&AaaSetup::load(&file, &None)?)?;
+            serve::check(&AaaSetup::load(&file, &None)?).await?;
             Ok(results.valid(&file))
         }
         Some(Command::Decide(question)) => admin::decide(&file, question, results).await,

@@ -14,7 +14,7 @@ use panalab_common::ops::cli::{Exit, Failure, Recording};
 use panalab_common::ops::control::{Command, Responder};
 use panalab_common::ops::metrics::Snapshot;
 use panalab_common::ops::operator::{Call, Operator, report_reload};
-use panalab_common::ops::{Observer, log, sleep_until};
+use panalab_common::ops::{Observer, log, next_state_id, sleep_until, warn_of_unknown_hosts};
 use panalab_common::refusal::Reason;
 use panalab_common::timers::earliest;
 use tokio::sync::mpsc;
@@ -26,6 +26,7 @@ use crate::dispatch::{AnswerHandler, Event, NodeNames};
 use crate::role::recovery_slot;
 use crate::seed::{StoreSeed, StoreSnapshot};
 use crate::server::{Configuration, Server};
+use crate::store::sessions::Suspension;
 use crate::{IdentitySource, store};
 
 const STORE_RETRY: Duration = Duration::from_millis(500);
@@ -44,10 +45,17 @@ struct Process {
     is_reloading: bool,
 }
 
+#[derive(Default)]
+struct OpenStore {
+    database: Option<Box<dyn Database>>,
+    stored: StoreSnapshot,
+    suspension: Option<Suspension>,
+}
+
 /// A file that has been read again, with what the store has added to it.
 type Reload = (AaaSetup, Result<StoreSnapshot, Error>, Responder);
 
-/// Sessions are not ended when the server stops: their clients keep access until they next must authenticate.
+/// Sessions are not ended when the server stops. With a store, the next run goes on with them.
 pub async fn serve(
     file: PathBuf,
     recording: &Recording,
@@ -59,7 +67,7 @@ pub async fn serve(
         started = Process::start(file, observer, identity_source) => started?,
         () = async { while !matches!(operator.next().await, Call::Stop) {} } => return Ok(Exit::Success),
     };
-    operator.listen(&process.operation).await?;
+    operator.listen(&process.operation, &process.observer).await?;
     info!(event = "ready", "{} is ready; users: {}", process.links.node.settings().host, process.server.user_count());
     process.run(&mut operator).await;
     process.links.close().await;
@@ -67,10 +75,14 @@ pub async fn serve(
 }
 
 /// Validates what [`serve`] would put in the store, and changes nothing.
-pub fn check(setup: &AaaSetup) -> Result<(), Failure> {
+pub async fn check(setup: &AaaSetup) -> Result<(), Failure> {
     let location = &setup.store.location;
     StoreSeed::of(setup)?
-        .map_or(Ok(()), |_| db::check(location, &store::SCHEMA).map_err(|error| store::failure(location, &error)))
+        .map_or(Ok(()), |_| db::check(location, &store::SCHEMA).map_err(|error| store::failure(location, &error)))?;
+    let directory = setup.ldap.iter().map(|ldap| ldap.address());
+    warn_of_unknown_hosts(setup.diameter.dialled().map(str::to_owned).chain(db::addresses(location)).chain(directory))
+        .await;
+    Ok(())
 }
 
 impl Process {
@@ -79,11 +91,15 @@ impl Process {
         observer: Observer,
         identity_source: Option<Arc<dyn IdentitySource>>,
     ) -> Result<Self, Failure> {
-        let setup = AaaSetup::load(&file, &observer.tls_key_log())?;
-        let (database, stored) = match StoreSeed::of(&setup)? {
-            Some(seed) => open_store(&setup, seed).await.map(|(database, stored)| (Some(database), stored))?,
-            None => (None, StoreSnapshot::default()),
+        let mut setup = AaaSetup::load(&file, &observer.tls_key_log())?;
+        let OpenStore { database, stored, suspension } = match StoreSeed::of(&setup)? {
+            Some(seed) => open_store(&setup, seed).await?,
+            None => OpenStore::default(),
         };
+        setup.diameter.state_id = Some(match &suspension {
+            Some(suspension) => suspension.state_id,
+            None => next_state_id(&setup.operation).await,
+        });
         let store = Store::start(setup.store.location.clone(), store::SCHEMA, database)
             .map_err(|error| Failure::usage(format!("cannot start: {error}")))?;
         let (mut links, operation) =
@@ -91,7 +107,8 @@ impl Process {
         let access_points = AccessPoints::open(&setup.radius, &observer)?;
         let configuration =
             Configuration { setup, stored, identity_source: identity_source.clone(), observer: observer.clone() };
-        let server = Server::new(Instant::now(), &mut links.node, store, configuration);
+        let mut server = Server::new(Instant::now(), &mut links.node, store, configuration);
+        suspension.into_iter().for_each(|suspension| server.emit(Event::Resume(suspension.sessions)));
         let (wanted_reloads, is_reloading) = Default::default();
         Ok(Self {
             server,
@@ -107,14 +124,18 @@ impl Process {
     }
 
     async fn run(&mut self, operator: &mut Operator) {
-        let ((reloaded, mut reloads), mut is_stopping) = (mpsc::unbounded_channel(), false);
+        let ((reloaded, mut reloads), mut is_stopping, mut has_stopped) = (mpsc::unbounded_channel(), false, false);
         loop {
             while let Some(responder) = self.wanted_reloads.pop_front_if(|_| !self.is_reloading) {
                 self.begin_reload(responder, reloaded.clone());
             }
             self.pump(Instant::now());
             if is_stopping && self.links.node.is_disconnected() && !self.server.is_busy() {
-                return;
+                if std::mem::replace(&mut has_stopped, true) {
+                    return;
+                }
+                self.server.emit(Event::Stopped);
+                continue;
             }
             let deadline =
                 earliest([self.links.node.deadline(), self.server.deadline(), self.access_points.radius.deadline()]);
@@ -229,15 +250,17 @@ impl Process {
 }
 
 /// Waits for a PostgreSQL server that is not up yet. What an earlier run has left in the outbox becomes due.
-async fn open_store(setup: &AaaSetup, seed: StoreSeed) -> Result<(Box<dyn Database>, StoreSnapshot), Failure> {
+async fn open_store(setup: &AaaSetup, seed: StoreSeed) -> Result<OpenStore, Failure> {
     let (location, own_location, mut logged) = (&setup.store.location, setup.store.location.clone(), None);
     let slots = recovery_slot(&NodeNames::new(&setup.diameter.node, 0).cluster_origin, "");
+    let lone_host = setup.diameter.node.alias.is_none().then(|| setup.diameter.node.host.clone());
     let open = Arc::new(move || {
         // This waits for locks as long as a command does: no client waits yet, and another node may be busy with the store.
         let database = &mut *store::open(&own_location, Caller::Command)?;
         store::transaction(database, |database| outbox::recover(database, &slots))?;
         let stored = seed.apply(database)?;
-        Ok((store::open(&own_location, Caller::Server)?, stored))
+        let suspension = lone_host.as_ref().map_or(Ok(None), |host| Suspension::read(database, host))?;
+        Ok(OpenStore { database: Some(store::open(&own_location, Caller::Server)?), stored, suspension })
     });
     loop {
         let attempt = open.clone();

@@ -9,6 +9,7 @@ use panalab_common::ops::cli::{self, Exit, Failure, Logging, Recording, Results}
 use panalab_common::ops::control::{self, ServerCommand};
 use panalab_common::ops::manual::ManualCommand;
 use panalab_common::ops::operator::Operator;
+use panalab_common::ops::warn_of_unknown_hosts;
 use panalab_common::ops::{Observer, Protocol, log};
 
 use crate::config::{NasRole, NasSetup};
@@ -70,7 +71,9 @@ async fn run(Arguments { file, command, results, recording, .. }: Arguments) -> 
         None => return serve(file, &recording).await,
         Some(Command::Manual(command)) => return command.run::<Arguments>(),
         Some(Command::Check) => {
-            NasSetup::load(&file, &None)?;
+            if let NasRole::Agent(setup) = NasSetup::load(&file, &None)?.role {
+                warn_of_unknown_hosts(setup.diameter.dialled().map(str::to_owned)).await;
+            }
             return Ok(results.valid(&file));
         }
         Some(Command::Server(command)) => command.into(),
@@ -93,7 +96,7 @@ async fn serve(file: PathBuf, recording: &Recording) -> Result<Exit, Failure> {
         NasRole::Relay { listen, agent, tolerance } => {
             let sockets = Sockets::bind(Protocol::Pana, &listen, &observer)?;
             sockets.announce();
-            operator.listen(&operation).await?;
+            operator.listen(&operation, &observer).await?;
             relay::serve(sockets, agent, tolerance, observer, operator).await;
         }
     }

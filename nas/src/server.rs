@@ -7,6 +7,7 @@ use panalab_common::config::{Error, Operation};
 use panalab_common::ops::Observer;
 use panalab_common::ops::cli::Failure;
 use panalab_common::ops::control::Command;
+use panalab_common::ops::next_state_id;
 use panalab_common::ops::operator::{Call, Operator, report_reload};
 use tracing::info;
 
@@ -30,14 +31,15 @@ struct Server {
 struct Stop;
 
 pub async fn serve(
-    setup: AgentSetup,
+    mut setup: AgentSetup,
     operation: Operation,
     file: PathBuf,
     observer: Observer,
     mut operator: Operator,
 ) -> Result<(), Failure> {
     let (fronts, host) = (Fronts::open(&setup, &observer)?, setup.diameter.node.host.clone());
-    operator.listen(&operation).await?;
+    operator.listen(&operation, &observer).await?;
+    setup.diameter.state_id = Some(next_state_id(&operation).await);
     let mut server = Server { core: Core::start(fronts, setup, &observer).await?, file, observer, operation };
     info!(event = "ready", "{host} is ready");
     while server.turn(&mut operator, None).await.is_ok() {}

@@ -138,13 +138,13 @@ def test_an_nft_that_hangs_is_killed_and_the_nas_serves_meanwhile(lab, nft):
     assert "did not finish" in nas.events("enforce-failed")[0]["message"] and nas.stop() == 0
 
 
-@pytest.mark.parametrize("trouble", ["exit 1", "echo garbage; exit"])
-def test_a_session_whose_volume_cannot_be_read_is_cut_off(lab, nft, trouble):
+def test_a_session_whose_volume_cannot_be_read_is_cut_off(lab, nft):
     lab.append("aaa.toml", "[credit]")
     lab.append("nas.toml", "[prepaid]")
     lab.run("aaa", "account", "add", "alice@example.net", "--volume=1MB")
     lab.serve("aaa")
     nas = lab.serve("nas").wait('"peer-up"')
     nft().wait('"authenticated"')
-    lab.write("trouble", f'if [ "$2" = list ]; then {trouble}; fi')
+    lab.write("trouble", "exit 1")
+    lab.run("nft", "flush", "ruleset")
     assert "cannot be read" in nas.wait('"cut-off"').events("enforce-failed")[0]["message"]

@@ -18,7 +18,7 @@ pub const IPV6: [Attribute; 3] =
     [Attribute::FRAMED_IPV6_ADDRESS, Attribute::FRAMED_IPV6_PREFIX, Attribute::DELEGATED_IPV6_PREFIX];
 pub const PORT: [Attribute; 2] = [Attribute::NAS_PORT_ID, Attribute::NAS_PORT];
 
-#[derive(Args)]
+#[derive(Args, Default, PartialEq)]
 pub struct Place {
     /// Only those of the user who had this IP address, or an IPv6 prefix around it
     #[arg(long, value_name = "IP")]

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use panalab_common::config::{Time, escape_formula};
 use panalab_common::diameter::app::accounting::{RecordType, Usage};
@@ -15,10 +15,10 @@ use serde_json::{Map, Value, json};
 use tracing::warn;
 
 use super::places::{IPV6, PORT, Place, nas_names, open_at, shown_value};
-use super::{MOST_SHOWN, run};
+use super::{Admin, AdminError, MOST_SHOWN, Report, run};
 use crate::store::records;
 use crate::store::records::{Filter, Record};
-use crate::store::{Caller, clock};
+use crate::store::{Caller, clock, transaction};
 
 const COLUMNS: [&str; 23] = [
     "time",
@@ -71,13 +71,45 @@ pub struct Search {
     /// Print them as CSV
     #[arg(long, conflicts_with = "json")]
     csv: bool,
+    #[command(subcommand)]
+    purge: Option<Purge>,
+}
+
+#[derive(clap::Subcommand)]
+enum Purge {
+    /// Remove the old records of all users, in batches that hold up no server
+    Purge {
+        /// Remove those before this time: 2026-01-31 or "2026-01-31 18:00", in UTC unless it ends in an offset; or this long ago: 90d
+        #[arg(long, value_name = "DATE", value_parser = moment)]
+        before: i64,
+    },
+}
+
+/// Between two batches it pauses for as long as a batch took, so that a server gets SQLite's only write lock.
+fn purge(admin: &Admin, before: i64) -> Result<Option<Report>, AdminError> {
+    let (mut database, mut total) = (admin.open(Caller::Reader)?, 0);
+    loop {
+        let started = Instant::now();
+        let count = transaction(&mut *database, |database| records::purge(database, before, i64::MAX))?;
+        total += count;
+        if count < records::PURGE_BATCH {
+            return Ok(Some((json!({ "removed": total }), format!("records: {total} removed"))));
+        }
+        std::thread::sleep(started.elapsed() + Duration::from_millis(5));
+    }
 }
 
 pub async fn records(
     file: &Path,
-    Search { user, session, since, until, at, place, csv }: Search,
+    Search { user, session, since, until, at, place, csv, purge: purging }: Search,
     results: Results,
 ) -> Result<Exit, Failure> {
+    if let Some(Purge::Purge { before }) = purging {
+        if user.is_some() || session.is_some() || since.or(until).or(at).is_some() || place != Place::default() || csv {
+            return Err(Failure::usage("`purge` removes the records of all users, and takes no flag but --before"));
+        }
+        return run(file, results, move |admin| purge(admin, before)).await;
+    }
     run(file, results, move |admin| {
         let (mut shown, mut output) = (Vec::new(), std::io::BufWriter::new(std::io::stdout()));
         let mut database = admin.open(Caller::Reader)?;

@@ -30,6 +30,8 @@ pub(super) struct Accounting {
     peers: Vec<At<String>>,
     /// The realm of the charging functions. Default: the domain of the first peer, else our realm.
     realm: Option<At<String>>,
+    /// How long a record is kept, such as "90d". Default: "off", which keeps it for ever.
+    retention: Option<At<Limit>>,
 }
 
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -52,6 +54,7 @@ pub struct AccountingSetup {
     pub make_for: Vec<String>,
     /// The realm of the charging function.
     pub forward_realm: Option<String>,
+    pub retention: Option<Duration>,
 }
 
 /// The validated `[credit]` table.
@@ -73,6 +76,7 @@ impl Accounting {
             || add_route(source, (table.span(), &table.peers, table.realm.as_ref()), Application::ACCOUNTING, node);
         Ok(AccountingSetup {
             policy: AccountingPolicy { interim: seconds(source, &table.interim, Some(Duration::from_secs(600)))? },
+            retention: seconds(source, &table.retention, None)?,
             make_for: patterns(source, &table.make_for)?,
             forward_realm: (!table.peers.is_empty() || table.realm.is_some()).then(route).transpose()?,
         })

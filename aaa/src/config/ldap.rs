@@ -204,3 +204,11 @@ fn filter(source: &Source, given: &Option<At<String>>, default: &str) -> Result<
     }
     Ok(text.to_string())
 }
+
+impl LdapSetup {
+    /// The directory's host and a port, for a look-up.
+    pub fn address(&self) -> String {
+        let address = self.url.trim().trim_end_matches('/').rsplit('/').next().unwrap_or_default();
+        if address.ends_with(']') || !address.contains(':') { format!("{address}:389") } else { address.into() }
+    }
+}

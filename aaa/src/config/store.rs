@@ -30,7 +30,13 @@ impl StoreSetup {
                 Location::Sqlite(source.beside(path.strip_prefix("//").unwrap_or(path)))
             }
             Some(("postgres" | "postgresql", rest)) if rest.starts_with("//") => {
-                Location::Postgres(format!("postgres:{rest}"))
+                let beside = |part: &str| match part.split_once("sslrootcert=") {
+                    Some((before, path)) if path != "system" => {
+                        format!("{before}sslrootcert={}", source.beside(path).display())
+                    }
+                    _ => part.into(),
+                };
+                Location::Postgres(format!("postgres:{}", Vec::from_iter(rest.split('&').map(beside)).join("&")))
             }
             _ => {
                 let remedy = "write \"sqlite:aaa.db\", or \"postgres://USER:PASSWORD@HOST/DATABASE\"";

@@ -30,6 +30,10 @@ pub enum Event {
     LocalRequest(Message, Reply<Result<Builder, Refusal>>),
     Command(Command, Responder),
     Stopping,
+    /// The links are closed, and nothing more will change.
+    Stopped,
+    /// The server starts with these sessions, which its last run has left in the store.
+    Resume(Vec<StoredSession>),
 
     /// The engine needs a user from the identity source.
     FindUser(String, Reply<Result<Option<UserRecord>, Refusal>>),
@@ -62,7 +66,7 @@ pub enum Event {
     ClaimSessions(Selection, Reply<Result<usize, Refusal>>),
     /// Asks for the selected sessions of all nodes. Outside a cluster there are none.
     FindStoredSessions(Selection, Reply<Result<Vec<StoredSession>, Refusal>>),
-    /// A session has come from another node, and each role restores its part.
+    /// A session has come from another node or from the last run, and each role restores its part.
     Adopted(Box<Adoption>),
     /// Another node has taken over the session with this key.
     HandedOver(Arc<str>),

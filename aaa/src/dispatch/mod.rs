@@ -6,6 +6,7 @@ mod event;
 mod radius;
 mod reply;
 mod scheduler;
+mod stored_session;
 
 use std::any::Any;
 use std::time::Instant;

@@ -10,6 +10,8 @@ mod operator;
 mod outbox;
 mod prepaid;
 mod proxy;
+mod restart;
+mod retention;
 mod swx;
 mod users;
 
@@ -30,7 +32,9 @@ pub fn all() -> Vec<Box<dyn Role>> {
         Box::<credit::CreditServer>::default(),
         Box::<prepaid::Prepaid>::default(),
         Box::<cluster::Cluster>::default(),
+        Box::<restart::Restart>::default(),
         Box::<accounting::Accounting>::default(),
+        Box::<retention::Retention>::default(),
         Box::<mobility::Mobility>::default(),
         Box::<commit::Committer>::default(),
         Box::<outbox::OutboxSender>::default(),

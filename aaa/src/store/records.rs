@@ -13,6 +13,8 @@ use super::copies::digest;
 use super::{Database, Error, Row, Value, clock};
 
 const PAGE: usize = 1000;
+/// So few that their transaction keeps no login or record waiting.
+pub const PURGE_BATCH: usize = 1000;
 /// A translated RADIUS record may be dated by its arrival, so its copies may differ by this many seconds.
 const RADIUS_TIME_SPREAD: u64 = 300;
 
@@ -200,4 +202,12 @@ fn search_after(
             None => return Ok(true),
         }
     }
+}
+
+/// Removes at most [`PURGE_BATCH`] records whose time is before `time`, and which arrived before `received`. Returns how
+/// many it has removed.
+pub fn purge(database: &mut dyn Database, time: i64, received: i64) -> Result<usize, Error> {
+    let oldest = format!("SELECT id FROM records WHERE time < $1 AND received < $2 ORDER BY time LIMIT {PURGE_BATCH}");
+    let sql = format!("DELETE FROM records WHERE id IN ({oldest}) RETURNING id");
+    Ok(database.query(&sql, &[time.into(), received.into()])?.len())
 }

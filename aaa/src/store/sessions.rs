@@ -1,9 +1,9 @@
 //! The sessions of a cluster. Each is in the memory of one node, and only that node runs its timers and its credit
-//! control.
+//! control. A server that is in no cluster keeps its sessions here only while it is stopped.
 
 use panalab_common::access::KEY_SEPARATOR;
 
-use super::{Database, Error, Value, clock, placeholders};
+use super::{Database, Error, Value, clock, placeholders, set_fact};
 
 /// How many sessions of a dead node are taken at once.
 pub const BATCH: usize = 1000;
@@ -42,47 +42,74 @@ pub enum Selection {
     Orphans,
     /// The sessions of the earlier runs of the node whose present run has this name.
     EarlierRuns(String),
+    /// The sessions of the node with this name.
+    Node(String),
     All,
 }
 
-pub fn save(database: &mut dyn Database, session: &StoredSession) -> Result<(), Error> {
-    let StoredSession {
-        id,
-        node,
-        user,
-        nas,
-        application,
-        method,
-        since,
-        renewals,
-        state_id,
-        expires,
-        card_state,
-        credit_state,
-        station,
-    } = session;
-    // Another node may have taken the session over since our last heartbeat.
-    if *renewals > 0 {
-        take(database, &Selection::Session(id.clone()), node)?;
+/// What a server that is in no cluster has left for its next start.
+pub struct Suspension {
+    pub sessions: Vec<StoredSession>,
+    /// Peers take a new Origin-State-Id for the loss of all sessions, so the next run uses this one again.
+    pub state_id: u32,
+}
+
+impl Suspension {
+    pub fn save(&self, database: &mut dyn Database, host: &str) -> Result<(), Error> {
+        Self::remove(database, host)?;
+        self.sessions.chunks(BATCH).try_for_each(|batch| write(database, batch))?;
+        set_fact(database, &stopped_node(host), &self.state_id.to_string())
     }
-    let texts = [id, node, user, &nas[0], &nas[1], &nas[2]].map(|text| Value::from(&**text));
-    let numbers =
-        [(*application).into(), (*method).into(), *since, (*renewals).into()].map(|number: i64| Value::from(number));
-    let rest = [
-        state_id.map(i64::from).into(),
-        (*expires).into(),
-        card_state.as_deref().into(),
-        credit_state.as_deref().into(),
-        station.as_deref().into(),
-    ];
-    let values = [&texts[..], &numbers, &rest].concat();
+
+    pub fn read(database: &mut dyn Database, host: &str) -> Result<Option<Self>, Error> {
+        let node = [Value::from(&*stopped_node(host))];
+        let facts = database.query("SELECT value FROM facts WHERE name = $1", &node)?;
+        let Some(state_id) = facts.iter().flatten().find_map(|value| value.text()?.parse().ok()) else {
+            return Ok(None);
+        };
+        let rows = database.query(&format!("SELECT {FIELDS} FROM sessions WHERE node = $1"), &node)?;
+        Ok((!rows.is_empty()).then(|| Self { sessions: rows.into_iter().map(|row| read(&row)).collect(), state_id }))
+    }
+
+    pub fn remove(database: &mut dyn Database, host: &str) -> Result<(), Error> {
+        let node = [Value::from(&*stopped_node(host))];
+        database.query("DELETE FROM facts WHERE name = $1", &node)?;
+        database.query("DELETE FROM sessions WHERE node = $1", &node).map(drop)
+    }
+}
+
+/// The name under which a stopped server has its sessions.
+pub fn stopped_node(host: &str) -> String {
+    format!("{host} stopped")
+}
+
+pub fn save(database: &mut dyn Database, session: &StoredSession) -> Result<(), Error> {
+    // Another node may have taken the session over since our last heartbeat.
+    if session.renewals > 0 {
+        take(database, &Selection::Session(session.id.clone()), &session.node)?;
+    }
+    write(database, std::slice::from_ref(session))
+}
+
+fn write(database: &mut dyn Database, sessions: &[StoredSession]) -> Result<(), Error> {
+    let cells = |session: &StoredSession| {
+        let StoredSession { id, node, user, nas: [host, realm, via], card_state, credit_state, station, .. } = session;
+        let texts = [id, node, user, host, realm, via].map(|text| Value::from(&**text));
+        let numbers = [session.application.into(), session.method.into(), session.since, session.renewals.into()];
+        let numbers = numbers.map(Some).into_iter().chain([session.state_id.map(i64::from), session.expires]);
+        let states = [card_state, credit_state, station].map(|state| Value::from(state.as_deref()));
+        texts.into_iter().chain(numbers.map(Value::from)).chain(states)
+    };
+    let values = Vec::from_iter(sessions.iter().flat_map(cells));
     let changes =
         Vec::from_iter(FIELDS.split(", ").skip(1).map(|field| format!("{field} = excluded.{field}"))).join(", ");
-    let sql = format!(
-        "INSERT INTO sessions ({FIELDS}) VALUES {} ON CONFLICT (id) DO UPDATE SET {changes}",
-        placeholders(1, values.len())
-    );
-    database.query(&sql, &values).map(drop)
+    let rows = placeholders(sessions.len(), FIELDS.split(", ").count());
+    database
+        .query(
+            &format!("INSERT INTO sessions ({FIELDS}) VALUES {rows} ON CONFLICT (id) DO UPDATE SET {changes}"),
+            &values,
+        )
+        .map(drop)
 }
 
 /// Saves a session's credit state. Returns true, and saves nothing, if another node has taken the session over.
@@ -134,6 +161,7 @@ pub fn find(database: &mut dyn Database, selection: &Selection, lock: &str) -> R
             ),
             vec![member.split_inclusive(' ').next().into(), member.as_str().into()],
         ),
+        Selection::Node(name) => (format!("node = $1 LIMIT {BATCH}"), vec![name.as_str().into()]),
         Selection::All => ("1 = 1".into(), Vec::new()),
     };
     Ok(database

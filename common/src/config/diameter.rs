@@ -223,6 +223,8 @@ pub struct DiameterSetup {
     pub tls: Option<Context>,
     pub sctp: SctpSettings,
     pub name_servers: Vec<SocketAddr>,
+    /// The Origin-State-Id. Default: the time in seconds.
+    pub state_id: Option<u32>,
 }
 
 /// One listening socket. Only one for SCTP can have several addresses.
@@ -249,8 +251,13 @@ impl Default for SctpSettings {
 impl DiameterSetup {
     /// The node of a program whose file has no `[diameter]`.
     pub fn without_links(realm: &str) -> Self {
-        let (listen, tls, sctp, name_servers) = Default::default();
-        Self { node: Settings::new("panalab", realm), listen, tls, sctp, name_servers }
+        let (listen, tls, sctp, name_servers, state_id) = Default::default();
+        Self { node: Settings::new("panalab", realm), listen, tls, sctp, name_servers, state_id }
+    }
+
+    /// The addresses of the peers that we dial, each with its port. Their names are resolved at each attempt.
+    pub fn dialled(&self) -> impl Iterator<Item = &str> {
+        self.node.peers.iter().flat_map(|peer| peer.connect.iter().chain(&peer.other_addresses)).map(String::as_str)
     }
 
     /// A client that sends everything to whoever is at one address.
@@ -372,6 +379,7 @@ impl At<Diameter> {
             tls: self.tls.as_ref().map(|tls| DiameterTls::context(tls, source, Required::Both, key_log)).transpose()?,
             sctp: self.sctp.settings(source)?,
             name_servers: source.addresses(&self.name_servers)?,
+            state_id: None,
         })
     }
 

@@ -41,6 +41,8 @@ pub use operation::{Control, Metrics, Operation, control_socket};
 pub use prepaid::{Fallback, Prepaid, PrepaidSetup};
 pub use sheet::{Row, Sheet, escape_formula};
 pub use source::Source;
+#[cfg(feature = "db")]
+pub(crate) use source::read_bytes;
 pub use tls::{EapTls, KeyLog, holds_credential};
 pub use tolerance::{DeviationName, tolerance};
 pub use values::{At, Limit, Time, Volume, client_address, resolve, resolve_host, resolve_with_port, seconds};

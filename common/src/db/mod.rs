@@ -4,6 +4,7 @@
 mod backup;
 pub mod outbox;
 mod postgres;
+mod postgres_login;
 pub mod radius_records;
 mod schema;
 mod sqlite;
@@ -118,8 +119,16 @@ pub fn execute_on_postgres(url: &str, sql: &str) -> Result<(), Error> {
 pub fn check(location: &Location, schema: &Schema) -> Result<(), Error> {
     match location {
         Location::Sqlite(path) => sqlite::check(path, schema),
-        Location::Postgres(url) => postgres::settings(url).map(drop),
+        Location::Postgres(url) => postgres_login::Login::new(url).map(drop),
     }
+}
+
+/// The hosts of a PostgreSQL store, each with its port.
+pub fn addresses(location: &Location) -> Vec<String> {
+    let Location::Postgres(url) = location else { return Vec::new() };
+    let logins = postgres_login::Login::new(url);
+    let hosts = logins.iter().flat_map(|login| postgres_login::tcp_hosts(&login.settings));
+    hosts.filter(|(host, _)| !host.contains(':')).map(|(host, port)| format!("{host}:{port}")).collect()
 }
 
 /// Runs `work` in a transaction, and rolls back on an error. `Ok` means that the commit is durable.

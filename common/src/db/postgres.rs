@@ -6,9 +6,12 @@ use std::time::Duration;
 use foldhash::HashMap;
 use tokio::runtime::Runtime;
 use tokio_postgres::error::{DbError, Severity};
+use tokio_postgres::tls::MakeTlsConnect;
 use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::{Client, Config, NoTls, Statement};
+use tokio_postgres::{Client, Config, NoTls, Socket, Statement};
+use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::postgres_login::Login;
 use super::{Caller, Database, Error, Row, SCAN_ROWS, Value};
 
 /// The key of the advisory lock for migrations. Any number works that no other user of the database locks.
@@ -28,6 +31,16 @@ struct Line {
 }
 
 impl Line {
+    fn connect<T: MakeTlsConnect<Socket, Stream: Send + 'static>>(
+        &mut self,
+        settings: &Config,
+        tls: T,
+    ) -> Result<Client, Error> {
+        let (client, connection) = self.wait(settings.connect(tls))?;
+        self.runtime.spawn(connection);
+        Ok(client)
+    }
+
     fn wait<T>(&mut self, call: impl Future<Output = Result<T, tokio_postgres::Error>>) -> Result<T, Error> {
         let limit = self.limit;
         let outcome = self.runtime.block_on(async { tokio::time::timeout(limit, call).await });
@@ -37,16 +50,8 @@ impl Line {
     }
 }
 
-pub fn settings(url: &str) -> Result<Config, Error> {
-    let settings: Config = url.parse().map_err(|error| Error::Denied(Error::from(error).to_string()))?;
-    if settings.get_ssl_mode() == tokio_postgres::config::SslMode::Require {
-        return Err(Error::Unavailable("TLS to PostgreSQL is not supported; use a local socket or a tunnel".into()));
-    }
-    Ok(settings)
-}
-
 pub fn open(url: &str, caller: Caller) -> Result<Postgres, Error> {
-    let mut settings = settings(url)?;
+    let Login { mut settings, tls } = Login::new(url)?;
     if settings.get_connect_timeout().is_none() {
         settings.connect_timeout(Duration::from_secs(2));
     }
@@ -54,8 +59,14 @@ pub fn open(url: &str, caller: Caller) -> Result<Postgres, Error> {
     settings.application_name("panalab").keepalives_idle(probe).keepalives_interval(probe).tcp_user_timeout(2 * probe);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let mut line = Line { runtime: runtime.map_err(|error| Error::Unavailable(error.to_string()))?, limit: 2 * probe };
-    let (client, connection) = line.wait(settings.connect(NoTls))?;
-    line.runtime.spawn(connection);
+    let client = match tls {
+        None => line.connect(&settings, NoTls)?,
+        Some((context, admit)) => {
+            let (config, verifier) = context.client(admit).map_err(|refusal| Error::Denied(refusal.detail))?;
+            let explain = |error| verifier.refusal().map_or(error, |refusal| Error::Denied(refusal.detail));
+            line.connect(&settings, MakeRustlsConnect::new((*config).clone())).map_err(explain)?
+        }
+    };
     line.limit = 5 * caller.lock_timeout();
     let lock_timeout = caller.lock_timeout().as_millis();
     // A process that hangs must not keep its locks. Commits must be durable, whatever the server's default.

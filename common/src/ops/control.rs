@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -14,12 +15,14 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, BufWrit
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
+use tracing::info;
 
 use super::Tasks;
 use super::cli::{Exit, Failure, Results};
 use super::listening::accept_connections;
 use super::operator::Call;
 use super::table::Layout;
+use super::watch::Watch;
 use crate::config::attributes::{encode_assignments, split_assignment};
 use crate::config::control_socket;
 use crate::radius::{AttributeList, Dictionary};
@@ -71,6 +74,10 @@ pub enum Command {
         address: IpAddr,
     },
     Reload,
+    /// Its answer goes on until the asker leaves.
+    Trace {
+        who: String,
+    },
     /// The store has been changed.
     Refresh,
 }
@@ -107,6 +114,11 @@ pub enum ServerCommand {
         #[arg(required = true, value_name = "NAME=VALUE", value_parser = split_assignment)]
         attributes: Vec<(String, String)>,
     },
+    /// Show the messages of one user, SIM card or station as they pass, decoded and without keys, until Ctrl-C
+    Trace {
+        /// A user's name, an IMSI, a MAC address, or a PANA client's IP address
+        who: String,
+    },
     /// Reload the configuration file, as SIGHUP does
     Reload,
 }
@@ -120,6 +132,7 @@ impl From<ServerCommand> for Command {
             ServerCommand::Reauth { who } => Self::Reauth { who },
             ServerCommand::Disconnect { who } => Self::Disconnect { who },
             ServerCommand::Coa { who, attributes } => Self::Coa { who, attributes },
+            ServerCommand::Trace { who } => Self::Trace { who },
             ServerCommand::Reload => Self::Reload,
         }
     }
@@ -178,7 +191,7 @@ impl Responder {
 pub(super) struct Socket(PathBuf);
 
 impl Socket {
-    pub fn listen(path: &Path, calls: mpsc::Sender<Call>, tasks: &Tasks) -> io::Result<Self> {
+    pub fn listen(path: &Path, calls: mpsc::Sender<Call>, watch: Arc<Watch>, tasks: &Tasks) -> io::Result<Self> {
         let (short, _folder) = shorten(path)?;
         if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket()) {
             if std::os::unix::net::UnixStream::connect(&short).is_ok() {
@@ -192,7 +205,7 @@ impl Socket {
         let connections = tasks.clone();
         tasks.spawn(async move {
             let spawn = |(stream, _)| {
-                let serving = timeout(TIMEOUT, serve(stream, calls.clone()));
+                let serving = serve(stream, calls.clone(), watch.clone());
                 connections.spawn(async { _ = serving.await });
                 std::future::ready(())
             };
@@ -208,20 +221,46 @@ impl Drop for Socket {
     }
 }
 
-async fn serve(mut stream: UnixStream, calls: mpsc::Sender<Call>) -> Option<()> {
+async fn serve(mut stream: UnixStream, calls: mpsc::Sender<Call>, watch: Arc<Watch>) -> Option<()> {
     // The file's mode is set a moment after it is made, so the caller is checked as well.
     stream.peer_cred().ok().filter(|caller| [0, nix::unistd::geteuid().as_raw()].contains(&caller.uid()))?;
-    let request = BufReader::new((&mut stream).take(MAX_REQUEST)).lines().next_line().await.ok()??;
+    let mut requests = BufReader::new((&mut stream).take(MAX_REQUEST)).lines();
+    let request = timeout(TIMEOUT, requests.next_line()).await.ok()?.ok()??;
     let (sender, mut lines) = mpsc::unbounded_channel();
     match (serde_json::from_str(&request), Responder(sender)) {
+        (Ok(Command::Trace { who }), responder) => match watch.trace(who) {
+            Ok(rows) => return stream_rows(stream, rows).await,
+            Err(text) => responder.error(text),
+        },
         (Ok(command), responder) => calls.send(Call::Command(command, responder)).await.ok()?,
         (Err(error), responder) => responder.error(format!("the request is not understood: {error}")),
     }
-    let mut stream = BufWriter::new(stream);
-    while let Some(line) = lines.recv().await {
-        stream.write_all(format!("{}\n", serde_json::to_string(&line).ok()?).as_bytes()).await.ok()?;
+    let answer = async {
+        let mut stream = BufWriter::new(stream);
+        while let Some(line) = lines.recv().await {
+            stream.write_all(&line.encode()?).await.ok()?;
+        }
+        stream.flush().await.ok()
+    };
+    timeout(TIMEOUT, answer).await.ok()?
+}
+
+/// An empty row comes first, and tells the asker that nothing is missed from now on.
+async fn stream_rows(mut stream: UnixStream, mut rows: mpsc::Receiver<Value>) -> Option<()> {
+    let mut row = Value::Null;
+    loop {
+        stream.write_all(&ResponseLine::Row(row).encode()?).await.ok()?;
+        row = tokio::select! {
+            row = rows.recv() => row?,
+            _ = stream.read_u8() => return None,
+        };
     }
-    stream.flush().await.ok()
+}
+
+impl ResponseLine {
+    fn encode(&self) -> Option<Vec<u8>> {
+        Some(format!("{}\n", serde_json::to_string(self).ok()?).into())
+    }
 }
 
 /// The answer of a running program.
@@ -234,34 +273,68 @@ pub struct Answer {
 
 /// Asks the program behind a control socket.
 pub async fn ask(path: &Path, command: &Command) -> Result<Answer, Failure> {
-    let talk = async {
-        let (short, _folder) = shorten(path)?;
-        let mut stream = UnixStream::connect(short).await?;
-        stream.write_all(format!("{}\n", serde_json::to_string(command)?).as_bytes()).await?;
-        let (mut lines, mut answer) = (BufReader::new(stream).lines(), Answer::default());
-        while let Some(line) = lines.next_line().await? {
-            match serde_json::from_str(&line)? {
-                ResponseLine::Row(row) => answer.rows.push(row),
-                ResponseLine::Error(text) => answer.errors.push(text),
-                ResponseLine::Misuse(text) => (answer.errors, answer.is_misuse) = (vec![text], true),
-            }
+    let mut rows = Vec::new();
+    let talk = timeout(TIMEOUT, talk(path, command, |row| rows.push(row))).await;
+    let answer = talk.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| unanswered(path, &error))?;
+    Ok(Answer { rows, ..answer })
+}
+
+/// Hands each row to `take` as it comes, and returns the rest of the answer.
+async fn talk(path: &Path, command: &Command, mut take: impl FnMut(Value)) -> io::Result<Answer> {
+    let (short, _folder) = shorten(path)?;
+    let mut stream = UnixStream::connect(short).await?;
+    stream.write_all(format!("{}\n", serde_json::to_string(command)?).as_bytes()).await?;
+    let (mut lines, mut answer) = (BufReader::new(stream).lines(), Answer::default());
+    while let Some(line) = lines.next_line().await? {
+        match serde_json::from_str(&line)? {
+            ResponseLine::Row(row) => take(row),
+            ResponseLine::Error(text) => answer.errors.push(text),
+            ResponseLine::Misuse(text) => (answer.errors, answer.is_misuse) = (vec![text], true),
         }
-        io::Result::Ok(answer)
+    }
+    Ok(answer)
+}
+
+/// Prints the messages of a trace until Ctrl-C, or until the server stops.
+async fn follow(path: &Path, command: &Command, results: &Results) -> Result<Exit, Failure> {
+    let print = |row: Value| {
+        if row.is_null() {
+            return info!(event = "ready", "tracing; Ctrl-C stops it");
+        }
+        let text = |name: &str| row[name].as_str().unwrap_or_default();
+        let gap =
+            row["dropped"].as_u64().filter(|count| *count > 0).map(|count| format!("({count} messages are left out)"));
+        let headline = format!("{} {}", text("time").get(11..23).unwrap_or_default(), text("message"));
+        let tree = text("tree").lines().map(|line| format!("{:15}{line}", ""));
+        results.print(row.clone(), &Vec::from_iter(gap.into_iter().chain([headline]).chain(tree)));
     };
-    timeout(TIMEOUT, talk).await.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| {
-        let hint = match error.kind() {
-            io::ErrorKind::PermissionDenied => "only the user who started the program may use it",
-            io::ErrorKind::TimedOut => {
-                "the program runs, but has not finished its answer; the command may still take effect"
-            }
-            _ => "is the program running, and with this file? pac also needs a [control] table in it",
-        };
-        Failure::Other(Exit::NoAnswer, format!("no answer on the control socket {}: {error}; {hint}", path.display()))
-    })
+    let answer = tokio::select! {
+        answer = talk(path, command, print) => answer.map_err(|error| unanswered(path, &error))?,
+        _ = tokio::signal::ctrl_c() => Answer::default(),
+    };
+    if answer.errors.is_empty() {
+        Ok(Exit::Success)
+    } else {
+        Err(Failure::Other(Exit::Rejected, answer.errors.join("; ")))
+    }
+}
+
+fn unanswered(path: &Path, error: &io::Error) -> Failure {
+    let hint = match error.kind() {
+        io::ErrorKind::PermissionDenied => "only the user who started the program may use it",
+        io::ErrorKind::TimedOut => {
+            "the program runs, but has not finished its answer; the command may still take effect"
+        }
+        _ => "is the program running, and with this file? pac also needs a [control] table in it",
+    };
+    Failure::Other(Exit::NoAnswer, format!("no answer on the control socket {}: {error}; {hint}", path.display()))
 }
 
 /// Asks the program that runs with `file`, and prints its answer.
 pub async fn run(file: &Path, command: Command, results: &Results) -> Result<Exit, Failure> {
+    if matches!(command, Command::Trace { .. }) {
+        return follow(&control_socket(file)?, &command, results).await;
+    }
     let answer = ask(&control_socket(file)?, &command).await?;
     if answer.errors.is_empty() || !answer.rows.is_empty() {
         let layout = if matches!(command, Command::Status | Command::Reload) { Layout::List } else { Layout::Table };

@@ -18,6 +18,7 @@ use super::Tasks;
 use super::cli::Failure;
 use super::listening::{accept_connections, bind_failure};
 use super::operator::Call;
+use super::watch::Watch;
 
 const MAX_REQUEST: u64 = 8192;
 const MAX_CONNECTIONS: usize = 16;
@@ -64,7 +65,7 @@ impl Snapshot {
         self.counters.iter().flat_map(|counters| &counters.0)
     }
 
-    fn page(&self) -> String {
+    fn page(&self, watch: &Watch) -> String {
         let mut registry = Registry::with_prefix("panalab");
         for (name, meaning, value) in &self.gauges {
             registry.register(*name, *meaning, ConstGauge::new(i64::try_from(*value).unwrap_or(i64::MAX)));
@@ -74,13 +75,20 @@ impl Snapshot {
             events.get_or_create(&[("event", *event), ("reason", *reason)]).inc_by(*count);
         }
         registry.register("events", "What has happened, by reason", events);
+        watch.register_metrics(&mut registry);
         let mut page = String::new();
         let _ = prometheus_client::encoding::text::encode(&mut page, &registry);
         page
     }
 }
 
-pub(super) async fn listen(address: SocketAddr, calls: mpsc::Sender<Call>, tasks: &Tasks) -> Result<(), Failure> {
+pub(super) async fn listen(
+    address: SocketAddr,
+    calls: mpsc::Sender<Call>,
+    watch: Arc<Watch>,
+    tasks: &Tasks,
+) -> Result<(), Failure> {
+    watch.measure_exchanges();
     let failure = |error| bind_failure("metrics", address, &error);
     let listener = TcpListener::bind(address).await.map_err(failure)?;
     let address = listener.local_addr().map_err(failure)?;
@@ -92,7 +100,7 @@ pub(super) async fn listen(address: SocketAddr, calls: mpsc::Sender<Call>, tasks
             listener.accept().await.map(|(stream, _)| (stream, permit))
         };
         let spawn = |(stream, permit)| {
-            let serving = tokio::time::timeout(TIMEOUT, serve(stream, calls.clone()));
+            let serving = tokio::time::timeout(TIMEOUT, serve(stream, calls.clone(), watch.clone()));
             connections.spawn(async { _ = (serving.await, permit) });
             std::future::ready(())
         };
@@ -101,7 +109,7 @@ pub(super) async fn listen(address: SocketAddr, calls: mpsc::Sender<Call>, tasks
     Ok(())
 }
 
-async fn serve(mut stream: TcpStream, calls: mpsc::Sender<Call>) -> Option<()> {
+async fn serve(mut stream: TcpStream, calls: mpsc::Sender<Call>, watch: Arc<Watch>) -> Option<()> {
     let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST)).lines();
     let request = lines.next_line().await.ok()??;
     while !lines.next_line().await.ok()??.is_empty() {}
@@ -109,7 +117,7 @@ async fn serve(mut stream: TcpStream, calls: mpsc::Sender<Call>) -> Option<()> {
         ["GET", "/metrics"] => {
             let (sender, snapshot) = oneshot::channel();
             calls.send(Call::Measure(sender)).await.ok()?;
-            ("200 OK", snapshot.await.ok()?.page())
+            ("200 OK", snapshot.await.ok()?.page(&watch))
         }
         _ => ("404 Not Found", "Only GET /metrics is served.\n".into()),
     };

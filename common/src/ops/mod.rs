@@ -5,6 +5,8 @@ pub mod cli;
 pub mod control;
 mod deviations;
 pub mod diameter_flags;
+mod exchanges;
+mod hosts;
 pub mod listening;
 pub mod log;
 pub mod login_flags;
@@ -13,15 +15,20 @@ pub mod metrics;
 mod observer;
 pub mod operator;
 pub mod radius_flags;
+mod state_id;
 pub mod table;
 mod tasks;
+mod trace;
 pub mod user_flags;
+mod watch;
 pub mod workers;
 pub mod writer;
 
 use std::time::{Duration, Instant};
 
+pub use hosts::warn_of_unknown_hosts;
 pub use observer::{Direction, Ends, Observed, Observer, Protocol};
+pub use state_id::next_state_id;
 pub use tasks::Tasks;
 
 /// The time since 1970.

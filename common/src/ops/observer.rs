@@ -15,6 +15,7 @@ use super::capture::{Capture, Packet, Transport};
 use super::cli::{Failure, Recording};
 use super::deviations::DeviationLog;
 use super::metrics::Counters;
+use super::watch::Watch;
 use super::writer::QueuedFile;
 use crate::deviation::{Deviation, Tolerance};
 use crate::diameter::{self, Dictionary};
@@ -28,6 +29,18 @@ use crate::{config, eapol, mobility, pana, radius};
 pub enum Direction {
     Sent,
     Received,
+}
+
+impl Direction {
+    /// The verb, and the preposition before the other end.
+    pub(super) fn words(self) -> (&'static str, &'static str) {
+        if self == Self::Sent { ("sent", "to") } else { ("received", "from") }
+    }
+
+    pub(super) fn sentence(self, remote: &str, message: &Explanation) -> String {
+        let (verb, toward) = self.words();
+        format!("{verb} {toward} {remote}: {}", message.headline())
+    }
 }
 
 /// What a socket carries.
@@ -83,6 +96,7 @@ pub struct Observer {
     key_log: Option<Arc<KeyLog>>,
     deviations: Arc<Mutex<DeviationLog>>,
     tap: Option<Sender<Observed>>,
+    pub(super) watch: Arc<Watch>,
 }
 
 impl Observer {
@@ -154,6 +168,9 @@ impl Observer {
         bytes: &[u8],
     ) {
         self.record(direction, Transport::Udp, (local, remote), bytes);
+        if self.watch.is_active() {
+            self.watch.datagram(protocol, direction, (local, remote), bytes);
+        }
         if enabled!(Level::DEBUG) {
             let message = match protocol {
                 Protocol::Pana => pana::explain(bytes),
@@ -175,6 +192,9 @@ impl Observer {
     }
 
     pub(crate) fn eapol(&self, direction: Direction, interface: &str, frame: &[u8]) {
+        if self.watch.is_active() {
+            self.watch.eapol(direction, frame);
+        }
         self.write(|capture| capture.add_frame(SystemTime::now(), frame, None));
         self.tap.iter().for_each(|tap| _ = tap.send(Observed::Frame(SystemTime::now(), Bytes::copy_from_slice(frame))));
         if enabled!(Level::DEBUG) {
@@ -193,6 +213,9 @@ impl Observer {
     /// Inlined, so that a server which records nothing pays only for this check.
     #[inline]
     pub(crate) fn diameter(&self, direction: Direction, link: &Ends, bytes: &Bytes, dictionary: &Dictionary) {
+        if self.watch.is_active() {
+            self.watch.diameter(direction, link.remote, bytes, dictionary);
+        }
         if self.capture.is_some() || self.tap.is_some() || enabled!(Level::DEBUG) {
             self.record_diameter(direction, link, bytes, dictionary);
         }
@@ -216,21 +239,10 @@ impl Observer {
     }
 
     fn show(&self, direction: Direction, remote: &str, message: &Explanation, bytes: &[u8], tls: bool) {
-        let (direction, toward) = if direction == Direction::Sent { ("sent", "to") } else { ("received", "from") };
+        let (sentence, (direction, _)) = (direction.sentence(remote, message), direction.words());
         let hex = self.key_log.is_some().then(|| hex::encode(bytes));
         let (protocol, label, tree) = (message.protocol, &message.label, message.tree());
-        debug!(
-            event = "message",
-            direction,
-            remote,
-            protocol,
-            tls,
-            label,
-            tree,
-            hex,
-            "{direction} {toward} {remote}: {}",
-            message.headline()
-        );
+        debug!(event = "message", direction, remote, protocol, tls, label, tree, hex, "{sentence}");
     }
 
     fn record(

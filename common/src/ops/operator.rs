@@ -5,10 +5,10 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::DropGuard;
 use tracing::{info, warn};
 
-use super::Tasks;
 use super::cli::Failure;
 use super::control::{self, Command, Responder};
 use super::metrics::{self, Snapshot};
+use super::{Observer, Tasks};
 use crate::config::Operation;
 
 /// What the operator wants.
@@ -41,9 +41,9 @@ impl Operator {
         Ok(Self { signals, calls, sender, socket: None, _stop_listeners: listeners.cancel_on_drop(), listeners })
     }
 
-    pub async fn listen(&mut self, operation: &Operation) -> Result<(), Failure> {
+    pub async fn listen(&mut self, operation: &Operation, observer: &Observer) -> Result<(), Failure> {
         if let Some(path) = &operation.socket {
-            match control::Socket::listen(path, self.sender.clone(), &self.listeners) {
+            match control::Socket::listen(path, self.sender.clone(), observer.watch.clone(), &self.listeners) {
                 Ok(socket) => self.socket = Some(socket),
                 Err(error) => {
                     let text = format!(
@@ -58,7 +58,9 @@ impl Operator {
             }
         }
         match operation.metrics {
-            Some(address) => metrics::listen(address, self.sender.clone(), &self.listeners).await,
+            Some(address) => {
+                metrics::listen(address, self.sender.clone(), observer.watch.clone(), &self.listeners).await
+            }
             None => Ok(()),
         }
     }

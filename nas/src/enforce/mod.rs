@@ -212,11 +212,11 @@ async fn serve(
         let (now, mut report) = (Instant::now(), Report::default());
         for (number, command) in batches.drain(..).flatten() {
             match command {
-                Command::Open(id, subject, until, policy) => table.open(now, id, subject, until, policy).await,
+                Command::Open(id, subject, until, policy) => table.open(now, id, subject, until, policy),
                 Command::ListVlanPorts if report.vlan_ports.is_some() => {}
                 Command::ListVlanPorts => report.vlan_ports = Some(table.vlan_ports().await),
                 Command::Close(id) => table.close(id),
-                Command::Measure(id) => report.readings.push((number, table.measure(now, id).await)),
+                Command::Measure(id) => report.readings.push((number, table.measure(now, id))),
             }
             report.last_number = number;
         }

@@ -8,7 +8,7 @@ use tokio::process::Command;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-pub const NFT: Program = Program { name: "nft", package: "nftables" };
+const NFT: Program = Program { name: "nft", package: "nftables" };
 pub const IP: Program = Program { name: "ip", package: "iproute2" };
 pub const BRIDGE: Program = Program { name: "bridge", package: "iproute2" };
 
@@ -20,12 +20,7 @@ pub struct Program {
 impl Program {
     /// Returns what the program has printed.
     pub async fn run(&self, arguments: &[&str], input: &str) -> Result<Vec<u8>, String> {
-        self.run_within(arguments, input, Duration::ZERO).await
-    }
-
-    /// `extra` is how much longer than usual the program may take.
-    pub async fn run_within(&self, arguments: &[&str], input: &str, extra: Duration) -> Result<Vec<u8>, String> {
-        let (Self { name, package }, limit) = (self, TIMEOUT + extra);
+        let Self { name, package } = self;
         let start = |program: &str| {
             let mut command = Command::new(program);
             command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -43,8 +38,9 @@ impl Program {
             }
             child.wait_with_output().await
         };
-        let output = tokio::time::timeout(limit, finish).await;
-        let output = output.map_err(|_| format!("`{name}` did not finish in {} s, and was killed", limit.as_secs()))?;
+        let output = tokio::time::timeout(TIMEOUT, finish).await;
+        let output =
+            output.map_err(|_| format!("`{name}` did not finish in {} s, and was killed", TIMEOUT.as_secs()))?;
         let output = output.map_err(|error| format!("cannot run `{name}`: {error}"))?;
         let words = String::from_utf8_lossy(&output.stderr);
         match words.lines().next().unwrap_or_default() {

@@ -1,6 +1,7 @@
 //! The table in the kernel: who is in it, and what each session has used. Its methods wait for `nft`, so a thread of its
 //! own calls them.
 
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -9,18 +10,17 @@ use panalab_common::ops::metrics::Counters;
 use panalab_common::timers::is_due;
 use tracing::{info, warn};
 
-use super::programs::{NFT, run_nft_script};
+use super::Policy;
+use super::programs::run_nft_script;
 use super::rules::Rules;
+use super::traffic::CounterReader;
 use super::vlans::{VlanPorts, Vlans};
-use super::{Policy, traffic};
 use crate::config::{Enforcement, OnExit};
 use crate::vocabulary::{Id, Reading, Subject, Traffic};
 
 const RETRY: Duration = Duration::from_secs(1);
 /// In a user namespace `nft` cannot enlarge its socket's buffer, and a transaction of many more would not fit.
 const MAX_COMMANDS: usize = 500;
-/// A listing may take this much longer for each element.
-const TIME_PER_ELEMENT: Duration = Duration::from_millis(1);
 
 pub struct Table {
     /// When to recreate the table, after a change to it has failed.
@@ -39,7 +39,7 @@ pub struct Table {
     vlans: Vlans,
     /// The last reading of each subject's counters. `totals` has the traffic attributed to each session.
     readings: HashMap<Subject, Traffic>,
-    read_at: Option<Instant>,
+    reader: CounterReader,
     /// Since when every reading has failed.
     unread_since: Option<Instant>,
     totals: HashMap<Id, Traffic>,
@@ -57,7 +57,7 @@ impl Table {
             table = name,
             "only clients with access get through {interfaces}; see `nft list table netdev {name}`"
         );
-        let (counters, subjects, holders, changed, policies, vlans, readings, read_at, totals) = Default::default();
+        let (counters, subjects, holders, changed, policies, vlans, readings, totals) = Default::default();
         let (indices, look_at) = (rules.indices(), Instant::now() + RETRY);
         Ok(Self {
             retry_at: None,
@@ -71,7 +71,7 @@ impl Table {
             policies,
             vlans,
             readings,
-            read_at,
+            reader: CounterReader::open().map_err(|error| format!("cannot open a netlink socket: {error}"))?,
             unread_since: None,
             totals,
         })
@@ -85,51 +85,50 @@ impl Table {
         self.retry_at.unwrap_or(self.look_at)
     }
 
-    pub async fn measure(&mut self, now: Instant, id: Id) -> Reading {
-        self.read(now).await;
+    pub fn measure(&mut self, now: Instant, id: Id) -> Reading {
+        self.subjects.get(&id).cloned().into_iter().for_each(|subject| self.read(now, &subject));
         Reading {
             traffic: self.totals.get(&id).copied(),
             age: self.unread_since.map_or(Duration::ZERO, |since| since.elapsed()),
         }
     }
 
-    /// Reads the counters. Traffic of clients that share an address is attributed to one of them, so it is counted
-    /// once.
-    async fn read(&mut self, now: Instant) {
-        if self.read_at.replace(now) == Some(now) {
-            return;
-        }
-        let arguments = ["--json", "list", "table", "netdev", &self.rules.setup.table];
-        let listing = NFT.run_within(&arguments, "", TIME_PER_ELEMENT * self.readings.len() as u32).await;
-        let mut found = match listing.and_then(|listing| traffic::read(&listing)) {
-            Ok(found) => found,
-            Err(text) => {
+    /// Reads a subject's counters. Traffic of clients that share an address is attributed to one of them, so it is
+    /// counted once.
+    fn read(&mut self, now: Instant, subject: &Subject) {
+        let Some((before, (set, _))) = self.readings.get_mut(subject).zip(self.rules.place(subject)) else { return };
+        match self.reader.read(&self.rules.setup.table, &set, subject) {
+            Ok(after) => {
+                let holder = self.holders.get(subject).and_then(|holders| holders.keys().min_by_key(|id| id.1));
+                holder.and_then(|id| self.totals.get_mut(id)).into_iter().for_each(|total| total.add(*before, after));
+                *before = after;
+                if self.unread_since.take().is_some() {
+                    info!(
+                        event = "enforcing",
+                        table = self.rules.setup.table,
+                        "the volume of sessions can be read again"
+                    );
+                }
+            }
+            // The subject is not in the kernel's table yet.
+            Err(error) if error.kind() == ErrorKind::NotFound && self.changed.contains(subject) => {}
+            Err(error) => {
                 self.counters.count("enforce-failed", "");
                 if self.unread_since.is_none() {
-                    warn!(event = "enforce-failed", "the volume of sessions cannot be read: {text}");
+                    warn!(event = "enforce-failed", "the volume of sessions cannot be read: {error}");
                 }
                 // A missing table means that someone has flushed the ruleset. After any other failure the kernel keeps
                 // counting.
-                self.retry_at = self.retry_at.or(text.contains("No such file").then_some(now));
+                self.retry_at = self.retry_at.or((error.kind() == ErrorKind::NotFound).then_some(now));
                 self.unread_since.get_or_insert(now);
-                return;
             }
-        };
-        if self.unread_since.take().is_some() {
-            info!(event = "enforcing", table = self.rules.setup.table, "the volume of sessions can be read again");
-        }
-        for (subject, before) in &mut self.readings {
-            let Some(after) = self.rules.place(subject).and_then(|place| found.remove(&place)) else { continue };
-            let holder = self.holders.get(subject).and_then(|holders| holders.keys().min_by_key(|id| id.1));
-            holder.and_then(|id| self.totals.get_mut(id)).into_iter().for_each(|total| total.add(*before, after));
-            *before = after;
         }
     }
 
-    pub async fn open(&mut self, now: Instant, id: Id, subject: Subject, until: Option<Instant>, policy: Policy) {
-        let old = self.subjects.get(&id);
-        if old != Some(&subject) && (old.is_some() || self.readings.contains_key(&subject)) {
-            self.read(now).await;
+    pub fn open(&mut self, now: Instant, id: Id, subject: Subject, until: Option<Instant>, policy: Policy) {
+        let old = self.subjects.get(&id).cloned();
+        if old.as_ref() != Some(&subject) {
+            old.iter().chain([&subject]).for_each(|subject| self.read(now, subject));
         }
         self.take_access(id);
         self.totals.entry(id).or_default();

@@ -27,16 +27,9 @@ use crate::store::sessions::{self, Selection};
 
 const MAX_RECORD: usize = 16 << 10;
 
+#[derive(Default)]
 pub struct Accounting {
     setup: Option<AccountingSetup>,
-    /// Tells the Session-Ids of our own records from those of an earlier run.
-    run: u32,
-}
-
-impl Default for Accounting {
-    fn default() -> Self {
-        Self { setup: None, run: rand::random() }
-    }
 }
 
 impl Role for Accounting {
@@ -217,8 +210,8 @@ impl Accounting {
 
     fn own_record(&self, cx: &Context<'_>, (key, session): (&str, &Session), kind: RecordType, at: Instant) -> Builder {
         let origin = &cx.names.cluster_origin;
-        // Outside a cluster a restart forgets a session's count of records, so the records get a new Session-Id.
-        let run = if cx.names.cluster_member.is_some() { 0 } else { self.run };
+        // Outside a cluster a crash forgets a session's count of records, so the records then get a new Session-Id.
+        let run = if cx.names.cluster_member.is_some() { 0 } else { cx.node.state_id() };
         let id = format!("{};{run:x};{}", origin.host, key.replace(KEY_SEPARATOR, ";"));
         let number = session.renewals.saturating_add((kind == RecordType::STOP).into());
         let record =

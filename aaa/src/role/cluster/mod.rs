@@ -5,18 +5,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
-use panalab_common::access::{AccessKind, Attributes, Host, LoginMethod, Place, Station, TerminationCause, session_id};
-use panalab_common::db::{Database, clock};
+use panalab_common::access::{Host, Place, TerminationCause, session_id};
+use panalab_common::db::Database;
 use panalab_common::diameter::node::Request;
-use panalab_common::diameter::{Application, Command, avp};
+use panalab_common::diameter::{Command, avp};
 use panalab_common::refusal::Refusal;
-use panalab_common::timers::{Deadline, is_due};
-use panalab_common::usim::Imsi;
+use panalab_common::timers::is_due;
 use tracing::info;
 
-use crate::auth::{Engine, Session, policy_digest};
+use crate::auth::Engine;
 use crate::config::AaaSetup;
-use crate::dispatch::{Adoption, Context, Event, PendingGrant, Reply, Role, Written};
+use crate::dispatch::{Adoption, Context, Event, Reply, Role, Written};
 use crate::store::sessions::{self, Selection, StoredSession};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -44,6 +43,8 @@ impl Role for Cluster {
         if self.member.is_none() {
             self.member = cx.names.cluster_member.clone();
             self.next_heartbeat = self.member.as_ref().map(|_| cx.now);
+            // The node may have run alone until now.
+            self.claim_all(cx, Selection::Node(sessions::stopped_node(&cx.names.origin.host)));
         }
     }
 
@@ -101,7 +102,9 @@ impl Cluster {
     fn observe(&mut self, cx: &mut Context<'_>, member: Arc<str>, event: &mut Event) {
         match event {
             Event::Grant(grant) => {
-                if let Some(stored) = describe(cx, &member, grant) {
+                if let Some(stored) = cx.stored_session(&grant.key, &member) {
+                    let (card_state, credit_state) = (grant.card_state.clone(), grant.credit_state.clone());
+                    let stored = StoredSession { card_state, credit_state, ..stored };
                     grant.writes.push(Arc::new(move |database| {
                         sessions::save(database, &stored).map(|()| Written::Done(None))
                     }));
@@ -173,35 +176,11 @@ impl Cluster {
     }
 
     fn adopt(&mut self, cx: &mut Context<'_>, stored: StoredSession) {
-        let StoredSession { id, node, user, nas: [host, realm, via], .. } = &stored;
+        let StoredSession { id, node, user, .. } = &stored;
         if cx.engine.session(id).is_some() || self.ending.contains(&**id) {
             return;
         }
-        let (key, span) = (Arc::<str>::from(&**id), |time: i64| Duration::from_millis(time.max(0) as u64));
-        let settings = cx.engine.settings();
-        let (own, is_subscriber) =
-            (settings.users.holder(user), settings.has_own_hss() && user.parse::<Imsi>().is_ok());
-        let is_external = own.is_none() && (settings.users.source().is_some() || is_subscriber);
-        let policy_digest = policy_digest(&settings.rules, own);
-        let table = cx.engine.table_of(id);
-        let session = Session {
-            user: user.as_str().into(),
-            kind: AccessKind::of(Application(stored.application)).unwrap_or(AccessKind::Network),
-            method: LoginMethod::from_number(stored.method),
-            nas: table.nas(host, realm, &via.as_str().into(), stored.state_id),
-            since: cx.now.checked_sub(span(clock() - stored.since)).unwrap_or(cx.now),
-            expires: stored.expires.and_then(|end| cx.now.checked_add(span(end - clock()))),
-            renewals: stored.renewals,
-            is_confirmed: true,
-            is_tracked: true,
-            is_metered: false,
-            is_external,
-            policy_digest,
-            deadline: Deadline::default(),
-            card: None,
-            station: stored.station.as_deref().map(|saved| Box::new(Station::new(Attributes(saved)))),
-        };
-        table.insert(key.clone(), session);
+        let key = cx.insert_stored_session(&stored);
         let from = node.split(' ').next().unwrap_or_default();
         cx.counters.count("adopted", "");
         info!(event = "adopted", user, session_id = session_id(id), from, "took over a session of {user} from {from}");
@@ -220,24 +199,4 @@ impl Cluster {
             cx.engine.note_lost_link(lost_at, &nas);
         }
     }
-}
-
-/// A granted session as the store keeps it.
-fn describe(cx: &Context<'_>, member: &str, grant: &PendingGrant) -> Option<StoredSession> {
-    let session = cx.engine.session(&grant.key)?;
-    Some(StoredSession {
-        id: grant.key.to_string(),
-        node: member.to_owned(),
-        user: session.user.to_string(),
-        nas: [&*session.nas.host, &session.nas.realm, &session.nas.via].map(str::to_owned),
-        application: session.kind.application().0,
-        method: session.method.number(),
-        station: session.station.as_ref().map(|station| station.save()),
-        since: cx.store_time(session.since),
-        renewals: session.renewals,
-        state_id: session.nas.state_id.get().copied(),
-        expires: session.expires.map(|end| clock() + end.saturating_duration_since(cx.now).as_millis() as i64),
-        card_state: grant.card_state.clone(),
-        credit_state: grant.credit_state.clone(),
-    })
 }

@@ -17,7 +17,7 @@ use panalab_common::diameter::{Application, Command, Message, ResultCode, avp};
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::timers::{Deadline, Timers};
 
-use crate::auth::Engine;
+use crate::auth::{Engine, Session};
 use crate::config::AaaSetup;
 use crate::dispatch::{Adoption, Context, Event, NasOrder, PendingGrant, Recipient, Role};
 use crate::store::sessions::{self, Selection};
@@ -26,6 +26,7 @@ pub use closing::recovery_slot;
 
 /// In the Session-Id of a credit session, this stands for [`KEY_SEPARATOR`], which no Session-Id may hold.
 const SEPARATOR_IN_NAME: &str = ";;from;";
+const LINK_GRACE: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Prepaid {
@@ -89,6 +90,9 @@ impl Role for Prepaid {
             }
             Event::SessionEnded(ref ending) => self.on_session_end(cx, &ending.ended),
             Event::UsageReported(ref record, ref via) if self.reads_records() => self.count_usage(cx, record, via),
+            Event::Adopted(ref adoption) if self.setup.is_some() && adoption.stored.credit_state.is_none() => {
+                self.open_again(cx, adoption.key.clone());
+            }
             Event::Adopted(ref mut adoption) => adoption.charged_time = self.restore(cx, adoption),
             Event::HandedOver(ref key) => _ = self.remove(key),
             Event::Stopping => self.close_all(cx),
@@ -141,23 +145,36 @@ impl Prepaid {
             (_, Some(ChargingSession { held_grant: Some(_), .. })) => {
                 Some(Event::Denial(grant, Reason::ProtocolError.because("its first login still waits for credit")))
             }
-            (Some((setup, session)), None) => {
-                let origin = &cx.names.cluster_origin;
-                let id = format!(
-                    "{};{:x};{}",
-                    origin.host,
-                    rand::random::<u64>(),
-                    key.replace(KEY_SEPARATOR, SEPARATOR_IN_NAME)
-                );
-                let realm = setup.realm.as_deref().unwrap_or(&origin.realm);
-                let meter = Meter::open(cx.now, origin, &setup.client, &id, (realm, &session.user));
-                let request = meter.request().clone();
-                self.insert(cx, &key, meter, Some(grant));
-                self.send_request(cx, key, request);
+            (Some(_), None) => {
+                self.open(cx, key, Some(grant));
                 None
             }
             _ => Some(self.release_grant(grant)),
         }
+    }
+
+    /// Begins a credit session, and sends its first request.
+    fn open(&mut self, cx: &mut Context<'_>, key: Arc<str>, held_grant: Option<Box<PendingGrant>>) {
+        let Some((setup, session)) = self.setup.as_ref().zip(cx.engine.session(&key)) else { return };
+        let origin = &cx.names.cluster_origin;
+        let id =
+            format!("{};{:x};{}", origin.host, rand::random::<u64>(), key.replace(KEY_SEPARATOR, SEPARATOR_IN_NAME));
+        let realm = setup.realm.as_deref().unwrap_or(&origin.realm);
+        let meter = Meter::open(cx.now, origin, &setup.client, &id, (realm, &session.user));
+        let request = meter.request().clone();
+        self.insert(cx, &key, meter, held_grant);
+        self.send_request(cx, key, request);
+    }
+
+    /// A graceful stop has closed the credit session, so a new one begins. A credit server in another process needs
+    /// a moment for its link.
+    fn open_again(&mut self, cx: &mut Context<'_>, key: Arc<str>) {
+        let wait = if self.has_local_credit { Duration::ZERO } else { LINK_GRACE };
+        cx.after(wait, move |prepaid: &mut Self, cx, ()| {
+            if cx.engine.session(&key).is_some_and(Session::is_access) && !prepaid.sessions.contains_key(&key) {
+                prepaid.open(cx, key, None);
+            }
+        });
     }
 
     fn release_grant(&self, mut grant: Box<PendingGrant>) -> Event {

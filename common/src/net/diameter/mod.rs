@@ -69,7 +69,7 @@ impl<T> Diameter<T> {
             sctp::check_support().map_err(|error| Failure::usage(format!("cannot dial {}: {error}", peer.host)))?;
         }
         let started = Instant::now();
-        let state_id = unix_time().as_secs() as u32;
+        let state_id = setup.state_id.unwrap_or_else(|| unix_time().as_secs() as u32);
         Ok(Self {
             node: Node::new(started, setup.node.clone(), state_id, Random::from_system()),
             lag: Duration::ZERO,

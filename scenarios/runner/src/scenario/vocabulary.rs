@@ -54,7 +54,7 @@ pub fn events(kind: Kind) -> impl Iterator<Item = &'static str> {
             ALL,
             DIAMETER,
             "abandoned accepted authorized cancelled cleared expired not-deregistered not-obeyed revised",
-            "adopted arrived charged refunded departed recorded",
+            "adopted arrived charged refunded departed purged recorded resumed suspended",
             "dropped left-out no-radius unsent",
             RADIUS,
             CHARGING,
