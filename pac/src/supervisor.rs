@@ -51,7 +51,7 @@ pub async fn supervise(
     let mut operator = Operator::new()?;
     let mut link = Link::open(&setup, observer)?;
     link.begin(&setup);
-    operator.listen(&setup.operation, &observer).await?;
+    operator.listen(&setup.operation, observer).await?;
     link.announce(&setup);
     let (hooks, backoff) = (Hooks::new(setup.folder.clone()), setup.pana.retransmission.initial);
     let (access, restart_at, pings, renewals) = Default::default();

@@ -409,6 +409,31 @@ def stored(bench: Bench, name: str) -> Iterator[Lab]:
         yield lab
 
 
+def user_change(bench: Bench) -> None:
+    """`aaa user change` until the server has applied it, by the number of stored users, while 200 logins a second go on"""
+    count = bench.count(1_000_000)
+    with bench.lab() as few, bench.lab() as many, on(CORES):
+        many.edit("aaa.toml", ":3868", ":3869")
+        for lab, number in ((few, 10), (many, count)):
+            lab.write("users.csv", "name,password\n" + "".join(f"stored{n}@example.net,first\n" for n in range(number)))
+            lab.run("aaa", "user", "import", "users.csv", seconds=600)
+            ours(lab, "aaa", CORES)
+        # A SIM login needs the store, and so shows whether a change holds the store up.
+        generator = many.start(
+            "panalab", "load", "-q", "--json", "-f", "pac-aka.toml", "-s", "127.0.0.1:3869", "-r", 200, "-d", "1h"
+        )
+
+        def change(lab: Lab) -> float:
+            began = time.monotonic()
+            for n in range(10):
+                lab.run("aaa", "user", "change", f"stored{n}@example.net", "--password", time.monotonic_ns())
+            return (time.monotonic() - began) * 1e5
+
+        bench.compare(2, ("10 users", lambda: change(few)), (f"{count} users", lambda: change(many)))
+        generator.stop(signal.SIGINT)
+        report("logins meanwhile", rows(generator.log())[-1])
+
+
 def aka(bench: Bench) -> None:
     """A million subscribers imported; then EAP-AKA logins and logouts at an aaa that is its own HSS, 256 in flight"""
     count = bench.count(1_000_000)
@@ -608,6 +633,7 @@ def main() -> None:
         sessions,
         keyed,
         users,
+        user_change,
         aka,
         records,
         fail_over,

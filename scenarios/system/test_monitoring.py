@@ -38,7 +38,9 @@ def total(found, name, **wanted):
 def test_a_trace_has_all_messages_of_its_subject_and_neither_keys_nor_other_users(lab):
     lab.serve("aaa", "--keylog", "keys")
     lab.serve("nas", "--keylog", "nas-keys").wait('"peer-up"')
-    card, alice, at_nas = (trace(lab, *words) for words in [("aaa", "001010000000001"), ("aaa", "ALICE"), ("nas", "alice")])
+    card, alice, at_nas = (
+        trace(lab, *words) for words in [("aaa", "001010000000001"), ("aaa", "ALICE"), ("nas", "alice")]
+    )
     lab.login("-f", "pac-tls.toml")
     lab.login()
     lab.login("-f", "pac-aka.toml")

@@ -19,8 +19,33 @@ def listed(lab, *words):
 
 def state_id(lab):
     """The Origin-State-Id of aaa, as a new client gets it."""
-    lab.run("panalab", "probe", "--diameter", "127.0.0.1", "-U", "alice@example.net", "-P", "wonderland", "--method", "md5", "--capture", "probe.pcapng")
-    return int(lab.run("tshark", "-r", "probe.pcapng", "-Y", "diameter.Result-Code && diameter.cmd.code == 257", "-T", "fields", "-e", "diameter.Origin-State-Id"))
+    lab.run(
+        "panalab",
+        "probe",
+        "--diameter",
+        "127.0.0.1",
+        "-U",
+        "alice@example.net",
+        "-P",
+        "wonderland",
+        "--method",
+        "md5",
+        "--capture",
+        "probe.pcapng",
+    )
+    return int(
+        lab.run(
+            "tshark",
+            "-r",
+            "probe.pcapng",
+            "-Y",
+            "diameter.Result-Code && diameter.cmd.code == 257",
+            "-T",
+            "fields",
+            "-e",
+            "diameter.Origin-State-Id",
+        )
+    )
 
 
 def test_sessions_outlive_a_graceful_restart_and_not_a_crash_after_it(lab, nodes, store):

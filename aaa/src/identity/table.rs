@@ -17,6 +17,8 @@ use crate::rules::Pattern;
 
 /// The names of the users that have something in common.
 type Index<K> = SharedMap<K, Vec<Arc<str>>>;
+/// By their particularity and their names.
+type Patterns = BTreeMap<(Reverse<usize>, Arc<str>), Pattern>;
 
 /// It is cheap to clone.
 #[derive(Clone, Default)]
@@ -30,7 +32,7 @@ pub struct UserTable {
     by_address: Index<[u8; 6]>,
     pub(super) by_home_address: Index<Ipv6Addr>,
     /// The names that are patterns, the most particular first.
-    pub(super) patterns: Arc<BTreeMap<(Reverse<usize>, Arc<str>), Pattern>>,
+    pub(super) patterns: Arc<Patterns>,
     /// How many users there are in each realm, and with each feature.
     pub(super) realms: Arc<BTreeMap<Box<str>, usize>>,
     features: BTreeMap<Feature, usize>,

@@ -17,6 +17,8 @@
   ]]></send>
   <recv response="100" optional="true"/>
   <recv response="401" auth="true"/>
+  <!-- Kamailio marks a vector as sent only after it has sent the challenge. -->
+  <pause milliseconds="200"/>
   <send retrans="500"><![CDATA[
     REGISTER sip:ims.example.net SIP/2.0
     Via: SIP/2.0/UDP [local_ip]:[local_port];branch=[branch]

@@ -151,9 +151,9 @@ impl Charging {
         self.spool.write(now, move |database| outbox::post(database, &requests, Posting::OnRecovery(&slot)));
     }
 
-    /// The time is the same for all sessions, so that one reading of the counters serves them all.
+    /// The time is rounded down, so that many sessions share one message to the enforcement point's thread.
     fn next_poll(&self, now: Instant) -> Instant {
-        let past = (now - self.started).as_nanos() % POLL.as_nanos();
+        let past = (now - self.started).as_nanos() % (POLL / 10).as_nanos();
         now + (POLL - Duration::from_nanos(past as u64))
     }
 

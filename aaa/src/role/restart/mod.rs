@@ -6,25 +6,27 @@ use std::sync::Arc;
 use panalab_common::db::Database;
 use tracing::{info, warn};
 
-use crate::config::AaaSetup;
+use crate::config::{AaaSetup, StoreSetup};
 use crate::dispatch::{Adoption, Context, Event, Role};
 use crate::front::diameter::subscriber::save_context;
 use crate::store::sessions::{self, StoredSession, Suspension};
 
 #[derive(Default)]
 pub struct Restart {
-    has_store: bool,
+    store: Option<StoreSetup>,
     is_saving: bool,
 }
 
 impl Role for Restart {
     fn configure(&mut self, _: &mut Context<'_>, setup: &AaaSetup) {
-        self.has_store = setup.store.is_in_use();
+        self.store = Some(setup.store.clone());
     }
 
     fn handle(&mut self, cx: &mut Context<'_>, event: Event) -> Option<Event> {
         match event {
-            Event::Stopped if self.has_store && cx.names.cluster_member.is_none() => self.save(cx),
+            Event::Stopped if self.store.iter().any(StoreSetup::is_in_use) && cx.names.cluster_member.is_none() => {
+                self.save(cx)
+            }
             Event::Resume(stored) => resume(cx, stored),
             other => return Some(other),
         }
