@@ -63,7 +63,7 @@ interop: build $(VENV)/installed $(CARD)
 # A guest has no network device, so its tests need no namespace around them.
 IN_GUEST = GUEST_MEMORY=1024 GUEST_TIMEOUT=900 $(HARNESS)/guest env PANALAB_ISOLATED=1 CARGO_TARGET_DIR=$(TARGET)
 guest: build $(VENV)/installed
-	GUEST=uml $(IN_GUEST) $(PYTEST) scenarios/guest/test_sctp.py
+	GUEST=uml $(IN_GUEST) $(PYTEST) scenarios/guest/test_sctp.py scenarios/guest/test_systemd.py
 	GUEST=qemu $(IN_GUEST) $(PYTEST) scenarios/guest/test_radios_and_vlans.py
 
 bench: $(VENV)/installed

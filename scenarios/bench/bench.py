@@ -410,7 +410,7 @@ def stored(bench: Bench, name: str) -> Iterator[Lab]:
 
 
 def user_change(bench: Bench) -> None:
-    """`aaa user change` until the server has applied it, by the number of stored users, while 200 logins a second go on"""
+    """`aaa user change` until the server has applied it, by the number of stored users, beside 200 logins a second"""
     count = bench.count(1_000_000)
     with bench.lab() as few, bench.lab() as many, on(CORES):
         many.edit("aaa.toml", ":3868", ":3869")
