@@ -207,11 +207,19 @@ fn engine_settings(configuration: Configuration, old: Option<&Settings>) -> (Set
     let directory = setup.ldap.clone().map(|ldap| Directory::new(ldap, identity_source.clone()));
     let identity_source = directory.clone().map(|directory| Arc::new(directory) as _).or(identity_source);
     let cui_key = setup.cui_key.clone().or(stored.cui_key).or(old.map(|old| old.cui_key.clone()));
+    // A user may have been barred while a reload was reading the users.
+    let newer_users =
+        old.filter(|old| old.lifetimes == setup.lifetimes && setup.store.is_in_use()).map(|old| old.users.stored());
+    let newer_users = newer_users.filter(|own| own.revision > stored.users.revision).cloned();
     let settings = Settings {
         directory,
         rules: setup.rules.clone(),
         cui_key: cui_key.unwrap_or_else(|| Secret::new(&rand::random::<[u8; 32]>())),
-        users: Users::new(UserTable::new(std::mem::take(&mut setup.users)), stored.users, identity_source),
+        users: Users::new(
+            UserTable::new(std::mem::take(&mut setup.users)),
+            newer_users.unwrap_or(stored.users),
+            identity_source,
+        ),
         methods: setup.methods.clone(),
         resumption: old.map_or_else(Resumption::default, |old| old.resumption.clone()),
         sim: setup.sim.clone().zip(aliases).map(|(setup, aliases)| SimSettings { setup, aliases }),

@@ -53,8 +53,11 @@ def test_a_trace_has_all_messages_of_its_subject_and_neither_keys_nor_other_user
 
 
 def test_a_station_is_traced_over_radius_in_any_spelling_and_without_its_password(lab):
-    lab.append("aaa.toml", DINAH)
-    add_front(lab)
+    lab.write(
+        "acme.dict", "VENDOR Acme 32473\nBEGIN-VENDOR Acme\nATTRIBUTE Acme-Key 1 string secret\nEND-VENDOR Acme\n"
+    )
+    lab.append("aaa.toml", f'{DINAH}\nreply.Acme-Key = "cheshire cat"')
+    add_front(lab, 'dictionaries = ["acme.dict"]')
     serve_aaa(lab)
     station = trace(lab, "aaa", "0200.0000.00aa")
     for address in ("02-00-00-00-00-BB", "02-00-00-00-00-AA", "02-00-00-00-00-BB"):

@@ -179,3 +179,28 @@ def test_check_warns_of_a_host_that_cannot_be_resolved(lab, program):
     assert check.child.wait(30) == 0
     unknown = ["database.invalid", "nowhere.invalid"][program == "nas" :]
     assert [row["host"] for row in check.events("doubtful-setting")] == unknown
+
+
+def test_prepaid_sessions_are_charged_again_after_a_restart_although_each_had_reserved_its_balance(lab):
+    lab.append("aaa.toml", "[credit]\n[prepaid]")
+    lab.write("users.csv", "identity,password\n" + "".join(f"user{n}@example.net,first\n" for n in range(60)))
+    lab.run("aaa", "user", "import", "users.csv")
+    for n in range(60):
+        lab.run("aaa", "account", "add", f"user{n}@example.net", "--time=500s")
+    aaa = lab.serve("aaa")
+    lab.run("panalab", "load", "--users", "users.csv", "--count", 60, "--stay")
+    aaa.stop()
+    aaa = lab.serve("aaa")
+    aaa.wait("is granted 500 s", 60)
+    assert len(listed(lab, "sessions")) == 60 and aaa.events("cut-off") == []
+
+
+def test_a_change_to_a_user_while_the_server_is_stopped_reaches_the_session(lab):
+    lab.run("aaa", "user", "add", "dinah@example.net", "--password", "cheshire")
+    aaa = lab.serve("aaa")
+    lab.serve("nas").wait('"peer-up"')
+    pac = lab.serve("pac", "-U", "dinah@example.net", "-P", "cheshire").wait('"authenticated"')
+    aaa.stop()
+    lab.run("aaa", "user", "change", "dinah@example.net", "--vlan", 20)
+    lab.serve("aaa")
+    pac.wait('"authenticated"', 2)

@@ -8,7 +8,8 @@ use panalab_common::ops::control;
 use serde_json::json;
 
 use super::run;
-use crate::store::SCHEMA;
+use crate::store::sessions::Suspension;
+use crate::store::{Caller, SCHEMA};
 
 pub async fn backup(file: &Path, backup: PathBuf, results: Results) -> Result<Exit, Failure> {
     if backup == Path::new("-") {
@@ -36,6 +37,7 @@ pub async fn restore(file: &Path, backup: PathBuf, results: Results) -> Result<E
         let source = db::Backup::open(&backup, &SCHEMA)
             .map_err(|error| Failure::usage(format!("cannot read {name}: {error}")))?;
         let rows = source.restore(&admin.setup.store.location)?;
+        Suspension::remove_all(&mut *admin.open(Caller::Command)?)?;
         Ok(Some((json!({ "file": name, "rows": rows }), format!("{name}: {rows} rows restored"))))
     })
     .await

@@ -219,7 +219,9 @@ impl Sessions {
     /// Removes one session whose time is up, and gives its identifier and its user.
     pub fn pop_expired(&mut self, now: Instant) -> Option<(Arc<str>, Arc<str>)> {
         let key = self.timers.pop_due(now)?;
-        let user = self.remove(&key, TerminationCause::SESSION_TIMEOUT, now)?;
+        // The session may have run out while no server had it.
+        let end = self.get(&key)?.expires.map_or(now, |end| end.min(now));
+        let user = self.remove(&key, TerminationCause::SESSION_TIMEOUT, end)?;
         self.ended.last_mut().filter(|ended| ended.key == key).into_iter().for_each(|ended| ended.has_expired = true);
         Some((key, user))
     }

@@ -29,6 +29,8 @@ impl Context<'_> {
             renewals: session.renewals,
             state_id: session.nas.state_id.get().copied(),
             expires: session.expires.map(|end| clock() + end.saturating_duration_since(self.now).as_millis() as i64),
+            policy_digest: Some(session.policy_digest),
+            is_external: Some(session.is_external),
             card_state: None,
             credit_state: None,
         })
@@ -41,8 +43,9 @@ impl Context<'_> {
         let settings = self.engine.settings();
         let (own, is_subscriber) =
             (settings.users.holder(user), settings.has_own_hss() && user.parse::<Imsi>().is_ok());
-        let is_external = own.is_none() && (settings.users.source().is_some() || is_subscriber);
-        let policy_digest = policy_digest(&settings.rules, own);
+        let is_external =
+            own.is_none() && stored.is_external.unwrap_or(settings.users.source().is_some() || is_subscriber);
+        let policy_digest = stored.policy_digest.unwrap_or_else(|| policy_digest(&settings.rules, own));
         let is_tracked = settings.tracks_sessions || stored.card_state.is_some();
         let table = self.engine.table_of(id);
         let session = Session {
@@ -51,7 +54,10 @@ impl Context<'_> {
             method: LoginMethod::from_number(stored.method),
             nas: table.nas(host, realm, &via.as_str().into(), stored.state_id),
             since: self.now.checked_sub(span(clock() - stored.since)).unwrap_or(self.now),
-            expires: stored.expires.and_then(|end| self.now.checked_add(span(end - clock()))),
+            expires: stored.expires.and_then(|end| {
+                let late = self.now.checked_sub(span(clock() - end)).unwrap_or(self.now);
+                late.checked_add(span(end - clock()))
+            }),
             renewals: stored.renewals,
             is_confirmed: true,
             is_tracked,

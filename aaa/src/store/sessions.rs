@@ -12,7 +12,7 @@ pub const SILENCE: i64 = 3000;
 const NODE_KEPT: i64 = 86_400_000;
 /// For how many milliseconds the volume from [`leave_octets`] is kept.
 const LATE_OCTETS_KEPT: i64 = 60_000;
-const FIELDS: &str = "id, node, user_name, nas, realm, via, application, method, since, renewals, state_id, expires, visit, credit, station";
+const FIELDS: &str = "id, node, user_name, nas, realm, via, application, method, since, renewals, state_id, expires, visit, credit, station, policy, is_external";
 
 #[derive(Clone, Default)]
 pub struct StoredSession {
@@ -31,6 +31,10 @@ pub struct StoredSession {
     pub credit_state: Option<Vec<u8>>,
     /// The attributes that name the session at its NAS.
     pub station: Option<Vec<u8>>,
+    /// The digest of the policy under which it was granted. This and the next are absent from the rows of older stores.
+    pub policy_digest: Option<u64>,
+    /// Its user is in neither the file nor the store.
+    pub is_external: Option<bool>,
 }
 
 #[derive(Clone)]
@@ -71,6 +75,11 @@ impl Suspension {
         Ok((!rows.is_empty()).then(|| Self { sessions: rows.into_iter().map(|row| read(&row)).collect(), state_id }))
     }
 
+    /// For a restored store, whose sessions are long out of date.
+    pub fn remove_all(database: &mut dyn Database) -> Result<(), Error> {
+        database.query("DELETE FROM sessions WHERE node LIKE $1", &[(&*stopped_node("%")).into()]).map(drop)
+    }
+
     pub fn remove(database: &mut dyn Database, host: &str) -> Result<(), Error> {
         let node = [Value::from(&*stopped_node(host))];
         database.query("DELETE FROM facts WHERE name = $1", &node)?;
@@ -98,7 +107,8 @@ fn write(database: &mut dyn Database, sessions: &[StoredSession]) -> Result<(), 
         let numbers = [session.application.into(), session.method.into(), session.since, session.renewals.into()];
         let numbers = numbers.map(Some).into_iter().chain([session.state_id.map(i64::from), session.expires]);
         let states = [card_state, credit_state, station].map(|state| Value::from(state.as_deref()));
-        texts.into_iter().chain(numbers.map(Value::from)).chain(states)
+        let of_grant = [session.policy_digest.map(u64::cast_signed), session.is_external.map(i64::from)];
+        texts.into_iter().chain(numbers.map(Value::from)).chain(states).chain(of_grant.map(Value::from))
     };
     let values = Vec::from_iter(sessions.iter().flat_map(cells));
     let changes =
@@ -215,5 +225,7 @@ fn read(row: &[Value]) -> StoredSession {
         card_state,
         credit_state,
         station,
+        policy_digest: row[15].number().map(i64::cast_unsigned),
+        is_external: row[16].number().map(|flag| flag != 0),
     }
 }

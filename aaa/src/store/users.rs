@@ -91,7 +91,7 @@ impl Table for Users {
 
     /// The counter's row stays locked until the commit, so revisions become visible in their order.
     fn follow(database: &mut dyn Database, changes: &[Change<Self>]) -> Result<Vec<(String, RowError)>, Error> {
-        let count = "UPDATE facts SET value = CAST(CAST(value AS BIGINT) + 1 AS TEXT) WHERE name = 'user-revision'";
+        let count = "UPDATE facts SET value = CAST(CAST(value AS BIGINT) + 1 AS TEXT) WHERE name = 'users'";
         database.query(count, &[])?;
         let revision = revision(database)?;
         database.query("DELETE FROM user_changes WHERE revision <= $1", &[(revision - REVISIONS_KEPT).into()])?;
@@ -146,7 +146,7 @@ impl From<InvalidUser> for RowError {
 
 /// The revision of the stored users, which grows by one with each change.
 fn revision(database: &mut dyn Database) -> Result<i64, Error> {
-    fact(database, "user-revision", "0")?.parse().map_err(|_| Error::Refused("the users' revision is damaged".into()))
+    fact(database, "users", "1")?.parse().map_err(|_| Error::Refused("the users' revision is damaged".into()))
 }
 
 pub fn news_since(database: &mut dyn Database, known: i64, defaults: SessionLifetimes) -> Result<News, Error> {

@@ -16,8 +16,8 @@ impl std::fmt::Display for Location {
         match self {
             Self::Sqlite(path) => path.display().fmt(f),
             Self::Postgres(url) => {
-                let place =
-                    url.trim_start_matches("postgres://").rsplit('@').next().and_then(|rest| rest.split('?').next());
+                let after_user = url.split_once('@').map_or(url.trim_start_matches("postgres://"), |(_, rest)| rest);
+                let place = after_user.split('?').next().and_then(|place| place.rsplit('@').next());
                 write!(f, "postgres://{}", place.unwrap_or_default())
             }
         }

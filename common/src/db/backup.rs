@@ -67,6 +67,8 @@ fn copy(source: &mut dyn Database, target: &mut dyn Database, schema: &Schema) -
         }
         schema.advance(target, 0..version)?;
         for (table, has_serial) in schema.tables(version) {
+            // A migration may have written first rows, which the source has too.
+            target.script(&format!("DELETE FROM {table}"))?;
             source.scan(table, &mut |rows| {
                 count += rows.len();
                 let sql = format!(

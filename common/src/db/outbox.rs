@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use tracing::warn;
 
 use super::{Database, Error, Job, Value, clock, placeholders};
-use crate::diameter::{Command, Flags, Message, ResultCode, avp};
+use crate::diameter::{Application, Command, Flags, Message, ResultCode, avp};
 use crate::ops::metrics::Counters;
 use crate::refusal::Refusal;
 use crate::timers::{RateLimit, is_due};
@@ -106,6 +106,13 @@ pub fn withdraw(database: &mut dyn Database, slot: &str) -> Result<(), Error> {
 pub fn recover(database: &mut dyn Database, slot_prefix: &str) -> Result<(), Error> {
     let sql = "UPDATE outbox SET due = 0 WHERE due > 0 AND (due < $1 OR substr(slot, 1, length($2)) = $2)";
     database.query(sql, &[NEVER.into(), slot_prefix.into()]).map(drop)
+}
+
+/// The highest number, up to `most`, of a request of this application that waits for its answer.
+pub fn last_waiting(database: &mut dyn Database, application: Application, most: i64) -> Result<Option<i64>, Error> {
+    let sql = "SELECT max(id) FROM outbox WHERE id <= $1 AND due < $2 AND way LIKE $3";
+    let rows = database.query(sql, &[most.into(), NEVER.into(), format!("{} %", application.0).as_str().into()])?;
+    Ok(rows.iter().flatten().find_map(Value::number))
 }
 
 impl Outbox {

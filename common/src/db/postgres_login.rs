@@ -5,6 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use percent_encoding::percent_decode_str;
 use rustls::time_provider::DefaultTimeProvider;
 use tokio_postgres::Config;
 use tokio_postgres::config::{Host, SslMode};
@@ -28,13 +29,22 @@ pub struct Login {
 impl Login {
     /// Unlike libpq, `sslmode=require` verifies the server too.
     pub fn new(url: &str) -> Result<Self, Error> {
-        let (base, query) = url.split_once('?').unwrap_or((url, ""));
+        // A password may hold a question mark.
+        let hosts_start = url.find('@').map_or(0, |at| at + 1);
+        let query_start = url[hosts_start..].find('?').map_or(url.len(), |mark| hosts_start + mark);
+        let (base, query) = (&url[..query_start], url.get(query_start + 1..).unwrap_or_default());
+        if base[hosts_start..].contains('@') || url[..hosts_start].contains("sslmode=") {
+            return Err(Error::Denied("its URL has an @ too many; inside a password, write it as %40".into()));
+        }
         let is_for_tls = |pair: &&str| pair.starts_with("sslmode=") || pair.starts_with("sslrootcert=");
         let (for_tls, others): (Vec<_>, Vec<_>) =
             query.split('&').filter(|pair| !pair.is_empty()).partition(is_for_tls);
         let parameter = |name: &str, variable: &str| {
             let written = for_tls.iter().rev().find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
-            written.map(str::to_owned).or_else(|| env::var(variable).ok()).filter(|value| !value.is_empty())
+            written
+                .map(|text| percent_decode_str(text).decode_utf8_lossy().into_owned())
+                .or_else(|| env::var(variable).ok())
+                .filter(|value| !value.is_empty())
         };
         let (mode, authorities) = (parameter("sslmode", "PGSSLMODE"), parameter("sslrootcert", "PGSSLROOTCERT"));
         let url = Zeroizing::new(if others.is_empty() { base.into() } else { format!("{base}?{}", others.join("&")) });
@@ -47,7 +57,7 @@ impl Login {
             other => return Err(Error::Denied(format!("`{other}` is no sslmode; write verify-full or disable"))),
         };
         // PostgreSQL has no TLS on a local socket.
-        let admit = admit.filter(|_| !hosts.is_empty());
+        let admit = admit.filter(|_| !hosts.is_empty() || !settings.get_hostaddrs().is_empty());
         settings.ssl_mode(if admit.is_some() { SslMode::Require } else { SslMode::Disable });
         if settings.get_password().is_none()
             && let Some(password) = password(&settings)?
@@ -131,7 +141,21 @@ fn password_in(line: &str, wanted: [&str; 4]) -> Option<Zeroizing<String>> {
 
 #[cfg(test)]
 mod tests {
-    use super::password_in;
+    use tokio_postgres::config::SslMode;
+
+    use super::{Login, password_in};
+
+    #[test]
+    fn a_url_that_asks_for_tls_never_gets_a_connection_without() {
+        let asked = "sslmode=require&sslrootcert=no%20such%20file";
+        for start in ["lab:pa?ss@host/aaa?", "lab:pw@/aaa?hostaddr=127.0.0.1&", "host/aaa?"] {
+            let error = Login::new(&format!("postgres://{start}{asked}")).err().expect("the CA's file is missing");
+            assert!(error.to_string().contains("no such file cannot be used"), "{error}");
+        }
+        assert!(Login::new(&format!("postgres://host/aaa?{asked}&password=a@b")).is_err());
+        let local = Login::new(&format!("postgres://lab:pw@/aaa?host=/run/postgresql&{asked}")).expect("it is valid");
+        assert_eq!(local.settings.get_ssl_mode(), SslMode::Disable);
+    }
 
     #[test]
     fn a_line_of_the_password_file_matches_by_each_field_and_has_its_escapes_removed() {

@@ -31,12 +31,14 @@ const BUCKETS: [f64; 14] = [0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.025, 0.
 type Labels<const N: usize> = [(&'static str, String); N];
 /// The remote end, the request's identifier, and whether we are the server.
 type Exchange = (SocketAddr, u32, bool);
+/// What tells a retransmission from a new request with the same identifier.
+type Mark = [u8; 4];
 
 pub(super) struct Exchanges {
     answers: Family<Labels<5>, Counter>,
     times: Family<Labels<3>, Histogram, fn() -> Histogram>,
     /// When each request passed: the recent ones, and those before them.
-    requests: [HashMap<Exchange, Instant>; 2],
+    requests: [HashMap<Exchange, (Instant, Mark)>; 2],
     recent_since: Instant,
     /// The Origin-Host at the far end of each Diameter link.
     hosts: HashMap<SocketAddr, String>,
@@ -77,7 +79,7 @@ impl Exchanges {
         } else if header.command.is_peer_to_peer() {
             return;
         } else if header.is_request() {
-            return self.note_request(exchange);
+            return self.note_request(exchange, header.end_to_end.to_be_bytes());
         }
         let result = match message.status() {
             Some(Status::Base(code)) => code.0.to_string(),
@@ -98,7 +100,7 @@ impl Exchanges {
         let identifier = u32::from(local.port()) << 8 | u32::from(packet.id);
         let exchange = (remote, identifier, packet.code.is_request() == (direction == Direction::Received));
         if packet.code.is_request() {
-            return self.note_request(exchange);
+            return self.note_request(exchange, packet.authenticator.first_chunk().copied().unwrap_or_default());
         }
         let kinds = [
             radius::Code::ACCESS_REQUEST,
@@ -127,17 +129,19 @@ impl Exchanges {
     }
 
     /// The time of a request that is sent again counts from its first copy.
-    fn note_request(&mut self, exchange: Exchange) {
+    fn note_request(&mut self, exchange: Exchange, mark: Mark) {
         let now = Instant::now();
         if self.requests[0].len() >= MAX_REQUESTS || now - self.recent_since > MEMORY {
             (self.requests[1], self.recent_since) = (std::mem::take(&mut self.requests[0]), now);
         }
-        self.requests[0].entry(exchange).or_insert(now);
+        if self.requests[0].get(&exchange).is_none_or(|(_, known)| *known != mark) {
+            self.requests[0].insert(exchange, (now, mark));
+        }
     }
 
     /// An answer to no known request is not counted, so a stranger cannot use up the labels.
     fn note_answer(&mut self, protocol: &str, exchange @ (.., is_server): Exchange, mut texts: [String; 3]) {
-        let Some(asked) = self.requests.iter_mut().find_map(|requests| requests.remove(&exchange)) else { return };
+        let Some((asked, _)) = self.requests.iter_mut().find_map(|requests| requests.remove(&exchange)) else { return };
         for ((text, known), most) in texts.iter_mut().zip(&mut self.values).zip([MAX_PEERS, MAX_COMMANDS, MAX_RESULTS])
         {
             // The encoder does not escape label values.

@@ -123,6 +123,11 @@ impl Observer {
         Self { tap: Some(tap), ..self }
     }
 
+    /// Makes traces name the attributes of this dictionary, and hide those that it marks as secret.
+    pub(crate) fn use_radius_dictionary(&self, dictionary: &Arc<radius::Dictionary>) {
+        self.watch.use_radius_dictionary(dictionary);
+    }
+
     /// Reports a deviation that has been tolerated.
     pub fn deviation(&self, peer: impl std::fmt::Display, deviation: &Deviation) {
         self.deviations.lock().unwrap_or_else(PoisonError::into_inner).note(&peer.to_string(), deviation);

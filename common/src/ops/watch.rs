@@ -3,7 +3,7 @@
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
 use prometheus_client::registry::Registry;
@@ -29,6 +29,8 @@ pub(super) struct Watch {
 struct Watchers {
     exchanges: Option<Exchanges>,
     traces: Vec<Trace>,
+    /// It says which attributes are secret. Default: the standard one.
+    radius_dictionary: Option<Arc<radius::Dictionary>>,
 }
 
 impl Watch {
@@ -40,6 +42,10 @@ impl Watch {
     pub fn measure_exchanges(&self) {
         self.lock().exchanges.get_or_insert_default();
         self.is_active.store(true, Ordering::Relaxed);
+    }
+
+    pub fn use_radius_dictionary(&self, dictionary: &Arc<radius::Dictionary>) {
+        self.lock().radius_dictionary = Some(dictionary.clone());
     }
 
     pub fn register_metrics(&self, registry: &mut Registry) {
@@ -75,7 +81,9 @@ impl Watch {
             Protocol::Radius | Protocol::Dynamic if let Ok(packet) = radius::Packet::parse(bytes) => {
                 let mut watchers = self.lock();
                 watchers.exchanges.iter_mut().for_each(|all| all.note_radius(direction, ends, &packet));
-                let decode = || radius::explain(bytes, radius::Dictionary::standard(), Secrets::Hidden);
+                let own = watchers.radius_dictionary.clone();
+                let decode =
+                    || radius::explain(bytes, own.as_ref().unwrap_or(radius::Dictionary::standard()), Secrets::Hidden);
                 watchers.offer((direction, &remote), || Some(Clues::of_radius(&packet, direction, ends)), decode);
             }
             Protocol::Pana => {

@@ -1,7 +1,7 @@
 //! The table in the kernel: who is in it, and what each session has used. Its methods wait for `nft`, so a thread of its
 //! own calls them.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -93,15 +93,25 @@ impl Table {
         }
     }
 
-    /// Reads a subject's counters. Traffic of clients that share an address is attributed to one of them, so it is
-    /// counted once.
+    /// Traffic of clients that share an address is attributed to one of them, so it is counted once.
+    fn take_reading(&mut self, subject: &Subject) -> io::Result<()> {
+        let Some((before, (set, _))) = self.readings.get_mut(subject).zip(self.rules.place(subject)) else {
+            return Ok(());
+        };
+        let after = self.reader.read(&self.rules.setup.table, &set, subject)?;
+        let holder = self.holders.get(subject).and_then(|holders| holders.keys().min_by_key(|id| id.1));
+        holder.and_then(|id| self.totals.get_mut(id)).into_iter().for_each(|total| total.add(*before, after));
+        *before = after;
+        Ok(())
+    }
+
+    /// Reads a subject's counters, if it has any, and reports a failure.
     fn read(&mut self, now: Instant, subject: &Subject) {
-        let Some((before, (set, _))) = self.readings.get_mut(subject).zip(self.rules.place(subject)) else { return };
-        match self.reader.read(&self.rules.setup.table, &set, subject) {
-            Ok(after) => {
-                let holder = self.holders.get(subject).and_then(|holders| holders.keys().min_by_key(|id| id.1));
-                holder.and_then(|id| self.totals.get_mut(id)).into_iter().for_each(|total| total.add(*before, after));
-                *before = after;
+        if !self.readings.contains_key(subject) {
+            return;
+        }
+        match self.take_reading(subject) {
+            Ok(()) => {
                 if self.unread_since.take().is_some() {
                     info!(
                         event = "enforcing",
@@ -234,7 +244,10 @@ impl Table {
             self.change(now, String::new(), changed.iter()).await
         };
         let Err(first) = outcome else { return Vec::new() };
-        // Someone may have flushed the ruleset.
+        // Someone may have flushed the ruleset. If not, its counters must be read before they are made anew.
+        for subject in Vec::from_iter(self.readings.keys().cloned()) {
+            let _ = self.take_reading(&subject);
+        }
         let outcome = self.change(now, self.rules.create(), self.holders.keys()).await;
         self.counters.count("enforce-failed", "");
         self.retry_at = outcome.is_err().then(|| now + RETRY);

@@ -21,6 +21,10 @@ impl Role for Committer {
                 commit_grant(cx, grant);
                 None
             }
+            Event::Grant(grant) => {
+                confirm(cx, &grant.key);
+                Some(Event::Grant(grant))
+            }
             Event::SessionEnded(ending) => {
                 commit_end(cx, *ending);
                 None
@@ -30,12 +34,14 @@ impl Role for Committer {
     }
 }
 
+fn confirm(cx: &mut Context<'_>, key: &str) {
+    cx.engine.table_of(key).get_mut(key).into_iter().for_each(|session| session.is_confirmed = true);
+}
+
 fn commit_grant(cx: &mut Context<'_>, grant: Box<PendingGrant>) {
     cx.query(&grant.key.clone(), job(grant.writes.clone()), |_: &mut Committer, cx, outcome| match outcome {
         Ok((events, _)) => {
-            if let Some(session) = cx.engine.table_of(&grant.key).get_mut(&grant.key) {
-                session.is_confirmed = true;
-            }
+            confirm(cx, &grant.key);
             events.into_iter().for_each(|event| cx.emit(event));
             cx.pass_on(Event::Grant(grant));
         }

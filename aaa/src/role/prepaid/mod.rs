@@ -2,6 +2,7 @@
 //! server's own clock, and volume is taken from the sessions' accounting records.
 
 mod closing;
+mod reopening;
 mod usage;
 
 use std::sync::Arc;
@@ -17,7 +18,7 @@ use panalab_common::diameter::{Application, Command, Message, ResultCode, avp};
 use panalab_common::refusal::{Reason, Refusal};
 use panalab_common::timers::{Deadline, Timers};
 
-use crate::auth::{Engine, Session};
+use crate::auth::Engine;
 use crate::config::AaaSetup;
 use crate::dispatch::{Adoption, Context, Event, NasOrder, PendingGrant, Recipient, Role};
 use crate::store::sessions::{self, Selection};
@@ -26,7 +27,6 @@ pub use closing::recovery_slot;
 
 /// In the Session-Id of a credit session, this stands for [`KEY_SEPARATOR`], which no Session-Id may hold.
 const SEPARATOR_IN_NAME: &str = ";;from;";
-const LINK_GRACE: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Prepaid {
@@ -37,6 +37,8 @@ pub struct Prepaid {
     timers: Timers<Arc<str>>,
     /// How many termination requests are on their way to the outbox.
     closing: usize,
+    /// The sessions of the last run that wait for their new credit sessions.
+    to_reopen: Vec<Arc<str>>,
 }
 
 /// The credit session that belongs to one access session.
@@ -164,17 +166,6 @@ impl Prepaid {
         let request = meter.request().clone();
         self.insert(cx, &key, meter, held_grant);
         self.send_request(cx, key, request);
-    }
-
-    /// A graceful stop has closed the credit session, so a new one begins. A credit server in another process needs
-    /// a moment for its link.
-    fn open_again(&mut self, cx: &mut Context<'_>, key: Arc<str>) {
-        let wait = if self.has_local_credit { Duration::ZERO } else { LINK_GRACE };
-        cx.after(wait, move |prepaid: &mut Self, cx, ()| {
-            if cx.engine.session(&key).is_some_and(Session::is_access) && !prepaid.sessions.contains_key(&key) {
-                prepaid.open(cx, key, None);
-            }
-        });
     }
 
     fn release_grant(&self, mut grant: Box<PendingGrant>) -> Event {

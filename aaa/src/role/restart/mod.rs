@@ -2,6 +2,7 @@
 //! server stops, and removed from it when the server has started again.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use panalab_common::db::Database;
 use tracing::{info, warn};
@@ -10,6 +11,9 @@ use crate::config::{AaaSetup, StoreSetup};
 use crate::dispatch::{Adoption, Context, Event, Role};
 use crate::front::diameter::subscriber::save_context;
 use crate::store::sessions::{self, StoredSession, Suspension};
+
+/// How long a stop waits for a store that cannot be written.
+const MAX_WAIT: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Restart {
@@ -47,20 +51,27 @@ impl Restart {
             Some(StoredSession { card_state, ..cx.stored_session(key, &node)? })
         });
         let suspension = Suspension { sessions: granted.collect(), state_id: cx.node.state_id() };
-        let count = suspension.sessions.len();
-        if count == 0 {
-            return;
+        self.is_saving = !suspension.sessions.is_empty();
+        if self.is_saving {
+            write(cx, Arc::new((suspension, host.to_string())), cx.now + MAX_WAIT);
         }
-        self.is_saving = true;
-        let job = move |database: &mut dyn Database| suspension.save(database, &host);
-        cx.query("", job, move |role: &mut Self, _, outcome| {
-            role.is_saving = false;
-            match outcome {
-                Ok(()) => info!(event = "suspended", count, "sessions kept for the next start: {count}"),
-                Err(refusal) => warn!(event = "store-failed", count, "{count} sessions are lost: {refusal}"),
-            }
-        });
     }
+}
+
+/// Tries until `deadline`, since another process may hold the store's lock for a while.
+fn write(cx: &mut Context<'_>, of_host: Arc<(Suspension, String)>, deadline: Instant) {
+    let (own, count) = (of_host.clone(), of_host.0.sessions.len());
+    let job = move |database: &mut dyn Database| own.0.save(database, &own.1);
+    cx.query("", job, move |role: &mut Restart, cx, outcome| {
+        match outcome {
+            Ok(()) => info!(event = "suspended", count, "sessions kept for the next start: {count}"),
+            Err(_) if cx.now < deadline => {
+                return cx.retry(move |_: &mut Restart, cx, ()| write(cx, of_host, deadline));
+            }
+            Err(refusal) => warn!(event = "store-failed", count, "{count} sessions are lost: {refusal}"),
+        }
+        role.is_saving = false;
+    });
 }
 
 fn resume(cx: &mut Context<'_>, all: Vec<StoredSession>) {

@@ -98,12 +98,14 @@ impl StoredUsers {
             return waiting.push(responder);
         }
         let (location, lifetimes) = (cx.scheduler.store.location.clone(), cx.engine.settings().lifetimes);
+        let known = cx.engine.settings().users.stored().revision;
         let finish = Reply::to(move |role: &mut Self, cx, table: Result<UserTable, store::Error>| {
             let waiting = role.waiting.take().unwrap_or_default();
             match table {
                 Ok(table) => {
-                    // After a reload with other lifetimes, the users that the reload has read stand.
-                    if cx.engine.settings().lifetimes == lifetimes {
+                    // The users that a reload has read meanwhile stand.
+                    let settings = cx.engine.settings();
+                    if settings.lifetimes == lifetimes && settings.users.stored().revision == known {
                         role.replace(cx, table);
                     }
                     waiting.into_iter().for_each(|responder| role.poll(cx, responder));

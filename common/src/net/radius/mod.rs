@@ -85,6 +85,7 @@ impl<T> Radius<T> {
     /// The dictionary says which attributes are hidden.
     pub fn use_dictionary(&mut self, dictionary: &Arc<Dictionary>) {
         (self.requester.dictionary, self.intake.receiver.dictionary) = (dictionary.clone(), dictionary.clone());
+        self.intake.observer.use_radius_dictionary(dictionary);
     }
 
     /// Sets our certificate, and the CAs that we trust, for the connections that open from now on.
