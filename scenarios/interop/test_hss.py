@@ -10,7 +10,7 @@ from dialogue import AAR, CX, LIR, MAR, SAR, STA, STR, SWM, SWX, TGPP, UAR, Part
 from gateway import log_in_at_gateway
 from oracles import judge_capture, tshark
 
-from lab import ROOT
+from lab import ROOT, rows
 
 IMPI, IMPU, SCSCF = f"{IMSI}@ims.example.net", f"sip:{IMSI}@ims.example.net", "sip:scscf.example.org"
 ITEM, COUNT, SCHEME, AUTHORIZATION, SERVER = ((code, TGPP) for code in (612, 607, 608, 610, 602))
@@ -177,6 +177,15 @@ def test_a_gateway_gets_access_for_an_apn_until_the_profile_loses_it(lab, nodes,
         assert party.ask(AAR, {"Auth-Request-Type": 2}, "gateway;1").result == result
     assert party.ask(STR, {"Termination-Cause": 1}, "gateway;1").result == 5002
     judge_capture(lab, aaa.wait('"deregistered"', 2))
+
+
+@pytest.mark.parametrize(("application", "method"), [(STA, "aka-prime"), (SWM, "aka")])
+def test_the_list_of_sessions_gives_the_imei_that_the_gateway_reported(lab, nodes, application, method):
+    serve(lab)
+    change(lab, "--apn=ims")
+    reported = {"ANID": "HRPD", (1401, TGPP): {(1402, TGPP): "49015420323751"}}
+    assert log_in_at_gateway(lab, Party(nodes, application), method, reported).result == 2001
+    assert [row["imei"] for row in rows(lab.run("aaa", "sessions", "--json"))] == ["49015420323751"]
 
 
 def vector_answer(lab, request):
