@@ -1,16 +1,25 @@
 //! The `[diameter]` table of `aaa` and `nas`.
 
-use std::net::{IpAddr, SocketAddr};
+mod peer;
+mod route;
+mod sctp;
+
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use self::peer::Peer;
+use self::route::RouteTable;
+pub use self::route::{add_route, check_peers};
+use self::sctp::Sctp;
+pub use self::sctp::SctpSettings;
 use super::attributes::FilterTable;
 use super::tls::Required;
 use super::tolerance::{DeviationName, tolerance};
-use super::{At, Error, KeyLog, Source, Time, nearest};
+use super::{At, Error, KeyLog, Source, Time};
 use crate::deviation::Tolerance;
 use crate::diameter::node::{MandatoryBit, Settings};
 use crate::diameter::routing::{Action, PeerRule, Route, Security, Transport};
@@ -118,80 +127,6 @@ tls_table!(DiameterTls {
     listen: Vec<At<String>>,
 });
 
-#[derive(Debug, Default, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Sctp {
-    /// Where peers dial us over SCTP. The addresses that have the same port make one multi-homed endpoint.
-    #[serde(default)]
-    listen: Vec<At<String>>,
-    /// The IP addresses that we dial from. Default: all of this machine's.
-    #[serde(default)]
-    source: Vec<At<IpAddr>>,
-    /// How many streams we send on. Default: 10.
-    streams: Option<At<u16>>,
-}
-
-#[derive(Debug, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Peer {
-    /// Its Origin-Host, or a pattern: "*.example.org", or "*".
-    host: At<String>,
-    /// The address that we dial. Without it, the peer dials us.
-    connect: Option<At<String>>,
-    /// How we dial it: "tcp" or "sctp". Default: "tcp".
-    transport: Option<At<LinkTransport>>,
-    /// Over SCTP, more addresses of the peer, which are tried if `connect` does not answer.
-    #[serde(default)]
-    other_addresses: Vec<At<String>>,
-    /// "tls" from the first byte, "inband" after the capabilities exchange. Default: "none".
-    security: Option<At<LinkSecurity>>,
-    /// Dial it only when a request needs it.
-    #[serde(default)]
-    on_demand: bool,
-    /// Among a route's peers, the lowest that is up is used. Default: 1.
-    priority: Option<u16>,
-    /// Its share among peers of the same priority. Default: 1.
-    weight: Option<At<u16>>,
-    /// Refuse the known deviations from the standards, which are otherwise tolerated and logged. Default: as for the node.
-    strict: Option<bool>,
-    /// The deviations that are tolerated in any case. `panalab deviations` lists them.
-    #[serde(default)]
-    tolerate: Vec<DeviationName>,
-    /// The applications whose requests it may send. Default: any.
-    applications: Option<At<Vec<u32>>>,
-    /// The realms that it may ask for, written as in a route. Default: any.
-    realms: Option<At<Vec<At<String>>>>,
-    /// The hosts whose requests it may bring, beside its own; a name covers all below it. Default: any.
-    origins: Option<At<Vec<At<String>>>>,
-}
-
-#[derive(Debug, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct RouteTable {
-    /// A realm with all below it; "*.realm" for those below it only; "*" for the default route.
-    realm: At<String>,
-    /// The peers that lead there. A redirect may also name URIs.
-    #[serde(default)]
-    peers: Vec<At<String>>,
-    /// For aaa: what it does with the realm's requests. Default: "relay".
-    action: Option<At<RouteAction>>,
-    /// Only requests of this application take the route.
-    application: Option<u32>,
-    /// Only requests about subscribers whose IMSI begins with these digits take the route.
-    imsi: Option<At<String>>,
-    /// Find the peers in DNS. Only those that a [[diameter.peer]] allows are used.
-    #[serde(default)]
-    discover: bool,
-    /// For a redirect: how long its receiver may remember it. Default: not at all.
-    cache: Option<At<Time>>,
-    /// For a redirect: which later requests it also holds for. Default: "realm", or with `imsi`, "user".
-    cache_for: Option<CacheScope>,
-    /// For nas: what changes in the attributes of the requests that take this route.
-    request: Option<At<FilterTable>>,
-    /// For nas: what changes in the attributes that come back.
-    reply: Option<At<FilterTable>>,
-}
-
 /// The filters that a file gives to a realm, for requests and for replies.
 pub type RouteFilters<'a> = (&'a At<String>, [Option<&'a At<FilterTable>>; 2]);
 
@@ -235,19 +170,6 @@ pub struct Listening {
     pub security: Security,
 }
 
-#[derive(Clone, Debug)]
-pub struct SctpSettings {
-    /// The addresses that we dial from. Empty for all.
-    pub sources: Vec<IpAddr>,
-    pub streams: u16,
-}
-
-impl Default for SctpSettings {
-    fn default() -> Self {
-        Self { sources: Vec::new(), streams: 10 }
-    }
-}
-
 impl DiameterSetup {
     /// The node of a program whose file has no `[diameter]`.
     pub fn without_links(realm: &str) -> Self {
@@ -271,32 +193,6 @@ impl DiameterSetup {
             ..PeerRule::new(&address)
         });
         Self { node, ..Self::without_links(realm) }
-    }
-}
-
-impl Sctp {
-    fn settings(&self, source: &Source) -> Result<SctpSettings, Error> {
-        let streams = source.bounded(&self.streams, 1..=1024, SctpSettings::default().streams)?;
-        Ok(SctpSettings { sources: self.source.iter().map(|address| **address).collect(), streams })
-    }
-
-    fn endpoints(&self, source: &Source) -> Result<Vec<Listening>, Error> {
-        let mut addresses = source.addresses(&self.listen)?;
-        let clashes = |one: &SocketAddr, other: &SocketAddr| {
-            one.port() == other.port() && (one == other || one.ip().is_unspecified() || other.ip().is_unspecified())
-        };
-        let is_repeated =
-            |index: &usize| addresses[..*index].iter().any(|earlier| clashes(earlier, &addresses[*index]));
-        if let Some(written) = (0..addresses.len()).find(is_repeated).and_then(|index| self.listen.get(index)) {
-            return Err(source.error(written.span(), "this overlaps an earlier address with the same port"));
-        }
-        addresses.sort_by_key(SocketAddr::port);
-        let endpoint = |addresses: &[SocketAddr]| Listening {
-            addresses: addresses.into(),
-            transport: Transport::Sctp,
-            security: Security::None,
-        };
-        Ok(addresses.chunk_by(|one, other| one.port() == other.port()).map(endpoint).collect())
     }
 }
 
@@ -422,142 +318,8 @@ impl At<Diameter> {
     }
 }
 
-impl Peer {
-    fn rule(&self, source: &Source, has_tls: bool) -> Result<PeerRule, Error> {
-        let mut rule = PeerRule::new(name(source, &self.host, "*")?);
-        if let Some(connect) = &self.connect {
-            if rule.is_pattern() {
-                return Err(source
-                    .error(connect.span(), "a pattern cannot be dialled")
-                    .remedy("give the peer's own name as `host`"));
-            }
-            rule.connect = Some(source.destination(connect)?);
-        }
-        if let Some(security) = self.security.as_ref().filter(|security| security.0 != Security::None) {
-            if !has_tls {
-                return Err(source
-                    .error(security.span(), "TLS needs a certificate")
-                    .remedy("add [diameter.tls] with cert, key and ca"));
-            }
-            rule.security = security.0;
-        }
-        rule.transport = self.transport.as_ref().map_or(rule.transport, |transport| transport.0);
-        if let Some(transport) =
-            self.transport.as_ref().filter(|_| rule.transport == Transport::Sctp && rule.security != Security::None)
-        {
-            return Err(source
-                .error(transport.span(), "a link over SCTP cannot have TLS")
-                .remedy("use TCP, or protect the link with IPsec"));
-        }
-        for other in &self.other_addresses {
-            let (address, port) =
-                (source.destination(other)?, |address: &str| address.rsplit(':').next().map(str::to_owned));
-            if rule.transport != Transport::Sctp || rule.connect.as_deref().and_then(port) != port(&address) {
-                let remedy = "the peer needs transport = \"sctp\", and a `connect` with the same port";
-                return Err(source.error(other.span(), "this cannot be another address of the peer").remedy(remedy));
-            }
-            rule.other_addresses.push(address);
-        }
-        (rule.on_demand, rule.priority) = (self.on_demand, self.priority.unwrap_or(rule.priority));
-        rule.rights.applications = source.listed(&self.applications, &[], |id| Application(*id))?;
-        (rule.rights.realms, rule.rights.origins) = (patterns(source, &self.realms)?, patterns(source, &self.origins)?);
-        rule.weight = source.bounded(&self.weight, 1..=u16::MAX, rule.weight)?;
-        Ok(rule)
-    }
-}
-
-impl RouteTable {
-    fn route(&self, source: &Source, program: Program, rules: &[PeerRule]) -> Result<Route, Error> {
-        let peers: Vec<_> = self.peers.iter().map(|peer| peer.trim()).collect();
-        let mut route = Route::new(name(source, &self.realm, "*")?, &peers);
-        if let Some(action) = &self.action {
-            if program == Program::Nas {
-                return Err(source
-                    .error(action.span(), "a NAS routes only its own requests")
-                    .remedy("remove `action`; an agent is an `aaa`"));
-            }
-            route.action = action.0;
-        }
-        let may_filter = program != Program::Aaa || route.action == Action::Proxy;
-        if let Some(filter) = self.request.as_ref().or(self.reply.as_ref()).filter(|_| !may_filter) {
-            return Err(source
-                .error(filter.span(), "only a proxy changes the messages that it passes on")
-                .remedy("add: action = \"proxy\""));
-        }
-        let needs_peers = route.action != Action::Local && !(self.discover && route.action != Action::Redirect);
-        if needs_peers == self.peers.is_empty() {
-            let remedy = match route.action {
-                Action::Redirect => "a redirect names its `peers`, and cannot discover them",
-                _ => "a route has either `peers`, or `discover = true`, or `action = \"local\"`",
-            };
-            return Err(source
-                .error(
-                    self.realm.span(),
-                    if needs_peers { "the route has no peers" } else { "the route has no use for its peers" },
-                )
-                .remedy(remedy));
-        }
-        if self.discover && rules.is_empty() {
-            let remedy = "add [[diameter.peer]] with a pattern, such as host = \"*.example.net\"";
-            return Err(source.error(self.realm.span(), "no peer that DNS names would be allowed").remedy(remedy));
-        }
-        if route.action != Action::Redirect {
-            check_peers(source, &self.peers, rules)?;
-        }
-        if let Some(imsi) = &self.imsi {
-            if !(1..=15).contains(&imsi.len()) || !imsi.bytes().all(|byte| byte.is_ascii_digit()) {
-                return Err(source
-                    .error(imsi.span(), "it must be from 1 to 15 digits")
-                    .remedy("write, for example, \"00101\""));
-            }
-            route.imsi = Some(imsi.to_string());
-        }
-        if let Some(cache) = &self.cache {
-            if route.action != Action::Redirect {
-                return Err(source
-                    .error(cache.span(), "only a redirect is cached")
-                    .remedy("add: action = \"redirect\""));
-            }
-            let defaults = if self.imsi.is_some() { RedirectUsage::ALL_USER } else { RedirectUsage::ALL_REALM };
-            route.cache = Some((self.cache_for.map_or(defaults, |scope| scope.0), cache.0));
-        }
-        (route.application, route.discover) = (self.application.map(Application), self.discover);
-        Ok(route)
-    }
-}
-
-pub fn check_peers(source: &Source, peers: &[At<String>], rules: &[PeerRule]) -> Result<(), Error> {
-    peers.iter().try_for_each(|peer| match PeerRule::find(rules, name(source, peer, "")?) {
-        Some(_) => Ok(()),
-        None => {
-            let remedy = nearest(peer, rules.iter().map(|rule| rule.host.as_str()));
-            Err(source.error(peer.span(), format!("no [[diameter.peer]] is {}", **peer)).remedy(remedy))
-        }
-    })
-}
-
 pub fn patterns(source: &Source, list: &Option<At<Vec<At<String>>>>) -> Result<Vec<String>, Error> {
     source.listed(list, &[], At::clone)?.iter().map(|pattern| name(source, pattern, "*").map(str::to_owned)).collect()
-}
-
-/// Adds the route that a table with `peers` and `realm` stands for, and gives the realm.
-pub fn add_route(
-    source: &Source,
-    (table, peers, realm): (std::ops::Range<usize>, &[At<String>], Option<&At<String>>),
-    application: Application,
-    node: &mut Settings,
-) -> Result<String, Error> {
-    let domain = peers.first().and_then(|peer| peer.trim().split_once('.')).map_or(&*node.realm, |(_, domain)| domain);
-    let realm = realm.map_or(Ok(domain), |realm| name(source, realm, ""))?.to_owned();
-    check_peers(source, peers, &node.peers)?;
-    if !peers.is_empty() {
-        let peers = Vec::from_iter(peers.iter().map(|peer| peer.trim()));
-        node.routes.push(Route { application: Some(application), is_own: true, ..Route::new(&realm, &peers) });
-    } else if Route::find(&node.routes, &realm, application).is_none() {
-        let error = source.error(table, format!("no route leads to the realm {realm}"));
-        return Err(error.remedy("name the servers: peers = [\"server.example.net\"]"));
-    }
-    Ok(realm)
 }
 
 /// A host or a realm. `wildcard` is `*` where a pattern is allowed.
