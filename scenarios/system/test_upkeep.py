@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import pytest
 from dialogue import ACR, ASR, STR, Party
-from oracles import issue, make_ca
+from oracles import issue, make_ca, tshark
 from ways import add_front, pap, reply_to
 
 from lab import rows, until
@@ -33,19 +33,9 @@ def state_id(lab):
         "--capture",
         "probe.pcapng",
     )
-    return int(
-        lab.run(
-            "tshark",
-            "-r",
-            "probe.pcapng",
-            "-Y",
-            "diameter.Result-Code && diameter.cmd.code == 257",
-            "-T",
-            "fields",
-            "-e",
-            "diameter.Origin-State-Id",
-        )
-    )
+    answer = "diameter.Result-Code && diameter.cmd.code == 257"
+    [[number]] = tshark(lab, "probe.pcapng", answer, "diameter.Origin-State-Id")
+    return int(number)
 
 
 def test_sessions_outlive_a_graceful_restart_and_not_a_crash_after_it(lab, nodes, store):
@@ -87,8 +77,7 @@ def test_each_start_has_a_higher_state_id_however_soon_it_comes(lab, program):
         lab.serve(program).wait('"peer-up"').stop(signal.SIGKILL)
     lab.processes[0].stop()
     theirs = f'diameter.cmd.code == 257 && diameter.Origin-Host contains "{program}"'
-    text = lab.run("tshark", "-r", "other.pcapng", "-Y", theirs, "-T", "fields", "-e", "diameter.Origin-State-Id")
-    ids = [int(word) for word in text.split()]
+    ids = [int(number) for [number] in tshark(lab, "other.pcapng", theirs, "diameter.Origin-State-Id")]
     assert len(ids) == 5 and ids == sorted(set(ids))
 
 

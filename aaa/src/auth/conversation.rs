@@ -356,7 +356,7 @@ impl Conversation {
                 {
                     card.note_subscriber(&asked, subscriber)?;
                 }
-                // A subscriber who has only a card is no user.
+                // A subscriber without a password can log in only with a SIM method, and so gets no user entry.
                 let record = record.filter(|record| record.subscriber.is_none() || record.password.is_some());
                 let add =
                     |record: UserRecord| self.fetched.get_or_insert_default().add(&asked, &record, settings.lifetimes);
@@ -367,7 +367,9 @@ impl Conversation {
                 Ok(Progress::Checked)
             }
             Finding::Card(answer) => {
-                self.card.as_mut().into_iter().zip([answer]).for_each(|(card, answer)| card.keep_early_answer(answer));
+                if let Some(card) = &mut self.card {
+                    card.keep_early_answer(answer);
+                }
                 Ok(Progress::Fetched)
             }
         }

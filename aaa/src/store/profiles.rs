@@ -25,7 +25,8 @@ impl Subscriber {
         if self.text("apn") == Some(OF_PROFILE) { profile.apn_names() } else { self.words("apn").collect() }
     }
 
-    /// Checks that the row's profile exists, and that each static address has an APN that can carry it.
+    /// Checks that the row's profile exists, and that each static address belongs to an APN whose PDN type
+    /// allows the address's IP version.
     pub fn check_profile(&self, profiles: &Profiles) -> Result<(), RowError> {
         let profile = profiles.named(self.text("profile")).map_err(|text| RowError::new("profile", text))?;
         let (apns, mut seen) = (self.apns(profile), Vec::new());

@@ -74,7 +74,7 @@ pub enum Command {
         address: IpAddr,
     },
     Reload,
-    /// Its answer goes on until the asker leaves.
+    /// Streams the log events of one user until the control socket's client disconnects.
     Trace {
         who: String,
     },

@@ -131,8 +131,8 @@ impl Fallback {
     }
 }
 
-/// Whether a name is another spelling of the user's, or an identity of the user's SIM card. An order under a shared name, such as "anonymous", could
-/// end other users' sessions.
+/// Whether a name is another spelling of the user's, or an identity of the user's SIM card. An order under a shared
+/// name, such as "anonymous", could end other users' sessions.
 fn is_other_name_of(user: &str, name: &str) -> bool {
     let is_of_card = user.parse::<Imsi>().is_ok()
         && sim::subscriber_of(name).map_or(sim::method_of(name).is_some(), |imsi| imsi.to_string() == user);

@@ -7,8 +7,9 @@ use panalab_common::access::filter_rule::{
     Action, Direction, Endpoint, FilterRule, Flag, Hosts, ICMP, ICMPV6, RuleOption,
 };
 
-/// These come before a session's own rules. A host needs ARP and neighbour discovery to use what its rules permit, and
-/// a frame of any other kind could carry IP past them. RFC 6733 has a fragment at offset one always dropped.
+/// The nftables rules that precede a session's filter rules. ARP and neighbour discovery pass, because IP needs them.
+/// Other frames that are not IP are dropped, because they could encapsulate IP packets that the filter would not see.
+/// An IP fragment at offset one is dropped, as RFC 6733 §4.3.1 requires.
 ///
 /// A neighbour may be probed at its global address. Such a packet could be routed, so it must have no room for data.
 /// Router advertisements pass only toward the client.

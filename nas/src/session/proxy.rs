@@ -22,7 +22,7 @@ pub(super) enum Waiter {
     Operator(Responder, Value),
     /// The session must end unless its access point takes the new filter rules.
     Policy(Key),
-    /// The session has lost its authorization, and ends here whatever its access point answers.
+    /// The session is no longer authorized, so `nas` ends it even if the access point refuses the Disconnect-Request.
     CutOff(Key),
 }
 
@@ -87,10 +87,10 @@ impl Core {
 
     pub(super) fn order(&mut self, now: Instant, id: Id, order: Order, waiter: Option<Waiter>) {
         if let Some(outcome) = self.change_policy(id, &order) {
-            return waiter
-                .into_iter()
-                .zip([outcome])
-                .for_each(|(waiter, outcome)| self.finish_order(now, waiter, outcome));
+            if let Some(waiter) = waiter {
+                self.finish_order(now, waiter, outcome);
+            }
+            return;
         }
         self.last_ticket += 1;
         let ticket = self.last_ticket;

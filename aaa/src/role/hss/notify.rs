@@ -47,7 +47,7 @@ pub fn send_due(cx: &mut Context<'_>, profiles: Arc<Profiles>, responder: Respon
     );
 }
 
-/// Claims the notices that are due.
+/// Takes from the store the subscriber changes that this node must now send to its peers, and makes their requests.
 fn collect(database: &mut dyn Database, origin: &Origin, profiles: &Profiles) -> Result<Due, Error> {
     let claimed = notices::claim(database, &origin.host.to_ascii_lowercase())?;
     let mut due = Due { has_more: claimed.len() == notices::BATCH, ..Due::default() };

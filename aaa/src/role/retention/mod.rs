@@ -3,7 +3,6 @@
 use std::time::{Duration, Instant};
 
 use panalab_common::db::{Database, clock};
-use panalab_common::timers::is_due;
 use tracing::info;
 
 use crate::config::AaaSetup;
@@ -11,7 +10,7 @@ use crate::dispatch::{Context, Role};
 use crate::store::records::{self, PURGE_BATCH};
 
 const INTERVAL: Duration = Duration::from_secs(60);
-/// The pause between two batches, in which the store serves only logins and new records.
+/// The wait between two batches of deletions, so that logins and new accounting records get time on the database.
 const PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
@@ -34,7 +33,7 @@ impl Role for Retention {
     }
 
     fn expire(&mut self, cx: &mut Context<'_>) {
-        let due = self.next_batch.take_if(|at| is_due(Some(*at), cx.now));
+        let due = self.next_batch.take_if(|at| *at <= cx.now);
         let Some(kept_for) = due.and(self.kept_for) else { return };
         // The time of arrival counts too, or the records of a NAS whose clock is wrong would go at once.
         let limit = clock().saturating_sub(kept_for.as_millis() as i64);

@@ -40,7 +40,8 @@ impl Role for StoredUsers {
     fn handle(&mut self, cx: &mut Context<'_>, event: Event) -> Option<Event> {
         match event {
             Event::Command(Command::Refresh, responder) => cx.emit(Event::PollStore(responder)),
-            // The roles before this one have queued their jobs by now, so this job finishes last.
+            // The other roles get this event first, and store jobs run in order. The command that asked for the poll
+            // is therefore answered after every role has read the store.
             Event::PollStore(responder) => self.poll(cx, responder),
             other => return Some(other),
         }

@@ -31,7 +31,7 @@ pub struct AccessGateway {
     pub visited_network: Option<String>,
 }
 
-/// The identity of a PDN gateway, as MIP6-Agent-Info gives it (§9.2.3.2.2).
+/// The identity of a PDN gateway, as MIP6-Agent-Info gives it (TS 29.273 §9.2.3.2.2).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PdnGateway {
     /// Its host and its realm.

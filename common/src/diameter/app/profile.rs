@@ -10,7 +10,7 @@ pub const ANY_APN: &str = "*";
 /// The value of Non-3GPP-IP-Access and of Non-3GPP-IP-Access-APN that forbids access.
 const FORBIDDEN: u32 = 1;
 
-/// The bytes of Non-3GPP-User-Data, so that what we do not read still reaches the gateway.
+/// The Non-3GPP-User-Data AVP, kept encoded so that members unknown to `aaa` still reach the gateway.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Profile(pub Arc<[u8]>);
 
